@@ -1,0 +1,82 @@
+"""Robust scheduling of computation graphs with GFlowNets.
+
+The names in `__all__` are the public interface, and the modules below them are not. Each is
+imported when first used, so reading a graph does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "CommandTarget": "targets.command",
+    "Graph": "problem.graph",
+    "Hardware": "problem.hardware",
+    "HardwarePrior": "search.prior",
+    "InputError": "problem.errors",
+    "Interrupted": "problem.errors",
+    "ModelConfig": "models.config",
+    "OnnxTarget": "targets.onnx_runtime",
+    "Result": "problem.result",
+    "Schedule": "problem.schedule",
+    "Search": "search.session",
+    "SimulatedTarget": "targets.simulated",
+    "Sweep": "search.sweeps",
+    "TargetError": "problem.errors",
+    "TrainConfig": "training.config",
+    "evaluate": "search.evaluation",
+    "example_graph": "datasets.example",
+    "load_graph": "formats.load",
+    "load_hardware": "formats.load",
+    "load_result": "formats.result_file",
+    "plot_gantt": "plots.gantt",
+    "plot_sweep": "plots.sweeps",
+    "profile": "targets.onnx_program",
+    "save_graph": "formats.native",
+    "save_result": "plots.export",
+    "schedule": "search.pipeline",
+    "sweep": "search.sweeps",
+    "train": "training.trainer",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from jaxsched.datasets.example import example_graph as example_graph
+    from jaxsched.formats.load import load_graph as load_graph
+    from jaxsched.formats.load import load_hardware as load_hardware
+    from jaxsched.formats.native import save_graph as save_graph
+    from jaxsched.formats.result_file import load_result as load_result
+    from jaxsched.models.config import ModelConfig as ModelConfig
+    from jaxsched.plots.export import save_result as save_result
+    from jaxsched.plots.gantt import plot_gantt as plot_gantt
+    from jaxsched.plots.sweeps import plot_sweep as plot_sweep
+    from jaxsched.problem.errors import InputError as InputError
+    from jaxsched.problem.errors import Interrupted as Interrupted
+    from jaxsched.problem.errors import TargetError as TargetError
+    from jaxsched.problem.graph import Graph as Graph
+    from jaxsched.problem.hardware import Hardware as Hardware
+    from jaxsched.problem.result import Result as Result
+    from jaxsched.problem.schedule import Schedule as Schedule
+    from jaxsched.search.evaluation import evaluate as evaluate
+    from jaxsched.search.pipeline import schedule as schedule
+    from jaxsched.search.prior import HardwarePrior as HardwarePrior
+    from jaxsched.search.session import Search as Search
+    from jaxsched.search.sweeps import Sweep as Sweep
+    from jaxsched.search.sweeps import sweep as sweep
+    from jaxsched.targets.command import CommandTarget as CommandTarget
+    from jaxsched.targets.onnx_program import profile as profile
+    from jaxsched.targets.onnx_runtime import OnnxTarget as OnnxTarget
+    from jaxsched.targets.simulated import SimulatedTarget as SimulatedTarget
+    from jaxsched.training.config import TrainConfig as TrainConfig
+    from jaxsched.training.trainer import train as train
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxsched' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxsched.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The problem on the host: names, float64 and NumPy."""

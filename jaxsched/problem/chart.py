@@ -1,0 +1,50 @@
+"""The best schedule laid out in time: what every chart, trace and table of it shows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsched.problem import schedule
+from jaxsched.problem.graph import OpId, index_of
+from jaxsched.problem.hardware import expand
+from jaxsched.problem.result import Result
+
+
+class Bar(NamedTuple):
+    """One op."""
+
+    op: OpId
+    device: int
+    start: float
+    finish: float
+    critical: bool
+
+
+class Transfer(NamedTuple):
+    """One edge between two devices."""
+
+    source: Bar
+    target: Bar
+    arrival: float
+    size: float
+    critical: bool
+
+
+def lay_out(result: Result) -> tuple[list[Bar], list[Transfer]]:
+    """Returns the best schedule's ops, by device and in order, and its transfers."""
+    graph, devices = result.graph, result.best.devices
+    machine = expand(result.hardware, result.num_devices)
+    times = schedule.timeline(graph, machine, devices)
+    path = {op: place for place, op in enumerate(schedule.critical_path(graph, machine, devices))}
+    columns = zip(graph.ids, *(values.tolist() for values in times), strict=True)
+    bars = [Bar(*column, index in path) for index, column in enumerate(columns)]  # type: ignore[call-arg]
+    delays = schedule.transfer_times(graph, machine, times.device)
+    transfers = []
+    for edge in np.flatnonzero(np.diff(times.device[graph.edges], axis=1)):
+        source, target = graph.edges[edge].tolist()
+        critical = source in path and path.get(target) == path[source] + 1
+        arrival = bars[source].finish + float(delays[edge])
+        transfers.append(
+            Transfer(bars[source], bars[target], arrival, float(graph.sizes[edge]), critical)
+        )
+    return [bars[index_of(graph, op)] for chain in devices for op in chain], transfers

@@ -1,0 +1,199 @@
+"""A computation graph: named ops with runtimes, and edges with sizes."""
+
+from __future__ import annotations
+
+import functools
+import graphlib
+import hashlib
+import json
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsched.problem import attributes, limits
+from jaxsched.problem.errors import InputError, brief, check_number
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+OpId = str | int
+
+
+class Graph:
+    """An immutable directed acyclic graph of ops.
+
+    >>> graph = Graph({"load": 2.0, "add": 1.0}, [("load", "add", 4096)])
+    >>> graph.num_ops, graph.total_runtime
+    (2, 3.0)
+
+    Args:
+      ops: Each op's runtime by id, or (id, runtime) pairs. Ids are strings or integers;
+        `1` and `"1"` name the same op.
+      edges: (source, target) or (source, target, size). A repeated edge counts once, with its
+        largest size, since its transfers overlap.
+
+    Attributes:
+      ids: The ops' ids, in the order given. Arrays over ops follow this order.
+      runtimes: Each op's runtime on a device of speed 1.
+      edges: The (source, target) indices of each edge, sorted.
+      sizes: The amount of data on each edge.
+    """
+
+    ids: tuple[OpId, ...]
+    runtimes: Float[np.ndarray, "ops"]
+    edges: Int[np.ndarray, "edges 2"]
+    sizes: Float[np.ndarray, "edges"]
+
+    def __init__(
+        self,
+        ops: Mapping[Any, float] | Iterable[tuple[Any, float]],
+        edges: Iterable[tuple[Any, ...]] = (),
+    ) -> None:
+        pairs = list(ops.items() if isinstance(ops, Mapping) else ops)
+        if not pairs:
+            raise InputError("the graph has no ops")
+        _check_count("ops", len(pairs), limits.MAX_OPS)
+        self.ids = tuple(_check_id(op) for op, _ in pairs)
+        self._index: dict[str, int] = {}
+        for index, op in enumerate(self.ids):
+            if self._index.setdefault(str(op), index) != index:
+                raise InputError(f"the op id {brief(op)} is repeated")
+        self.runtimes = np.array(
+            [check_number(f"the runtime of op {brief(op)}", runtime) for op, runtime in pairs]
+        )
+        sizes = self._merge(list(edges))
+        ordered = sorted(sizes)
+        self.edges = np.array(ordered, dtype=np.int64).reshape(-1, 2)
+        self.sizes = np.array([sizes[edge] for edge in ordered], dtype=np.float64)
+        with np.errstate(over="ignore"):
+            if not np.isfinite(self.runtimes.sum() + self.sizes.sum()):
+                raise InputError("the runtimes or sizes add up to more than a float64 holds")
+        self._topological_order = self._sort()
+        for array in (self.runtimes, self.edges, self.sizes):
+            array.flags.writeable = False
+
+    @property
+    def num_ops(self) -> int:
+        """The number of ops."""
+        return len(self.ids)
+
+    @property
+    def total_runtime(self) -> float:
+        """The makespan on one device of speed 1."""
+        return float(self.runtimes.sum())
+
+    @classmethod
+    def from_networkx(
+        cls,
+        graph: nx.DiGraph,
+        *,
+        runtime_attr: str | None = None,
+        size_attr: str | None = None,
+    ) -> Graph:
+        """Reads a directed networkx graph, under the same attribute names as `load_graph`."""
+        if not graph.is_directed():
+            raise InputError("the graph is undirected, so its ops have no order")
+        naming = attributes.Naming(runtime_attr, size_attr)
+        return cls(*naming.resolve(graph.nodes(data=True), graph.edges(data=True)))
+
+    def to_networkx(self) -> nx.DiGraph:
+        """Returns a networkx graph with `runtime` on the nodes and `size` on the edges."""
+        import networkx as nx
+
+        graph: nx.DiGraph = nx.DiGraph()
+        for op, runtime in zip(self.ids, self.runtimes.tolist(), strict=True):
+            graph.add_node(op, runtime=runtime)
+        graph.add_weighted_edges_from(named_edges(self), weight="size")
+        return graph
+
+    @classmethod
+    def from_jax(cls, fn: Callable[..., Any], *args: Any) -> Graph:
+        """Traces `fn(*args)`. Each equation becomes an op, with estimated seconds and bytes."""
+        # A shorthand for a reader, and so the one import that points up the layers.
+        from jaxsched.formats.jaxpr import trace
+
+        return trace(fn, *args)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Graph) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"Graph({self.num_ops} ops, {len(self.edges)} edges)"
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        digest = hashlib.sha256(json.dumps([str(op) for op in self.ids]).encode())
+        for array in (self.runtimes, self.edges, self.sizes):
+            digest.update(array.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def _merge(self, edges: list[tuple[Any, ...]]) -> dict[tuple[int, int], float]:
+        _check_count("edges", len(edges), limits.MAX_EDGES)
+        sizes: dict[tuple[int, int], float] = {}
+        for source, target, *rest in edges:
+            try:
+                edge = (index_of(self, source), index_of(self, target))
+                size = check_number("its size", rest[0]) if rest else 0.0
+            except InputError as error:
+                raise InputError(f"edge {brief(source)} -> {brief(target)}: {error}") from None
+            sizes[edge] = max(size, sizes.get(edge, 0.0))
+        return sizes
+
+    def _sort(self) -> Int[np.ndarray, "ops"]:
+        return sort_ops(self, self.edges.tolist(), "the graph has a cycle")
+
+
+def index_of(graph: Graph, op: object) -> int:
+    """Returns the position of the op with this id."""
+    try:
+        return graph._index[str(op)]
+    except KeyError:
+        raise InputError(f"unknown op {brief(op)}") from None
+
+
+def fingerprint(graph: Graph) -> str:
+    """Returns a digest of the ids, runtimes, edges and sizes. Stored files hold it."""
+    return graph._digest
+
+
+def topological_order(graph: Graph) -> Int[np.ndarray, "ops"]:
+    """Returns the ops' indices, each after all of its predecessors."""
+    return graph._topological_order
+
+
+def named_edges(graph: Graph) -> list[tuple[OpId, OpId, float]]:
+    """Returns (source id, target id, size) for each edge."""
+    pairs = zip(graph.edges.tolist(), graph.sizes.tolist(), strict=True)
+    return [(graph.ids[source], graph.ids[target], size) for (source, target), size in pairs]
+
+
+def sort_ops(graph: Graph, arcs: Iterable[Any], complaint: str) -> Int[np.ndarray, "ops"]:
+    """Orders the ops along (before, after) `arcs`, or names a cycle after `complaint`."""
+    waits: dict[int, list[int]] = {op: [] for op in range(graph.num_ops)}
+    for before, after in arcs:
+        waits[after].append(before)
+    try:
+        return np.fromiter(graphlib.TopologicalSorter(waits).static_order(), dtype=np.int64)
+    except graphlib.CycleError as error:
+        names = [str(graph.ids[op]) for op in error.args[1]]
+        shown = names if len(names) <= 20 else [*names[:15], "...", *names[-3:]]
+        raise InputError(f"{complaint}: {' -> '.join(shown)}") from None
+
+
+def _check_id(op: object) -> OpId:
+    if isinstance(op, str):
+        return str(op)
+    if isinstance(op, numbers.Integral) and not isinstance(op, bool):
+        return int(op)
+    raise InputError(f"an op id must be a string or an integer, not {brief(op)}")
+
+
+def _check_count(what: str, count: int, limit: int) -> None:
+    if count > limit:
+        raise InputError(f"the graph has {count:,} {what}; the limit is {limit:,}")

@@ -1,0 +1,113 @@
+"""The model of the devices and the links between them."""
+
+import dataclasses
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxsched.problem.errors import InputError, brief
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware:
+    """What ops and transfers cost. The default is the paper's proxy: transfers are free.
+
+    An edge between two devices costs `latency + size / bandwidth`, and an op takes
+    `runtime / speeds[device]`.
+
+    Attributes:
+      latency: A number, or a matrix indexed [sender][receiver] whose diagonal is ignored.
+      bandwidth: The same, in size per unit of time.
+      speeds: One number per device, or None for all 1.
+    """
+
+    latency: ArrayLike = 0.0
+    bandwidth: ArrayLike = math.inf
+    speeds: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        latency, bandwidth = _links("latency", self.latency), _links("bandwidth", self.bandwidth)
+        if not np.all(np.isfinite(_between(latency)) & (_between(latency) >= 0)):
+            raise InputError(f"latency must be finite and at least 0, not {brief(self.latency)}")
+        if not np.all(_between(bandwidth) > 0):
+            raise InputError(f"bandwidth must be above 0, not {brief(self.bandwidth)}")
+        # Stored as floats and tuples, so that instances compare, hash and stay unchanged.
+        object.__setattr__(self, "latency", _frozen(latency.tolist()))
+        object.__setattr__(self, "bandwidth", _frozen(bandwidth.tolist()))
+        if self.speeds is not None:
+            speeds = _array("speeds", self.speeds)
+            if speeds.ndim != 1 or not speeds.size or not np.all((speeds > 0) & (speeds < np.inf)):
+                raise InputError(
+                    f"speeds must be one finite number above 0 per device, not {brief(self.speeds)}"
+                )
+            object.__setattr__(self, "speeds", _frozen(speeds.tolist()))
+
+
+class Machine(NamedTuple):
+    """`Hardware` spelled out for a number of devices, with free transfers within a device."""
+
+    latency: Float[np.ndarray, "devices devices"]
+    bandwidth: Float[np.ndarray, "devices devices"]
+    speeds: Float[np.ndarray, "devices"]
+
+
+def expand(hardware: Hardware, num_devices: int) -> Machine:
+    """Returns the full matrices, after checking that they fit `num_devices`."""
+    for name, count in device_counts(hardware).items():
+        if count != num_devices:
+            raise InputError(f"{name} describes {count} devices, but num_devices is {num_devices}")
+    same = np.eye(num_devices, dtype=bool)
+    return Machine(
+        latency=np.where(same, 0.0, hardware.latency),
+        bandwidth=np.where(same, np.inf, hardware.bandwidth),
+        speeds=np.ones(num_devices) if hardware.speeds is None else np.array(hardware.speeds),
+    )
+
+
+def device_counts(hardware: Hardware) -> dict[str, int]:
+    """Returns the number of devices that each matrix or list among the fields implies."""
+    return {name: len(value) for name, value in vars(hardware).items() if isinstance(value, tuple)}
+
+
+def to_json(hardware: Hardware) -> dict[str, Any]:
+    """Returns the fields as strict JSON, which has no infinity: unlimited bandwidth is null."""
+    return json.loads(json.dumps(vars(hardware)), parse_constant=lambda _: None)
+
+
+def from_json(fields: Any) -> Hardware:
+    """Inverts `to_json`. Absent fields keep their defaults."""
+    if not isinstance(fields, dict) or not set(fields) <= set(vars(Hardware())):
+        raise InputError("hardware must be an object with latency, bandwidth or speeds")
+
+    def unlimited(value: Any) -> Any:
+        if isinstance(value, list):
+            return [unlimited(item) for item in value]
+        return math.inf if value is None else value
+
+    return Hardware(**{**fields, "bandwidth": unlimited(fields.get("bandwidth"))})
+
+
+def _array(name: str, value: ArrayLike) -> Float[np.ndarray, "..."]:
+    try:
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must hold numbers, not {brief(value)}") from None
+
+
+def _links(name: str, value: ArrayLike) -> Float[np.ndarray, "..."]:
+    array = _array(name, value)
+    if array.ndim and (array.ndim != 2 or array.shape[0] != array.shape[1]):
+        raise InputError(f"{name} must be a number or a square matrix, not of shape {array.shape}")
+    return array
+
+
+def _between(links: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    return links[~np.eye(len(links), dtype=bool)] if links.ndim else links
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -1,0 +1,11 @@
+"""The largest inputs that jaxsched accepts. Larger ones are refused before any allocation."""
+
+MAX_OPS = 16_384
+MAX_EDGES = 2_000_000
+MAX_DEVICES = 64
+MAX_SAMPLES = 1_000_000
+MAX_SAMPLED_OPS = 100_000_000  # samples x ops: every sample is kept on the host
+MAX_SEED = 2**32 - 1
+MAX_TEXT_BYTES = 128 * 2**20
+MAX_ONNX_BYTES = 2**31 - 1  # protobuf's own limit
+MAX_NESTING = 64
