@@ -1,0 +1,1 @@
+"""Random graphs, hardware and sub-graphs to train on."""

@@ -1,0 +1,1 @@
+"""Readers and writers of graphs, hardware, results and measurement logs."""

@@ -1,0 +1,67 @@
+"""The native graph file: networkx's node-link JSON."""
+
+import json
+import warnings
+from typing import Any
+
+from jaxsched.formats.text import check_version, field
+from jaxsched.problem.attributes import SIZE_NAMES, Edge, Naming, Node, fold
+from jaxsched.problem.errors import InputError
+from jaxsched.problem.files import PathLike, write_atomically
+from jaxsched.problem.graph import Graph, named_edges
+
+FORMAT_VERSION = 1
+
+
+def read(document: dict[str, Any], naming: Naming) -> tuple[list[Node], list[Edge]]:
+    """Returns the nodes and edges. Older networkx calls the edges `links`."""
+    check_version(document, FORMAT_VERSION, default=1)
+    if not field(document, "directed", bool, "the graph", True):
+        raise InputError('"directed" is false, so the ops have no order')
+    keys = [key for key in ("edges", "links") if key in document]
+    if not keys:
+        raise InputError('the graph has no "edges"; write "edges": [] if there are none')
+    nodes: list[Node] = [
+        (field(node, "id", object, f"nodes[{index}]"), _without(node, "id"))
+        for index, node in enumerate(field(document, "nodes", list, "the graph"))
+    ]
+    edges: list[Edge] = [
+        (
+            field(edge, "source", str | int, f"{key}[{index}]"),
+            field(edge, "target", str | int, f"{key}[{index}]"),
+            _without(edge, "source", "target"),
+        )
+        for key in keys
+        for index, edge in enumerate(field(document, key, list, "the graph"))
+    ]
+    if not naming.size_attr and any("runtime" in data for _, data in nodes):
+        edges = _sizes_only(edges)
+    return nodes, edges
+
+
+def save_graph(graph: Graph, path: PathLike) -> None:
+    """Writes `graph` as native JSON, one op or edge to a line."""
+    runtimes = zip(graph.ids, graph.runtimes.tolist(), strict=True)
+    nodes = [{"id": op, "runtime": runtime} for op, runtime in runtimes]
+    edges = [{"source": a, "target": b, "size": size} for a, b, size in named_edges(graph)]
+    node_lines, edge_lines = (",\n".join(map(json.dumps, rows)) for rows in (nodes, edges))
+    write_atomically(
+        path,
+        f'{{"format_version": {FORMAT_VERSION}, "directed": true, "multigraph": false,\n'
+        f'"nodes": [\n{node_lines}\n],\n"edges": [\n{edge_lines}\n]}}\n',
+    )
+
+
+def _sizes_only(edges: list[Edge]) -> list[Edge]:
+    """In a file that is native throughout, `size` defaults to 0 and other keys are ignored."""
+    names = {fold(name) for *_, data in edges for name in data}
+    if "size" not in names and (others := sorted(names.intersection(SIZE_NAMES))):
+        warnings.warn(
+            f'the edges have no "size", so sizes are 0; --size_attr={others[0]} reads that instead',
+            stacklevel=2,
+        )
+    return [(a, b, {k: v for k, v in data.items() if fold(k) == "size"}) for a, b, data in edges]
+
+
+def _without(record: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in record.items() if name not in names}

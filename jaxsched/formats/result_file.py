@@ -1,0 +1,62 @@
+"""The result file."""
+
+import json
+from typing import Any
+
+from jaxsched.formats import text
+from jaxsched.problem import hardware, limits
+from jaxsched.problem.errors import InputError, check_integer, check_number, located
+from jaxsched.problem.files import PathLike
+from jaxsched.problem.graph import Graph
+from jaxsched.problem.result import FORMAT_VERSION, Measurement, Result
+from jaxsched.problem.schedule import Schedule, linearise
+
+
+def dumps(result: Result) -> str:
+    """Returns the file's text."""
+    return json.dumps(result.to_dict(), allow_nan=False) + "\n"
+
+
+def load_result(path: PathLike, graph: Graph) -> Result:
+    """Reads a result file, and checks that its schedules are valid for `graph`."""
+    with located(path):
+        document = text.read_json(path)
+        text.check_version(document, FORMAT_VERSION)
+        count = check_integer("num_devices", document.get("num_devices"), 1, limits.MAX_DEVICES)
+
+        candidates, measurements = [], []
+        for index, record in enumerate(text.field(document, "candidates", list, "the file")):
+            with located(f"candidates[{index}]"):
+                devices, measured = read_measurement(record, graph, count)
+                makespan, speedup = (
+                    check_number(n, record.get(n)) for n in ("makespan", "speedup")
+                )
+                source = text.field(record, "source", str, "the entry", "")
+                candidates.append(Schedule(devices, makespan, speedup, measured, source))
+        if not candidates:
+            raise InputError("the result holds no candidate")
+        for index, record in enumerate(text.field(document, "measurements", list, "the file", [])):
+            with located(f"measurements[{index}]"):
+                measurements.append(read_measurement(record, graph, count))
+        given, fitted = (
+            hardware.from_json(document.get("hardware", {})),
+            document.get("fitted_hardware"),
+        )
+        hardware.expand(given, count)
+        return Result(
+            graph=graph,
+            hardware=given,
+            candidates=candidates,
+            lower_bound=check_number("lower_bound", document.get("lower_bound")),
+            measurements=measurements,
+            fitted_hardware=fitted and hardware.from_json(fitted),
+        )
+
+
+def read_measurement(record: Any, graph: Graph, num_devices: int) -> Measurement:
+    """Reads the `devices` and `measured` of a candidate, a measurement or a line of a log."""
+    devices, measured = text.field(record, "devices", list, "the entry"), record.get("measured")
+    linearise(graph, devices)
+    if len(devices) != num_devices:
+        raise InputError(f"the schedule has {len(devices)} devices, not {num_devices}")
+    return Measurement(devices, None if measured is None else check_number("measured", measured))
