@@ -1,0 +1,1 @@
+"""The problem on the device: padded float32 tensors and pure functions of them."""
