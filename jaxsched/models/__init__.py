@@ -1,0 +1,1 @@
+"""The Topoformer, the two policies and their rollout."""

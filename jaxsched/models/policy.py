@@ -1,0 +1,40 @@
+"""A policy as a value: a configuration and its parameters, ready to pass through `jit`.
+
+Flax is imported only to trace, which a process that finds its traces stored never does.
+"""
+
+import dataclasses
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxsched.core import padding
+from jaxsched.models.config import ModelConfig
+from jaxsched.models.interface import Network, Params
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """The parameters are plain nested dictionaries, so a call costs no walk over modules."""
+
+    config: ModelConfig = dataclasses.field(metadata={"static": True})
+    params: Params
+
+    @classmethod
+    def untrained(cls, config: ModelConfig, key: PRNGKeyArray) -> "Policy":
+        """Returns a freshly initialised policy."""
+        from jaxsched.models import modules
+
+        return cls(config, modules.initialise(modules.NETWORKS[config.policy], config, key))
+
+    def network(self) -> Network:
+        """Returns the module with these parameters. Call it inside `jit`."""
+        from jaxsched.models import modules
+
+        return modules.bind(modules.NETWORKS[self.config.policy], self.config, self.params)
+
+
+def op_bucket(config: ModelConfig, num_ops: int) -> int:
+    """Returns the padded size. `stepwise` pays for padding at every step, so it gets little."""
+    return padding.op_bucket(num_ops) if config.policy == "cached" else -(-num_ops // 5) * 5

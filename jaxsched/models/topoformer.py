@@ -1,0 +1,116 @@
+"""The Topoformer encoder, conditioned by FiLM (section 3.3 and appendix D of the paper)."""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import lax
+from jaxtyping import Array, Float, Int8
+
+from jaxsched.models.config import ModelConfig
+from jaxsched.problem.topology import NUM_MASKS
+
+# Larger graphs attend this many queries at a time, which keeps memory linear in their size.
+_QUERY_BLOCK = 128
+
+
+def masked_attention(
+    query: Float[Array, "queries masks heads size"],
+    key: Float[Array, "ops masks heads size"],
+    value: Float[Array, "ops masks heads size"],
+    relations: Int8[Array, "queries ops"],
+) -> Float[Array, "queries masks heads size"]:
+    """Attends within each mask. A query whose row of a mask is empty gets zeros from it."""
+    mask = (relations == jnp.arange(NUM_MASKS, dtype=jnp.int8)[:, None, None])[:, None]
+    scores = jnp.einsum("qmhs,kmhs->mhqk", query * query.shape[-1] ** -0.5, key)
+    scores += jnp.where(mask, 0, jnp.float32(-1e30))  # shared by a batch, so cheaper than a select
+    weights = jnp.exp(scores - lax.stop_gradient(jnp.max(scores, axis=-1, keepdims=True)))
+    scale = jnp.any(mask, axis=-1) / jnp.sum(weights, axis=-1)
+    return (jnp.einsum("mhqk,kmhs->mhqs", weights, value) * scale[..., None]).transpose(2, 0, 1, 3)
+
+
+class Mlp(nnx.Module):
+    """Two linear layers with a ReLU between them. It starts out as the zero function."""
+
+    def __init__(self, inputs: int, hidden: int, outputs: int, *, rngs: nnx.Rngs) -> None:
+        self.hidden = nnx.Linear(inputs, hidden, rngs=rngs)
+        self.output = nnx.Linear(hidden, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+    def __call__(
+        self, inputs: Float[Array, "... inputs"], bias: Float[Array, "... hidden"] | float = 0.0
+    ) -> Float[Array, "... outputs"]:
+        return self.output(jax.nn.relu(self.hidden(inputs) + bias))
+
+
+class Film(nnx.Module):
+    """`lin_scale(e) * lin(h) + lin_shift(e)` (equation 10)."""
+
+    def __init__(self, width: int, outputs: int, *, rngs: nnx.Rngs) -> None:
+        self.linear = nnx.Linear(width, outputs, rngs=rngs)
+        self.scale = nnx.Linear(width, outputs, bias_init=nnx.initializers.ones, rngs=rngs)
+        self.shift = nnx.Linear(width, outputs, rngs=rngs)
+
+    def __call__(
+        self, hidden: Float[Array, "ops width"], condition: Float[Array, "width"]
+    ) -> Float[Array, "ops outputs"]:
+        return self.scale(condition) * self.linear(hidden) + self.shift(condition)
+
+
+class Layer(nnx.Module):
+    """Masked attention, then a conditioned MLP, each normalised first and added back."""
+
+    def __init__(self, config: ModelConfig, *, rngs: nnx.Rngs) -> None:
+        self.head_shape = (NUM_MASKS, config.heads, config.head_size)
+        width, all_heads = config.width, NUM_MASKS * config.heads * config.head_size
+        self.attention_norm = nnx.LayerNorm(width, rngs=rngs)
+        self.project = nnx.Linear(width, 3 * all_heads, rngs=rngs)
+        self.combine = nnx.Linear(all_heads, width, rngs=rngs)
+        self.mlp_norm = nnx.LayerNorm(width, rngs=rngs)
+        self.expand = Film(width, 2 * width, rngs=rngs)
+        self.contract = nnx.Linear(2 * width, width, rngs=rngs)
+
+    def __call__(
+        self,
+        hidden: Float[Array, "ops width"],
+        relations: Int8[Array, "ops ops"],
+        condition: Float[Array, "width"],
+    ) -> Float[Array, "ops width"]:
+        ops = len(hidden)
+        projected = self.project(self.attention_norm(hidden)).reshape(ops, 3, *self.head_shape)
+        query, key, value = jnp.unstack(projected, axis=1)
+        if ops <= 2 * _QUERY_BLOCK:
+            attended = masked_attention(query, key, value, relations)
+        else:
+            attended = lax.map(
+                jax.checkpoint(lambda row: masked_attention(row[0], key, value, row[1])),
+                (query[:, None], relations[:, None]),
+                batch_size=_QUERY_BLOCK,
+            )
+        hidden += self.combine(attended.reshape(ops, -1))
+        return hidden + self.contract(jax.nn.relu(self.expand(self.mlp_norm(hidden), condition)))
+
+
+class Topoformer(nnx.Module):
+    """Embeds each op from its features, its relations to the others and a global condition."""
+
+    def __init__(
+        self, config: ModelConfig, features: int, conditions: int, *, rngs: nnx.Rngs
+    ) -> None:
+        self.condition_in = nnx.Linear(conditions, config.width, rngs=rngs)
+        self.condition_out = nnx.Linear(config.width, config.width, rngs=rngs)
+        self.embed = nnx.Linear(features, config.width, rngs=rngs)
+        self.layers = nnx.List([Layer(config, rngs=rngs) for _ in range(config.layers)])
+
+    def condition(self, conditions: Float[Array, "conditions"]) -> Float[Array, "width"]:
+        """Returns e_sigma, which every layer shares."""
+        return jax.nn.relu(self.condition_out(jax.nn.relu(self.condition_in(conditions))))
+
+    def __call__(
+        self,
+        features: Float[Array, "ops features"],
+        relations: Int8[Array, "ops ops"],
+        condition: Float[Array, "width"],
+    ) -> Float[Array, "ops width"]:
+        hidden = self.embed(features)
+        for layer in self.layers:
+            hidden = layer(hidden, relations, condition)
+        return hidden
