@@ -1,0 +1,82 @@
+"""Makes each step's problems from the seed and the step's number alone, so a run can resume."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsched.core import batching, padding
+from jaxsched.datasets import families, variation
+from jaxsched.models.policy import op_bucket
+from jaxsched.problem.graph import Graph
+from jaxsched.problem.hardware import Hardware, Machine, expand
+from jaxsched.training.config import TrainConfig
+
+
+class Stratum(NamedTuple):
+    """Problems that share one padded shape, and so one compilation. Ranges include both ends."""
+
+    share: float
+    ops: tuple[int, int]
+    devices: tuple[int, int]
+
+
+_STRATA = (
+    Stratum(0.17, (8, 32), (2, 4)),
+    Stratum(0.17, (8, 32), (5, 16)),
+    Stratum(0.47, (33, 64), (2, 4)),
+    Stratum(0.10, (33, 64), (5, 16)),
+    Stratum(0.01, (33, 64), (17, 64)),
+    Stratum(0.08, (65, 256), (3, 8)),
+)
+
+
+def make_batch(
+    config: TrainConfig, graphs: Sequence[Graph] | None, step: int, machine: Machine | None = None
+) -> tuple[padding.Problem, Float[np.ndarray, "groups"]]:
+    """Returns the stacked problems of one step, and their temperatures."""
+    rng = np.random.default_rng([config.seed, step])
+    stratum = _STRATA[rng.choice(len(_STRATA), p=[stratum.share for stratum in _STRATA])]
+    fewest, most = stratum.ops
+    if config.min_ops or config.max_ops:
+        most = config.max_ops or max(config.min_ops or 0, 256)
+        fewest = config.min_ops or min(8, most)
+    num_ops = round(variation.log_uniform(fewest, most, rng))
+    if graphs:
+        most = min(most, max(graph.num_ops for graph in graphs))
+    fixed = config.num_devices or (config.model.policy == "stepwise" and config.model.num_devices)
+    least_devices, most_devices = (fixed, fixed) if fixed else stratum.devices
+    ops = min(op_bucket(config.model, most), -(-most // 16) * 16)
+
+    problems = []
+    for _ in range(config.graphs_per_step):
+        graph = _draw_graph(config, graphs, num_ops, rng)
+        # Half are the top of the range, a power of two, as most real machines are.
+        count = (
+            most_devices if rng.random() < 0.5 else rng.integers(least_devices, most_devices + 1)
+        )
+        varied = config.mix == "varied"
+        hardware = variation.random_hardware(graph, int(count), rng) if varied else Hardware()
+        problems.append(
+            padding.pad(
+                graph,
+                machine or expand(hardware, int(count)),
+                ops=ops,
+                devices=padding.device_bucket(most_devices),
+                edges=max(ops * (ops - 1) // 2, 1),
+            )
+        )
+    temperatures = [
+        variation.log_uniform(config.min_temperature, config.max_temperature, rng) for _ in problems
+    ]
+    return batching.stack(problems), np.array(temperatures, np.float32)
+
+
+def _draw_graph(
+    config: TrainConfig, graphs: Sequence[Graph] | None, num_ops: int, rng: np.random.Generator
+) -> Graph:
+    if graphs:
+        return variation.subgraph(graphs[int(rng.integers(len(graphs)))], num_ops, rng)
+    graph = families.random_graph(str(rng.choice(config.families)), num_ops, rng)
+    return variation.vary_costs(graph, rng) if config.mix == "varied" else graph

@@ -1,0 +1,88 @@
+"""A training run's folder: its description, Orbax checkpoints, weights file and metrics log."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import orbax.checkpoint as ocp
+
+from jaxsched.models.policy import Policy
+from jaxsched.problem.errors import InputError
+from jaxsched.problem.files import PathLike, check_writable, write_atomically
+from jaxsched.training import weights
+from jaxsched.training.update import Learner
+
+FORMAT_VERSION = 1
+
+
+class RunFolder:
+    """Saves and restores one run. With several hosts, all must see the same folder."""
+
+    def __init__(self, path: PathLike, description: dict[str, Any]) -> None:
+        self._path = Path(path).resolve()
+        self._metrics = self._path / "metrics.jsonl"
+        self._is_writer = jax.process_index() == 0
+        try:
+            self._path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{path}: cannot make the folder: {error.strerror}") from None
+        check_writable(self._metrics)
+        self._claim(json.loads(json.dumps({"format_version": FORMAT_VERSION, **description})))
+        options = ocp.CheckpointManagerOptions(max_to_keep=2, enable_async_checkpointing=False)
+        self._manager = ocp.CheckpointManager(self._path / "checkpoints", options=options)
+
+    def restore(self, fresh: Learner) -> tuple[int, Learner]:
+        """Returns the number of steps done, and the learner after them."""
+        step = self._manager.latest_step() or 0
+        learner = fresh
+        if step:
+            try:
+                learner = self._manager.restore(
+                    step, args=ocp.args.StandardRestore(jax.device_get(fresh))
+                )
+            except Exception as error:  # Orbax and TensorStore raise many kinds
+                raise InputError(
+                    f"{self._path / 'checkpoints' / str(step)}: the checkpoint is damaged "
+                    f"({type(error).__name__}); remove that folder to resume from the one before"
+                ) from None
+        if self._is_writer:
+            # Steps after the checkpoint are about to be run again.
+            lines = self._metrics.read_bytes().splitlines(True) if self._metrics.exists() else []
+            write_atomically(self._metrics, b"".join(lines[:step]))
+        return step, learner
+
+    def log(self, metrics: dict[str, float]) -> None:
+        """Appends one step's metrics."""
+        if self._is_writer:
+            with self._metrics.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(metrics) + "\n")
+
+    def save(self, step: int, learner: Learner) -> None:
+        """Writes a checkpoint to resume from."""
+        self._manager.save(step, args=ocp.args.StandardSave(jax.device_get(learner)))
+
+    def publish(self, policy: Policy) -> Path:
+        """Writes the weights file that sampling reads."""
+        if self._is_writer:
+            weights.save(policy, self._path / weights.FILE_NAME)
+        return self._path / weights.FILE_NAME
+
+    def _claim(self, description: dict[str, Any]) -> None:
+        """Records what the run is, or checks that the folder holds this same run."""
+        path = self._path / "run.json"
+        if not path.exists():
+            if self._is_writer:
+                write_atomically(path, json.dumps(description, indent=2))
+            return
+        try:
+            stored = dict(json.loads(path.read_bytes()))
+        except (ValueError, TypeError):
+            raise InputError(f"{path}: the run's description is damaged") from None
+        # Only what the folder records is compared, so later releases may add settings.
+        for name, value in stored.items():
+            if description.get(name) != value:
+                raise InputError(
+                    f"{path}: this folder holds a run with {name}={value}, not "
+                    f"{description.get(name)}; use another folder, with --checkpoint to build on it"
+                )

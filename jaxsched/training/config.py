@@ -1,0 +1,72 @@
+"""Everything that decides a training run."""
+
+import dataclasses
+
+from jaxsched.datasets.families import FAMILIES, PAPER_FAMILIES
+from jaxsched.models.config import ModelConfig
+from jaxsched.problem import limits
+from jaxsched.problem.errors import InputError, check_choice, check_integer, check_number
+
+LOSSES = ("variance", "trajectory_balance", "ppo")
+MIXES = ("varied", "proxy")
+MAX_TRAINING_OPS = 1024  # scoring a trajectory takes memory quadratic in its length
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrainConfig:
+    """A training run. The same configuration and graphs give the same weights.
+
+    Attributes:
+      steps: The number of batches.
+      seed: Decides the initial weights and every batch.
+      model: The network, unless training starts from a checkpoint.
+      loss: `variance` (equation 9), `trajectory_balance` or `ppo`.
+      graphs_per_step: Problems in a batch, each with its own hardware and temperature.
+      trajectories: Trajectories for each of those problems.
+      learning_rate: Adam's peak rate.
+      min_temperature: Temperatures are log-uniform from here...
+      max_temperature: ...to here. PPO divides its reward by the temperature.
+      entropy_bonus: PPO's first entropy coefficient, which falls to 0.
+      families: The random graphs to train on when no graphs are given.
+      mix: `varied` draws hardware, and redraws random graphs' costs; `proxy` does neither.
+      min_ops: With `max_ops`, the sizes of random graphs and of sub-graphs of larger given ones.
+      max_ops: See `min_ops`. By default, sizes vary from 8 to 256.
+      num_devices: The number of devices. By default it varies from 2 to 64.
+    """
+
+    steps: int = 2000
+    seed: int = 0
+    model: ModelConfig = dataclasses.field(default_factory=ModelConfig)
+    loss: str = "variance"
+    graphs_per_step: int = 4
+    trajectories: int = 32
+    learning_rate: float = 1e-3
+    min_temperature: float = 3e-5
+    max_temperature: float = 1.0
+    entropy_bonus: float = 0.01
+    families: tuple[str, ...] = PAPER_FAMILIES
+    mix: str = "varied"
+    min_ops: int | None = None
+    max_ops: int | None = None
+    num_devices: int | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("steps", self.steps, 1)
+        check_integer("seed", self.seed, 0, limits.MAX_SEED)
+        check_integer("graphs_per_step", self.graphs_per_step, 1, 1024)
+        check_integer("trajectories", self.trajectories, 2, 65_536)
+        check_choice("loss", self.loss, LOSSES)
+        check_choice("mix", self.mix, MIXES)
+        check_number("entropy_bonus", self.entropy_bonus)
+        for name in ("learning_rate", "min_temperature", "max_temperature"):
+            check_number(name, getattr(self, name), positive=True)
+        if self.min_temperature > self.max_temperature:
+            raise InputError("min_temperature must not exceed max_temperature")
+        for family in self.families or [None]:  # type: ignore[list-item]
+            check_choice("each of families", family, FAMILIES)
+        if self.min_ops is not None:
+            check_integer("min_ops", self.min_ops, 1, MAX_TRAINING_OPS)
+        if self.max_ops is not None:
+            check_integer("max_ops", self.max_ops, self.min_ops or 1, MAX_TRAINING_OPS)
+        if self.num_devices is not None:
+            check_integer("num_devices", self.num_devices, 1, limits.MAX_DEVICES)
