@@ -1,0 +1,1 @@
+"""Every way to find schedules, behind one interface."""

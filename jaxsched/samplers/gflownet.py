@@ -1,0 +1,122 @@
+"""Samples from a trained policy, and does nothing else."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from jaxsched.core import batching, padding, sharding
+from jaxsched.core.kernels import Kernel
+from jaxsched.core.padding import Costs, Problem
+from jaxsched.core.simulator import Plan
+from jaxsched.models import rollout
+from jaxsched.models.policy import Policy, op_bucket
+from jaxsched.problem.errors import InputError
+from jaxsched.problem.schedule import lower_bound
+from jaxsched.samplers.interface import Job, Pool
+from jaxsched.training import weights
+
+# Without a temperature, samples are split among these sharpnesses: the log reward lost per mean
+# runtime added to the makespan. Small slips add up along a large graph, so there each is
+# multiplied by a power of the size.
+_SHARPNESSES = np.array([1000.0, 300.0, 3000.0, 100.0])
+_SIZE_POWERS, _LARGE_OPS = np.array([4, 2, 3, 1]), 64
+_SAMPLES_PER_TEMPERATURE = 256
+_FEWEST_SAMPLES = 32  # smaller requests share this size's compilation
+_STEPWISE_LANES, _STEPWISE_MAX_OPS = 32, 512
+
+
+def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
+    """Implements `Sampler`."""
+    return sample_policy(weights.load(job.checkpoint), job, variants, count, seed)
+
+
+def sample_policy(policy: Policy, job: Job, variants: Costs, count: int, seed: int) -> Pool:
+    """Draws `count` schedules for each variant."""
+    check_fits(policy, job)
+    total, mesh = len(variants.runtime), sharding.default_mesh()
+    ops, full = op_bucket(policy.config, job.graph.num_ops), len(job.problem.costs.runtime)
+    structure = job.problem.graph
+    if ops != full:
+        structure = padding.pad(job.graph, job.machine, ops=ops).graph
+        variants = variants._replace(runtime=_resize(variants.runtime, ops))
+
+    # A row is a block of samples that share a variant and a temperature, and so an encoding.
+    # Sample numbers alone decide keys and temperatures, so the cut changes no result.
+    lanes = job.lanes * mesh.size if policy.config.policy == "cached" else _STEPWISE_LANES
+    block = min(
+        padding.power_of_two(max(count, _FEWEST_SAMPLES // total)),
+        _SAMPLES_PER_TEMPERATURE,
+        1 << (lanes.bit_length() - 1),
+    )
+    variant, first = (axis.ravel() for axis in np.mgrid[:total, 0:count:block].astype(np.int32))
+    temperatures = _temperatures(job, variant + first // _SAMPLES_PER_TEMPERATURE)
+    rows_at_once = min(
+        padding.power_of_two(len(variant)), max(1, lanes // block), max(1, 2**22 // ops**2)
+    )
+    policy = sharding.place(policy, mesh)
+
+    def kernel(row: Int[np.ndarray, "rows"]) -> Any:
+        problems = Problem(structure, batching.rows(variants, variant[row]))
+        numbers = np.uint32(seed), variant[row], first[row]
+        return draw(policy, problems, temperatures[row], *numbers, block=block, mesh=mesh)
+
+    drawn = batching.in_pieces(kernel, np.arange(len(variant)), rows_at_once)
+    wanted = first[:, None] + np.arange(block) < count
+    (order, device), makespan = batching.rows(drawn, wanted)
+    steps = np.arange(full, dtype=np.int32)
+    order = np.where(steps < job.graph.num_ops, _resize(order, full), steps)
+    plans = Plan(order, _resize(device, full))  # type: ignore[arg-type]
+    return Pool.of("gflownet", plans, makespan, np.repeat(np.arange(total), count))
+
+
+@Kernel
+def draw(
+    policy: Policy,
+    problems: Problem,
+    temperatures: Float[Array, "rows"],
+    seed: Int[Array, ""],
+    streams: Int[Array, "rows"],
+    first: Int[Array, "rows"],
+    *,
+    block: int,
+    mesh: Mesh,
+) -> tuple[Plan, Float[Array, "rows block"]]:
+    """Draws samples `first` to `first + block` of each row's random stream.
+
+    The costs are stacked by row. The graph is too, or else is shared by all rows.
+    """
+    samples = first[:, None] + jnp.arange(sharding.shardable(block, mesh))
+    keys = rollout.sample_keys(jax.random.key(seed), streams, samples)
+    axes = (0 if jnp.ndim(problems.graph.num_ops) else None, 0)
+    drawn = rollout.rollouts(policy, problems, temperatures, keys, mesh, Problem(*axes))  # type: ignore[arg-type]
+    kept = Plan(drawn.op, drawn.device), drawn.makespan
+    return sharding.replicated(jax.tree.map(lambda leaf: leaf[:, :block], kept), mesh)
+
+
+def check_fits(policy: Policy, job: Job) -> None:
+    """Refuses a job that a `stepwise` policy cannot serve."""
+    config = policy.config
+    if config.policy == "stepwise" and (
+        len(job.machine.speeds) > config.num_devices or job.graph.num_ops > _STEPWISE_MAX_OPS
+    ):
+        raise InputError(
+            f"{job.checkpoint}: this stepwise policy serves at most {config.num_devices} devices "
+            f"and {_STEPWISE_MAX_OPS} ops"
+        )
+
+
+def _temperatures(job: Job, rung: Int[np.ndarray, "rows"]) -> Float[np.ndarray, "rows"]:
+    if job.temperature is not None:
+        return np.full(len(rung), np.clip(job.temperature, 1e-30, 1e30), np.float32)
+    bound = lower_bound(job.graph, job.machine) / padding.units(job.graph, job.machine).time
+    speedup_per_runtime = job.graph.num_ops / max(bound, 1.0) ** 2
+    sharpnesses = _SHARPNESSES * max(1.0, job.graph.num_ops / _LARGE_OPS) ** _SIZE_POWERS
+    return (speedup_per_runtime / sharpnesses[rung % len(sharpnesses)]).astype(np.float32)
+
+
+def _resize(values: Any, ops: int) -> Any:
+    return np.pad(values[:, :ops], ((0, 0), (0, max(0, ops - values.shape[1]))))

@@ -1,0 +1,47 @@
+"""Samples from a policy trained by PPO: the caller's checkpoint, or one trained on the spot."""
+
+import collections
+import dataclasses
+
+import numpy as np
+
+from jaxsched.core.padding import Costs
+from jaxsched.models.policy import Policy
+from jaxsched.samplers import gflownet
+from jaxsched.samplers.interface import Job, Pool
+from jaxsched.training import weights
+
+TEMPERATURE = 0.25  # the paper's; lower is no better here either
+_STEPS, _TRAJECTORIES = 100, 64
+_SUBGRAPH_OPS = 128
+
+
+def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
+    """Implements `Sampler` for the caller's hardware."""
+    job = dataclasses.replace(job, temperature=job.temperature or TEMPERATURE)
+    policy = _train(job, seed) if job.checkpoint is None else weights.load(job.checkpoint)
+    pool = gflownet.sample_policy(policy, job, variants, count, seed)
+    return pool._replace(source=np.full(len(pool.source), "ppo"))
+
+
+def _train(job: Job, seed: int) -> Policy:
+    from jaxsched.training import trainer
+    from jaxsched.training.config import TrainConfig
+
+    ops, temperature = min(job.graph.num_ops, _SUBGRAPH_OPS), job.temperature or TEMPERATURE
+    config = TrainConfig(
+        steps=_STEPS,
+        seed=seed,
+        loss="ppo",
+        graphs_per_step=1,
+        trajectories=_TRAJECTORIES,
+        min_temperature=temperature,
+        max_temperature=temperature,
+        mix="proxy",
+        min_ops=ops,
+        max_ops=ops,
+        num_devices=len(job.machine.speeds),
+    )
+    history = trainer.run(config, [job.graph], trainer.start(config), machine=job.machine)
+    learner, _ = collections.deque(history, maxlen=1).pop()
+    return Policy(config.model, learner.params["policy"])

@@ -1,0 +1,1 @@
+"""From a request to a result: hedging, measuring and learning from the measurements."""

@@ -1,0 +1,1 @@
+"""Things that measure a schedule: each is a function from `Schedule` to a makespan."""

@@ -1,0 +1,95 @@
+"""A real target: an ONNX model's ops on worker threads, timed by the wall clock."""
+
+import concurrent.futures
+import statistics
+import threading
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsched.formats import onnx_ops
+from jaxsched.problem.errors import TargetError, brief, check_integer, located
+from jaxsched.problem.files import PathLike
+from jaxsched.problem.graph import Graph, OpId, named_edges, topological_order
+from jaxsched.problem.schedule import Schedule, linearise
+from jaxsched.targets.onnx_program import Program
+
+
+class OnnxTarget:
+    """Runs a schedule with ONNX Runtime, one thread per device, and returns its seconds.
+
+    Every op's outputs are checked against a plain run, so the model must draw no random numbers.
+
+    Args:
+      path: The model, from which the graph was loaded or profiled.
+      dims: Values for its symbolic dimensions, which otherwise are 1.
+      repeats: A measurement is the median of this many runs.
+    """
+
+    def __init__(
+        self, path: PathLike, *, dims: Mapping[str, int] | None = None, repeats: int = 3
+    ) -> None:
+        self._repeats = check_integer("repeats", repeats, 1)
+        self._program = Program(path, dims)
+        self._ops = {op.id: op for op in self._program.network.ops}
+        with located(path):
+            self._graph = onnx_ops.to_graph(self._program.network, lambda _: 0.0, lambda _: 0.0)
+        self._waits_for: dict[OpId, list[OpId]] = {op: [] for op in self._ops}
+        for source, target, _ in named_edges(self._graph):
+            self._waits_for[target].append(source)
+
+    def __call__(self, schedule: Schedule) -> float:
+        """Returns the wall time from the first op's start to the last op's end."""
+        linearise(self._graph, schedule.devices)  # an invalid schedule would hang the threads
+        seconds = []
+        with concurrent.futures.ThreadPoolExecutor(len(schedule.devices)) as pool:
+            for _ in range(self._repeats):
+                values = dict(self._program.inputs)
+                seconds.append(self._run(pool, schedule.devices, values))
+        for name, expected in self._program.expected.items():
+            if not _agree(values[name], expected):
+                raise TargetError(f"the tensor {brief(name)} differs from that of a plain run")
+        return statistics.median(seconds)
+
+    def _run(
+        self, pool: concurrent.futures.Executor, devices: list[list[OpId]], values: dict[str, Any]
+    ) -> float:
+        done: dict[OpId, threading.Event] = {op: threading.Event() for op in self._ops}
+        start = threading.Barrier(len(devices))
+
+        def work(chain: list[OpId]) -> tuple[float, float]:
+            start.wait()
+            began = time.perf_counter()
+            try:
+                for op in chain:
+                    for predecessor in self._waits_for[op]:
+                        done[predecessor].wait()
+                    self._program.run(self._ops[str(op)], values)
+                    done[op].set()
+                return began, time.perf_counter()
+            except Exception:
+                for op in chain:  # or the other threads would wait for ever
+                    done[op].set()
+                raise
+
+        starts, ends = zip(*pool.map(work, devices), strict=True)
+        return max(ends) - min(starts)
+
+
+def check_matches(target: OnnxTarget, graph: Graph) -> None:
+    """Refuses a graph whose ops are not the model's, before any work is spent on it."""
+    with located("the graph does not match the ONNX model"):
+        linearise(target._graph, [[graph.ids[op] for op in topological_order(graph)]])
+
+
+def _agree(actual: Any, expected: Any) -> bool:
+    if isinstance(expected, list):
+        return len(actual) == len(expected) and all(map(_agree, actual, expected))
+    if actual.shape != expected.shape or expected.dtype.kind != "f":
+        return np.array_equal(actual, expected)
+    # A fused kernel adds in another order, so the tolerance follows the tensor's scale.
+    tolerance = max(1e-3, 10 * float(np.finfo(expected.dtype).eps))
+    scale = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
+    return np.allclose(actual, expected, rtol=0, atol=tolerance * scale + 1e-12, equal_nan=True)

@@ -1,0 +1,57 @@
+"""The paper's three target models (section 5.1), with constants that scale with the graph."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsched.problem import limits
+from jaxsched.problem.errors import InputError, check_choice, check_integer
+from jaxsched.problem.graph import Graph, named_edges
+from jaxsched.problem.hardware import Hardware, expand
+from jaxsched.problem.schedule import Schedule, linearise, replay
+
+NAMES = ("noisy_runtimes", "bandwidth_limited", "latency_limited")
+
+# The paper gives no constants. These make list scheduling lose about as much as it does there.
+RUNTIME_NOISE = 0.45  # the standard deviation of each runtime's logarithm
+MEAN_TRANSFER = 3.4  # mean runtimes to send an edge of mean size
+LATENCY = 2.2  # mean runtimes
+
+
+class SimulatedTarget:
+    """A target by name: `noisy_runtimes`, `bandwidth_limited` or `latency_limited`.
+
+    Args:
+      graph: The graph whose schedules will be measured.
+      name: Which target.
+      seed: Decides the true runtimes of `noisy_runtimes`, which then stay fixed.
+    """
+
+    def __init__(self, graph: Graph, name: str, seed: int = 0) -> None:
+        check_choice("the target", name, NAMES)
+        rng = np.random.default_rng(check_integer("seed", seed, 0, limits.MAX_SEED))
+        self._graph, self._hardware = graph, Hardware()
+        mean_runtime = graph.runtimes.mean() or 1.0
+        if name == "noisy_runtimes":
+            factors = rng.lognormal(-(RUNTIME_NOISE**2) / 2, RUNTIME_NOISE, graph.num_ops)
+            self._graph = Graph(
+                zip(graph.ids, graph.runtimes * factors, strict=True), named_edges(graph)
+            )
+        elif name == "latency_limited":
+            self._hardware = Hardware(latency=LATENCY * mean_runtime)
+        elif graph.sizes.any():
+            self._hardware = Hardware(bandwidth=graph.sizes.mean() / (MEAN_TRANSFER * mean_runtime))
+        else:
+            raise InputError("bandwidth_limited needs a graph whose edges have sizes")
+
+    def __call__(self, schedule: Schedule) -> float:
+        """Returns the schedule's makespan on this target."""
+        return float(makespans(self, [schedule])[0])
+
+
+def makespans(target: SimulatedTarget, schedules: Sequence[Schedule]) -> Float[np.ndarray, "count"]:
+    """Measures many schedules in one batch."""
+    graph, machine = target._graph, expand(target._hardware, len(schedules[0].devices))
+    orders, devices = zip(*(linearise(graph, s.devices) for s in schedules), strict=True)
+    return replay(graph, machine, np.array(orders), np.array(devices)).finish.max(axis=1)
