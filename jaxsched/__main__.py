@@ -1,0 +1,5 @@
+"""`python -m jaxsched`."""
+
+from jaxsched.cli.main import main
+
+main()

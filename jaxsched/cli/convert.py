@@ -1,0 +1,36 @@
+"""Write a graph of any supported format as native JSON."""
+
+from collections.abc import Callable
+
+from absl import flags
+
+import jaxsched
+from jaxsched.cli import shared
+from jaxsched.problem.errors import InputError
+from jaxsched.problem.graph import Graph
+
+ARGUMENTS = "GRAPH"
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    """Defines this command's flags."""
+    flags.DEFINE_string("output", None, "The graph file to write. Required.", values)
+    shared.define_reading(values)
+
+
+def run(values: flags.FlagValues, path: str) -> None:
+    """Runs the command."""
+    write_graph(values, path, lambda: shared.read_graph(values, path))
+
+
+def write_graph(values: flags.FlagValues, path: str, make: Callable[[], Graph]) -> None:
+    """Checks `--output`, and only then makes the graph and writes it there."""
+    if not values.output:
+        raise InputError("--output is required")
+    shared.check_outputs(values, ["output"], [path])
+    graph = make()
+    jaxsched.save_graph(graph, values.output)
+    print(
+        f"wrote {shared.printable(values.output)}: {graph.num_ops} ops, {len(graph.edges)} edges, "
+        f"total runtime {graph.total_runtime:.6g}"
+    )

@@ -1,0 +1,39 @@
+"""Score a result file on the paper's simulated targets, and measure its diversity."""
+
+import json
+
+from absl import flags
+
+import jaxsched
+from jaxsched.cli import runtime, shared
+from jaxsched.plots.tables import format_table
+from jaxsched.problem.files import write_atomically
+from jaxsched.targets import simulated
+
+ARGUMENTS = "GRAPH RESULT"
+FORMAT_VERSION = 1
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    """Defines this command's flags."""
+    flags.DEFINE_list(
+        "target", None, f"Some of {', '.join(simulated.NAMES)}. By default, all that apply.", values
+    )
+    flags.DEFINE_integer(
+        "seed", 0, "Decides the true runtimes of noisy_runtimes.", flag_values=values
+    )
+    flags.DEFINE_string("output", None, "Write the scores as JSON here.", values)
+    shared.define_reading(values)
+
+
+def run(values: flags.FlagValues, graph_path: str, result_path: str) -> None:
+    """Runs the command."""
+    shared.check_outputs(values, ["output"], [graph_path, result_path])
+    result = jaxsched.load_result(result_path, shared.read_graph(values, graph_path))
+    runtime.enable_compilation_cache()
+    scores = jaxsched.evaluate(result, values.target, seed=values.seed)
+    if values.output:
+        write_atomically(
+            values.output, json.dumps({"format_version": FORMAT_VERSION, **scores}, indent=1) + "\n"
+        )
+    print(format_table([scores]))

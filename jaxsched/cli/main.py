@@ -1,0 +1,83 @@
+"""Picks the command, parses its flags, and turns errors into messages and exit codes."""
+
+import importlib
+import signal
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NoReturn
+
+from absl import flags
+
+import jaxsched
+from jaxsched.cli.shared import printable
+from jaxsched.problem.errors import InputError, TargetError
+
+COMMANDS = ("schedule", "train", "sweep", "evaluate", "convert", "profile")
+_HELP = {"-h", "-help", "--help", "--helpfull", "--helpshort"}
+
+
+def main() -> NoReturn:
+    """The entry point."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a queue's way to press Ctrl-C
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(words: Sequence[str]) -> int:
+    """Runs one command line, and returns its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            _dispatch(words)
+        except (InputError, flags.Error, TargetError) as error:
+            print(f"error: {printable(error)}", file=sys.stderr)
+            return 1 if isinstance(error, TargetError) else 2
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130
+    return 0
+
+
+def _dispatch(words: Sequence[str]) -> None:
+    if not words or words[0] in {*_HELP, "help"}:
+        print("usage: jaxsched COMMAND [ARGUMENT...] [--FLAG=VALUE...]\n")
+        for name in COMMANDS:
+            print(f"  {name:10}{_command(name).__doc__}")
+        print("\n`jaxsched COMMAND --help` lists a command's flags.")
+        return
+    if words[0] == "--version":
+        print(f"jaxsched {jaxsched.__version__}")
+        return
+    name = words[0]
+    if name not in COMMANDS:
+        raise InputError(f"unknown command {name!r}; the commands are {', '.join(COMMANDS)}")
+    # A registry of its own keeps out the flags that JAX and others define globally.
+    command, values = _command(name), flags.FlagValues()
+    command.define_flags(values)
+    usage = f"usage: jaxsched {name} {command.ARGUMENTS}".rstrip() + " [--FLAG=VALUE...]"
+    if _HELP.intersection(words):
+        print(f"{usage}\n\n{command.__doc__}\n")
+        print("\n".join(_describe(values[flag]) for flag in values))
+        return
+    arguments = values(list(words))[1:]
+    expected = len(command.ARGUMENTS.split())
+    if len(arguments) < expected or (len(arguments) > expected and "..." not in command.ARGUMENTS):
+        raise InputError(f"got {len(arguments)} arguments; {usage}")
+    command.run(values, *arguments)
+
+
+def _command(name: str) -> ModuleType:
+    return importlib.import_module(f"jaxsched.cli.{name}")
+
+
+def _describe(flag: flags.Flag) -> str:
+    default = (
+        "" if flag.default in (None, []) or flag.boolean else f" Default: {flag.default_unparsed}."
+    )
+    return f"  --{flag.name}\n" + textwrap.indent(textwrap.fill(flag.help + default, 74), " " * 6)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr)

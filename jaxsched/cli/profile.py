@@ -1,0 +1,23 @@
+"""Time each op of an ONNX model with ONNX Runtime, and write the graph."""
+
+from absl import flags
+
+import jaxsched
+from jaxsched.cli import convert, shared
+
+ARGUMENTS = "MODEL"
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    """Defines this command's flags."""
+    flags.DEFINE_string("output", None, "The graph file to write. Required.", values)
+    flags.DEFINE_integer(
+        "repeats", 10, "Each runtime is the median of this many.", flag_values=values
+    )
+    shared.define_dims(values)
+
+
+def run(values: flags.FlagValues, path: str) -> None:
+    """Runs the command."""
+    options = {"dims": shared.dims(values), "repeats": values.repeats}
+    convert.write_graph(values, path, lambda: jaxsched.profile(path, **options))

@@ -1,0 +1,74 @@
+"""Sets up JAX for a command: the compilation cache, and other hosts."""
+
+import os
+import warnings
+from pathlib import Path
+
+from absl import flags
+
+from jaxsched.problem.errors import InputError, check_integer
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    """Defines the flags of `start`."""
+    flags.DEFINE_bool(
+        "distributed", False, "Join the other hosts of a TPU pod or a Slurm job.", values
+    )
+    flags.DEFINE_string(
+        "coordinator", None, "Or join them by hand: HOST:PORT of process 0.", values
+    )
+    flags.DEFINE_integer("num_processes", None, "With --coordinator: how many.", flag_values=values)
+    flags.DEFINE_integer("process_id", None, "With --coordinator: this one.", flag_values=values)
+
+
+def start(values: flags.FlagValues) -> bool:
+    """Returns whether this process is the one that prints and writes."""
+    import jax
+
+    if values.coordinator:
+        count = check_integer("num_processes", values.num_processes, 1)
+        number = check_integer("process_id", values.process_id, 0, count - 1)
+        if not values.coordinator.rpartition(":")[2].isdigit():
+            raise InputError(f"--coordinator must be HOST:PORT, not {values.coordinator!r}")
+        # By default the coordinator would listen on every interface.
+        jax.distributed.initialize(
+            values.coordinator,
+            count,
+            number,
+            coordinator_bind_address=values.coordinator,
+            cluster_detection_method="deactivate",
+        )
+    elif values.distributed:
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise InputError(
+                f"--distributed found no cluster ({error}); give --coordinator"
+            ) from None
+    enable_compilation_cache()
+    return jax.process_index() == 0
+
+
+def enable_compilation_cache() -> None:
+    """Keeps compiled code between runs, unless JAX already has a cache or has it switched off."""
+    import jax
+
+    from jaxsched.core import kernels
+
+    if jax.config.jax_compilation_cache_dir or not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsched"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return  # with no home to write to, compile each time
+    # Whoever can write to the cache can run code as this user.
+    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        warnings.warn(
+            f"others can write to {folder}, so compiled code is not kept there", stacklevel=2
+        )
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    kernels.keep_in(folder)

@@ -1,0 +1,153 @@
+"""Find good schedules for a graph and, given a target, the fastest on it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from absl import flags
+
+import jaxsched
+from jaxsched.cli import runtime, shared
+from jaxsched.problem.errors import InputError, Interrupted, TargetError
+from jaxsched.problem.graph import Graph
+from jaxsched.problem.hardware import Hardware
+from jaxsched.problem.result import Result
+from jaxsched.problem.schedule import Schedule
+from jaxsched.search.prior import HardwarePrior
+from jaxsched.targets import simulated
+
+ARGUMENTS = "GRAPH"
+_OUTPUTS = {
+    "output": ("json", "Write the result file here."),
+    "plot": ("plot", "Write a Gantt chart here: .png, .svg or .pdf."),
+    "report": ("html", "Write a self-contained HTML report here."),
+    "trace": ("trace", "Write a trace for Perfetto here."),
+    "csv": ("csv", "Write the best schedule as a table here."),
+}
+_PRIOR = {
+    "latency": "The largest extra latency to allow for, in mean runtimes.",
+    "transfer": "The same for the time to send an edge of mean size.",
+    "runtime_error": "The spread to allow for in the logarithm of each runtime.",
+    "speed_error": "The same for each device's speed.",
+    "link_error": "The same for each link's cost.",
+}
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    """Defines this command's flags."""
+    shared.define_sampling(values, samples=1000)
+    flags.DEFINE_string(
+        "sampler", "auto", "auto, gflownet, list, random_list, heft, brkga, ppo or cpsat.", values
+    )
+    flags.DEFINE_float(
+        "temperature", None, "By default, four that suit the graph.", flag_values=values
+    )
+    flags.DEFINE_float("time_limit", 10.0, "Seconds for cpsat.", flag_values=values)
+    for name, (_, meaning) in _OUTPUTS.items():
+        flags.DEFINE_string(name, None, meaning, values)
+    flags.DEFINE_string(
+        "target_cmd",
+        None,
+        "Measure with this command, run without a shell. It gets the path of a schedule as its "
+        "last argument, and prints the makespan on its last line.",
+        values,
+    )
+    flags.DEFINE_float("target_timeout", None, "Seconds to allow --target_cmd.", flag_values=values)
+    flags.DEFINE_string(
+        "target", None, f"Measure on a simulation: {', '.join(simulated.NAMES)}.", values
+    )
+    flags.DEFINE_string(
+        "target_onnx", None, "Measure by running this ONNX model's ops on threads.", values
+    )
+    flags.DEFINE_integer("budget", 100, "The most measurements.", flag_values=values)
+    flags.DEFINE_string(
+        "search", "adaptive", "adaptive, or top_k to measure the model's best.", values
+    )
+    flags.DEFINE_string("log", None, "Append each measurement here, and resume from it.", values)
+    flags.DEFINE_bool("hedge", False, "Choose candidates that cover other hardware too.", values)
+    for name, default in vars(HardwarePrior()).items():
+        flags.DEFINE_float(f"prior_{name}", default, _PRIOR[name], flag_values=values)
+    shared.define_reading(values)
+    runtime.define_flags(values)
+
+
+def run(values: flags.FlagValues, path: str) -> None:
+    """Runs the command."""
+    shared.check_outputs(
+        values, [*_OUTPUTS, "log"], [path, values.hardware, values.checkpoint, values.target_onnx]
+    )
+    graph = shared.read_graph(values, path)
+    options = shared.sampling_options(values)
+    options |= shared.pick(
+        values, "sampler", "temperature", "time_limit", "budget", "search", "log", "hedge"
+    )
+    prior = HardwarePrior(**{name: getattr(values, f"prior_{name}") for name in _PRIOR})
+    target = _target(values, graph)
+    is_writer = runtime.start(values)
+    try:
+        with shared.working("scheduling"):
+            result = jaxsched.schedule(graph, target=target, prior=prior, **options)
+    except (Interrupted, TargetError) as error:
+        if error.result is not None and (
+            error.result.best.measured is not None or isinstance(error, Interrupted)
+        ):
+            _report(values, error.result)
+        raise
+    if is_writer:
+        _report(values, result)
+
+
+def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], float] | None:
+    given = [
+        name for name in ("target", "target_cmd", "target_onnx") if values[name].value is not None
+    ]
+    if len(given) > 1:
+        raise InputError(f"give --{given[0]} or --{given[1]}, not both")
+    if given and (values.distributed or values.coordinator):
+        raise InputError(f"--{given[0]} measures from one process, so it cannot join other hosts")
+    if values.target_cmd is not None:
+        return jaxsched.CommandTarget(values.target_cmd, values.target_timeout)
+    if values.target_timeout is not None:
+        raise InputError("--target_timeout applies only to --target_cmd")
+    if values.target_onnx is not None:
+        from jaxsched.targets import onnx_runtime
+
+        target = onnx_runtime.OnnxTarget(values.target_onnx, dims=shared.dims(values))
+        onnx_runtime.check_matches(target, graph)
+        return target
+    return None if values.target is None else simulated.SimulatedTarget(graph, values.target)
+
+
+def _report(values: flags.FlagValues, result: Result) -> None:
+    paths = {name: path for name, path in shared.pick(values, *_OUTPUTS).items() if path}
+    for name, path in paths.items():
+        jaxsched.save_result(result, path, _OUTPUTS[name][0])
+    graph, best = result.graph, result.best
+    baseline = jaxsched.schedule(
+        graph, result.num_devices, hardware=result.hardware, sampler="list"
+    ).best
+    lines = {
+        "graph": f"{graph.num_ops} ops, {len(graph.edges)} edges, {result.num_devices} devices",
+        "makespan": f"{best.makespan:<12.6g}speedup {best.speedup:.3f}  ({best.source})",
+        "list scheduling": f"{baseline.makespan:<12.6g}speedup {baseline.speedup:.3f}",
+        "lower bound": f"{result.lower_bound:.6g}",
+        "candidates": str(len(result.candidates)),
+    }
+    if best.measured is not None:
+        lines["measured"] = f"{best.measured:<12.6g}best of {len(result.measurements)} measurements"
+    if result.fitted_hardware is not None:
+        lines["fitted hardware"] = _describe(result.fitted_hardware)
+    if paths:
+        lines["wrote"] = shared.printable(", ".join(paths.values()))
+    print("\n".join(f"{name:17}{text}" for name, text in lines.items()))
+
+
+def _describe(hardware: Hardware) -> str:
+    speeds = np.array(hardware.speeds)
+    between = ~np.eye(len(speeds), dtype=bool)
+    latency, bandwidth = (
+        float(np.median(np.array(links)[between])) if between.any() else alone
+        for links, alone in ((hardware.latency, 0.0), (hardware.bandwidth, math.inf))
+    )
+    shown = ",".join(f"{speed:.3g}" for speed in speeds)
+    return f"median latency {latency:.3g}, median bandwidth {bandwidth:.3g}, speeds {shown}"

@@ -1,0 +1,137 @@
+"""Flags that several commands share, and what they turn into."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from absl import flags
+
+import jaxsched
+from jaxsched.problem import files, hardware
+from jaxsched.problem.errors import InputError, brief, located
+from jaxsched.problem.graph import Graph
+
+
+def define_reading(values: flags.FlagValues) -> None:
+    """Defines the flags of `read_graph`."""
+    flags.DEFINE_string("runtime_attr", None, "The attribute or column with the runtimes.", values)
+    flags.DEFINE_string("size_attr", None, "The attribute or column with the sizes.", values)
+    flags.DEFINE_bool("clamp_negative", False, "Read negative runtimes and sizes as 0.", values)
+    flags.DEFINE_string("encoding", None, "The graph file's text encoding, such as cp1251.", values)
+    define_dims(values)
+
+
+def define_dims(values: flags.FlagValues) -> None:
+    """Defines the flag of `dims`."""
+    flags.DEFINE_list(
+        "dims", [], "An ONNX model's symbolic dimensions: batch=8,length=128.", values
+    )
+
+
+def define_sampling(values: flags.FlagValues, samples: int) -> None:
+    """Defines the flags of `sampling_options`."""
+    flags.DEFINE_integer(
+        "num_devices", None, "By default as the hardware says, or 4.", flag_values=values
+    )
+    flags.DEFINE_float(
+        "latency", 0.0, "The time that each transfer takes to start.", flag_values=values
+    )
+    flags.DEFINE_float("bandwidth", math.inf, "The size sent per unit of time.", flag_values=values)
+    flags.DEFINE_list("speeds", [], "One speed per device: 1,1,0.5.", values)
+    flags.DEFINE_string(
+        "hardware",
+        None,
+        "A DAGBench file, or a JSON object with latency, bandwidth and speeds, which may hold "
+        "matrices. The three flags above override it.",
+        values,
+    )
+    flags.DEFINE_integer("samples", samples, "How many schedules to draw.", flag_values=values)
+    flags.DEFINE_integer("top_k", 100, "How many of the best to keep.", flag_values=values)
+    flags.DEFINE_integer("seed", 0, "One seed gives one result.", flag_values=values)
+    flags.DEFINE_string("checkpoint", None, "A weights file or a training run's folder.", values)
+
+
+def read_graph(values: flags.FlagValues, path: files.PathLike) -> Graph:
+    """Reads a graph as the flags say."""
+    options = pick(values, "runtime_attr", "size_attr", "clamp_negative", "encoding")
+    return jaxsched.load_graph(path, dims=dims(values), **options)
+
+
+def dims(values: flags.FlagValues) -> dict[str, int]:
+    """Returns `--dims` by name."""
+    try:
+        return {name: int(size) for name, size in (item.rsplit("=", 1) for item in values.dims)}
+    except ValueError:
+        raise InputError(
+            f"--dims must look like batch=8,length=128, not {brief(values.dims)}"
+        ) from None
+
+
+def sampling_options(values: flags.FlagValues) -> dict[str, Any]:
+    """Returns the arguments that `schedule` and `sweep` share."""
+    model = jaxsched.load_hardware(values.hardware) if values.hardware else hardware.Hardware()
+    given = pick(values, *(name for name in vars(model) if values[name].present))
+    if "speeds" in given:
+        given["speeds"] = numbers("speeds", values.speeds)
+    options = pick(values, "num_devices", "samples", "top_k", "seed", "checkpoint")
+    return {"hardware": dataclasses.replace(model, **given), **options}
+
+
+def pick(values: flags.FlagValues, *names: str) -> dict[str, Any]:
+    """Returns some flags as keyword arguments."""
+    return {name: values[name].value for name in names}
+
+
+def numbers(flag: str, words: Iterable[str]) -> list[float]:
+    """Converts a list flag."""
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        raise InputError(
+            f"--{flag} must be numbers with commas between them, not {brief(words)}"
+        ) from None
+
+
+def check_outputs(
+    values: flags.FlagValues, names: Sequence[str], inputs: Sequence[str | None]
+) -> None:
+    """Refuses, before any work, an output that is unwritable or is another file in use."""
+    from jaxsched.plots.figures import check_image_path
+
+    taken = {os.path.realpath(path): "an input" for path in inputs if path}
+    for name, path in pick(values, *names).items():
+        if path is not None:
+            with located(f"--{name}"):
+                (check_image_path if name == "plot" else files.check_writable)(path)
+                owner = taken.setdefault(os.path.realpath(path), f"--{name}")
+                if owner != f"--{name}":
+                    raise InputError(f"{path} is also {owner}")
+
+
+@contextlib.contextmanager
+def working(activity: str) -> Iterator[None]:
+    """Shows a running clock on a terminal: compiling and sampling have no steps to count."""
+    from tqdm import tqdm
+
+    done = threading.Event()
+    layout = "{desc} (a new size of graph compiles first): {elapsed}"
+    with tqdm(desc=activity, bar_format=layout, disable=None, leave=False) as clock:
+
+        def tick() -> None:
+            while not done.wait(1):
+                clock.refresh()
+
+        threading.Thread(target=tick, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+
+def printable(message: object) -> str:
+    """Escapes control characters, so that a name in a file cannot drive the terminal."""
+    return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in str(message))

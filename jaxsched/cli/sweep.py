@@ -1,0 +1,44 @@
+"""Sample at many temperatures in one batch, and tabulate speedup and diversity."""
+
+import json
+
+from absl import flags
+
+import jaxsched
+from jaxsched.cli import runtime, shared
+from jaxsched.plots.figures import save_figure
+from jaxsched.plots.tables import format_table
+from jaxsched.problem.files import write_atomically
+
+ARGUMENTS = "GRAPH..."
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    """Defines this command's flags."""
+    flags.DEFINE_list(
+        "temperatures", None, "Such as 0.001,0.01. By default, eight from 0.0001 to 0.3.", values
+    )
+    shared.define_sampling(values, samples=256)
+    flags.DEFINE_string("output", None, "Write the table as JSON here.", values)
+    flags.DEFINE_string("plot", None, "Write the plot here: .png, .svg or .pdf.", values)
+    shared.define_reading(values)
+    runtime.define_flags(values)
+
+
+def run(values: flags.FlagValues, *paths: str) -> None:
+    """Runs the command."""
+    shared.check_outputs(values, ["output", "plot"], [*paths, values.hardware, values.checkpoint])
+    graphs = [shared.read_graph(values, path) for path in paths]
+    options = shared.sampling_options(values)
+    if values.temperatures is not None:
+        options["temperatures"] = shared.numbers("temperatures", values.temperatures)
+    is_writer = runtime.start(values)
+    with shared.working("sweeping"):
+        sweep = jaxsched.sweep(graphs, **options)
+    if not is_writer:
+        return
+    if values.output:
+        write_atomically(values.output, json.dumps(sweep.to_dict(), indent=1) + "\n")
+    if values.plot:
+        save_figure(jaxsched.plot_sweep(sweep), values.plot)
+    print(format_table(sweep.rows))

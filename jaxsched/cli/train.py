@@ -1,0 +1,102 @@
+"""Train a policy on random graphs or on your own. Run it again to resume."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+
+from absl import flags
+
+import jaxsched
+from jaxsched.cli import runtime, shared
+from jaxsched.datasets.families import FAMILIES
+from jaxsched.models.config import ModelConfig
+from jaxsched.problem.errors import InputError, UnknownFormat
+from jaxsched.problem.graph import Graph
+from jaxsched.training.config import TrainConfig
+
+ARGUMENTS = ""
+_TRAINING = {
+    "steps": "The number of batches.",
+    "seed": "Decides the initial weights and every batch.",
+    "loss": "variance, trajectory_balance or ppo.",
+    "graphs_per_step": "Problems in a batch.",
+    "trajectories": "Trajectories for each of those problems.",
+    "learning_rate": "Adam's peak rate.",
+    "min_temperature": "Temperatures are log-uniform from here.",
+    "max_temperature": "And up to here.",
+    "entropy_bonus": "PPO's first entropy coefficient.",
+    "mix": "varied draws hardware and costs at random; proxy is the paper's setting.",
+    "min_ops": "The smallest graph or sub-graph. By default sizes vary from 8 to 256.",
+    "max_ops": "The largest. Larger graphs of yours are cut into sub-graphs.",
+    "num_devices": "By default it varies from 2 to 64; for stepwise it is 4.",
+}
+_MODEL = {
+    "policy": "cached, or the paper's stepwise.",
+    "layers": "Topoformer layers.",
+    "width": "The size of an op's embedding.",
+    "heads": "Attention heads for each of the seven masks.",
+    "head_size": "The size of each head.",
+}
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    """Defines this command's flags, with the library's defaults."""
+    flags.DEFINE_string("output_dir", None, "The run's folder. Required.", values)
+    flags.DEFINE_string("graphs", None, "A graph file, or a folder of them, to train on.", values)
+    flags.DEFINE_list(
+        "families",
+        ",".join(TrainConfig.families),
+        f"Or random graphs: all, or some of {', '.join(FAMILIES)}.",
+        values,
+    )
+    flags.DEFINE_string(
+        "checkpoint", None, "Start from these weights; `default` is the shipped ones.", values
+    )
+    flags.DEFINE_integer("checkpoint_every", 200, "Steps between checkpoints.", flag_values=values)
+    for config, meanings in ((TrainConfig, _TRAINING), (ModelConfig, _MODEL)):
+        for name, meaning in meanings.items():
+            default = getattr(config, name)
+            define = {str: flags.DEFINE_string, float: flags.DEFINE_float}.get(
+                type(default), flags.DEFINE_integer
+            )
+            define(name, default, meaning, flag_values=values)  # type: ignore[operator]
+    shared.define_reading(values)
+    runtime.define_flags(values)
+
+
+def run(values: flags.FlagValues) -> None:
+    """Runs the command."""
+    if not values.output_dir:
+        raise InputError("--output_dir is required")
+    if values.checkpoint and (clash := [name for name in _MODEL if values[name].present]):
+        raise InputError(f"--{clash[0]} cannot change the network of --checkpoint")
+    families = tuple(FAMILIES if values.families == ["all"] else values.families)
+    model = ModelConfig(**shared.pick(values, *_MODEL))
+    config = TrainConfig(model=model, families=families, **shared.pick(values, *_TRAINING))
+    if model.policy == "stepwise" and config.num_devices:
+        config = dataclasses.replace(
+            config, model=dataclasses.replace(model, num_devices=config.num_devices)
+        )
+    graphs = None if values.graphs is None else _read_graphs(values, Path(values.graphs))
+    is_writer = runtime.start(values)
+    options = shared.pick(values, "checkpoint", "checkpoint_every")
+    path = jaxsched.train(values.output_dir, config, graphs=graphs, **options)
+    if is_writer:
+        print(f"wrote {shared.printable(path)}")
+
+
+def _read_graphs(values: flags.FlagValues, source: Path) -> list[Graph]:
+    paths = [source]
+    if source.is_dir():
+        paths = sorted(p for p in source.iterdir() if p.is_file() and not p.name.startswith("."))
+    graphs = []
+    for path in paths:
+        try:
+            graphs.append(shared.read_graph(values, path))
+        except UnknownFormat as error:  # a folder may hold notes too, but no broken graph
+            if not source.is_dir():
+                raise
+            warnings.warn(f"skipped {str(error).partition(';')[0]}", stacklevel=2)
+    if not graphs:
+        raise InputError(f"{source}: the folder holds no graph")
+    return graphs

@@ -1,0 +1,39 @@
+"""Writes a result in any output format."""
+
+from pathlib import Path
+
+from jaxsched.formats import result_file, timelines
+from jaxsched.plots import figures, gantt, report
+from jaxsched.problem.errors import InputError, check_choice
+from jaxsched.problem.files import PathLike, write_atomically
+from jaxsched.problem.result import Result
+
+_TEXT = {
+    "json": result_file.dumps,
+    "trace": timelines.trace,
+    "csv": timelines.table,
+    "html": report.render,
+}
+
+
+def save_result(result: Result, path: PathLike, kind: str | None = None) -> None:
+    """Writes a result atomically.
+
+    Args:
+      result: What to write.
+      path: Where.
+      kind: `json` (the result file), `trace` (for Perfetto), `csv`, `html` (the report) or `plot`
+        (a Gantt chart). By default the name decides: .json, .trace.json, .csv, .html, and .png,
+        .svg or .pdf.
+    """
+    if kind is None:
+        name = Path(path).name.lower()
+        ending = "trace" if name.endswith(".trace.json") else name.rpartition(".")[2]
+        kind = "plot" if ending in figures.IMAGE_FORMATS else ending
+        if kind not in (*_TEXT, "plot"):
+            raise InputError(f"{path}: the name does not say which format to write; give `kind`")
+    check_choice("kind", kind, (*_TEXT, "plot"))
+    if kind == "plot":
+        figures.save_figure(gantt.plot_gantt(result), path)
+    else:
+        write_atomically(path, _TEXT[kind](result))

@@ -1,0 +1,86 @@
+"""The Gantt chart."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from jaxsched.plots import style
+from jaxsched.plots.figures import new_figure
+from jaxsched.problem.chart import lay_out
+from jaxsched.problem.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CHARACTERS_PER_INCH = 13
+_BAR_HEIGHT = 0.56
+
+
+def plot_gantt(result: Result) -> Figure:
+    """Draws the best schedule under the hardware model, with its critical path and transfers."""
+    bars, transfers = lay_out(result)
+    best, devices = result.best, result.num_devices
+    width = min(18, max(10, len(bars) / 20))
+    figure, axes = new_figure(width, 1.5 + min(0.7 * devices, 16))
+    from matplotlib.collections import LineCollection
+    from matplotlib.patches import Patch
+
+    span = best.makespan or 1.0
+    for device in range(devices):
+        row = [bar for bar in bars if bar.device == device]
+        axes.broken_barh(
+            [(bar.start, bar.finish - bar.start) for bar in row],
+            (device - _BAR_HEIGHT / 2, _BAR_HEIGHT),
+            facecolors=[style.CRITICAL if bar.critical else style.OP for bar in row],
+            edgecolor="white",
+            linewidth=[min(0.8, 150 * (bar.finish - bar.start) / span) for bar in row],
+            zorder=2,
+        )
+    for bar in bars:
+        if name := style.label(
+            bar.op, (bar.finish - bar.start) / span * (width - 1) * _CHARACTERS_PER_INCH
+        ):
+            middle = (bar.start + bar.finish) / 2
+            axes.text(
+                middle,
+                bar.device,
+                name,
+                ha="center",
+                va="center",
+                size=8,
+                parse_math=False,
+                usetex=False,
+            )
+    handles = [
+        Patch(color=style.OP, label="op"),
+        Patch(color=style.CRITICAL, label="critical path"),
+    ]
+    for critical, name in ((False, "transfer"), (True, "critical transfer")):
+        segments = []
+        for source, target, arrival, *_ in (t for t in transfers if t.critical == critical):
+            edge = _BAR_HEIGHT / 2 * (1 if target.device > source.device else -1)
+            segments.append(
+                [(source.finish, source.device + edge), (arrival, target.device - edge)]
+            )
+        if segments:
+            lines = LineCollection(
+                segments,
+                label=name,
+                color=style.CRITICAL_TRANSFER if critical else style.TRANSFER,
+                alpha=1 if critical else style.transfer_opacity(len(transfers)),
+                linewidth=1.2 if critical else 0.7,
+                zorder=3 if critical else 1,
+            )
+            handles.append(axes.add_collection(lines))
+    handles.append(
+        axes.axvline(result.lower_bound, color="black", ls=":", lw=1, label="lower bound")
+    )
+    axes.set(xlim=(0, span * 1.01), ylim=(devices - 0.5, -0.5), yticks=range(devices))
+    axes.set(xlabel="time under the hardware model", ylabel="device")
+    measured = "" if best.measured is None else f", measured {best.measured:.4g}"
+    axes.set_title(
+        f"{len(bars)} ops: makespan {best.makespan:.4g}, speedup {best.speedup:.2f}{measured}",
+        loc="left",
+    )
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    return figure

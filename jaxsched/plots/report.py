@@ -1,0 +1,158 @@
+"""One self-contained HTML page about a result."""
+
+import html
+import string
+from pathlib import Path
+
+import numpy as np
+
+from jaxsched.plots import style
+from jaxsched.problem.chart import lay_out
+from jaxsched.problem.result import Result
+
+_MARGIN, _ROW, _BAR, _CHARACTER = 76, 48, 28, 7.5  # pixels
+_MOST_TRANSFERS = 5000
+
+
+class _Markup(str):
+    """Text that is already HTML. All other text is escaped."""
+
+
+def render(result: Result) -> str:
+    """Returns the page."""
+    best = result.best
+    facts = {
+        "ops": result.graph.num_ops,
+        "devices": result.num_devices,
+        "makespan": _number(best.makespan),
+        "speedup": f"{best.speedup:.3f}",
+        "lower bound": _number(result.lower_bound),
+        "measured": _number(best.measured),
+        "measurements": len(result.measurements),
+    }
+    rows = []
+    for rank, one in enumerate(result.candidates):
+        cells = rank, _number(one.makespan), f"{one.speedup:.3f}", _number(one.measured), one.source
+        rows.append(
+            _tag("tr", *(_tag("td", cell) for cell in cells), class_="best" * (one is best))
+        )
+    template = string.Template(Path(__file__).with_suffix(".html").read_text(encoding="utf-8"))
+    return template.substitute(
+        summary="".join(
+            _tag("div", _tag("dt", name), _tag("dd", value)) for name, value in facts.items()
+        ),
+        gantt=_gantt(result),
+        scatter=_scatter(result),
+        candidates="\n".join(rows),
+    )
+
+
+def _gantt(result: Result) -> str:
+    bars, transfers = lay_out(result)
+    width, bottom = min(max(1080, 4 * len(bars)), 8000), result.num_devices * _ROW
+    span = result.best.makespan or 1.0
+
+    def x(time: float) -> float:
+        return _MARGIN + time / span * width
+
+    def y(device: int) -> float:
+        return (device + 0.5) * _ROW
+
+    shapes = [_text(f"device {d}", _MARGIN - 8, y(d) + 4, "end") for d in range(result.num_devices)]
+    shapes += [
+        _text(f"{time:.3g}", x(time), bottom + 16)
+        for time in np.linspace(0, span, 1 + width // 135)
+    ]
+    for source, target, arrival, size, critical in transfers:
+        if critical or len(transfers) <= _MOST_TRANSFERS:
+            sent, received = (x(source.finish), y(source.device)), (x(arrival), y(target.device))
+            shapes.append(
+                _tag(
+                    "path",
+                    d="M{:.1f} {}L{:.1f} {}".format(*sent, *received),
+                    stroke=style.CRITICAL_TRANSFER if critical else style.TRANSFER,
+                    opacity=1 if critical else style.transfer_opacity(len(transfers)),
+                    data_tip=f"{source.op} \N{RIGHTWARDS ARROW} {target.op}\n"
+                    f"size {size:g}, arrives at {arrival:.6g}",
+                )
+            )
+    for op, device, start, finish, critical in bars:
+        length = x(finish) - x(start)
+        shapes.append(
+            _tag(
+                "rect",
+                x=x(start),
+                y=y(device) - _BAR / 2,
+                width=max(length - 1, 1),
+                height=_BAR,
+                fill=style.CRITICAL if critical else style.OP,
+                data_tip=f"{op}\ndevice {device}, {start:.6g} to {finish:.6g}",
+            )
+        )
+        if name := style.label(op, length / _CHARACTER):
+            shapes.append(_text(name, x(start) + length / 2, y(device) + 4))
+    return _tag(
+        "svg",
+        *shapes,
+        width=width + _MARGIN + 30,
+        height=bottom + 24,
+        role="img",
+        aria_label="Gantt chart",
+    )
+
+
+def _scatter(result: Result) -> str:
+    measured = [
+        (rank, one) for rank, one in enumerate(result.candidates) if one.measured is not None
+    ]
+    if not measured:
+        return _tag("p", "Nothing was measured.")
+    points = np.array([(one.makespan, one.measured) for _, one in measured])
+    low, spread = points.min(axis=0), np.ptp(points, axis=0)
+    spread = np.where(spread > 1e-9 * low, spread, np.maximum(0.1 * low, 1e-300))
+    left, bottom, extent = _MARGIN + 10, 300, np.array([480, -270])
+    shapes = [
+        _tag(
+            "path", d=f"M{left} 20V{bottom + 10}H{left + 510}", fill="none", stroke=style.TRANSFER
+        ),
+        _text("makespan under the model", left + 255, bottom + 48),
+        _text("measured", left, 12),
+    ]
+    for share in np.linspace(0, 1, 5):
+        (model, actual), (across, up) = low + share * spread, share * extent
+        shapes.append(_text(f"{model:.4g}", left + 15 + across, bottom + 28))
+        shapes.append(_text(f"{actual:.4g}", left - 6, bottom + up + 4, "end"))
+    for (rank, one), (across, up) in zip(measured, (points - low) / spread * extent, strict=True):
+        tip = f"candidate {rank}\nmodel {_number(one.makespan)}, measured {_number(one.measured)}"
+        colour, radius = (style.CRITICAL_TRANSFER, 7) if one is result.best else ("#3182bd", 4)
+        shapes.append(
+            _tag(
+                "circle",
+                cx=left + 15 + across,
+                cy=bottom + up,
+                r=radius,
+                fill=colour,
+                opacity=0.7,
+                data_tip=tip,
+            )
+        )
+    return _tag(
+        "svg", *shapes, width=640, height=bottom + 56, role="img", aria_label="Scatter plot"
+    )
+
+
+def _number(value: float | None) -> str:
+    return "\N{EN DASH}" if value is None else f"{value:.6g}"
+
+
+def _text(content: str, x: float, y: float, anchor: str = "middle") -> _Markup:
+    return _tag("text", content, x=x, y=y, text_anchor=anchor)
+
+
+def _tag(name: str, *children: object, **attributes: object) -> _Markup:
+    opening = name
+    for key, value in attributes.items():
+        shown = f"{value:.2f}" if isinstance(value, float) else str(value)
+        opening += f' {key.strip("_").replace("_", "-")}="{html.escape(shown)}"'
+    content = "".join(c if isinstance(c, _Markup) else html.escape(str(c)) for c in children)
+    return _Markup(f"<{opening}>{content}</{name}>")
