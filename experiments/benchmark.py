@@ -1,0 +1,294 @@
+"""Throughput and scale against peers, on whatever JAX runs on. It needs an idle machine."""
+
+import importlib.util
+import resource
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsched
+from experiments import harness, timing
+from jaxsched import Hardware, ModelConfig, TrainConfig
+from jaxsched.core import batching, environment, kernels, padding
+from jaxsched.models.policy import Policy
+from jaxsched.problem import limits
+from jaxsched.problem.schedule import replay
+from jaxsched.samplers import gflownet, pools
+from jaxsched.samplers.interface import Job
+from jaxsched.search import sweeps
+from jaxsched.search.arguments import make_job
+from jaxsched.training import trainer, weights
+
+_TEMPERATURE = 0.005
+_STEPWISE = ModelConfig("stepwise")
+Timings = dict[str, dict[str, float]]
+
+
+def main(run: harness.Run) -> None:
+    """Runs the benchmark."""
+    if run.preset != "smoke":  # so that first calls show the cost of compiling
+        jax.config.update("jax_enable_compilation_cache", False)
+        kernels.keep_in(None)
+    parts = [_simulator, _scaling, _sweep, _pipeline, _process, _memory]
+    if run.preset != "smoke" or importlib.util.find_spec("torch"):
+        parts = [_sampling, _training, *parts]
+    results = {
+        part.__name__[1:]: run.remember(f"benchmark{part.__name__}", part, run) for part in parts
+    }
+    rows = [
+        {"part": part, "case": case, **numbers}
+        for part, cases in results.items()
+        for case, numbers in cases.items()
+    ]
+    run.publish("benchmark", results, rows)
+
+
+def _job(run: harness.Run, num_ops: int, hardware: Hardware | None = None) -> Job:
+    graph = timing.sparse_graph(run.choose(smoke=20, cpu=num_ops))
+    return make_job(graph, 4, hardware or Hardware(), _TEMPERATURE, None)
+
+
+def _rates(
+    run: harness.Run, cases: dict[str, tuple[int, Callable[[], Any]]], rounds: int = 5
+) -> Timings:
+    """Races functions that each do a count of things, and compares their rates with the first's."""
+    timings = timing.race(
+        run.choose(smoke=1, cpu=rounds), {name: case[1] for name, case in cases.items()}
+    )
+    for name, (count, _) in cases.items():
+        timings[name]["per second"] = count / timings[name]["median"]
+        timings[name]["ratio"] = (
+            timings[name]["per second"] / next(iter(timings.values()))["per second"]
+        )
+    return timings
+
+
+def _baseline(job: Job) -> tuple[Policy, Any, float]:
+    """Returns a `stepwise` policy, its PyTorch twin, and the largest difference in their logits."""
+    from experiments import torch_baseline
+
+    rng = np.random.default_rng(0)
+    params = Policy.untrained(_STEPWISE, jax.random.key(0)).params
+    # The heads start at zero, where any two networks would agree.
+    policy = Policy(
+        _STEPWISE, jax.tree.map(lambda p: np.float32(p + rng.normal(0, 0.05, p.shape)), params)
+    )
+    device = "cuda" if jax.default_backend() == "gpu" else "cpu"
+    problem = padding.pad(job.graph, job.machine, ops=job.graph.num_ops)
+    twin = torch_baseline.Baseline(policy, problem, device)
+    states, actions, _ = twin.sample(1, _TEMPERATURE)
+
+    @jax.jit
+    def logits(state: environment.State, action: Any) -> tuple[environment.State, Any]:
+        network = policy.network()
+        masks = (
+            environment.forward_mask(problem, state)[:, 0],
+            environment.backward_mask(problem, state),
+        )
+        context = network.encode(problem, jnp.float32(_TEMPERATURE))
+        outputs = network.logits(problem, context, state.start, state.device, *masks)  # type: ignore[attr-defined]
+        return environment.step(problem, state, *jnp.divmod(action, 4)), outputs
+
+    state, difference = environment.reset(problem), 0.0
+    with jax.default_matmul_precision("highest"):
+        for theirs, action in zip(states, actions[:, 0].tolist(), strict=False):
+            state, ours = logits(state, action)
+            for mine, other in zip(ours, twin.logits(theirs, _TEMPERATURE), strict=True):
+                difference = max(
+                    difference, float(np.abs(mine - other[0].detach().cpu().numpy()).max())
+                )
+    if difference > 1e-3:
+        raise RuntimeError(f"the baseline's logits differ from stepwise's by {difference}")
+    return policy, twin, difference
+
+
+def _sampling(run: harness.Run) -> Timings:
+    job = _job(run, 50)
+    stepwise, twin, difference = _baseline(job)
+    cached, side = weights.load(), run.choose(smoke=64, cpu=1024, paper=8192)
+    few, many = run.choose(smoke=(4, 32), cpu=(128, 4096), paper=(1024, 131_072))
+    matrix, multiply = jnp.ones((side, side)), jax.jit(jnp.matmul)
+    timings = _rates(
+        run,
+        {
+            "pytorch": (few, lambda: twin.sample(few, _TEMPERATURE)[2].cpu()),
+            "stepwise": (few, lambda: gflownet.sample_policy(stepwise, job, job.nominal, few, 0)),
+            "cached": (many, lambda: gflownet.sample_policy(cached, job, job.nominal, many, 0)),
+            "matmul flops": (2 * side**3, lambda: multiply(matrix, matrix)),
+        },
+    )
+    del timings["matmul flops"]["ratio"]
+    flops = _stepwise_flops(job.graph.num_ops) * timings["stepwise"]["per second"]
+    timings["stepwise"]["share of peak"] = flops / timings["matmul flops"]["per second"]
+    timings["pytorch"]["logit difference"] = difference
+    return timings
+
+
+def _stepwise_flops(ops: int) -> int:
+    """Counts the matrix products of one sampled schedule."""
+    width, attention = _STEPWISE.width, 7 * _STEPWISE.heads * _STEPWISE.head_size
+    layer = 4 * width * attention + 4 * width**2 + 2 * ops * attention
+    return (
+        2 * ops * ops * (_STEPWISE.layers * layer + width * (width + 5 + 2 * _STEPWISE.num_devices))
+    )
+
+
+def _training(run: harness.Run) -> Timings:
+    job = _job(run, 50)
+    _, twin, _ = _baseline(job)
+    ops, batch = job.graph.num_ops, run.choose(smoke=4, cpu=100)
+
+    def stepper(model: ModelConfig, steps: int) -> Callable[[], Any]:
+        config = TrainConfig(
+            model=model,
+            graphs_per_step=1,
+            trajectories=batch,
+            mix="proxy",
+            min_ops=ops,
+            max_ops=ops,
+            num_devices=4,
+        )
+        history = trainer.run(config, [job.graph], trainer.start(config))
+        return lambda: [next(history)[1] for _ in range(steps)]
+
+    cases = {
+        "pytorch": (batch, lambda: twin.train_step(batch, _TEMPERATURE)),
+        "stepwise": (batch, stepper(_STEPWISE, 1)),
+        "cached": (20 * batch, stepper(ModelConfig(), 20)),
+    }
+    return _rates(run, cases, rounds=3)
+
+
+def _simulator(run: harness.Run) -> Timings:
+    job, count = _job(run, 50, Hardware(latency=0.1, bandwidth=1)), run.choose(smoke=32, cpu=4096)
+    plans = gflownet.sample(job, job.nominal, count, 0).plans
+    orders, devices = pools.in_graph_order(job, plans)
+    first = batching.rows(plans, slice(32))
+    variants = batching.rows(job.nominal, np.zeros(count // 16, int))
+
+    def in_jax() -> Any:
+        return batching.in_pieces(
+            lambda piece: pools.simulate(job.problem, piece), plans, min(count, job.lanes)
+        )
+
+    def in_numpy() -> Any:  # also in pieces, which suits its cache too
+        pieces = zip(
+            *(np.array_split(part, -(-count // 1024)) for part in (orders, devices)), strict=True
+        )
+        return np.concatenate(
+            [replay(job.graph, job.machine, *piece).finish.max(axis=1) for piece in pieces]
+        )
+
+    np.testing.assert_allclose(
+        in_jax() * padding.units(job.graph, job.machine).time, in_numpy(), rtol=1e-4
+    )
+    cases = {
+        "numpy": (count, in_numpy),
+        "jax": (count, in_jax),
+        "jax, plans x hardware": (2 * count, lambda: pools.cross_makespans(job, first, variants)),
+    }
+    return _rates(run, cases, rounds=15)
+
+
+def _scaling(run: harness.Run) -> Timings:
+    """Rates are in scheduled ops, and include the encoder."""
+    samples = run.choose(smoke=32, cpu=1024)
+
+    def case(num_ops: int) -> tuple[int, Callable[[], Any]]:
+        job = _job(run, num_ops)
+        return samples * job.graph.num_ops, lambda: gflownet.sample(job, job.nominal, samples, 0)
+
+    return _rates(run, {f"{num_ops} ops": case(num_ops) for num_ops in (100, 1000)})
+
+
+def _sweep(run: harness.Run) -> Timings:
+    job, each = _job(run, 50), run.choose(smoke=2, cpu=256)
+
+    def case(count: int) -> tuple[int, Callable[[], Any]]:
+        temperatures = np.geomspace(1e-4, 1, count).tolist()
+        return 16 * each, lambda: jaxsched.sweep(
+            job.graph, temperatures, samples=16 * each // count
+        )
+
+    def draw_only(count: int) -> tuple[int, Callable[[], Any]]:
+        temperatures = np.geomspace(1e-4, 1, count).tolist()
+        return 16 * each, lambda: sweeps.draw(
+            weights.load(), [job], temperatures, 16 * each // count, 0
+        )
+
+    cases = {"draw 1 temperature": draw_only(1), "draw 16": draw_only(16)}
+    return _rates(run, cases | {"with its table, 1": case(1), "with its table, 16": case(16)})
+
+
+def _pipeline(run: harness.Run) -> Timings:
+    """Whole calls of `schedule`. The adaptive search's target is a simulation."""
+    graph, (samples, budget) = _job(run, 50).graph, run.choose(smoke=(32, 6), cpu=(1000, 100))
+    calls: dict[str, dict[str, Any]] = {
+        "auto": {},
+        "gflownet": {"sampler": "gflownet"},
+        "hedged": {"hedge": True},
+        "adaptive": {
+            "target": jaxsched.SimulatedTarget(graph, "bandwidth_limited"),
+            "budget": budget,
+        },
+    }
+
+    def case(options: dict[str, Any]) -> tuple[int, Callable[[], Any]]:
+        return 1, lambda: jaxsched.schedule(graph, samples=samples, **options).best.makespan
+
+    return _rates(run, {name: case(options) for name, options in calls.items()}, rounds=3)
+
+
+def _process(run: harness.Run) -> Timings:
+    """The first run of the command finds an empty compilation cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        jaxsched.save_graph(_job(run, 50).graph, Path(folder, "graph.json"))
+        command = [
+            "-m",
+            "jaxsched",
+            "schedule",
+            f"{folder}/graph.json",
+            f"--output={folder}/result.json",
+        ]
+        command += run.choose(smoke=["--sampler=list"], cpu=[])
+        cases: dict[str, tuple[int, Callable[[], Any]]] = {
+            "import jax, flax": (1, lambda: timing.python(["-c", "import jax, flax"])),
+            "import jax, flax.nnx": (1, lambda: timing.python(["-c", "import jax, flax.nnx"])),
+            "jaxsched schedule": (1, lambda: timing.python(command, XDG_CACHE_HOME=folder)),
+        }
+        return _rates(run, cases)
+
+
+def _memory(run: harness.Run) -> Timings:
+    """Whole processes, with 8 devices and 100 samples. The memory is the host's."""
+    rows = {}
+    for num_ops in run.choose(smoke=[20], cpu=[5000, limits.MAX_OPS]):
+        with tempfile.TemporaryDirectory() as folder:
+            jaxsched.save_graph(timing.sparse_graph(num_ops), Path(folder, "graph.json"))
+            command = [
+                "-m",
+                "jaxsched",
+                "schedule",
+                f"{folder}/graph.json",
+                "--num_devices=8",
+                "--samples=100",
+            ]
+            peak = timing.python(command + run.choose(smoke=["--sampler=list"], cpu=[]))
+            rows[f"{num_ops} ops"] = {"peak GB": peak / 1e9}
+    rows["this benchmark"] = {
+        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    }
+    if statistics := jax.local_devices()[0].memory_stats():
+        rows["this benchmark, on the accelerator"] = {
+            "peak GB": statistics["peak_bytes_in_use"] / 1e9
+        }
+    return rows
+
+
+if __name__ == "__main__":
+    harness.launch(main)

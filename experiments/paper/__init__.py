@@ -1,0 +1,1 @@
+"""The five experiments of *Robust Scheduling with GFlowNets*."""

@@ -1,0 +1,84 @@
+"""The reference sets under `--data`, or small generated stand-ins for the `smoke` preset."""
+
+import csv
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxsched
+from experiments.harness import Run
+from jaxsched import Graph, Hardware, InputError
+from jaxsched.datasets.families import random_graph
+from jaxsched.problem.graph import named_edges
+
+SYNTHETIC_TARGETS = {
+    "noisy": Hardware(),
+    "bandwidth": Hardware(bandwidth=1),
+    "latency": Hardware(latency=0.5),
+    "uneven": Hardware(latency=0.1, speeds=[1, 1, 1 / 1.8, 1 / 1.2]),
+}
+
+
+class Case(NamedTuple):
+    """A problem and its best known makespan."""
+
+    name: str
+    graph: Graph
+    hardware: Hardware
+    num_devices: int
+    best_known: float
+    true_graph: Graph  # with the runtimes that the target sees, which no scheduler may read
+
+
+def stg(run: Run) -> list[Case]:
+    """The Standard Task Graph Set's graphs of 50 ops, on four devices."""
+    return _cases(run, "stg/50", Hardware(), "best_known")
+
+
+def sinnen(run: Run) -> list[Case]:
+    """Sinnen's graphs, with their proven optima under transfer delays."""
+    return _cases(run, "sinnen", Hardware(bandwidth=1), "optimum")
+
+
+def synthetic(run: Run, target: str) -> list[Case]:
+    """Twenty random graphs of 50 ops, on one of `SYNTHETIC_TARGETS`."""
+    return _cases(run, "synthetic", SYNTHETIC_TARGETS[target], "best_known", target)
+
+
+def path(run: Run, name: str) -> Path:
+    """Returns a file of the reference data."""
+    if run.data is None or not (run.data / name).exists():
+        raise InputError(f"--data must name a folder that holds {name}; see docs/results.md")
+    return run.data / name
+
+
+def _cases(
+    run: Run, folder: str, hardware: Hardware, column: str, target: str | None = None
+) -> list[Case]:
+    if run.preset == "smoke":
+        graph = random_graph("layered", 20, np.random.default_rng(0))
+        heft = jaxsched.schedule(graph, hardware=hardware, sampler="heft").best
+        return [Case("generated", graph, hardware, 4, heft.makespan, graph)]
+    cases = []
+    for row in csv.DictReader(path(run, f"{folder}/reference.csv").read_text("utf-8").splitlines()):
+        if row.get("target") == target:
+            file = path(run, f"{folder}/{row['file']}")
+            graph = truth = jaxsched.load_graph(file)
+            if target == "noisy":
+                nodes = json.loads(file.read_bytes())["nodes"]
+                truth = Graph(
+                    {node["id"]: node["true_runtime"] for node in nodes}, named_edges(graph)
+                )
+            cases.append(
+                Case(
+                    file.stem,
+                    graph,
+                    hardware,
+                    int(row.get("devices", 4)),
+                    float(row[column]),
+                    truth,
+                )
+            )
+    return cases
