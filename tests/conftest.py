@@ -1,0 +1,50 @@
+import importlib.metadata
+import os
+import tempfile
+
+# Compiling dominates these tests. So workers and child processes share one fresh cache, and XLA
+# skips optimisations that only pay off in long runs.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxsched-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+_flags = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # a flag that XLA lacks is fatal
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _flags)
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import hypothesis
+import numpy as np
+import pytest
+
+import jaxsched
+from jaxsched.datasets.families import random_graph
+
+hypothesis.settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def graph():
+    """Small enough for the first bucket, which most tests share."""
+    return random_graph("layered", 24, np.random.default_rng(5))
+
+
+@pytest.fixture(scope="session")
+def diamond():
+    edges = [("a", "b", 4), ("a", "c", 2), ("b", "d", 2), ("c", "d", 6)]
+    return jaxsched.Graph({"a": 1, "b": 3, "c": 2, "d": 1}, edges)
+
+
+@pytest.fixture
+def graph_file(graph, tmp_path):
+    jaxsched.save_graph(graph, tmp_path / "graph.json")
+    return tmp_path / "graph.json"

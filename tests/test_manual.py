@@ -1,0 +1,55 @@
+"""The notebooks and the examples in the docs run as they stand."""
+
+import doctest
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+from jaxsched.cli.main import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "colab").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_page(page, tmp_path, monkeypatch):
+    """Runs `python` blocks, and `console` blocks of commands. A block with a title is a file."""
+    text, names = page.read_text("utf-8"), {}
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists()
+    monkeypatch.chdir(tmp_path)
+    for language, title, body in re.findall(
+        r'```(\w+)(?: title="(.+?)")?\n(.*?)```', text, re.DOTALL
+    ):
+        if title:
+            Path(title).write_text(body, "utf-8")
+        elif language == "python":
+            exec(compile(body, page.name, "exec"), names)
+        elif language == "console":
+            for command in re.findall(
+                r"^\$ jaxsched (.*)", body.replace("\\\n", " "), re.MULTILINE
+            ):
+                assert run(shlex.split(command)) == 0
+
+
+@pytest.mark.parametrize("module", ["problem.graph", "search.pipeline"])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(importlib.import_module(f"jaxsched.{module}"))
+    assert attempted > failed == 0

@@ -1,0 +1,101 @@
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsched import Graph, Hardware, ModelConfig, TrainConfig
+from jaxsched.core import environment, padding, sharding
+from jaxsched.models import categorical, features, rollout, topoformer
+from jaxsched.models.policy import Policy
+from jaxsched.problem.hardware import expand
+from jaxsched.training import losses, trainer, weights
+from tests import oracles
+
+
+@jax.jit(static_argnames="count")
+def draw_and_score(policy, problem, temperature, count):
+    keys = jax.random.split(jax.random.key(0), (1, count))
+    drawn = rollout.rollouts(
+        policy, problem, temperature[None], keys, sharding.default_mesh(), None
+    )
+    drawn = jax.tree.map(lambda leaf: leaf[0], drawn)
+    return drawn._replace(seen=None), rollout.score(policy, problem, temperature, drawn)
+
+
+def test_attention_matches_a_plain_version_with_empty_rows():
+    rng = np.random.default_rng(0)
+    query, key, value = rng.normal(size=(3, 6, 7, 2, 4)).astype(np.float32)
+    relations = rng.integers(8, size=(6, 6)).astype(np.int8)
+    expected = np.zeros_like(value)
+    for row, mask, head in np.ndindex(6, 7, 2):
+        if (seen := relations[row] == mask).any():
+            weight = np.exp(key[seen, mask, head] @ query[row, mask, head] / 2)
+            expected[row, mask, head] = weight @ value[seen, mask, head] / weight.sum()
+    actual = jax.jit(topoformer.masked_attention)(query, key, value, relations)
+    np.testing.assert_allclose(actual, expected, atol=1e-5)
+
+
+def test_masked_entropy_has_finite_gradients():
+    mask = jnp.array([True, False, True])
+    gradient = jax.grad(lambda logits: categorical.score(logits, mask, jnp.int32(0))[1])
+    assert np.isfinite(gradient(jnp.array([1.0, 2.0, 300.0]))).all()
+
+
+def test_padding_changes_no_sample(graph):
+    """The larger padding also takes the encoder's chunked path."""
+    machine, found = expand(Hardware(latency=0.2, bandwidth=2), 3), []
+    for ops, devices in ((32, 4), (288, 8)):
+        problem = padding.pad(graph, machine, ops=ops, devices=devices)
+        drawn, scores = draw_and_score(weights.load(), problem, np.float32(0.01), 8)
+        found.append((drawn.op[:, :24], drawn.device[:, :24], drawn.makespan, np.sum(scores, -1)))
+    for small, large in zip(*found, strict=True):
+        np.testing.assert_allclose(small, large, rtol=1e-4, atol=1e-3)
+
+
+def test_ops_beyond_the_window_are_drawn_with_the_probability_that_is_scored():
+    count = features.WINDOW + 8
+    wide = Graph({op: 2 - op / count for op in range(count)})
+    policy = weights.load()
+    flat = Policy(policy.config, jax.tree.map(np.zeros_like, policy.params))
+    problem = padding.pad(wide, expand(Hardware(), 1))
+    drawn, scores = draw_and_score(flat, problem, np.float32(1e6), 2000)
+    np.testing.assert_allclose(np.bincount(drawn.op[:, 0]) / 2000, 1 / count, atol=0.015)
+    np.testing.assert_allclose(np.exp(scores.log_forward[:, 0]), 1 / count, rtol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["cached", "stepwise"])
+def test_a_trained_policy_samples_in_proportion_to_the_reward(kind):
+    graph = Graph({"a": 1.0, "b": 0.6, "c": 0.8, "d": 1.3}, [("a", "c"), ("b", "c"), ("b", "d")])
+    config = TrainConfig(
+        steps=800,
+        model=ModelConfig(kind, layers=1, width=24, head_size=4, num_devices=2),
+        graphs_per_step=2,
+        trajectories=16,
+        learning_rate=1e-2,
+        min_temperature=0.15,
+        max_temperature=1.0,
+        mix="proxy",
+        num_devices=2,
+    )
+    learner, _ = collections.deque(trainer.run(config, [graph], trainer.start(config)), 1).pop()
+    policy = Policy(config.model, learner.params["policy"])
+    problem = padding.pad(graph, expand(Hardware(), 2), ops=5)
+    names = [graph.ids[index] for index in padding.numbering(graph)]
+    schedules = oracles.all_schedules(graph, 2)
+    speedups = np.array([graph.total_runtime / oracles.makespan(graph, s) for s in schedules])
+
+    for temperature in np.float32([0.2, 0.8]):
+        rewards = np.exp((speedups - 2) / temperature)
+        drawn, scores = jax.device_get(draw_and_score(policy, problem, temperature, 20_000))
+        counts = collections.Counter(
+            tuple(tuple(names[op] for op in ops[devices == d]) for d in range(2))
+            for ops, devices in zip(drawn.op[:, :4], drawn.device[:, :4], strict=True)
+        )
+        assert set(counts) <= set(schedules)
+        shares = np.array([counts[schedule] for schedule in schedules]) / 20_000
+        assert np.abs(shares - rewards / rewards.sum()).sum() / 2 < 0.05
+        speedup = environment.speedup(problem.costs, drawn.makespan)
+        zetas = losses.zeta(scores, speedup, 2, temperature)
+        assert zetas.mean() == pytest.approx(np.log(rewards.sum()), abs=0.03)

@@ -1,0 +1,43 @@
+"""Files that a release wrote stay readable. Add a folder for a new version; never edit one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import chex
+import pytest
+
+import jaxsched
+from jaxsched.training import weights
+from tests import oracles
+
+STORED = Path(__file__).parent / "stored/v1"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(STORED, tmp_path / "v1")
+
+
+def test_graph_and_result(stored, diamond):
+    assert jaxsched.load_graph(stored / "graph.json") == diamond
+    result = jaxsched.load_result(stored / "result.json", diamond)
+    oracles.check_result(result, diamond, jaxsched.Hardware(latency=0.5))
+    assert result.to_dict().items() >= json.loads((stored / "result.json").read_text()).items()
+
+
+def test_measurement_log(stored, diamond):
+    search = jaxsched.Search(diamond, 2, sampler="list", search="top_k", log=stored / "log.jsonl")
+    assert [m.measured for m in search.result().measurements] == [6.5, None, 6.25]
+
+
+def test_weights_and_training_run(stored, diamond):
+    before = weights.load(stored / "run/policy.npz")
+    (stored / "run/policy.npz").unlink()
+    model = jaxsched.ModelConfig(layers=1, width=4, head_size=1)
+    config = jaxsched.TrainConfig(
+        steps=1, model=model, graphs_per_step=1, trajectories=2, num_devices=2
+    )
+    path = jaxsched.train(stored / "run", config, graphs=[diamond])
+    chex.assert_trees_all_equal(weights.load(path), before)
+    assert (stored / "run/metrics.jsonl").read_text() == (STORED / "run/metrics.jsonl").read_text()
