@@ -1,4 +1,6 @@
+import inspect
 import json
+import os
 import shlex
 import signal
 import subprocess
@@ -6,9 +8,10 @@ import sys
 
 import jax
 import pytest
+from absl.flags import FlagValues
 
 import jaxsched
-from jaxsched.cli import runtime
+from jaxsched.cli import runtime, schedule
 from jaxsched.cli.main import COMMANDS, run
 from tests import oracles
 
@@ -153,3 +156,26 @@ def test_a_cache_that_others_can_write_to_is_not_used(folder, monkeypatch):
         assert jax.config.jax_compilation_cache_dir is None
     finally:
         jax.config.update("jax_compilation_cache_dir", before)
+
+
+def test_a_run_from_the_cache_is_quiet_and_the_same(folder):
+    environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    command = [sys.executable, "-m", "jaxsched", "schedule", "graph.json", "--sampler=list"]
+    cold, warm = (
+        subprocess.run(command, env=environment, capture_output=True, check=True) for _ in range(2)
+    )
+    assert list((folder / "jaxsched").glob("*.trace"))
+    assert (warm.stdout, warm.stderr) == (cold.stdout, b"")
+
+
+def test_the_command_the_function_and_the_class_share_their_defaults():
+    function, search = (
+        {name: parameter.default for name, parameter in inspect.signature(f).parameters.items()}
+        for f in (jaxsched.schedule, jaxsched.Search)
+    )
+    assert function == {**search, "target": None}
+    values = FlagValues()
+    schedule.define_flags(values)
+    shared = set(function) - {"graph", "hardware", "prior"}
+    assert {name: values[name].default for name in shared} == {n: function[n] for n in shared}

@@ -72,3 +72,7 @@ def enable_compilation_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     kernels.keep_in(folder)
+    # On many CPUs, XLA logs a false alarm of 2 kB for each load from the cache (openxla/xla#44565).
+    # Real failures still raise.
+    if jax.default_backend() == "cpu" and jax.config.values["jax_logging_level"] == "NOTSET":
+        jax.config.update("jax_logging_level", "CRITICAL")
