@@ -13,6 +13,12 @@ import numpy as np
 from jaxsched import Graph
 from jaxsched.datasets.families import random_graph
 
+_WATCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
 
 def race(rounds: int, contenders: Mapping[str, Callable[[], Any]]) -> dict[str, dict[str, float]]:
     """Returns each contender's first time, which includes compiling, and its median after that."""
@@ -37,16 +43,21 @@ def clock(function: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def python(arguments: Sequence[str], **environment: str) -> int:
+def python(arguments: Sequence[str], **environment: str) -> None:
+    """Runs a new interpreter."""
+    subprocess.run(
+        [sys.executable, *arguments],
+        stdout=subprocess.DEVNULL,
+        env={**os.environ, **environment},
+        check=True,
+    )
+
+
+def peak_memory(arguments: Sequence[str]) -> int:
     """Runs a new interpreter, and returns its peak resident memory in bytes."""
-    command = [sys.executable, *arguments]
-    with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, env={**os.environ, **environment}
-    ) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    # A child's peak starts at its parent's size, so a small process has to stand between.
+    watcher = [sys.executable, "-c", _WATCHER, sys.executable, *arguments]
+    return int(subprocess.check_output(watcher)) * (1 if sys.platform == "darwin" else 1024)
 
 
 def sparse_graph(num_ops: int) -> Graph:

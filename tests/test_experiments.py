@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments import awkward_targets, harness
+from experiments import awkward_targets, harness, timing
 from jaxsched import Graph, Schedule
 
 LAUNCHERS = {
@@ -56,3 +56,8 @@ def test_awkward_targets_worked_by_hand():
     schedule = Schedule([["a", "d"], ["b"], ["c"], []], 0, 0)
     found = [awkward_targets.AwkwardTarget(graph, name)(schedule) for name in awkward_targets.NAMES]
     np.testing.assert_allclose(found, [1 + 0.6 + 0.6 + 1, 1 + 5 + 1, 1 + 0.7 + 0.7 + 1])
+
+
+def test_peak_memory_is_the_childs_own():
+    small, large = (timing.peak_memory(["-c", f"b'x' * {size}"]) for size in (1, 10**8))
+    assert large - small == pytest.approx(10**8, rel=0.1)
