@@ -1,5 +1,6 @@
 import collections
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,20 +8,24 @@ import pytest
 
 from jaxsched import Graph, Hardware, ModelConfig, TrainConfig
 from jaxsched.core import environment, padding, sharding
-from jaxsched.models import categorical, features, rollout, topoformer
+from jaxsched.models import categorical, features, modules, rollout, topoformer
 from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import expand
 from jaxsched.training import losses, trainer, weights
 from tests import oracles
 
 
-@jax.jit(static_argnames="count")
-def draw_and_score(policy, problem, temperature, count):
+def draw(policy, problem, temperature, count):
     keys = jax.random.split(jax.random.key(0), (1, count))
     drawn = rollout.rollouts(
         policy, problem, temperature[None], keys, sharding.default_mesh(), None
     )
-    drawn = jax.tree.map(lambda leaf: leaf[0], drawn)
+    return jax.tree.map(lambda leaf: leaf[0], drawn)
+
+
+@jax.jit(static_argnames="count")
+def draw_and_score(policy, problem, temperature, count):
+    drawn = draw(policy, problem, temperature, count)
     return drawn._replace(seen=None), rollout.score(policy, problem, temperature, drawn)
 
 
@@ -35,6 +40,28 @@ def test_attention_matches_a_plain_version_with_empty_rows():
             expected[row, mask, head] = weight @ value[seen, mask, head] / weight.sum()
     actual = jax.jit(topoformer.masked_attention)(query, key, value, relations)
     np.testing.assert_allclose(actual, expected, atol=1e-5)
+
+
+def test_reusing_the_rollouts_scores_changes_no_value_or_gradient():
+    graph = Graph({"a": 1, "b": 3, "c": 2, "d": 1}, [("a", "b"), ("a", "c")])
+    config, rng = ModelConfig("stepwise", layers=1, width=8, head_size=2), np.random.default_rng(0)
+    params = jax.tree.map(
+        lambda leaf: np.float32(rng.normal(0, 0.3, leaf.shape)), modules.param_shapes(config)
+    )
+    problem, temperature = padding.pad(graph, expand(Hardware(), 3), ops=5), jnp.float32(0.5)
+
+    def total(params, drawn, on_policy):
+        scores = rollout.score(Policy(config, params), problem, temperature, drawn, on_policy)
+        return jnp.sum(jnp.square(jnp.array(scores))), scores
+
+    @jax.jit
+    def both_ways(params):
+        drawn = draw(Policy(config, params), problem, temperature, 8)
+        return [jax.grad(total, has_aux=True)(params, drawn, reuse) for reuse in (False, True)]
+
+    afresh, reused = both_ways(params)
+    assert afresh[1].log_backward[:, 3].any()
+    chex.assert_trees_all_close(afresh, reused, rtol=1e-4, atol=1e-4)
 
 
 def test_masked_entropy_has_finite_gradients():

@@ -106,7 +106,9 @@ class CachedPolicy(nnx.Module):
         real = environment.device_mask(problem.costs)
         return op, categorical.draw(self._device_logits(context, seen), real, uniforms[2]), seen
 
-    def score(self, problem: Problem, context: Context, trajectory: Trajectory) -> Scores:
+    def score(
+        self, problem: Problem, context: Context, trajectory: Trajectory, on_policy: bool = False
+    ) -> Scores:
         seen: Seen = trajectory.seen
         op_logits, offered = jax.vmap(self._op_logits, (None, 0))(context, seen.window)
         log_op, op_entropy = categorical.score(op_logits, offered, seen.slot)

@@ -39,5 +39,10 @@ class Network(Protocol):
     ) -> tuple[Int[Array, ""], Int[Array, ""], Any]:
         """Draws an op and a device, and returns them with what it saw."""
 
-    def score(self, problem: Problem, context: Any, trajectory: Trajectory) -> Scores:
-        """Scores all steps at once, so that no gradient passes through the rollout."""
+    def score(
+        self, problem: Problem, context: Any, trajectory: Trajectory, on_policy: bool = False
+    ) -> Scores:
+        """Scores all steps at once, so that no gradient passes through the rollout.
+
+        `on_policy` promises that these very parameters drew the trajectory, which may save work.
+        """

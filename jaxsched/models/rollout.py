@@ -63,12 +63,16 @@ def rollouts(
 
 
 def score(
-    policy: Policy, problem: Problem, temperature: Float[Array, ""], trajectories: Trajectory
+    policy: Policy,
+    problem: Problem,
+    temperature: Float[Array, ""],
+    trajectories: Trajectory,
+    on_policy: bool = False,
 ) -> Scores:
     """Scores each step of one group's trajectories, with zeros at the padding steps."""
     network = policy.network()
     context = network.encode(problem, temperature)
-    scores = jax.vmap(lambda trajectory: network.score(problem, context, trajectory))(trajectories)
+    scores = jax.vmap(lambda one: network.score(problem, context, one, on_policy))(trajectories)
     real = environment.op_mask(problem.graph)
     return Scores(*(jnp.where(real, values, 0) for values in scores))
 

@@ -33,15 +33,20 @@ class StepwisePolicy(nnx.Module):
         context: Float[Array, "width"],
         state: environment.State,
         uniforms: Float[Array, "3"],
-    ) -> tuple[Int[Array, ""], Int[Array, ""], None]:
+    ) -> tuple[Int[Array, ""], Int[Array, ""], Scores]:
         ready = environment.forward_mask(problem, state)[:, 0]
         removable = environment.backward_mask(problem, state)
-        logits, _ = self.logits(problem, context, state.start, state.device, ready, removable)
-        action = categorical.draw(logits.ravel(), self._actions(problem, ready), uniforms[1])
-        return action // self.num_devices, action % self.num_devices, None
+        logits = self.logits(problem, context, state.start, state.device, ready, removable)
+        action = categorical.draw(logits[0].ravel(), self._actions(problem, ready), uniforms[1])
+        seen = self._score(problem, logits, ready, removable, action, jnp.argmax(state.step_of))
+        return action // self.num_devices, action % self.num_devices, seen
 
     def score(
-        self, problem: Problem, context: Float[Array, "width"], trajectory: Trajectory
+        self,
+        problem: Problem,
+        context: Float[Array, "width"],
+        trajectory: Trajectory,
+        on_policy: bool = False,
     ) -> Scores:
         graph, steps = problem.graph, len(trajectory.op)
         real, step_of = environment.op_mask(graph), invert(trajectory.op)
@@ -49,22 +54,26 @@ class StepwisePolicy(nnx.Module):
         last_input = jnp.max(jnp.where(environment.edge_matrix(graph).T, step_of, -1), axis=1)
         blocked_at = environment.blocking_step(graph, step_of, device)
 
-        # Each state is read once, for the step that leaves it and the step that reached it.
         @jax.checkpoint
         def score_state(time: Int[Array, ""]) -> Scores:
             scheduled = real & (step_of < time)
             ready = real & ~scheduled & (last_input < time)
             removable = scheduled & (blocked_at >= time)
             shown = jnp.where(scheduled, start, -1), jnp.where(scheduled, device, -1)
-            forward, backward = self.logits(problem, context, *shown, ready, removable)
+            logits = self.logits(problem, context, *shown, ready, removable)
             action = trajectory.op[time] * self.num_devices + trajectory.device[time]
-            log_forward, entropy = categorical.score(
-                forward.ravel(), self._actions(problem, ready), action
-            )
-            log_backward, _ = categorical.score(backward, removable, trajectory.op[time - 1])
-            return Scores(log_forward, log_backward, entropy)
+            return self._score(problem, logits, ready, removable, action, trajectory.op[time - 1])
 
         scores = lax.map(score_state, jnp.arange(steps + 1))
+        if on_policy:
+            # The rollout has read every state but the last. With the values known, the map above
+            # runs only in the backward pass, where the checkpoint would have repeated it anyway.
+            known = jax.tree.map(
+                lambda seen, last: jnp.append(seen, 0).at[graph.num_ops].set(last),
+                trajectory.seen,
+                score_state(graph.num_ops),
+            )
+            scores = _with_value(scores, lax.stop_gradient(known))
         return Scores(scores.log_forward[:-1], scores.log_backward[1:], scores.entropy[:-1])
 
     def logits(
@@ -86,3 +95,26 @@ class StepwisePolicy(nnx.Module):
 
     def _actions(self, problem: Problem, ready: Bool[Array, "ops"]) -> Bool[Array, "actions"]:
         return (ready[:, None] & (jnp.arange(self.num_devices) < problem.costs.num_devices)).ravel()
+
+    def _score(
+        self,
+        problem: Problem,
+        logits: tuple[Float[Array, "ops devices"], Float[Array, "ops"]],
+        ready: Bool[Array, "ops"],
+        removable: Bool[Array, "ops"],
+        action: Int[Array, ""],
+        last_op: Int[Array, ""],
+    ) -> Scores:
+        """One reading of a state scores the step that leaves it and the step that reached it."""
+        actions = self._actions(problem, ready)
+        log_forward, entropy = categorical.score(logits[0].ravel(), actions, action)
+        return Scores(log_forward, categorical.score(logits[1], removable, last_op)[0], entropy)
+
+
+@jax.custom_jvp
+def _with_value(computed: Scores, known: Scores) -> Scores:
+    """Returns `known`, with the gradient of `computed`."""
+    return known
+
+
+_with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))

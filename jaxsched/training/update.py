@@ -118,9 +118,8 @@ def update(
 
 def _flow_loss(recipe: Recipe, params: Params, group: Group, _: None) -> tuple[Array, Array]:
     problem, temperature, trajectories, speedup, real = group
-    scores = rollout.score(
-        Policy(recipe.model, params["policy"]), problem, temperature, trajectories
-    )
+    policy = Policy(recipe.model, params["policy"])
+    scores = rollout.score(policy, problem, temperature, trajectories, on_policy=True)
     if recipe.loss == "variance":
         zetas = losses.zeta(scores, speedup, jnp.mean(speedup, where=real), temperature)
         loss = losses.variance(zetas, real)
