@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 from numpy.random import Generator
 
-from jaxsched.problem.graph import Graph, named_edges, topological_order
+from jaxsched.problem.graph import Graph, topological_order, with_costs
 from jaxsched.problem.hardware import Hardware
 
 
@@ -17,19 +18,15 @@ def log_uniform(low: float, high: float, rng: Generator) -> float:
 def vary_costs(graph: Graph, rng: Generator) -> Graph:
     """Keeps the runtimes and sizes, or redraws them as small integers or with a heavy tail."""
 
-    def redraw(values: np.ndarray) -> list[float]:
+    def redraw(values: Float[np.ndarray, "count"]) -> Float[np.ndarray, "count"]:
         kind = rng.random()
         if kind < 0.25:
-            return rng.integers(1, 11, len(values)).tolist()
+            return rng.integers(1, 11, len(values)).astype(float)
         if kind < 0.5:
-            return rng.lognormal(0, rng.uniform(0.1, 1.8), len(values)).tolist()
-        return values.tolist()
+            return rng.lognormal(0, rng.uniform(0.1, 1.8), len(values))
+        return values
 
-    edges = zip(named_edges(graph), redraw(graph.sizes), strict=True)
-    return Graph(
-        zip(graph.ids, redraw(graph.runtimes), strict=True),
-        [(source, target, size) for (source, target, _), size in edges],
-    )
+    return with_costs(graph, redraw(graph.runtimes), redraw(graph.sizes))
 
 
 def random_hardware(graph: Graph, num_devices: int, rng: Generator) -> Hardware:

@@ -60,6 +60,8 @@ def check_integer(name: str, value: object, low: int, high: float = math.inf) ->
 
 def check_number(name: str, value: object, *, positive: bool = False) -> float:
     """Returns `value` if it is a finite number that is not negative (or, if asked, positive)."""
+    if type(value) is float and 0 < value < math.inf:  # a graph may have millions of these
+        return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         with contextlib.suppress(OverflowError):
             number = float(value)

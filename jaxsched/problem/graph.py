@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import graphlib
 import hashlib
@@ -146,6 +147,8 @@ class Graph:
         return sizes
 
     def _sort(self) -> Int[np.ndarray, "ops"]:
+        if (self.edges[:, 0] < self.edges[:, 1]).all():
+            return np.arange(self.num_ops)
         return sort_ops(self, self.edges.tolist(), "the graph has a cycle")
 
 
@@ -171,6 +174,17 @@ def named_edges(graph: Graph) -> list[tuple[OpId, OpId, float]]:
     """Returns (source id, target id, size) for each edge."""
     pairs = zip(graph.edges.tolist(), graph.sizes.tolist(), strict=True)
     return [(graph.ids[source], graph.ids[target], size) for (source, target), size in pairs]
+
+
+def with_costs(
+    graph: Graph, runtimes: Float[np.ndarray, "ops"], sizes: Float[np.ndarray, "edges"]
+) -> Graph:
+    """Returns the same ops and edges with other costs, which the caller knows to be valid."""
+    other = copy.copy(graph)
+    vars(other).pop("_digest", None)
+    other.runtimes, other.sizes = np.array(runtimes, np.float64), np.array(sizes, np.float64)
+    other.runtimes.flags.writeable = other.sizes.flags.writeable = False
+    return other
 
 
 def sort_ops(graph: Graph, arcs: Iterable[Any], complaint: str) -> Int[np.ndarray, "ops"]:
