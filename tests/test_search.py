@@ -127,7 +127,7 @@ def test_a_foreign_or_damaged_log_is_refused_and_left_alone(graph, diamond, tmp_
         blind(graph, num_devices=2, log=log)
     assert log.read_text() == content
     for text, message in (
-        (content.replace('"measured": ', "", 1), "line 2"),
+        (content.replace('"measured": ', "", 1), "line 2: column"),
         ("my notes", "line 1"),
     ):
         log.write_text(text)

@@ -33,7 +33,7 @@ def resume(path: PathLike, graph: Graph, num_devices: int) -> list[tuple[Measure
         entries = []
         for place, (number, line) in enumerate(numbered):
             with located(f"line {number}"):
-                record = text.parse_json(line)
+                record = text.parse_json(line, one_line=True)
                 if place == 0:
                     _check_header(record, header)
                 else:

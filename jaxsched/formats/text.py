@@ -73,15 +73,14 @@ def read_json(path: PathLike) -> Any:
     return parse_json(decode(read_bytes(path)))
 
 
-def parse_json(text: str) -> Any:
+def parse_json(text: str, *, one_line: bool = False) -> Any:
     """Parses JSON, and refuses a repeated key, since one of its values would be lost."""
     check_nesting(text)
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"line {error.lineno}, column {error.colno}: invalid JSON: {error.msg}"
-        ) from None
+        line = "" if one_line else f"line {error.lineno}, "
+        raise InputError(f"{line}column {error.colno}: invalid JSON: {error.msg}") from None
     except ValueError as error:
         raise InputError(f"invalid JSON: {error}") from None
 
