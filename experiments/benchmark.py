@@ -208,6 +208,8 @@ def _scaling(run: harness.Run) -> Timings:
 
 def _sweep(run: harness.Run) -> Timings:
     job, each = _job(run, 50), run.choose(smoke=2, cpu=256)
+    policy = weights.load()
+    problems = sweeps.pad_alike(policy, [job])
 
     def case(count: int) -> tuple[int, Callable[[], Any]]:
         temperatures = np.geomspace(1e-4, 1, count).tolist()
@@ -217,9 +219,7 @@ def _sweep(run: harness.Run) -> Timings:
 
     def draw_only(count: int) -> tuple[int, Callable[[], Any]]:
         temperatures = np.geomspace(1e-4, 1, count).tolist()
-        return 16 * each, lambda: sweeps.draw(
-            weights.load(), [job], temperatures, 16 * each // count, 0
-        )
+        return 16 * each, lambda: sweeps.draw(policy, problems, temperatures, 16 * each // count, 0)
 
     cases = {"draw 1 temperature": draw_only(1), "draw 16": draw_only(16)}
     return _rates(run, cases | {"with its table, 1": case(1), "with its table, 16": case(16)})
@@ -278,7 +278,7 @@ def _memory(run: harness.Run) -> Timings:
                 "--num_devices=8",
                 "--samples=100",
             ]
-            peak = timing.python(command + run.choose(smoke=["--sampler=list"], cpu=[]))
+            peak = timing.peak_memory(command + run.choose(smoke=["--sampler=list"], cpu=[]))
             rows[f"{num_ops} ops"] = {"peak GB": peak / 1e9}
     rows["this benchmark"] = {
         "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

@@ -1,6 +1,5 @@
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -93,11 +92,9 @@ def test_a_toll_pulls_ops_together():
 
 
 def test_diversity_of_a_case_worked_by_hand():
-    # [[0, 1], [2]] against [[0], [1, 2]], with a third row that is padding.
-    start = jnp.array([[0.0, 1, 0], [0, 0, 1], [9, 9, 9]])
-    device = jnp.array([[0, 0, 1], [0, 1, 1], [3, 3, 3]])
-    previous = jnp.array([[-1, 0, -1], [-1, -1, 1], [2, 2, 2]])
-    found = metrics.diversity(start, device, previous, jnp.array([True, True, False]))
+    job = Job(Graph(dict.fromkeys("abc", 7)), expand(Hardware(latency=3, speeds=[1, 2]), 2))
+    plans = pools.from_chains(job, [[["a", "b"], ["c"]], [["a"], ["b", "c"]], [[], list("cba")]])
+    found = jax.jit(metrics.diversity)(job.problem, plans, np.array([True, True, False]))
     np.testing.assert_allclose(found, [100, 2**0.5, 2], rtol=1e-6)
 
 

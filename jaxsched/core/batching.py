@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from jaxsched.core.padding import power_of_two
 
@@ -47,6 +48,23 @@ def in_pieces(kernel: Callable[[Any], Any], batch: Any, size: int) -> Any:
     ]
     results = _run_all(lambda piece: jax.device_get(kernel(rows(batch, piece))), pieces)
     return rows(concatenate(results), slice(count))
+
+
+def in_blocks(
+    kernel: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Any],
+    streams: int,
+    count: int,
+    block: int,
+    most_rows: int,
+) -> Any:
+    """Returns the first `count` samples of each stream in turn, along one axis.
+
+    `kernel(stream, first)` returns, in each row, `block` samples of `stream` from `first` on.
+    """
+    stream, first = np.mgrid[:streams, 0:count:block].astype(np.int32).reshape(2, -1)
+    size = min(power_of_two(len(stream)), most_rows)
+    drawn = in_pieces(lambda piece: kernel(*piece), (stream, first), size)
+    return rows(drawn, first[:, None] + np.arange(block) < count)
 
 
 def _run_all(function: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:

@@ -29,7 +29,7 @@ def keep_in(folder: Path | None) -> None:
 
 
 class Kernel:
-    """Jits a function whose keyword arguments are staticand are told apart by their `repr`."""
+    """Jits a function whose keyword arguments are static and are told apart by their `repr`."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)

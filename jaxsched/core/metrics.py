@@ -7,13 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsched.core import environment, simulator
+from jaxsched.core.indexing import invert, take
+from jaxsched.core.padding import Problem
+from jaxsched.core.simulator import Plan
+
 
 class Diversity(NamedTuple):
     """Mean distances between two different schedules of a set.
 
     Attributes:
       ged: The device-chain edges that only one of the two has, per 100 edges in both together.
-      d_inv: The L2 distance between their start times, in mean runtimes.
+      d_inv: The L2 distance between their start times on the proxy, in mean runtimes.
       d_sen: The same, with each op's device appended to its start time as a one-hot vector.
     """
 
@@ -22,14 +27,9 @@ class Diversity(NamedTuple):
     d_sen: Float[Array, ""]
 
 
-@jax.jit
-def diversity(
-    start: Float[Array, "schedules ops"],
-    device: Int[Array, "schedules ops"],
-    previous: Int[Array, "schedules ops"],
-    real: Bool[Array, "schedules"],
-) -> Diversity:
-    """`previous` is the op before each op on its device, or -1. One schedule alone gives zeros."""
+def diversity(problem: Problem, plans: Plan, real: Bool[Array, "schedules"]) -> Diversity:
+    """Compares the stacked `plans` that are `real`. One schedule alone gives zeros."""
+    start, device, previous = jax.vmap(_by_op, (None, 0))(problem, plans)
     links = jnp.sum(previous >= 0, axis=1)
 
     def from_one(index: Int[Array, ""]) -> Float[Array, "3"]:
@@ -47,3 +47,23 @@ def diversity(
     count = jnp.sum(real).astype(jnp.float32)
     sums = jnp.sum(lax.map(from_one, jnp.arange(len(real)), batch_size=8), axis=0)
     return Diversity(*(sums / jnp.maximum(count * (count - 1), 1)))
+
+
+def _by_op(
+    problem: Problem, plan: Plan
+) -> tuple[Float[Array, "ops"], Int[Array, "ops"], Int[Array, "ops"]]:
+    """Returns each op's start on the proxy, its device, and the op before it there. Or else -1."""
+    graph, costs = problem
+    free = jnp.zeros_like(costs.latency)
+    proxy = costs._replace(slowness=jnp.ones_like(costs.slowness), latency=free, time_per_size=free)
+    start = simulator.finish_times(Problem(graph, proxy), plan) - take(costs.runtime, plan.order)
+
+    def follow(last: Int[Array, "devices"], step: Plan) -> tuple[Array, Array]:
+        here = jnp.arange(len(last)) == step.device
+        return jnp.where(here, step.order, last), take(last, step.device)
+
+    previous = lax.scan(follow, jnp.full(len(costs.slowness), -1), plan)[1]
+    real, step_of = environment.op_mask(graph), invert(plan.order)
+    return jax.tree.map(
+        lambda values: jnp.where(real, take(values, step_of), -1), (start, plan.device, previous)
+    )

@@ -116,11 +116,10 @@ def pad(
         predecessors=_compress(arcs[:, ::-1], sizes, ops, capacity),
         relations=topology.relations(arcs, graph.num_ops, ops),  # type: ignore[arg-type]
     )
-    return Problem(structure, pad_costs(graph, machine, ops, devices))
+    return Problem(structure, _pad_costs(graph, machine, ops, devices))
 
 
-def pad_costs(graph: Graph, machine: Machine, ops: int, devices: int | None = None) -> Costs:
-    """Returns the costs alone, for a structure that is already padded to `ops`."""
+def _pad_costs(graph: Graph, machine: Machine, ops: int, devices: int | None) -> Costs:
     unit = units(graph, machine)
     count = len(machine.speeds)
     devices = devices or device_bucket(count)

@@ -52,21 +52,16 @@ def sample_policy(policy: Policy, job: Job, variants: Costs, count: int, seed: i
         _SAMPLES_PER_TEMPERATURE,
         1 << (lanes.bit_length() - 1),
     )
-    variant, first = (axis.ravel() for axis in np.mgrid[:total, 0:count:block].astype(np.int32))
-    temperatures = _temperatures(job, variant + first // _SAMPLES_PER_TEMPERATURE)
-    rows_at_once = min(
-        padding.power_of_two(len(variant)), max(1, lanes // block), max(1, 2**22 // ops**2)
-    )
-    policy = sharding.place(policy, mesh)
+    most_rows = max(1, min(lanes // block, 2**22 // ops**2))
+    policy, ladder = sharding.place(policy, mesh), _temperatures(job)
 
-    def kernel(row: Int[np.ndarray, "rows"]) -> Any:
-        problems = Problem(structure, batching.rows(variants, variant[row]))
-        numbers = np.uint32(seed), variant[row], first[row]
-        return draw(policy, problems, temperatures[row], *numbers, block=block, mesh=mesh)
+    def kernel(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Any:
+        problems = Problem(structure, batching.rows(variants, variant))
+        temperatures = ladder[(variant + first // _SAMPLES_PER_TEMPERATURE) % len(ladder)]
+        numbers = np.uint32(seed), variant, first
+        return draw(policy, problems, temperatures, *numbers, block=block, mesh=mesh)
 
-    drawn = batching.in_pieces(kernel, np.arange(len(variant)), rows_at_once)
-    wanted = first[:, None] + np.arange(block) < count
-    (order, device), makespan = batching.rows(drawn, wanted)
+    (order, device), makespan = batching.in_blocks(kernel, total, count, block, most_rows)
     steps = np.arange(full, dtype=np.int32)
     order = np.where(steps < job.graph.num_ops, _resize(order, full), steps)
     plans = Plan(order, _resize(device, full))  # type: ignore[arg-type]
@@ -109,13 +104,13 @@ def check_fits(policy: Policy, job: Job) -> None:
         )
 
 
-def _temperatures(job: Job, rung: Int[np.ndarray, "rows"]) -> Float[np.ndarray, "rows"]:
+def _temperatures(job: Job) -> Float[np.ndarray, "rungs"]:
     if job.temperature is not None:
-        return np.full(len(rung), np.clip(job.temperature, 1e-30, 1e30), np.float32)
+        return np.clip([job.temperature], 1e-30, 1e30).astype(np.float32)
     bound = lower_bound(job.graph, job.machine) / padding.units(job.graph, job.machine).time
     speedup_per_runtime = job.graph.num_ops / max(bound, 1.0) ** 2
     sharpnesses = _SHARPNESSES * max(1.0, job.graph.num_ops / _LARGE_OPS) ** _SIZE_POWERS
-    return (speedup_per_runtime / sharpnesses[rung % len(sharpnesses)]).astype(np.float32)
+    return (speedup_per_runtime / sharpnesses).astype(np.float32)
 
 
 def _resize(values: Any, ops: int) -> Any:

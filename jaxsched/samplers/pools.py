@@ -38,7 +38,7 @@ def best(job: Job, pool: Pool, count: int) -> Pool:
     """Returns the `count` distinct schedules with the lowest makespans, best first."""
     ranking = np.argsort(pool.makespan, kind="stable")
     found = distinct(job, batching.rows(pool, ranking[: 2 * count]))
-    if len(found.makespan) < count:
+    if len(found.makespan) < count < len(ranking) / 2:
         found = distinct(job, batching.rows(pool, ranking))
     return batching.rows(found, slice(count))
 

@@ -1,6 +1,7 @@
 """Runs a priority rule over variants and samples, with Gumbel noise on the priorities."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,27 +25,15 @@ _LEAST_NOISE, _MOST_NOISE = 0.05, 2.0
 
 def run(rule: Rule, source: str, job: Job, variants: Costs, count: int, seed: int) -> Pool:
     """Returns `count` schedules for each variant. The first of each is free of noise."""
-    block = min(padding.power_of_two(count), job.lanes)
-    variant, first = (
-        axis.ravel() for axis in np.mgrid[: len(variants.runtime), 0:count:block].astype(np.int32)
-    )
+    total, block = len(variants.runtime), min(padding.power_of_two(count), job.lanes)
+    graph = job.problem.graph
 
-    def kernel(row: Int[np.ndarray, "rows"]) -> tuple[Plan, Array]:
-        costs = batching.rows(variants, variant[row])
-        return _draw(
-            job.problem.graph,
-            costs,
-            np.uint32(seed),
-            variant[row],
-            first[row],
-            rule=rule,
-            block=block,
-        )
+    def kernel(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Any:
+        costs = batching.rows(variants, variant)
+        return _draw(graph, costs, np.uint32(seed), variant, first, rule=rule, block=block)
 
-    rows_at_once = min(padding.power_of_two(len(variant)), job.lanes // block, 16)
-    drawn = batching.in_pieces(kernel, np.arange(len(variant)), rows_at_once)
-    plans, makespan = batching.rows(drawn, first[:, None] + np.arange(block) < count)
-    return Pool.of(source, plans, makespan, np.repeat(np.arange(len(variants.runtime)), count))
+    plans, makespan = batching.in_blocks(kernel, total, count, block, min(job.lanes // block, 16))
+    return Pool.of(source, plans, makespan, np.repeat(np.arange(total), count))
 
 
 @Kernel

@@ -2,14 +2,20 @@
 
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Bool, Float
 
-from jaxsched.core import metrics, padding
-from jaxsched.problem.graph import Graph
-from jaxsched.problem.hardware import Hardware, expand
+from jaxsched.core import batching, metrics, padding
+from jaxsched.core.kernels import Kernel
+from jaxsched.core.padding import Problem
+from jaxsched.core.simulator import Plan
+from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
-from jaxsched.problem.schedule import linearise, replay, speedup
+from jaxsched.problem.schedule import speedup
+from jaxsched.samplers import pools
+from jaxsched.samplers.interface import Job
 from jaxsched.targets import simulated
 
 
@@ -35,27 +41,26 @@ def evaluate(
     for name in targets:
         makespans = simulated.makespans(simulated.SimulatedTarget(graph, name, seed), candidates)
         scores[name] = speedup(graph, float(makespans.min()))
-    orders, devices = zip(*(linearise(graph, c.devices) for c in candidates), strict=True)
-    return scores | diversity(graph, result.num_devices, np.array(orders), np.array(devices))
+    job = Job(graph, expand(result.hardware, result.num_devices))
+    plans = pools.from_chains(job, [candidate.devices for candidate in candidates])
+    return scores | diversity(job.problem, [plans], len(candidates))[0]
 
 
-def diversity(
-    graph: Graph,
-    num_devices: int,
-    order: Int[np.ndarray, "count ops"],
-    device: Int[np.ndarray, "count ops"],
-) -> dict[str, float]:
-    """Returns the measures of `core.metrics`, from the start times that the proxy gives."""
-    proxy = expand(Hardware(), num_devices)
-    start = replay(graph, proxy, order, device).start / padding.units(graph, proxy).time
-    rows = np.arange(len(order))[:, None]
-    chains = order[rows, np.argsort(device[rows, order], axis=1, kind="stable")]
-    previous = np.full_like(order, -1)
-    follows = np.diff(device[rows, chains], axis=1) == 0
-    previous[rows, chains[:, 1:]] = np.where(follows, chains[:, :-1], -1)
+def diversity(problem: Problem, sets: Sequence[Plan], most: int) -> list[dict[str, float]]:
+    """Returns the measures of `core.metrics` for each set of at most `most` plans."""
+    slots = np.arange(max(128, padding.power_of_two(most)))
+    padded = batching.stack(
+        [
+            (batching.rows(plans, slots % len(plans.order)), slots < len(plans.order))
+            for plans in sets
+        ]
+    )
+    found = batching.in_pieces(lambda piece: _diversity(problem, *piece), padded, 1)
+    return [dict(zip(metrics.Diversity._fields, row, strict=True)) for row in found.tolist()]
 
-    count = max(128, padding.power_of_two(len(order)))
-    widths = (0, count - len(order)), (0, padding.op_bucket(graph.num_ops) - graph.num_ops)
-    padded = (np.pad(part, widths, constant_values=-1) for part in (start, device, previous))
-    distances = metrics.diversity(*padded, np.arange(count) < len(order))
-    return {name: float(value) for name, value in distances._asdict().items()}
+
+@Kernel
+def _diversity(
+    problem: Problem, plans: Plan, real: Bool[Array, "sets schedules"]
+) -> Float[Array, "sets 3"]:
+    return jnp.stack(jax.vmap(metrics.diversity, (None, 0, 0))(problem, plans, real), axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsched.core import batching, padding, sharding
+from jaxsched.core.padding import Problem
 from jaxsched.core.simulator import Plan
 from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.problem import limits
@@ -75,49 +76,65 @@ def sweep(
     check_integer("top_k", top_k, 1)
     check_integer("seed", seed, 0, limits.MAX_SEED)
 
-    plans, makespans = draw(weights.load(checkpoint), jobs, temperatures, samples, seed)
+    policy = weights.load(checkpoint)
+    problems = pad_alike(policy, jobs)
+    plans, makespans = draw(policy, problems, temperatures, samples, seed)
     speedups, rows = np.ones(makespans.shape, np.float32), []
-    for index, column in np.ndindex(len(jobs), len(temperatures)):
-        job, makespan = jobs[index], makespans[index, column]
-        unit, values = padding.units(job.graph, job.machine), speedups[index, column]
-        np.divide(job.graph.total_runtime / unit.time, makespan, out=values, where=makespan > 0)
-        pool = pools.distinct(
-            job, Pool.of("gflownet", batching.rows(plans, (index, column)), makespan)
+    for index, job in enumerate(jobs):
+        makespan, values = makespans[index], speedups[index]
+        work = job.graph.total_runtime / padding.units(job.graph, job.machine).time
+        np.divide(work, makespan, out=values, where=makespan > 0)
+        ranked = [
+            _ranked(job, batching.rows(plans, (index, column)), makespan[column])
+            for column in range(len(temperatures))
+        ]
+        leaders = [batching.rows(found, slice(top_k)) for found in ranked]
+        distances = evaluation.diversity(
+            batching.rows(problems, index), leaders, min(top_k, samples)
         )
-        leaders = pools.in_graph_order(job, pools.best(job, pool, top_k).plans)
-        rows.append(
+        rows += [
             {
                 "graph": index,
-                "temperature": temperatures[column],
-                "best": float(values.max()),
-                "mean": float(values.mean()),
-                "distinct": len(pool.makespan),
-                **evaluation.diversity(job.graph, len(job.machine.speeds), *leaders),
+                "temperature": temperature,
+                "best": float(values[column].max()),
+                "mean": float(values[column].mean()),
+                "distinct": len(ranked[column].order),
+                **distances[column],
             }
-        )
+            for column, temperature in enumerate(temperatures)
+        ]
     return Sweep(temperatures=temperatures, speedups=speedups, rows=rows)
 
 
-def draw(
-    policy: Policy, jobs: Sequence[Job], temperatures: Sequence[float], samples: int, seed: int
-) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
-    """Returns the plans and their makespans, all padded to the largest graph's bucket."""
+def _ranked(job: Job, plans: Plan, makespan: Float[np.ndarray, "samples"]) -> Plan:
+    return pools.best(job, Pool.of("gflownet", plans, makespan), len(makespan)).plans
+
+
+def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:
+    """Returns the jobs' problems, padded to the largest graph's bucket and stacked."""
     for job in jobs:
         gflownet.check_fits(policy, job)
     ops = op_bucket(policy.config, max(job.graph.num_ops for job in jobs))
     edges = padding.edge_bucket(ops, max(len(job.graph.edges) for job in jobs))
-    problems = batching.stack([padding.pad(j.graph, j.machine, ops=ops, edges=edges) for j in jobs])
+    return batching.stack([padding.pad(j.graph, j.machine, ops=ops, edges=edges) for j in jobs])
+
+
+def draw(
+    policy: Policy, problems: Problem, temperatures: Sequence[float], samples: int, seed: int
+) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
+    """Returns the plans and their makespans."""
+    count, ops = problems.costs.runtime.shape
     per_sample = ops * (problems.costs.slowness.shape[1] + 8)
     if policy.config.policy == "stepwise":
         per_sample = 32 * ops**2
     block = min(samples, max(1, _CELLS_PER_CALL // per_sample))
-    shape = len(jobs), len(temperatures), -(-samples // block)
+    shape = count, len(temperatures), -(-samples // block)
     graph, column, part = np.indices(shape, np.int32).reshape(3, -1)
     mesh, sigmas = sharding.default_mesh(), np.clip(temperatures, 1e-30, 1e30).astype(np.float32)
 
     def kernel(row: np.ndarray) -> Any:
         batch = batching.rows(problems, graph[row])
-        if len(jobs) == 1:  # sharing the one graph makes every lookup cheaper
+        if count == 1:  # sharing the one graph makes every lookup cheaper
             batch = batch._replace(graph=batching.rows(problems.graph, 0))
         numbers = np.uint32(seed), column[row], part[row] * block
         return gflownet.draw(policy, batch, sigmas[column[row]], *numbers, block=block, mesh=mesh)
