@@ -72,6 +72,9 @@ def test_levels_of_a_case_worked_by_hand(diamond):
     below = jax.jit(levels.downstream)(problem)
     np.testing.assert_allclose(below.path[:4] * unit, [5, 4, 3, 1], rtol=1e-6)
     np.testing.assert_allclose(below.path_with_transfers[:4] * unit, [8, 5, 6, 1], rtol=1e-6)
+    np.testing.assert_allclose(below.load[:4] * unit, [4, 3.5, 2.5, 1], rtol=1e-6)
+    above = jax.jit(levels.upstream)(problem)
+    np.testing.assert_allclose(above.load[:4] * unit, [1, 3.5, 2.5, 4], rtol=1e-6)
 
 
 @given(oracles.graphs(), oracles.machines())

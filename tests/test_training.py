@@ -9,6 +9,8 @@ import pytest
 
 import jaxsched
 from jaxsched import InputError, TrainConfig
+from jaxsched.datasets import variation
+from jaxsched.problem.graph import fingerprint
 from jaxsched.training import batches, losses, weights
 from jaxsched.training.checkpoints import RunFolder
 
@@ -95,6 +97,15 @@ def test_batches_vary_in_size_devices_hardware_and_temperature():
     assert len({int(p.costs.num_devices[0]) for p in problems}) > 4
     assert {bool(p.costs.latency[0].any()) for p in problems} == {True, False}
     assert np.log10(temperatures).mean() == pytest.approx(-2, abs=0.3)
+
+
+def test_varied_costs_make_a_graph_like_any_other(graph):
+    before, rng = fingerprint(graph), np.random.default_rng(0)
+    varied = [variation.vary_costs(graph, rng) for _ in range(8)]
+    assert fingerprint(graph) == before
+    assert len(set(varied)) > 4
+    for other in varied:
+        assert other == jaxsched.Graph.from_networkx(other.to_networkx())
 
 
 def test_losses_worked_by_hand():

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxsched.core.environment import device_mask
 from jaxsched.core.indexing import EdgeBlock, batch_max, fold_edges, take
 from jaxsched.core.padding import Costs, Edges, Problem
+from jaxsched.problem.topology import Relation
 
 
 class Outlook(NamedTuple):
@@ -16,6 +17,7 @@ class Outlook(NamedTuple):
 
     path: Float[Array, "ops"]  # the longest path from the op, itself included
     path_with_transfers: Float[Array, "ops"]
+    load: Float[Array, "ops"]  # the op, then all the work beyond it shared evenly among the devices
     total_transfer: Float[Array, "ops"]
     # Two neighbours that matter: the one on the longest path, and the one at the end of the
     # dearest edge into a join. Where there is none, the transfer is 0.
@@ -78,6 +80,15 @@ def _look(problem: Problem, edges: Edges, opposite: Edges, last_first: bool) -> 
         return lax.dynamic_update_index_in_dim(table, row, op, 0)
 
     table = lax.fori_loop(0, count, visit_op, jnp.zeros((len(runtime), 8), jnp.float32))
+    relations = jnp.asarray(problem.graph.relations)
+    below = relations <= Relation.INDIRECT
+    is_beyond = below if last_first else ~below & (relations <= Relation.REVERSE_INDIRECT)
+    work_beyond = lax.map(lambda row: jnp.sum(runtime, where=row), is_beyond, batch_size=1024)
     return Outlook(
-        table[:, 0], table[:, 1], table[:, 3], table[:, 4:6].astype(jnp.int32), table[:, 6:]
+        path=table[:, 0],
+        path_with_transfers=table[:, 1],
+        load=runtime + work_beyond / total_speed(problem.costs),
+        total_transfer=table[:, 3],
+        key_neighbour=table[:, 4:6].astype(jnp.int32),
+        key_transfer=table[:, 6:],
     )

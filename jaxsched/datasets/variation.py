@@ -32,7 +32,7 @@ def vary_costs(graph: Graph, rng: Generator) -> Graph:
 def random_hardware(graph: Graph, num_devices: int, rng: Generator) -> Hardware:
     """Draws hardware on which a mean transfer takes from nothing to twelve mean runtimes."""
     speeds = np.exp(rng.normal(0, 0.35, num_devices)) if rng.random() < 0.2 else None
-    if rng.random() < 0.22 or not graph.total_runtime:
+    if rng.random() < 0.33 or not graph.total_runtime:
         return Hardware(speeds=speeds)
     transfer = graph.runtimes.mean() * log_uniform(0.1, 12 if rng.random() < 0.5 else 4, rng)
     links = np.ones((num_devices, num_devices))

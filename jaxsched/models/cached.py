@@ -21,10 +21,13 @@ from jaxsched.models.interface import Scores, Trajectory
 from jaxsched.models.topoformer import Mlp, Topoformer
 
 _HIDDEN = 16
+# Training goes no colder than this. Beyond it the learned terms' small errors would only be
+# amplified, so they stop growing and the rules take over.
+_SHARPEST_LEARNED = 1e6
 # The rules, as weights on the features. Forward: start soon, prefer a long path, finish early and
 # leave little idle time. Backward: remove the op that started last.
-_OP_RULE = (0, -4, 1, 0, 0, 0, 0, 0)
-_DEVICE_RULE = (-2, 0, 0, 0, 0, 0, 0, 0, -0.2, 0, 0, 0)
+_OP_RULE = (0, -4, 1, 0, 0, 0, 0, 0, 0, 0, -0.5)
+_DEVICE_RULE = (-2, 0, 0, 0, 0, 0, 0, 0, -0.2, 0, 0, 0, -0.2)
 _REMOVAL_RULE = (2, 0, 0, 0)
 
 
@@ -75,10 +78,9 @@ class CachedPolicy(nnx.Module):
         description = features.describe(problem, temperature)
         condition = self.encoder.condition(description.conditions)
         hidden = self.norm(self.encoder(description.ops, problem.graph.relations, condition))
-        sharpness = description.sharpness
-        base = sharpness / (1 + sharpness) ** 0.65
+        base = _gain(description.sharpness)
         gain = jnp.exp(3 * jnp.tanh(self.gains(condition) / 3))
-        scale = (0.5 + base / 4) * gain[3]
+        scale = (0.5 + _gain(jnp.minimum(description.sharpness, _SHARPEST_LEARNED)) / 4) * gain[3]
         return Context(
             outlook=description.outlook,
             scale=scale,
@@ -133,9 +135,7 @@ class CachedPolicy(nnx.Module):
     ) -> tuple[Float[Array, "window"], Bool[Array, "window"]]:
         shared = context.scale * self.progress_head(window.progress, context.progress_bias)
         weights = take(context.op_weights, window.op) + shared
-        logits = weights[:, 0] + sum(
-            weights[:, i] * values for i, values in enumerate(window.features, 1)
-        )
+        logits = weights[:, 0] + jnp.sum(weights[:, 1:] * window.features, axis=1)
         slot = jnp.arange(features.WINDOW)
         logits += (slot == features.WINDOW - 1) * jnp.log(features.crowd(window.num_ready))
         return logits, slot < window.num_ready
@@ -145,3 +145,7 @@ class CachedPolicy(nnx.Module):
         bias = take(context.device_bias, op) + self.device_progress(seen.window.progress)
         learned = context.scale * self.device_head(seen.devices, bias)[:, 0]
         return learned + jnp.sum(seen.devices * take(context.device_weights, op), axis=1)
+
+
+def _gain(sharpness: Float[Array, ""]) -> Float[Array, ""]:
+    return sharpness / (1 + sharpness) ** 0.65

@@ -13,8 +13,9 @@ from jaxsched.core.padding import Problem
 from jaxsched.models.interface import Trajectory
 
 WINDOW = 16
-GRAPH_FEATURES, CONDITIONS = 16, 8
-OP_FEATURES, PROGRESS_FEATURES, DEVICE_FEATURES, REMOVAL_FEATURES = 8, 6, 12, 4
+GRAPH_FEATURES, CONDITIONS = 18, 8
+OP_FEATURES, PROGRESS_FEATURES, DEVICE_FEATURES, REMOVAL_FEATURES = 11, 6, 13, 4
+_SLIGHT = 0.02  # mean runtimes
 
 
 class Description(NamedTuple):
@@ -36,7 +37,7 @@ class Window(NamedTuple):
 
     op: Int[Array, "window"]
     num_ready: Int[Array, ""]
-    features: tuple[Float[Array, "window"], ...]  # apart, since stacking costs more than scoring
+    features: Float[Array, "window features"]
     progress: Float[Array, "progress"]
 
 
@@ -71,11 +72,13 @@ def describe(problem: Problem, temperature: Float[Array, ""]) -> Description:
         below.path / bound,
         above.path / bound,
         through / bound,
+        below.load / bound,
+        above.load / bound,
         below.path_with_transfers / slow_path,
         above.path_with_transfers / slow_path,
     ]
     # A temperature is in units of speedup, which one op moves less in a larger graph.
-    log_sharpness = jnp.clip(jnp.log((work + 1e-6) / bound**2) - jnp.log(temperature), -8, 16)
+    log_sharpness = jnp.clip(jnp.log((work + 1e-6) / bound**2) - jnp.log(temperature), -8, 20)
     latency, time_per_size = levels.mean_link(costs)
     conditions = [
         jnp.minimum(log_sharpness, 10) / 4,  # colder than training went, only the gains grow
@@ -108,7 +111,7 @@ def observe_ops(
     op = bitset.select(
         state.ready, jnp.where(slot < WINDOW - 1, jnp.minimum(slot, wildcard), wildcard)
     )
-    op = lax.optimization_barrier(jnp.minimum(op, len(costs.runtime) - 1))
+    op = jnp.minimum(op, len(costs.runtime) - 1)
 
     runtime, path = take(costs.runtime, op), take(outlook.path, op)
     slow_path, arrival = take(outlook.path_with_transfers, op), take(state.arrival, op)
@@ -121,14 +124,22 @@ def observe_ops(
     even_finish = (jnp.sum(real * state.clock / costs.slowness) + state.work_left) / speed
     path_finish = jnp.max(start + path)
     bound = jnp.maximum(jnp.maximum(path_finish, even_finish), last_free)
+    load = take(outlook.load, op)
+    # An op that takes the first free device keeps the most critical of the others waiting.
+    is_first = jnp.arange(len(real)) == jnp.argmin(state.clock)
+    second_free = jnp.min(jnp.where(is_first, NEVER, state.clock))
+    rival_finish = jnp.minimum(finish, second_free) + jnp.where(slot == 0, path[1], path[0])
+    delay = start - jnp.min(start)
     features = [
-        start - jnp.min(start),
+        delay,
         slow_path - jnp.max(slow_path),
         start + path - bound,
         all_arrived - first_free,
         jnp.maximum(all_arrived, first_free) - start,
         finish - last_free,
         path - jnp.max(path),
+        load - jnp.max(load),
+        jnp.maximum(rival_finish - bound, 0),
     ]
     progress = [
         state.work_left / speed,
@@ -141,7 +152,7 @@ def observe_ops(
     window = Window(
         op=op,
         num_ready=num_ready,
-        features=tuple(map(squash, features)),
+        features=jnp.stack([*map(squash, features), _noticeable(delay)], axis=1),
         progress=squash(jnp.stack(progress)) / 2,
     )
     return window, bound
@@ -173,24 +184,22 @@ def observe_devices(
     )
     follows = jnp.minimum(jnp.maximum(inputs, finish), elsewhere)
     links = jnp.sum(costs.latency + costs.time_per_size, axis=1) / costs.num_devices
-    choices = jnp.stack(
-        [
-            finish,
-            *follows,
-            *inputs,
-            state.clock,
-            jnp.where(real, arrival, NEVER),
-            jnp.where(real, links, NEVER),
-        ]
-    )
+    choices = [
+        finish,
+        *follows,
+        *inputs,
+        state.clock,
+        jnp.where(real, arrival, NEVER),
+        jnp.where(real, links, NEVER),
+    ]
+    relative = [values - jnp.min(values) for values in choices]
     absolute = [
         start - state.clock,
         finish + take(outlook.path, op) - runtime - bound,
         costs.slowness - 1,
-        state.clock == 0,
+        jnp.float32(state.clock == 0),
     ]
-    relative = choices - jnp.min(choices, axis=1, keepdims=True)
-    return squash(jnp.concatenate([relative, jnp.stack(absolute)])).T
+    return jnp.stack([*map(squash, relative + absolute), _noticeable(relative[0])], axis=1)
 
 
 def observe_removals(
@@ -221,3 +230,8 @@ def observe_removals(
 
 def _magnitude(values: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.log1p(jnp.clip(values, 0, 100))
+
+
+def _noticeable(delay: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A soft step, so that a head can shun any idling and yet stay loose about priorities."""
+    return 1 - _SLIGHT / (delay + _SLIGHT)

@@ -20,10 +20,10 @@ from jaxsched.samplers.interface import Job, Pool
 from jaxsched.training import weights
 
 # Without a temperature, samples are split among these sharpnesses: the log reward lost per mean
-# runtime added to the makespan. Small slips add up along a large graph, so there each is
-# multiplied by a power of the size.
+# runtime added to the makespan. Small slips add up along a large graph, so there each grows with
+# a power of the size, and one so fast that the policy comes close to its list-scheduling rule.
 _SHARPNESSES = np.array([1000.0, 300.0, 3000.0, 100.0])
-_SIZE_POWERS, _LARGE_OPS = np.array([4, 2, 3, 1]), 64
+_SIZE_POWERS, _LARGE_OPS = np.array([1.5, 1.5, 6, 1.5]), 64
 _SAMPLES_PER_TEMPERATURE = 256
 _FEWEST_SAMPLES = 32  # smaller requests share this size's compilation
 _STEPWISE_LANES, _STEPWISE_MAX_OPS = 32, 512

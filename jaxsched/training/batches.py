@@ -1,5 +1,6 @@
 """Makes each step's problems from the seed and the step's number alone, so a run can resume."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from jaxtyping import Float
 from jaxsched.core import batching, padding
 from jaxsched.datasets import families, variation
 from jaxsched.models.policy import op_bucket
-from jaxsched.problem.graph import Graph
+from jaxsched.problem import topology
+from jaxsched.problem.graph import Graph, topological_order
 from jaxsched.problem.hardware import Hardware, Machine, expand
 from jaxsched.training.config import TrainConfig
 
@@ -23,13 +25,15 @@ class Stratum(NamedTuple):
 
 
 _STRATA = (
-    Stratum(0.17, (8, 32), (2, 4)),
-    Stratum(0.17, (8, 32), (5, 16)),
-    Stratum(0.47, (33, 64), (2, 4)),
+    Stratum(0.16, (8, 32), (2, 4)),
+    Stratum(0.16, (8, 32), (5, 16)),
+    Stratum(0.49, (33, 64), (2, 4)),
     Stratum(0.10, (33, 64), (5, 16)),
     Stratum(0.01, (33, 64), (17, 64)),
-    Stratum(0.08, (65, 256), (3, 8)),
+    Stratum(0.06, (65, 256), (3, 8)),
+    Stratum(0.02, (129, 256), (9, 16)),
 )
+_TIGHT_SHARE = 0.35
 
 
 def make_batch(
@@ -51,11 +55,11 @@ def make_batch(
 
     problems = []
     for _ in range(config.graphs_per_step):
-        graph = _draw_graph(config, graphs, num_ops, rng)
         # Half are the top of the range, a power of two, as most real machines are.
         count = (
             most_devices if rng.random() < 0.5 else rng.integers(least_devices, most_devices + 1)
         )
+        graph = _draw_graph(config, graphs, num_ops, int(count), rng)
         varied = config.mix == "varied"
         hardware = variation.random_hardware(graph, int(count), rng) if varied else Hardware()
         problems.append(
@@ -74,9 +78,28 @@ def make_batch(
 
 
 def _draw_graph(
-    config: TrainConfig, graphs: Sequence[Graph] | None, num_ops: int, rng: np.random.Generator
+    config: TrainConfig,
+    graphs: Sequence[Graph] | None,
+    num_ops: int,
+    num_devices: int,
+    rng: np.random.Generator,
 ) -> Graph:
     if graphs:
         return variation.subgraph(graphs[int(rng.integers(len(graphs)))], num_ops, rng)
-    graph = families.random_graph(str(rng.choice(config.families)), num_ops, rng)
-    return variation.vary_costs(graph, rng) if config.mix == "varied" else graph
+
+    def draw() -> Graph:
+        return families.random_graph(str(rng.choice(config.families)), num_ops, rng)
+
+    if config.mix == "proxy":
+        return draw()
+    # Decisions matter most where a graph can only just keep its devices busy, which few do.
+    tries = 3 if rng.random() < _TIGHT_SHARE else 1
+    return min(
+        (variation.vary_costs(draw(), rng) for _ in range(tries)),
+        key=lambda graph: abs(math.log(_parallelism(graph) / (1.1 * num_devices))),
+    )
+
+
+def _parallelism(graph: Graph) -> float:
+    levels = topology.bottom_levels(graph.edges, graph.runtimes, topological_order(graph))
+    return graph.total_runtime / levels.max()
