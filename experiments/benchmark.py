@@ -172,9 +172,8 @@ def _simulator(run: harness.Run) -> Timings:
     variants = batching.rows(job.nominal, np.zeros(count // 16, int))
 
     def in_jax() -> Any:
-        return batching.in_pieces(
-            lambda piece: pools.simulate(job.problem, piece), plans, min(count, job.lanes)
-        )
+        problem, size = jax.device_put(job.problem), min(count, 4 * job.lanes)
+        return batching.in_pieces(lambda piece: pools.simulate(problem, piece), plans, size)
 
     def in_numpy() -> Any:  # also in pieces, which suits its cache too
         pieces = zip(
