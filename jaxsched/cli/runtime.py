@@ -55,6 +55,10 @@ def enable_compilation_cache() -> None:
 
     from jaxsched.core import kernels
 
+    # On many CPUs, XLA logs a false alarm of 2 kB for each load from a cache (openxla/xla#44565).
+    # Real failures still raise.
+    if jax.default_backend() == "cpu" and jax.config.values["jax_logging_level"] == "NOTSET":
+        jax.config.update("jax_logging_level", "CRITICAL")
     if jax.config.jax_compilation_cache_dir or not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
         return
     try:
@@ -72,7 +76,3 @@ def enable_compilation_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     kernels.keep_in(folder)
-    # On many CPUs, XLA logs a false alarm of 2 kB for each load from the cache (openxla/xla#44565).
-    # Real failures still raise.
-    if jax.default_backend() == "cpu" and jax.config.values["jax_logging_level"] == "NOTSET":
-        jax.config.update("jax_logging_level", "CRITICAL")
