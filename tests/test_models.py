@@ -92,11 +92,12 @@ def test_ops_beyond_the_window_are_drawn_with_the_probability_that_is_scored():
     np.testing.assert_allclose(np.exp(scores.log_forward[:, 0]), 1 / count, rtol=0.01)
 
 
-@pytest.mark.parametrize("kind", ["cached", "stepwise"])
-def test_a_trained_policy_samples_in_proportion_to_the_reward(kind):
+# `cached` starts as a greedy list scheduler, which takes a while to unlearn.
+@pytest.mark.parametrize(("kind", "steps"), [("cached", 2400), ("stepwise", 800)])
+def test_a_trained_policy_samples_in_proportion_to_the_reward(kind, steps):
     graph = Graph({"a": 1.0, "b": 0.6, "c": 0.8, "d": 1.3}, [("a", "c"), ("b", "c"), ("b", "d")])
     config = TrainConfig(
-        steps=800,
+        steps=steps,
         model=ModelConfig(kind, layers=1, width=24, head_size=4, num_devices=2),
         graphs_per_step=2,
         trajectories=16,
@@ -115,13 +116,13 @@ def test_a_trained_policy_samples_in_proportion_to_the_reward(kind):
 
     for temperature in np.float32([0.2, 0.8]):
         rewards = np.exp((speedups - 2) / temperature)
-        drawn, scores = jax.device_get(draw_and_score(policy, problem, temperature, 20_000))
+        drawn, scores = jax.device_get(draw_and_score(policy, problem, temperature, 50_000))
         counts = collections.Counter(
             tuple(tuple(names[op] for op in ops[devices == d]) for d in range(2))
             for ops, devices in zip(drawn.op[:, :4], drawn.device[:, :4], strict=True)
         )
         assert set(counts) <= set(schedules)
-        shares = np.array([counts[schedule] for schedule in schedules]) / 20_000
+        shares = np.array([counts[schedule] for schedule in schedules]) / 50_000
         assert np.abs(shares - rewards / rewards.sum()).sum() / 2 < 0.05
         speedup = environment.speedup(problem.costs, drawn.makespan)
         zetas = losses.zeta(scores, speedup, 2, temperature)
