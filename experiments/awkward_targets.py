@@ -89,7 +89,7 @@ def _simulate(model: Model, order: np.ndarray, device: np.ndarray) -> float:
                     delivered = clock[here] = clock[here] + cost
                 else:
                     delivered += cost
-            arrival[target] = max(arrival[target], delivered)
+            arrival[target] = np.maximum(arrival[target], delivered)
             waiting[target] -= 1
     return clock.max()
 
