@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import chex
@@ -41,3 +43,14 @@ def test_weights_and_training_run(stored, diamond):
     path = jaxsched.train(stored / "run", config, graphs=[diamond])
     chex.assert_trees_all_equal(weights.load(path), before)
     assert (stored / "run/metrics.jsonl").read_text() == (STORED / "run/metrics.jsonl").read_text()
+
+
+def test_a_damaged_training_run_gets_one_message(stored):
+    for path in (stored / "run/checkpoints/1").rglob("d/*"):
+        path.write_bytes(b"damaged")
+    flags = "--output_dir=run --graphs=graph.json --steps=1 --graphs_per_step=1 --trajectories=2"
+    flags += " --num_devices=2 --layers=1 --width=4 --head_size=1"
+    command = [sys.executable, "-m", "jaxsched", "train", *flags.split()]
+    finished = subprocess.run(command, cwd=stored, capture_output=True, text=True)
+    assert finished.returncode == 2
+    assert ["is damaged" in line for line in finished.stderr.splitlines()] == [True]

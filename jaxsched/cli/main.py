@@ -22,6 +22,7 @@ _HELP = {"-h", "-help", "--help", "--helpfull", "--helpshort"}
 def main() -> NoReturn:
     """The entry point."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a queue's way to press Ctrl-C
+    sys.unraisablehook = _show_unraisable
     sys.exit(run(sys.argv[1:]))
 
 
@@ -81,3 +82,9 @@ def _describe(flag: flags.Flag) -> str:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {printable(message)}", file=sys.stderr)
+
+
+def _show_unraisable(event: Any) -> None:
+    """When a checkpoint is damaged, Orbax's other reads finish after their loop has closed."""
+    if str(event.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(event)
