@@ -161,7 +161,7 @@ def _training(run: harness.Run) -> Timings:
         "stepwise": (batch, stepper(_STEPWISE, 1)),
         "cached": (20 * batch, stepper(ModelConfig(), 20)),
     }
-    return _rates(run, cases, rounds=3)
+    return _rates(run, cases, rounds=11)
 
 
 def _simulator(run: harness.Run) -> Timings:
