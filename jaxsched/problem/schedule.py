@@ -50,9 +50,15 @@ def speedup(graph: Graph, makespan: float) -> float:
     return graph.total_runtime / makespan if makespan else 1.0
 
 
+def longest_path(graph: Graph) -> float:
+    """Returns the makespan on unlimited devices of speed 1, with free transfers."""
+    levels = topology.bottom_levels(graph.edges, graph.runtimes, topological_order(graph))
+    return float(levels.max())
+
+
 def lower_bound(graph: Graph, machine: Machine) -> float:
     """Returns the larger of the critical path and the evenly shared work."""
-    path = topology.bottom_levels(graph.edges, graph.runtimes, topological_order(graph)).max()
+    path = longest_path(graph)
     return float(max(path / machine.speeds.max(), graph.total_runtime / machine.speeds.sum()))
 
 

@@ -1,5 +1,6 @@
 """Samples from a trained policy, and does nothing else."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -104,9 +105,14 @@ def check_fits(policy: Policy, job: Job) -> None:
         )
 
 
+def as_float32(temperatures: Sequence[float]) -> Float[np.ndarray, "count"]:
+    """Returns a caller's temperatures for `draw`, clipped so that none becomes 0 or infinite."""
+    return np.clip(temperatures, 1e-30, 1e30).astype(np.float32)
+
+
 def _temperatures(job: Job) -> Float[np.ndarray, "rungs"]:
     if job.temperature is not None:
-        return np.clip([job.temperature], 1e-30, 1e30).astype(np.float32)
+        return as_float32([job.temperature])
     bound = lower_bound(job.graph, job.machine) / padding.units(job.graph, job.machine).time
     speedup_per_runtime = job.graph.num_ops / max(bound, 1.0) ** 2
     sharpnesses = _SHARPNESSES * max(1.0, job.graph.num_ops / _LARGE_OPS) ** _SIZE_POWERS

@@ -130,7 +130,7 @@ def draw(
     block = min(samples, max(1, _CELLS_PER_CALL // per_sample))
     shape = count, len(temperatures), -(-samples // block)
     graph, column, part = np.indices(shape, np.int32).reshape(3, -1)
-    mesh, sigmas = sharding.default_mesh(), np.clip(temperatures, 1e-30, 1e30).astype(np.float32)
+    mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
 
     def kernel(row: np.ndarray) -> Any:
         batch = batching.rows(problems, graph[row])

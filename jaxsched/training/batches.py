@@ -10,9 +10,9 @@ from jaxtyping import Float
 from jaxsched.core import batching, padding
 from jaxsched.datasets import families, variation
 from jaxsched.models.policy import op_bucket
-from jaxsched.problem import topology
-from jaxsched.problem.graph import Graph, topological_order
+from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Hardware, Machine, expand
+from jaxsched.problem.schedule import longest_path
 from jaxsched.training.config import TrainConfig
 
 
@@ -96,10 +96,7 @@ def _draw_graph(
     tries = 3 if rng.random() < _TIGHT_SHARE else 1
     return min(
         (variation.vary_costs(draw(), rng) for _ in range(tries)),
-        key=lambda graph: abs(math.log(_parallelism(graph) / (1.1 * num_devices))),
+        key=lambda graph: abs(
+            math.log(graph.total_runtime / longest_path(graph) / (1.1 * num_devices))
+        ),
     )
-
-
-def _parallelism(graph: Graph) -> float:
-    levels = topology.bottom_levels(graph.edges, graph.runtimes, topological_order(graph))
-    return graph.total_runtime / levels.max()
