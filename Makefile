@@ -1,6 +1,7 @@
 PYTHON ?= python3
+PRESET ?= cpu
 
-.PHONY: demo test lint
+.PHONY: demo test lint tpu
 
 demo: .venv-demo/installed
 	mkdir -p out
@@ -15,9 +16,15 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
+# The TPU compiler, without a TPU. It has an environment of its own, and no network.
+tpu: .venv-tpu/installed
+	unshare $$([ "$$(id -u)" = 0 ] || echo -r) -n \
+		.venv-tpu/bin/python -m experiments.tpu_estimates --preset=$(PRESET) $(FLAGS)
+
 .venv-demo/installed: EXTRA = plot
+.venv-tpu/installed: EXTRA = tpu
 .venv/installed: EXTRA = dev
-.venv/installed .venv-demo/installed: pyproject.toml
+.venv/installed .venv-demo/installed .venv-tpu/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --editable ".[$(EXTRA)]"
 	touch $@

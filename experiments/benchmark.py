@@ -1,5 +1,6 @@
 """Throughput and scale against peers, on whatever JAX runs on. It needs an idle machine."""
 
+import functools
 import importlib.util
 import resource
 import tempfile
@@ -14,14 +15,15 @@ import numpy as np
 import jaxsched
 from experiments import harness, timing
 from jaxsched import Hardware, ModelConfig, TrainConfig
-from jaxsched.core import batching, environment, kernels, padding
+from jaxsched.core import batching, environment, kernels, padding, trees
+from jaxsched.core.tensors import Problem
 from jaxsched.models.policy import Policy
 from jaxsched.problem import limits
+from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import replay
-from jaxsched.samplers import gflownet, pools
-from jaxsched.samplers.interface import Job
+from jaxsched.samplers import gflownet, simulation
+from jaxsched.samplers.interface import Job, Request
 from jaxsched.search import sweeps
-from jaxsched.search.arguments import make_job
 from jaxsched.training import trainer, weights
 
 _TEMPERATURE = 0.005
@@ -50,7 +52,7 @@ def main(run: harness.Run) -> None:
 
 def _job(run: harness.Run, num_ops: int, hardware: Hardware | None = None) -> Job:
     graph = timing.sparse_graph(run.choose(smoke=20, cpu=num_ops))
-    return make_job(graph, 4, hardware or Hardware(), _TEMPERATURE, None)
+    return Job(graph, expand(hardware or Hardware(), 4), _TEMPERATURE)
 
 
 def _rates(
@@ -86,12 +88,8 @@ def _baseline(job: Job) -> tuple[Policy, Any, float]:
     @jax.jit
     def logits(state: environment.State, action: Any) -> tuple[environment.State, Any]:
         network = policy.network()
-        masks = (
-            environment.forward_mask(problem, state)[:, 0],
-            environment.backward_mask(problem, state),
-        )
         context = network.encode(problem, jnp.float32(_TEMPERATURE))
-        outputs = network.logits(problem, context, state.start, state.device, *masks)  # type: ignore[attr-defined]
+        outputs = network.logits(problem, context, state)  # type: ignore[attr-defined]
         return environment.step(problem, state, *jnp.divmod(action, 4)), outputs
 
     state, difference = environment.reset(problem), 0.0
@@ -117,8 +115,14 @@ def _sampling(run: harness.Run) -> Timings:
         run,
         {
             "pytorch": (few, lambda: twin.sample(few, _TEMPERATURE)[2].cpu()),
-            "stepwise": (few, lambda: gflownet.sample_policy(stepwise, job, job.nominal, few, 0)),
-            "cached": (many, lambda: gflownet.sample_policy(cached, job, job.nominal, many, 0)),
+            "stepwise": (
+                few,
+                lambda: gflownet.sample_policy(stepwise, job, job.nominal, Request(few, 0)),
+            ),
+            "cached": (
+                many,
+                lambda: gflownet.sample_policy(cached, job, job.nominal, Request(many, 0)),
+            ),
             "matmul flops": (2 * side**3, lambda: multiply(matrix, matrix)),
         },
     )
@@ -166,14 +170,15 @@ def _training(run: harness.Run) -> Timings:
 
 def _simulator(run: harness.Run) -> Timings:
     job, count = _job(run, 50, Hardware(latency=0.1, bandwidth=1)), run.choose(smoke=32, cpu=4096)
-    plans = gflownet.sample(job, job.nominal, count, 0).plans
-    orders, devices = pools.in_graph_order(job, plans)
-    first = batching.rows(plans, slice(32))
-    variants = batching.rows(job.nominal, np.zeros(count // 16, int))
+    plans = gflownet.sample(job, job.nominal, Request(count, 0)).plans
+    orders, devices = padding.unpad(job.graph, plans)
+    first = trees.rows(plans, slice(32))
+    variants = trees.rows(job.nominal, np.zeros(count // 16, int))
 
     def in_jax() -> Any:
-        problem, size = jax.device_put(job.problem), min(count, 4 * job.lanes)
-        return batching.in_pieces(lambda piece: pools.simulate(problem, piece), plans, size)
+        problem, size = Problem(job.structure, job.problem.costs), min(count, 4 * job.lanes)
+        cut = functools.partial(simulation.work, problem, plans, job.mesh)
+        return np.concatenate(batching.run(cut, size, job.mesh))[:count]
 
     def in_numpy() -> Any:  # also in pieces, which suits its cache too
         pieces = zip(
@@ -189,7 +194,10 @@ def _simulator(run: harness.Run) -> Timings:
     cases = {
         "numpy": (count, in_numpy),
         "jax": (count, in_jax),
-        "jax, plans x hardware": (2 * count, lambda: pools.cross_makespans(job, first, variants)),
+        "jax, plans x hardware": (
+            2 * count,
+            lambda: simulation.cross_makespans(job, first, variants),
+        ),
     }
     return _rates(run, cases, rounds=15)
 
@@ -200,7 +208,9 @@ def _scaling(run: harness.Run) -> Timings:
 
     def case(num_ops: int) -> tuple[int, Callable[[], Any]]:
         job = _job(run, num_ops)
-        return samples * job.graph.num_ops, lambda: gflownet.sample(job, job.nominal, samples, 0)
+        return samples * job.graph.num_ops, lambda: gflownet.sample(
+            job, job.nominal, Request(samples, 0)
+        )
 
     return _rates(run, {f"{num_ops} ops": case(num_ops) for num_ops in (100, 1000)})
 

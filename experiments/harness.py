@@ -20,7 +20,7 @@ from jaxsched import InputError
 from jaxsched.cli.runtime import enable_compilation_cache
 from jaxsched.plots.figures import save_figure
 from jaxsched.plots.tables import format_table
-from jaxsched.problem.files import write_atomically
+from jaxsched.problem.files import check_local, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,6 +84,7 @@ def launch(experiment: Callable[[Run], None], seeds: str = "0") -> None:
         enable_compilation_cache()
         folder = Path(output.value, preset.value)
         try:
+            check_local(output.value)
             experiment(
                 Run(
                     preset.value,

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
-from jaxsched.core.padding import Problem
+from jaxsched.core.tensors import Problem
 from jaxsched.models.policy import Policy
 from jaxsched.problem.topology import NUM_MASKS, Relation
 

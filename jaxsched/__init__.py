@@ -20,7 +20,7 @@ _HOMES = {
     "OnnxTarget": "targets.onnx_runtime",
     "Result": "problem.result",
     "Schedule": "problem.schedule",
-    "Search": "search.session",
+    "Search": "search.pipeline",
     "SimulatedTarget": "targets.simulated",
     "Sweep": "search.sweeps",
     "TargetError": "problem.errors",
@@ -39,9 +39,11 @@ _HOMES = {
     "sweep": "search.sweeps",
     "train": "training.trainer",
 }
-__all__ = list(_HOMES)
+__all__ = ["functional"]
+__all__ += list(_HOMES)
 
 if TYPE_CHECKING:
+    from jaxsched import functional as functional
     from jaxsched.datasets.example import example_graph as example_graph
     from jaxsched.formats.load import load_graph as load_graph
     from jaxsched.formats.load import load_hardware as load_hardware
@@ -59,9 +61,9 @@ if TYPE_CHECKING:
     from jaxsched.problem.result import Result as Result
     from jaxsched.problem.schedule import Schedule as Schedule
     from jaxsched.search.evaluation import evaluate as evaluate
+    from jaxsched.search.pipeline import Search as Search
     from jaxsched.search.pipeline import schedule as schedule
     from jaxsched.search.prior import HardwarePrior as HardwarePrior
-    from jaxsched.search.session import Search as Search
     from jaxsched.search.sweeps import Sweep as Sweep
     from jaxsched.search.sweeps import sweep as sweep
     from jaxsched.targets.command import CommandTarget as CommandTarget
@@ -73,6 +75,8 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
+    if name == "functional":
+        return importlib.import_module("jaxsched.functional")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxsched' has no attribute {name!r}")
     return getattr(importlib.import_module(f"jaxsched.{_HOMES[name]}"), name)

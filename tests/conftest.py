@@ -13,12 +13,14 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):  # a flag that XLA 
     _flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _flags)
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.pop("JAXSCHED_LAYOUT", None)
 
 import hypothesis
 import numpy as np
 import pytest
 
 import jaxsched
+from jaxsched.core.layouts import choice
 from jaxsched.datasets.families import random_graph
 
 hypothesis.settings.register_profile(
@@ -30,6 +32,22 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(params=["sparse", "dense"])
+def layout(request, monkeypatch):
+    monkeypatch.setenv("JAXSCHED_LAYOUT", request.param)
+    return request.param
+
+
+@pytest.fixture(params=["sparse", "dense", "lists"])
+def any_layout(request, monkeypatch):
+    """Also the form that `dense` takes on very large graphs."""
+    monkeypatch.setenv("JAXSCHED_LAYOUT", request.param.replace("lists", "dense"))
+    if request.param == "lists":
+        monkeypatch.setattr(choice, "MAX_DENSE_OPS", 0)
+        monkeypatch.setattr(choice, "_LEAST_WIDTH", 32)  # one compilation for all small graphs
+    return request.param
 
 
 @pytest.fixture(scope="session")

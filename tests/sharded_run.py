@@ -1,4 +1,4 @@
-"""One training step and some samples. `test_devices` runs it here and on eight devices."""
+"""A training step and some searches. `test_sharding` runs it here and on eight devices."""
 
 import sys
 
@@ -18,11 +18,16 @@ def compute():
     learner, metrics = next(trainer.run(CONFIG, None, trainer.start(CONFIG, weights.load())))
     first_moment = jax.tree.leaves(learner.optimiser[1].mu)  # a tenth of the clipped gradient
     graph = random_graph("layered", 24, np.random.default_rng(5))
-    result = jaxsched.schedule(graph, sampler="gflownet", samples=27)
+    target = jaxsched.SimulatedTarget(graph, "latency_limited")
+    results = [
+        jaxsched.schedule(graph, samples=27, top_k=9, **options)
+        for options in ({"sampler": "gflownet"}, {}, {"hedge": True, "target": target, "budget": 7})
+    ]
     return {
         **metrics,
         "gradients": np.concatenate([np.ravel(leaf) for leaf in first_moment]),
-        "samples": str([candidate.devices for candidate in result.candidates]),
+        "samples": str([[one.devices for one in result.candidates] for result in results]),
+        "sweep": jaxsched.sweep(graph, [0.01, 0.1, 1], samples=13).speedups,
         "devices": len(first_moment[0].sharding.device_set),
     }
 

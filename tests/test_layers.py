@@ -23,7 +23,7 @@ BELOW = {
 def test_imports_follow_the_layers():
     upward = set()
     for layer, allowed in BELOW.items():
-        for path in (PACKAGE / layer).glob("*.py"):
+        for path in (PACKAGE / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
                 names = [node.module] if isinstance(node, ast.ImportFrom) else []
                 names += (
@@ -34,13 +34,17 @@ def test_imports_follow_the_layers():
                         top == "jaxsched" and rest.split(".")[0] not in (layer, *allowed)
                     ):
                         upward.add(f"{layer}/{path.name} -> {rest}")
-    assert upward == {"problem/graph.py -> formats.jaxpr"}  # Graph.from_jax
+    assert not upward
 
 
 def test_every_public_name_exists_and_is_documented():
     manual = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
     for name in jaxsched.__all__:
         assert getattr(jaxsched, name).__doc__
+        assert f"`{name}" in manual
+    manual = (Path(__file__).parents[1] / "docs/functional.md").read_text("utf-8")
+    for name in jaxsched.functional.__all__:
+        assert getattr(jaxsched.functional, name).__doc__
         assert f"`{name}" in manual
 
 

@@ -49,7 +49,13 @@ def test_page(page, tmp_path, monkeypatch):
                 assert run(shlex.split(command)) == 0
 
 
-@pytest.mark.parametrize("module", ["problem.graph", "search.pipeline"])
+@pytest.mark.parametrize(
+    "module",
+    [
+        *("problem.graph", "search.pipeline", "functional", "core.environment", "core.reward"),
+        *("models.topoformer", "training.losses"),
+    ],
+)
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(importlib.import_module(f"jaxsched.{module}"))
     assert attempted > failed == 0

@@ -9,8 +9,9 @@ from experiments.paper import protocol
 from jaxsched import Hardware
 from jaxsched.models.policy import Policy
 from jaxsched.plots.figures import new_figure
+from jaxsched.problem.hardware import expand
 from jaxsched.samplers import gflownet
-from jaxsched.search.arguments import make_job
+from jaxsched.samplers.interface import Job, Request
 from jaxsched.training import trainer
 
 # Each is tested at its lowest training temperature.
@@ -49,7 +50,7 @@ def _curve(run: harness.Run, low: float, high: float, seed: int) -> list[tuple[i
     config = protocol.config(run, setting, protocol.flagship(run), seed)
     config = dataclasses.replace(config, min_temperature=low, max_temperature=high)
     jobs = [
-        make_job(graph, protocol.NUM_DEVICES, Hardware(), low, None) for graph in setting.test[::5]
+        Job(graph, expand(Hardware(), protocol.NUM_DEVICES), low) for graph in setting.test[::5]
     ]
     samples, points = run.choose(smoke=32, cpu=128), []
     history = trainer.run(config, setting.training, trainer.start(config))
@@ -57,7 +58,8 @@ def _curve(run: harness.Run, low: float, high: float, seed: int) -> list[tuple[i
         if step == 1 or step % max(1, config.steps // _TESTS) == 0:
             policy = Policy(config.model, learner.params["policy"])
             pools = [
-                gflownet.sample_policy(policy, job, job.nominal, samples, seed) for job in jobs
+                gflownet.sample_policy(policy, job, job.nominal, Request(samples, seed))
+                for job in jobs
             ]
             speedups = np.array(
                 [j.graph.num_ops / p.makespan for j, p in zip(jobs, pools, strict=True)]

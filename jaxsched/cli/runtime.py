@@ -6,45 +6,14 @@ from pathlib import Path
 
 from absl import flags
 
-from jaxsched.problem.errors import InputError, check_integer
-
-
-def define_flags(values: flags.FlagValues) -> None:
-    """Defines the flags of `start`."""
-    flags.DEFINE_bool(
-        "distributed", False, "Join the other hosts of a TPU pod or a Slurm job.", values
-    )
-    flags.DEFINE_string(
-        "coordinator", None, "Or join them by hand: HOST:PORT of process 0.", values
-    )
-    flags.DEFINE_integer("num_processes", None, "With --coordinator: how many.", flag_values=values)
-    flags.DEFINE_integer("process_id", None, "With --coordinator: this one.", flag_values=values)
+from jaxsched.cli import cluster
 
 
 def start(values: flags.FlagValues) -> bool:
     """Returns whether this process is the one that prints and writes."""
     import jax
 
-    if values.coordinator:
-        count = check_integer("num_processes", values.num_processes, 1)
-        number = check_integer("process_id", values.process_id, 0, count - 1)
-        if not values.coordinator.rpartition(":")[2].isdigit():
-            raise InputError(f"--coordinator must be HOST:PORT, not {values.coordinator!r}")
-        # By default the coordinator would listen on every interface.
-        jax.distributed.initialize(
-            values.coordinator,
-            count,
-            number,
-            coordinator_bind_address=values.coordinator,
-            cluster_detection_method="deactivate",
-        )
-    elif values.distributed:
-        try:
-            jax.distributed.initialize()
-        except ValueError as error:
-            raise InputError(
-                f"--distributed found no cluster ({error}); give --coordinator"
-            ) from None
+    cluster.join(values)
     enable_compilation_cache()
     return jax.process_index() == 0
 

@@ -7,7 +7,7 @@ import numpy as np
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import runtime, shared
+from jaxsched.cli import cluster, runtime, shared
 from jaxsched.problem.errors import InputError, Interrupted, TargetError
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Hardware
@@ -68,7 +68,7 @@ def define_flags(values: flags.FlagValues) -> None:
     for name, default in vars(HardwarePrior()).items():
         flags.DEFINE_float(f"prior_{name}", default, _PRIOR[name], flag_values=values)
     shared.define_reading(values)
-    runtime.define_flags(values)
+    cluster.define_flags(values)
 
 
 def run(values: flags.FlagValues, path: str) -> None:

@@ -5,7 +5,7 @@ import json
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import runtime, shared
+from jaxsched.cli import cluster, runtime, shared
 from jaxsched.plots.figures import save_figure
 from jaxsched.plots.tables import format_table
 from jaxsched.problem.files import write_atomically
@@ -22,7 +22,7 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("output", None, "Write the table as JSON here.", values)
     flags.DEFINE_string("plot", None, "Write the plot here: .png, .svg or .pdf.", values)
     shared.define_reading(values)
-    runtime.define_flags(values)
+    cluster.define_flags(values)
 
 
 def run(values: flags.FlagValues, *paths: str) -> None:

@@ -7,10 +7,11 @@ from pathlib import Path
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import runtime, shared
+from jaxsched.cli import cluster, runtime, shared
 from jaxsched.datasets.families import FAMILIES
 from jaxsched.models.config import ModelConfig
 from jaxsched.problem.errors import InputError, UnknownFormat
+from jaxsched.problem.files import check_local
 from jaxsched.problem.graph import Graph
 from jaxsched.training.config import TrainConfig
 
@@ -61,13 +62,14 @@ def define_flags(values: flags.FlagValues) -> None:
             )
             define(name, default, meaning, flag_values=values)  # type: ignore[operator]
     shared.define_reading(values)
-    runtime.define_flags(values)
+    cluster.define_flags(values)
 
 
 def run(values: flags.FlagValues) -> None:
     """Runs the command."""
     if not values.output_dir:
         raise InputError("--output_dir is required")
+    check_local(values.output_dir)  # before the other hosts are waited for
     if values.checkpoint and (clash := [name for name in _MODEL if values[name].present]):
         raise InputError(f"--{clash[0]} cannot change the network of --checkpoint")
     families = tuple(FAMILIES if values.families == ["all"] else values.families)

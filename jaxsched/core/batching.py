@@ -1,76 +1,127 @@
-"""Cuts host batches of any length into pieces of one shape, so that each kernel compiles once."""
+"""Cuts work of any length into calls of one shape, so that each kernel compiles once and fits."""
 
 import concurrent.futures
+import math
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Int
 
-from jaxsched.core.padding import power_of_two
+from jaxsched.core import sharding, trees
+from jaxsched.core.buckets import power_of_two
+from jaxsched.core.kernels import Call
+from jaxsched.problem.errors import InputError
 
-Item = TypeVar("Item")
+Rows = Int[np.ndarray, "rows"]
 
-# Cells are samples x ops x devices. A CPU wants them in cache, an accelerator wants many at once.
+# Cells are schedules x ops x devices. A CPU wants them in cache. An accelerator wants many at
+# once, and there these only say where `fit` starts.
 _CPU_LANES, _CPU_CELLS = 256, 2**23
 _ACCELERATOR_LANES, _ACCELERATOR_CELLS = 16_384, 2**28
+USABLE_SHARE = 0.75  # of a device's memory; the rest is for results and fragmentation
+_STEP_AFTER_REFUSAL = 4  # a compiler that runs out of memory leaves no analysis to scale by
+_MOST_THREADS = 8  # beyond that they would queue for the interpreter's lock
 
 
-def lanes(ops: int, devices: int) -> int:
-    """Returns how many schedules of this padded size one device should work on at once."""
-    on_cpu = jax.default_backend() == "cpu"
+def fetch_all(rows: Rows, outputs: Any) -> Any:
+    """Brings a call's outputs to the host, without the rows that only filled it up."""
+    return trees.rows(jax.device_get(outputs), slice(len(rows)))
+
+
+class Work(NamedTuple):
+    """Numbered rows, and how to run some of them."""
+
+    rows: int
+    size: int  # rows in a call. The last call repeats its last row.
+    call: Callable[[Rows], Call]
+    collect: Callable[[Rows, Any], Any] = fetch_all
+
+    def first_call(self) -> Call:
+        """Returns a call with the shapes that all have."""
+        return self.call(np.zeros(self.size, np.int32))
+
+
+# Returns the same work in calls of a given scale, such as the schedules on each device.
+Cut = Callable[[int], Work]
+
+
+def lanes(ops: int, devices: int, mesh: Mesh) -> int:
+    """Returns the most schedules of this padded size that one device should work on at once."""
+    on_cpu = sharding.is_cpu(mesh)
     most, cells = (_CPU_LANES, _CPU_CELLS) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_CELLS)
     return max(1, min(most, cells // power_of_two(ops * devices)))
 
 
-def rows(tree: Any, index: Any) -> Any:
-    """Indexes the leading axis of every array in `tree`."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
+def call_size(rows: int, most_per_device: int, mesh: Mesh) -> int:
+    """Returns the rows in a call: a power of two for each device, so that few shapes arise."""
+    return max(1, min(power_of_two(math.ceil(rows / mesh.size)), most_per_device)) * mesh.size
 
 
-def stack(trees: Sequence[Any]) -> Any:
-    """Stacks trees of one shape along a new leading axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+def run(cut: Cut, scale: int, mesh: Mesh) -> list[Any]:
+    """Returns what is collected from each call, at the largest scale up to `scale` that fits."""
+    memory = device_memory(mesh)
+    work = fit(cut, scale, memory) if memory else cut(scale)
+
+    def run_from(first: int) -> Any:
+        rows = np.arange(first, first + work.size, dtype=np.int32)
+        outputs = work.call(np.minimum(rows, work.rows - 1)).run()
+        return work.collect(rows[rows < work.rows], jax.block_until_ready(outputs))
+
+    firsts = range(0, work.rows, work.size)
+    threads = min(_threads(mesh), len(firsts))
+    if threads == 1:
+        return list(map(run_from, firsts))
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(run_from, firsts))
 
 
-def concatenate(trees: Sequence[Any]) -> Any:
-    """Joins trees along their leading axis."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+def fit(
+    cut: Cut, scale: int, memory: int, footprint: Callable[[Call], int] = Call.footprint
+) -> Work:
+    """Lowers `scale` until the compiler's analysis says that a call fits in `memory` bytes."""
+    while True:
+        work = cut(scale)
+        try:
+            excess = footprint(work.first_call()) / (USABLE_SHARE * memory)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            excess = _STEP_AFTER_REFUSAL
+        if excess <= 1:
+            return work
+        if scale == 1:
+            raise InputError(
+                f"even one schedule of this graph at a time does not fit in the device's "
+                f"{memory / 1e9:.3g} GB; JAX_PLATFORMS=cpu runs it on the host"
+            )
+        scale = max(1, scale // power_of_two(math.ceil(excess)))
 
 
-def in_pieces(kernel: Callable[[Any], Any], batch: Any, size: int) -> Any:
-    """Applies `kernel` to `size` rows at a time. The last piece repeats its last row."""
-    count = len(jax.tree.leaves(batch)[0])
-    pieces = [
-        np.minimum(np.arange(first, first + size), count - 1) for first in range(0, count, size)
-    ]
-    results = _run_all(lambda piece: jax.device_get(kernel(rows(batch, piece))), pieces)
-    return rows(concatenate(results), slice(count))
+def device_memory(mesh: Mesh) -> int | None:
+    """Returns the bytes that JAX may use on each device. A CPU states no limit."""
+    return (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
 
 
-def in_blocks(
-    kernel: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Any],
-    streams: int,
-    count: int,
-    block: int,
-    most_rows: int,
-) -> Any:
-    """Returns the first `count` samples of each stream in turn, along one axis.
-
-    `kernel(stream, first)` returns, in each row, `block` samples of `stream` from `first` on.
-    """
-    stream, first = np.mgrid[:streams, 0:count:block].astype(np.int32).reshape(2, -1)
-    size = min(power_of_two(len(stream)), most_rows)
-    drawn = in_pieces(lambda piece: kernel(*piece), (stream, first), size)
-    return rows(drawn, first[:, None] + np.arange(block) < count)
+def fetch(tree: Any, rows: Rows, mesh: Mesh) -> Any:
+    """Brings only `rows` of a call's outputs to the host."""
+    if sharding.is_cpu(mesh) and mesh.size == 1:  # they are there already
+        return trees.rows(tree, rows)
+    local = jax.tree.map(lambda leaf: leaf.addressable_data(0), tree)
+    return fetch_all(rows, _pick(local, np.resize(rows, power_of_two(len(rows)))))
 
 
-def _run_all(function: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
-    """XLA gives a loop of small steps one core, so on a CPU, threads run pieces side by side."""
+@jax.jit
+def _pick(tree: Any, rows: Rows) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def _threads(mesh: Mesh) -> int:
+    """XLA gives a loop of small steps one core, so on a CPU, threads run calls side by side."""
+    if not sharding.is_cpu(mesh) or mesh.size > 1:
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if len(items) == 1 or cores == 1 or jax.default_backend() != "cpu" or jax.device_count() > 1:
-        return [function(item) for item in items]
-    with concurrent.futures.ThreadPoolExecutor(min(cores or 1, 8)) as pool:
-        return list(pool.map(function, items))
+    return min(cores or 1, _MOST_THREADS)

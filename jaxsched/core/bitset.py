@@ -4,9 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from jaxsched.core.indexing import prefix_sum, take
+from jaxsched.core.layouts.interface import Layout
+from jaxsched.core.sums import prefix_sum
 
-_BITS = 32
+_BITS, _LOG_BITS = 32, 5
+_MOST_UNROLLED = 16  # a longer run of updates compiles slowly
 
 
 def pack(mask: Bool[Array, "ops"]) -> UInt32[Array, "words"]:
@@ -23,25 +25,29 @@ def unpack(words: UInt32[Array, "words"], ops: int) -> Bool[Array, "ops"]:
 def toggle(
     words: UInt32[Array, "words"], ops: Int[Array, "count"], where: Bool[Array, "count"]
 ) -> UInt32[Array, "words"]:
-    """Adds or removes each of a few `ops` for which `where` holds."""
+    """Adds or removes each of the distinct `ops` for which `where` holds."""
     bits = where.astype(jnp.uint32) << (ops & (_BITS - 1)).astype(jnp.uint32)
+    if len(ops) > _MOST_UNROLLED:
+        return words ^ jnp.zeros_like(words).at[ops >> _LOG_BITS].add(bits)
     for op, bit in zip(ops, bits, strict=True):  # unrolled, so that it fuses into one pass
-        words ^= jnp.where(op >> 5 == jnp.arange(len(words)), bit, 0)
+        words ^= jnp.where(op >> _LOG_BITS == jnp.arange(len(words)), bit, 0)
     return words
 
 
 def count(words: UInt32[Array, "words"]) -> Int[Array, ""]:
     """Returns the number of members."""
-    return jnp.sum(lax.population_count(words).astype(jnp.int32))
+    return jnp.sum(lax.population_count(words).astype(jnp.int32), dtype=jnp.int32)
 
 
-def select(words: UInt32[Array, "words"], ranks: Int[Array, "count"]) -> Int[Array, "count"]:
+def select(
+    layout: Layout, words: UInt32[Array, "words"], ranks: Int[Array, "count"]
+) -> Int[Array, "count"]:
     """Returns the members with these ranks, lowest first. A rank past the last gives any number."""
     counts = lax.population_count(words).astype(jnp.float32)
     ends = prefix_sum(counts)
     index = jnp.sum(ends[:-1, None] <= ranks, axis=0, dtype=jnp.int32)
-    word = take(words, index)
-    rank = (ranks - take(ends - counts, index)).astype(jnp.uint32)
+    word = layout.take(words, index)
+    rank = (ranks - layout.take(ends - counts, index)).astype(jnp.uint32)
     position = jnp.zeros_like(word)
     for half in (16, 8, 4, 2, 1):
         below = lax.population_count(word & ((jnp.uint32(1) << (position + half)) - 1))

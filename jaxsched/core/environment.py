@@ -1,148 +1,241 @@
 """Builds one schedule an op at a time (section 2.3 of the paper). `vmap` makes it a batch."""
 
+import dataclasses
 from typing import NamedTuple
 
+import chex
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxsched.core import bitset
-from jaxsched.core.indexing import EdgeBlock, fold_edges, take
-from jaxsched.core.padding import Costs, PaddedGraph, Problem
+from jaxsched.core import bitset, cost_rule
+from jaxsched.core.cost_rule import NEVER
+from jaxsched.core.layouts.interface import ALL, Index, Neighbours
+from jaxsched.core.tensors import Problem
 from jaxsched.problem.topology import Relation
 
-# The clock of a padding device: later than any real time, yet safe to subtract.
-NEVER = 1e30
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class State:
+    """A partial schedule, as a pytree. The attributes below are public.
 
-class State(NamedTuple):
-    """A partial schedule, and what follows from it for the next step."""
+    Attributes:
+      device: The device of each op, or -1 until it is scheduled.
+      start: The start time of each op, or -1.
+      step_of: The step that added each op, or -1.
+      num_scheduled: The number of steps so far.
+      clock: When each device falls free. A padding device has 1e30.
+      arrival: When the inputs made so far for each op can be on each device.
+    """
 
-    step_of: Int[Array, "ops"]  # when each op was added, or -1
-    device: Int[Array, "ops"]  # or -1
-    start: Float[Array, "ops"]  # or -1
+    device: Int[Array, "ops"]
+    start: Float[Array, "ops"]
+    step_of: Int[Array, "ops"]
     num_scheduled: Int[Array, ""]
-    clock: Float[Array, "devices"]  # when each device falls free
-    arrival: Float[Array, "ops devices"]  # when the inputs made so far can be on each device
+    clock: Float[Array, "devices"]
+    arrival: Float[Array, "ops devices"]
     waiting_for: Int[Array, "ops"]  # the number of unscheduled predecessors
     ready: UInt32[Array, "words"]  # the unscheduled ops that wait for none
     work_left: Float[Array, ""]
 
 
-def op_mask(graph: PaddedGraph) -> Bool[Array, "ops"]:
-    """Returns which ops are not padding."""
-    return jnp.arange(len(graph.relations)) < graph.num_ops
+class Placements(NamedTuple):
+    """What would come of adding a ready op to each device now."""
 
-
-def device_mask(costs: Costs) -> Bool[Array, "devices"]:
-    """Returns which devices are not padding."""
-    return jnp.arange(len(costs.slowness)) < costs.num_devices
-
-
-def edge_matrix(graph: PaddedGraph) -> Bool[Array, "ops ops"]:
-    """Returns the dense adjacency, indexed [source, target]."""
-    return jnp.asarray(graph.relations) <= Relation.SHORTCUT_EDGE
+    allowed: Bool[Array, "... devices"]
+    arrival: Float[Array, "... devices"]
+    start: Float[Array, "... devices"]  # or NEVER, where it is not allowed
+    finish: Float[Array, "... devices"]  # likewise
 
 
 def reset(problem: Problem) -> State:
-    """Returns the empty schedule."""
-    graph, costs = problem
-    ops, devices = len(costs.runtime), len(costs.slowness)
-    waiting_for = jnp.diff(graph.predecessors.offsets)
+    """Returns the empty schedule, the paper's s_0.
+
+    >>> from jaxsched import Graph, functional
+    >>> problem = functional.pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
+    >>> functional.reset(problem).device.tolist()
+    [-1, -1]
+
+    Args:
+      problem: One problem. Use `jax.vmap` for a stack of them.
+
+    Returns:
+      A state in which no op is scheduled.
+    """
+    chex.assert_shape(problem.num_ops, ())
+    ops, waiting_for = problem.shape[0], problem.graph.predecessors.degree
     return State(
-        step_of=jnp.full(ops, -1, jnp.int32),
         device=jnp.full(ops, -1, jnp.int32),
         start=jnp.full(ops, -1.0, jnp.float32),
+        step_of=jnp.full(ops, -1, jnp.int32),
         num_scheduled=jnp.int32(0),
-        clock=jnp.where(device_mask(costs), jnp.float32(0), NEVER),
-        arrival=jnp.zeros((ops, devices), jnp.float32),
+        clock=jnp.where(problem.device_mask, jnp.float32(0), NEVER),
+        arrival=jnp.zeros(problem.shape, jnp.float32),
         waiting_for=waiting_for,
-        ready=bitset.pack(op_mask(graph) & (waiting_for == 0)),
-        work_left=jnp.sum(costs.runtime),
+        ready=bitset.pack(problem.op_mask & (waiting_for == 0)),
+        work_left=jnp.sum(problem.runtime),
     )
 
 
-def start_time(state: State, op: Int[Array, ""], device: Int[Array, ""]) -> Float[Array, ""]:
-    """Returns when a ready `op` would start on `device` (equation 2, with transfers)."""
-    return jnp.maximum(take(state.clock, device), take(state.arrival, op, device))
+def placements(problem: Problem, state: State, op: Index = ALL) -> Placements:
+    """Returns the options for `op`. Every policy and heuristic chooses from these."""
+    allowed, arrival = cost_rule.allowed(problem, op), problem.graph.layout.take(state.arrival, op)
+    start = jnp.where(allowed, cost_rule.start_time(state.clock, arrival), NEVER)
+    return Placements(allowed, arrival, start, start + cost_rule.duration(problem, op))
+
+
+def start_time(
+    problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]
+) -> Float[Array, ""]:
+    """Returns when a ready `op` would start on `device`."""
+    take = problem.graph.layout.take
+    return cost_rule.start_time(take(state.clock, device), take(state.arrival, op, device))
 
 
 def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]) -> State:
-    """Appends a ready `op` to `device`. A padding op delays nothing."""
-    graph, costs = problem
-    start = start_time(state, op, device)
-    runtime = take(costs.runtime, op)
-    finish = start + runtime * take(costs.slowness, device)
-    latency, time_per_size = take(costs.latency, device), take(costs.time_per_size, device)
+    """Appends an op to a device's list.
 
-    def release(carry: tuple[Array, Array, Array], block: EdgeBlock) -> tuple[Array, Array, Array]:
-        arrival, waiting_for, ready = carry
-        successor = jnp.where(block.real, block.neighbour, len(waiting_for))  # dropped if not real
-        sent = finish + latency + block.size[:, None] * time_per_size
-        arrival = arrival.at[successor].max(sent, wrap_negative_indices=False)
-        waiting_for = waiting_for.at[successor].add(-1, wrap_negative_indices=False)
-        freed = block.real & (take(waiting_for, block.neighbour) == 0)
-        return arrival, waiting_for, bitset.toggle(ready, block.neighbour, freed)
+    It starts at `max(clock[device], arrival[op, device])`: equation 2, with transfers.
 
-    ready = bitset.toggle(state.ready, op[None], (op < graph.num_ops)[None])
-    # Reading `arrival` strictly before updating it lets XLA update it in place.
-    finish, arrival = lax.optimization_barrier((finish, state.arrival))
-    arrival, waiting_for, ready = fold_edges(
-        graph.successors, op, release, (arrival, state.waiting_for, ready)
-    )
+    >>> from jaxsched import Graph, functional
+    >>> problem = functional.pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
+    >>> state = functional.step(problem, functional.reset(problem), op=0, device=0)
+    >>> functional.step(problem, state, op=1, device=1).start.tolist()
+    [0.0, 0.5]
+
+    Args:
+      problem: One problem.
+      state: A partial schedule of it.
+      op: An op that `forward_mask` allows, which is not checked. A padding op delays nothing, so
+        a loop of fixed length can end with those.
+      device: A device that `forward_mask` allows for it.
+
+    Returns:
+      The state with that op scheduled.
+    """
+    check_state(problem, state)
+    op, device = jnp.asarray(op), jnp.asarray(device)
+    chex.assert_shape([op, device], ())
+    chex.assert_type([op, device], int)
+    op, device, layout = op.astype(jnp.int32), device.astype(jnp.int32), problem.graph.layout
+    start = start_time(problem, state, op, device)
+    finish = start + cost_rule.duration(problem, op, device)
+    finish, arrival = layout.after(finish, state.arrival)
+    ready = bitset.toggle(state.ready, op[None], (op < problem.num_ops)[None])
+    released = _release(problem, _Waiting(arrival, state.waiting_for, ready), op, device, finish)
     return State(
-        step_of=state.step_of.at[op].set(state.num_scheduled),
-        device=state.device.at[op].set(device),
-        start=state.start.at[op].set(start),
+        device=layout.put(state.device, op, device),
+        start=layout.put(state.start, op, start),
+        step_of=layout.put(state.step_of, op, state.num_scheduled),
         num_scheduled=state.num_scheduled + 1,
         clock=jnp.where(jnp.arange(len(state.clock)) == device, finish, state.clock),
-        arrival=arrival,
-        waiting_for=waiting_for,
-        ready=ready,
-        work_left=state.work_left - runtime,
-    )
-
-
-def unstep(problem: Problem, state: State, op: Int[Array, ""]) -> State:
-    """Removes an `op` that `backward_mask` allows.
-
-    Arrival times are maxima and cannot be undone, so this replays the other ops. Training only
-    scores backward steps and never takes one.
-    """
-    kept = (state.step_of >= 0) & (jnp.arange(len(state.step_of)) != op)
-    order = jnp.argsort(jnp.where(kept, state.step_of, len(kept))).astype(jnp.int32)
-    return lax.fori_loop(
-        0,
-        state.num_scheduled - 1,
-        lambda time, partial: step(problem, partial, order[time], state.device[order[time]]),
-        reset(problem),
+        work_left=state.work_left - layout.take(problem.runtime, op),
+        **released._asdict(),
     )
 
 
 def forward_mask(problem: Problem, state: State) -> Bool[Array, "ops devices"]:
-    """Returns the valid actions: any op whose predecessors are scheduled, on any device."""
-    return bitset.unpack(state.ready, len(state.device))[:, None] & device_mask(problem.costs)
+    """Returns the valid actions: an op whose predecessors are scheduled, on a device that suits.
+
+    >>> from jaxsched import Graph, functional
+    >>> problem = functional.pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
+    >>> functional.forward_mask(problem, functional.reset(problem)).tolist()
+    [[True, True], [False, False]]
+
+    Args:
+      problem: One problem.
+      state: A partial schedule of it.
+
+    Returns:
+      A mask of shape `problem.shape`, which is empty once the schedule is complete.
+    """
+    check_state(problem, state)
+    ready = bitset.unpack(state.ready, problem.shape[0])
+    return ready[:, None] & placements(problem, state).allowed
 
 
 def backward_mask(problem: Problem, state: State) -> Bool[Array, "ops"]:
-    """Returns the ops that can be removed: last on their device, with no successor scheduled."""
-    blocked = blocking_step(problem.graph, state.step_of, state.device) < len(state.step_of)
-    return op_mask(problem.graph) & (state.step_of >= 0) & ~blocked
+    """Returns the ops that can be removed: last on their device, with no successor scheduled.
+
+    >>> from jaxsched import Graph, functional
+    >>> problem = functional.pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
+    >>> state = functional.step(problem, functional.reset(problem), op=0, device=0)
+    >>> functional.backward_mask(problem, state).tolist()
+    [True, False]
+
+    Args:
+      problem: One problem.
+      state: A partial schedule of it.
+
+    Returns:
+      One entry per op: whether it can have been the last one added.
+    """
+    check_state(problem, state)
+    blocked = blocking_step(problem, state.step_of, state.device) < len(state.step_of)
+    return problem.op_mask & (state.step_of >= 0) & ~blocked
 
 
 def blocking_step(
-    graph: PaddedGraph, step_of: Int[Array, "ops"], device: Int[Array, "ops"]
+    problem: Problem, step_of: Int[Array, "ops"], device: Int[Array, "ops"]
 ) -> Int[Array, "ops"]:
     """Returns the first step that adds an op which waits for each op, or else `ops`."""
-    waits = (edge_matrix(graph) | (device[:, None] == device)) & (step_of > step_of[:, None])
-    return jnp.min(jnp.where(waits & op_mask(graph), step_of, len(step_of)), axis=1)
+    is_edge = jnp.asarray(problem.relations) <= Relation.SHORTCUT_EDGE
+    waits = (is_edge | (device[:, None] == device)) & (step_of > step_of[:, None])
+    return jnp.min(jnp.where(waits & problem.op_mask, step_of, len(step_of)), axis=1)
 
 
 def makespan(problem: Problem, state: State) -> Float[Array, ""]:
-    """Returns when the last scheduled op finishes."""
-    return jnp.max(jnp.where(device_mask(problem.costs), state.clock, 0))
+    """Returns T(x), when the last scheduled op finishes (equation 3).
+
+    With the default hardware, this is the paper's proxy.
+
+    >>> from jaxsched import Graph, functional
+    >>> problem = functional.pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
+    >>> state = functional.step(problem, functional.reset(problem), op=0, device=0)
+    >>> float(functional.makespan(problem, state))
+    0.5
+
+    Args:
+      problem: One problem.
+      state: A partial or complete schedule of it.
+
+    Returns:
+      The time, in mean runtimes on the fastest device.
+    """
+    check_state(problem, state)
+    return jnp.max(jnp.where(problem.device_mask, state.clock, 0))
 
 
-def speedup(costs: Costs, makespan: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Returns U(x), the makespan on the fastest device alone over this one."""
-    return jnp.sum(costs.runtime) / jnp.maximum(makespan, 1e-9)
+def check_state(problem: Problem, state: State) -> None:
+    """Asserts that `state` is one state of a problem of this shape."""
+    chex.assert_shape(state.arrival, problem.shape)
+
+
+class _Waiting(NamedTuple):
+    """The fields of `State` that an op changes in its successors."""
+
+    arrival: Float[Array, "ops devices"]
+    waiting_for: Int[Array, "ops"]
+    ready: UInt32[Array, "words"]
+
+
+def _release(
+    problem: Problem,
+    before: _Waiting,
+    op: Int[Array, ""],
+    device: Int[Array, ""],
+    finish: Float[Array, ""],
+) -> _Waiting:
+    """Sends the outputs of `op` to its successors, and readies those that waited only for it."""
+
+    def send(waiting: _Waiting, successors: Neighbours) -> _Waiting:
+        arrives = finish + cost_rule.transfer(problem, successors.size, device)
+        waiting_for = successors.spread_add(waiting.waiting_for, -1)
+        return _Waiting(
+            successors.spread_max(waiting.arrival, arrives),
+            waiting_for,
+            successors.spread_bits(waiting.ready, successors.read(waiting_for) == 0),
+        )
+
+    return problem.graph.layout.fold(problem.graph.successors, op, send, before)

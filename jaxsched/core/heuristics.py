@@ -1,83 +1,106 @@
-"""The two classic list schedulers, for one set of priorities each."""
+"""The two classic list schedulers, for a batch of priorities."""
 
+import dataclasses
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsched.core import environment
-from jaxsched.core.environment import NEVER
-from jaxsched.core.indexing import batch_max, scan_ops, take
-from jaxsched.core.padding import Problem
-from jaxsched.core.simulator import Plan
+from jaxsched.core import cost_rule, environment
+from jaxsched.core.construction import Action, construct
+from jaxsched.core.cost_rule import NEVER
+from jaxsched.core.environment import State
+from jaxsched.core.tensors import Plan, Problem
 
-# Times this close are ties that float32 has blurred.
-_TIE = 1 + 1e-6
-
-
-def list_schedule(
-    problem: Problem, priority: Float[Array, "ops"], first_choice: Int[Array, "ops"]
-) -> tuple[Plan, Float[Array, ""]]:
-    """Never idles: of the ops that can start soonest, runs the one with the highest priority.
-
-    Among the devices where it would finish first, an op takes the next from its `first_choice`.
-    """
-    graph, costs = problem
-    devices = jnp.arange(len(costs.slowness), dtype=jnp.int32)
-
-    def advance(state: environment.State, time: Int[Array, ""]) -> tuple[environment.State, Plan]:
-        ready = environment.forward_mask(problem, state)[:, 0]
-        soonest = jnp.where(ready, jnp.min(jnp.maximum(state.arrival, state.clock), axis=1), NEVER)
-        op = jnp.argmax(jnp.where(soonest <= jnp.min(soonest) * _TIE, priority, -NEVER))
-        op = op.astype(jnp.int32)
-        start = jnp.maximum(take(state.arrival, op), state.clock)
-        finish = start + take(costs.runtime, op) * costs.slowness
-        turn = (devices - take(first_choice, op)) % costs.num_devices
-        device = jnp.argmin(jnp.where(finish <= jnp.min(finish) * _TIE, turn, len(devices)))
-        device = device.astype(jnp.int32)
-        return environment.step(problem, state, op, device), Plan(op, device)
-
-    state, plan = scan_ops(advance, environment.reset(problem), graph.num_ops, len(priority))
-    order = jnp.where(
-        environment.op_mask(graph), plan.order, jnp.arange(len(priority), dtype=jnp.int32)
-    )
-    return Plan(order, plan.device), environment.makespan(problem, state)
+_TIE = 1 + 1e-6  # times this close are ties that float32 has blurred
 
 
-def heft(problem: Problem, rank: Float[Array, "ops"]) -> tuple[Plan, Float[Array, ""]]:
+class Preferences(NamedTuple):
+    """What decides a list schedule."""
+
+    priority: Float[Array, "*samples ops"]
+    # Among the devices where it would finish first, an op takes the next from this one on.
+    first_choice: Int[Array, "*samples ops"]
+
+
+def list_schedule(problem: Problem, batch: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
+    """Never idles: of the ops that can start soonest, runs the one with the highest priority."""
+    devices = jnp.arange(problem.shape[1], dtype=jnp.int32)
+
+    def choose(state: State, preferences: Preferences) -> Action:
+        ready = jnp.any(environment.forward_mask(problem, state), axis=1)
+        soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
+        op = _argmax(jnp.where(soonest <= jnp.min(soonest) * _TIE, preferences.priority, -NEVER))
+        finish = environment.placements(problem, state, op).finish
+        first_choice = problem.graph.layout.take(preferences.first_choice, op)
+        turn = (devices - first_choice) % problem.costs.num_devices
+        return Action(op, _argmax(-jnp.where(finish <= jnp.min(finish) * _TIE, turn, len(devices))))
+
+    built = construct(problem, choose, by_schedule=batch)
+    return Plan(built.op, built.device), built.makespan
+
+
+def heft(
+    problem: Problem, rank: Float[Array, "samples ops"]
+) -> tuple[Plan, Float[Array, "samples"]]:
     """Takes the ready op of highest rank, and puts it in the gap where it finishes first.
 
     Topcuoglu, Hariri and Wu (2002).
     """
-    graph, costs = problem
-    ops, devices = len(rank), jnp.arange(len(costs.slowness), dtype=jnp.int32)
-    # Slot `i` is the idle time just before op `i`; the last slots follow each device's last op.
-    gap_device = jnp.concatenate([jnp.zeros(ops, jnp.int32), devices])
-    opens = jnp.concatenate([jnp.full(ops, NEVER), environment.reset(problem).clock])
-    closes = jnp.concatenate([jnp.zeros(ops), jnp.full(len(devices), jnp.inf)])
+    return jax.vmap(lambda one: _heft(problem, one))(rank)
 
-    def place(_: Int[Array, ""], carry: tuple) -> tuple:
-        state, gap_device, opens, closes = carry
-        ready = environment.forward_mask(problem, state)[:, 0]
-        op = jnp.argmax(jnp.where(ready, rank, -NEVER)).astype(jnp.int32)
-        start = jnp.maximum(opens, take(state.arrival, op, gap_device))
-        finish = start + take(costs.runtime, op) * take(costs.slowness, gap_device)
-        finish = jnp.where(finish <= closes * _TIE, finish, NEVER)
-        gap = jnp.argmax(finish <= jnp.min(finish) * _TIE)
-        device, start, finish = gap_device[gap], start[gap], finish[gap]
-        state = state._replace(clock=jnp.full_like(state.clock, start))
-        return (
-            environment.step(problem, state, op, device),
-            gap_device.at[op].set(device),
-            opens.at[op].set(opens[gap]).at[gap].set(finish),
-            closes.at[op].set(start),
-        )
 
-    initial = environment.reset(problem), gap_device, opens, closes
-    state, *_ = lax.fori_loop(0, batch_max(graph.num_ops), place, initial)
-    real, device = environment.op_mask(graph), jnp.maximum(state.device, 0)
-    finish = state.start + costs.runtime * take(costs.slowness, device)
-    # By midpoint, so that an op which takes no time precedes one that starts with it.
-    order = jnp.lexsort((state.step_of, jnp.where(real, state.start + finish, NEVER))).astype(
-        jnp.int32
+class _Gaps(NamedTuple):
+    """Gap `i` is the idle time just before op `i`. The last ones follow each device's last op."""
+
+    device: Int[Array, "ops+devices"]
+    opens: Float[Array, "ops+devices"]
+    closes: Float[Array, "ops+devices"]
+
+
+def _heft(problem: Problem, rank: Float[Array, "ops"]) -> tuple[Plan, Float[Array, ""]]:
+    layout, (ops, devices) = problem.graph.layout, problem.shape
+    empty = environment.reset(problem)
+    gaps = _Gaps(
+        device=jnp.concatenate([jnp.zeros(ops, jnp.int32), jnp.arange(devices, dtype=jnp.int32)]),
+        opens=jnp.concatenate([jnp.full(ops, NEVER), empty.clock]),
+        closes=jnp.concatenate([jnp.zeros(ops), jnp.full(devices, NEVER)]),
     )
-    return Plan(order, take(device, order)), jnp.max(finish)
+
+    def place(time: Int[Array, ""], carry: tuple[State, _Gaps]) -> tuple[State, _Gaps]:
+        ready = jnp.any(environment.forward_mask(problem, carry[0]), axis=1)
+        op = jnp.where(time < problem.num_ops, _argmax(jnp.where(ready, rank, -NEVER)), time)
+        return _insert(problem, *carry, op)
+
+    state, _ = lax.fori_loop(0, layout.turns(problem.num_ops, ops), place, (empty, gaps))
+    device = problem.op_mask * state.device
+    finish = state.start + cost_rule.duration(problem, device=device)
+    # By midpoint, so that an op which takes no time precedes one that starts with it.
+    midpoint = jnp.where(problem.op_mask, state.start + finish, NEVER)
+    order = jnp.lexsort((state.step_of, midpoint)).astype(jnp.int32)
+    return Plan(order, layout.take(device, order)), jnp.max(problem.op_mask * finish)
+
+
+def _insert(problem: Problem, state: State, gaps: _Gaps, op: Int[Array, ""]) -> tuple[State, _Gaps]:
+    """Schedules `op` in the first of the gaps where it finishes soonest, which splits that gap."""
+    take, put = problem.graph.layout.take, problem.graph.layout.put
+    options = environment.placements(problem, state, op)
+    starts = cost_rule.start_time(gaps.opens, take(options.arrival, gaps.device))
+    finishes = starts + cost_rule.duration(problem, op, gaps.device)
+    fits = take(options.allowed, gaps.device) & (finishes <= gaps.closes * _TIE)
+    finishes = jnp.where(fits, finishes, NEVER)
+    gap = _argmax(finishes <= jnp.min(finishes) * _TIE)
+    device, start, finish = (take(values, gap) for values in (gaps.device, starts, finishes))
+    # The environment only appends, so it is told that the device is free from the gap's start.
+    state = dataclasses.replace(state, clock=jnp.full_like(state.clock, start))
+    return environment.step(problem, state, op, device), _Gaps(
+        device=put(gaps.device, op, device),
+        opens=put(put(gaps.opens, op, take(gaps.opens, gap)), gap, finish),
+        closes=put(gaps.closes, op, start),
+    )
+
+
+def _argmax(values: Array) -> Int[Array, ""]:
+    return jnp.argmax(values).astype(jnp.int32)

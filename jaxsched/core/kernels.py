@@ -11,11 +11,11 @@ import inspect
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from jaxsched.core.simulator import Plan
+from jaxsched.core.tensors import Plan
 from jaxsched.problem.errors import InputError
 from jaxsched.problem.files import write_atomically
 
@@ -28,6 +28,29 @@ def keep_in(folder: Path | None) -> None:
     _folder = folder
 
 
+class Call(NamedTuple):
+    """A kernel with its arguments."""
+
+    kernel: "Kernel"
+    arguments: tuple
+    static: dict[str, Any]
+
+    def run(self) -> Any:
+        """Starts it, and returns its outputs on the device."""
+        return self.kernel(*self.arguments, **self.static)
+
+    def footprint(self) -> int:
+        """Returns the bytes that it needs on each device. Running it then compiles nothing more."""
+        return self.kernel.footprint(*self.arguments, **self.static)
+
+
+def footprint(compiled: jax.stages.Compiled) -> int:
+    """Returns the bytes that the compiler has set aside for a program on each device."""
+    memory: Any = compiled.memory_analysis()
+    held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
+    return int(held + memory.temp_size_in_bytes + memory.generated_code_size_in_bytes)
+
+
 class Kernel:
     """Jits a function whose keyword arguments are static and are told apart by their `repr`."""
 
@@ -35,16 +58,28 @@ class Kernel:
         functools.update_wrapper(self, function)
         self.jitted = jax.jit(function, static_argnames=_keyword_names(function))
         self._function = function
-        self._loaded: dict[Any, Callable[..., Any]] = {}
+        self._loaded: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         with jax.enable_x64(False):  # the caller's own program may have it on
-            return self._call(arguments, static)
+            program, arguments, static = self._program(arguments, static)
+            return program(*arguments, **static)
 
-    def _call(self, arguments: tuple, static: dict[str, Any]) -> Any:
+    def bind(self, *arguments: Any, **static: Any) -> Call:
+        """Returns the call, without running it."""
+        return Call(self, arguments, static)
+
+    def footprint(self, *arguments: Any, **static: Any) -> int:
+        """See `Call.footprint`. JAX's own caches make a second question cheap."""
+        with jax.enable_x64(False):
+            program, arguments, static = self._program(arguments, static)
+            return footprint(program.lower(*arguments, **static).compile())
+
+    def _program(self, arguments: tuple, static: dict[str, Any]) -> tuple[Any, tuple, dict]:
+        """Returns a jitted function that does the work, and what to pass to it."""
         if _folder is None or jax.device_count() > 1:
-            return self.jitted(*arguments, **static)
+            return self.jitted, arguments, static
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple(
             jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
@@ -54,7 +89,7 @@ class Kernel:
         with self._lock:
             if signature not in self._loaded:
                 self._loaded[signature] = jax.jit(self._export(_folder, *signature).call)
-        return self._loaded[signature](*leaves)
+        return self._loaded[signature], tuple(leaves), {}
 
     def _export(
         self, folder: Path, structure: Any, types: tuple, static: tuple

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsched.core import environment, simulator
-from jaxsched.core.indexing import invert, take
-from jaxsched.core.padding import Problem
-from jaxsched.core.simulator import Plan
+from jaxsched.core import cost_rule, simulator
+from jaxsched.core.tensors import Plan, Problem, devices_of
+
+_ROWS_AT_ONCE = 8  # of the matrix of distances, each of which reads every schedule
 
 
 class Diversity(NamedTuple):
@@ -45,7 +45,7 @@ def diversity(problem: Problem, plans: Plan, real: Bool[Array, "schedules"]) -> 
         return jnp.sum(jnp.stack(distances) * real * real[index], axis=1)
 
     count = jnp.sum(real).astype(jnp.float32)
-    sums = jnp.sum(lax.map(from_one, jnp.arange(len(real)), batch_size=8), axis=0)
+    sums = jnp.sum(lax.map(from_one, jnp.arange(len(real)), batch_size=_ROWS_AT_ONCE), axis=0)
     return Diversity(*(sums / jnp.maximum(count * (count - 1), 1)))
 
 
@@ -53,17 +53,16 @@ def _by_op(
     problem: Problem, plan: Plan
 ) -> tuple[Float[Array, "ops"], Int[Array, "ops"], Int[Array, "ops"]]:
     """Returns each op's start on the proxy, its device, and the op before it there. Or else -1."""
-    graph, costs = problem
-    free = jnp.zeros_like(costs.latency)
-    proxy = costs._replace(slowness=jnp.ones_like(costs.slowness), latency=free, time_per_size=free)
-    start = simulator.finish_times(Problem(graph, proxy), plan) - take(costs.runtime, plan.order)
+    layout, costs, device = problem.graph.layout, problem.costs, devices_of(problem, plan)
+    free, even = jnp.zeros_like(costs.latency), jnp.ones_like(costs.slowness)
+    proxy = Problem(problem.graph, costs._replace(slowness=even, latency=free, time_per_size=free))
+    start = simulator.finish_times(proxy, plan) - cost_rule.duration(proxy, device=device)
 
     def follow(last: Int[Array, "devices"], step: Plan) -> tuple[Array, Array]:
         here = jnp.arange(len(last)) == step.device
-        return jnp.where(here, step.order, last), take(last, step.device)
+        return jnp.where(here, step.order, last), layout.take(last, step.device)
 
-    previous = lax.scan(follow, jnp.full(len(costs.slowness), -1), plan)[1]
-    real, step_of = environment.op_mask(graph), invert(plan.order)
+    previous = layout.unpermute(lax.scan(follow, jnp.full(len(even), -1), plan)[1], plan.order)
     return jax.tree.map(
-        lambda values: jnp.where(real, take(values, step_of), -1), (start, plan.device, previous)
+        lambda values: jnp.where(problem.op_mask, values, -1), (start, device, previous)
     )

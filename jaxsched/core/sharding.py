@@ -1,4 +1,4 @@
-"""Spreads a batch of samples over every device that JAX knows, on this host and others."""
+"""Spreads a batch over every device that JAX knows, on this host and others."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,39 +7,61 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-_AXIS = "samples"
+from jaxsched.core.buckets import round_up
+
+_AXIS = "batch"
+
+
+def mesh_of(devices: Any) -> Mesh:
+    """Returns a mesh with one axis."""
+    return Mesh(np.array(devices), (_AXIS,))
 
 
 def default_mesh() -> Mesh:
     """Returns all devices, including other hosts' once `jax.distributed` is initialised."""
-    return Mesh(np.array(jax.devices()), (_AXIS,))
+    return mesh_of(jax.devices())
+
+
+def is_cpu(mesh: Mesh) -> bool:
+    """Whether the devices are CPUs."""
+    return bool(mesh.devices.flat[0].platform == "cpu")
 
 
 def shardable(count: int, mesh: Mesh) -> int:
     """Rounds `count` up to a multiple of the number of devices."""
-    return -(-count // mesh.size) * mesh.size
+    return round_up(count, mesh.size)
 
 
-def over_samples(function: Callable[[Any, Any], Any], mesh: Mesh) -> Callable[[Any, Any], Any]:
-    """Runs `function(shared, per_sample)` on each device's part of axis 1 of `per_sample`.
+def split(function: Callable[[Any, Any], Any], mesh: Mesh, axis: int) -> Callable[[Any, Any], Any]:
+    """Runs `function(shared, batch)` on each device's part of one `axis` of `batch`.
 
-    Each device loops for as long as its own samples need, with no communication.
+    Each device loops for as long as its own part needs, with no communication.
     """
     if mesh.size == 1:
         return function
-    split = PartitionSpec(None, _AXIS)
+    parts = PartitionSpec(*[None] * axis, _AXIS)
     return jax.shard_map(
-        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        function, mesh=mesh, in_specs=(PartitionSpec(), parts), out_specs=parts, check_vma=False
     )
+
+
+def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh) -> Any:
+    """Returns `function(shared, row)` for all `rows`, which are spread over `mesh`."""
+    return replicated(split(jax.vmap(function, (None, 0)), mesh, axis=0)(shared, rows), mesh)
 
 
 def replicated(tree: Any, mesh: Mesh) -> Any:
     """Inside `jit`, asks for a whole copy of `tree` on every device, so any host can read it."""
     if mesh.size == 1:
         return tree
-    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    return jax.lax.with_sharding_constraint(tree, everywhere(mesh))
 
 
 def place(tree: Any, mesh: Mesh) -> Any:
     """Puts a copy of `tree` on every device. All hosts must pass the same values."""
-    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+    return jax.device_put(tree, everywhere(mesh))
+
+
+def everywhere(mesh: Mesh) -> NamedSharding:
+    """Returns the sharding that gives each device a whole copy."""
+    return NamedSharding(mesh, PartitionSpec())

@@ -1,56 +1,42 @@
 """The times of a complete schedule (equations 2 and 3, with transfers)."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsched.core.indexing import EdgeBlock, batch_max, fold_edges, invert, take
-from jaxsched.core.padding import Problem
+from jaxsched.core import cost_rule
+from jaxsched.core.layouts.interface import Neighbours
+from jaxsched.core.tensors import Plan, Problem, devices_of
+
+_EDGES_AT_ONCE = 2  # most ops have no more, and with many variants each edge is dear
 
 
-class Plan(NamedTuple):
-    """A schedule on the device. Each device runs its ops in the order that they have here."""
-
-    order: Int[Array, "ops"]  # a topological order, with the padding ops last
-    device: Int[Array, "ops"]  # of each step of that order
-
-
-def finish_times(problem: Problem, plan: Plan) -> Float[Array, "steps *variants"]:
-    """Returns when each step of the plan finishes.
+def finish_times(problem: Problem, plan: Plan) -> Float[Array, "ops *variants"]:
+    """Returns when each op finishes.
 
     The costs may have trailing axes, to try one plan on many guesses at the hardware. That reads
     contiguous memory, where `vmap` over the costs would not.
     """
-    graph, costs = problem
-    variants = costs.runtime.shape[1:]
-    step_of = invert(plan.order)
-    devices = jnp.arange(len(costs.slowness))
-
-    def across(values: Array) -> Array:
-        return values.reshape(values.shape + (1,) * len(variants))
+    graph, costs, layout = problem.graph, problem.costs, problem.graph.layout
+    device_of = devices_of(problem, plan)
+    devices = lax.broadcasted_iota(jnp.int32, costs.slowness.shape, 0)
 
     def run(time: Int[Array, ""], carry: tuple[Array, Array]) -> tuple[Array, Array]:
         finish, clock = carry
-        op, device = take(plan.order, time), take(plan.device, time)
+        op, device = (lax.dynamic_index_in_dim(part, time, keepdims=False) for part in plan)
 
-        def wait(start: Array, block: EdgeBlock) -> Array:
-            before = take(step_of, block.neighbour)
-            link = take(plan.device, before), device
-            delay = take(costs.latency, *link) + across(block.size) * take(
-                costs.time_per_size, *link
-            )
-            arrival = jnp.where(across(block.real), take(finish, before) + delay, 0)
-            return jnp.maximum(start, jnp.max(arrival, axis=0))
+        def wait(start: Array, inputs: Neighbours) -> Array:
+            arrival = cost_rule.arrival_time(problem, inputs, finish, device_of, device)
+            return cost_rule.start_time(start, arrival)
 
-        start = fold_edges(graph.predecessors, op, wait, take(clock, device), width=2)
-        end = start + take(costs.runtime, op) * take(costs.slowness, device)
-        clock = jnp.where(across(devices == device), end, clock)
-        return lax.dynamic_update_index_in_dim(finish, end, time, 0), clock
+        start = layout.fold(
+            graph.predecessors, op, wait, layout.take(clock, device), _EDGES_AT_ONCE
+        )
+        end = start + cost_rule.duration(problem, op, device)
+        return layout.put(finish, op, end), jnp.where(devices == device, end, clock)
 
     empty = jnp.zeros_like(costs.runtime), jnp.zeros_like(costs.slowness)
-    return lax.fori_loop(0, batch_max(graph.num_ops), run, empty)[0]
+    return lax.fori_loop(0, layout.turns(graph.num_ops, len(plan.order)), run, empty)[0]
 
 
 def makespan(problem: Problem, plan: Plan) -> Float[Array, "*variants"]:

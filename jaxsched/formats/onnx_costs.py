@@ -4,7 +4,8 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-from jaxsched.formats import onnx_ops, roofline
+from jaxsched.formats import onnx_ops
+from jaxsched.problem import roofline
 from jaxsched.problem.errors import require
 from jaxsched.problem.graph import Graph
 

@@ -10,31 +10,56 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxsched.core import environment, levels
-from jaxsched.core.indexing import take
-from jaxsched.core.padding import Problem
-from jaxsched.models import categorical, features
+from jaxsched.core.construction import Action, Trajectory
+from jaxsched.core.environment import State
+from jaxsched.core.tensors import Problem
+from jaxsched.models import categorical, observation
 from jaxsched.models.config import ModelConfig
-from jaxsched.models.interface import Scores, Trajectory
+from jaxsched.models.description import Description, describe
+from jaxsched.models.features import (
+    Conditions,
+    DeviceFeatures,
+    GraphFeatures,
+    OpFeatures,
+    Progress,
+    RemovalFeatures,
+    count,
+    rule,
+)
+from jaxsched.models.interface import Scores, Uniforms
+from jaxsched.models.observation import WILDCARD, WINDOW, Devices, Window
 from jaxsched.models.topoformer import Mlp, Topoformer
 
-_HIDDEN = 16
+_HIDDEN = 16  # the heads run at every step, so they are narrow
 # Training goes no colder than this. Beyond it the learned terms' small errors would only be
 # amplified, so they stop growing and the rules take over.
 _SHARPEST_LEARNED = 1e6
-# The rules, as weights on the features. Forward: start soon, prefer a long path, finish early and
-# leave little idle time. Backward: remove the op that started last.
-_OP_RULE = (0, -4, 1, 0, 0, 0, 0, 0, 0, 0, -0.5)
-_DEVICE_RULE = (-2, 0, 0, 0, 0, 0, 0, 0, -0.2, 0, 0, 0, -0.2)
-_REMOVAL_RULE = (2, 0, 0, 0)
+# A local slip costs the makespan only a part of itself, so gains grow slower than the sharpness.
+_GAIN_DAMPING = 0.65
+_LOG_GAIN_LIMIT = 3  # training may scale a term up or down about twentyfold
+# The learned terms' scale: a floor, so that they can act when it is hot, and a share of the gain.
+_LEARNED_FLOOR, _LEARNED_SHARE = 0.5, 0.25
+
+_OP_RULE = rule(OpFeatures, delay=-4, path_with_transfers=1, idles=-0.5)
+_DEVICE_RULE = rule(DeviceFeatures, finish=-2, idle=-0.2, finishes_later=-0.2)
+_REMOVAL_RULE = rule(RemovalFeatures, start=2)
+
+
+class Gains(NamedTuple):
+    """Learned factors on each part of the logits."""
+
+    op_rule: Float[Array, ""]
+    device_rule: Float[Array, ""]
+    removal_rule: Float[Array, ""]
+    learned: Float[Array, ""]
 
 
 class Context(NamedTuple):
     """The encoder's output: for each op, its own parameters for the three heads."""
 
-    outlook: levels.Outlook
+    description: Description
     scale: Float[Array, ""]  # of the learned terms
     op_weights: Float[Array, "ops features"]
     progress_bias: Float[Array, "hidden"]
@@ -47,9 +72,9 @@ class Context(NamedTuple):
 class Seen(NamedTuple):
     """One step's inputs to the forward heads."""
 
-    window: features.Window
+    window: Window
     slot: Int[Array, ""]
-    devices: Float[Array, "devices features"]
+    devices: Devices
 
 
 class CachedPolicy(nnx.Module):
@@ -57,95 +82,99 @@ class CachedPolicy(nnx.Module):
 
     def __init__(self, config: ModelConfig, *, rngs: nnx.Rngs) -> None:
         width, zeros = config.width, nnx.initializers.zeros
-        self.encoder = Topoformer(config, features.GRAPH_FEATURES, features.CONDITIONS, rngs=rngs)
+        self.encoder = Topoformer(config, count(GraphFeatures), count(Conditions), rngs=rngs)
         self.norm = nnx.LayerNorm(width, rngs=rngs)
-        self.gains = nnx.Linear(width, 4, kernel_init=zeros, rngs=rngs)
-        self.op_weights = nnx.Linear(width, features.OP_FEATURES, kernel_init=zeros, rngs=rngs)
+        self.gains = nnx.Linear(width, count(Gains), kernel_init=zeros, rngs=rngs)
+        self.op_weights = nnx.Linear(width, count(OpFeatures), kernel_init=zeros, rngs=rngs)
         self.progress_bias = nnx.Linear(width, _HIDDEN, rngs=rngs)
-        self.progress_head = Mlp(
-            features.PROGRESS_FEATURES, _HIDDEN, features.OP_FEATURES, rngs=rngs
-        )
-        self.device_weights = nnx.Linear(
-            width, features.DEVICE_FEATURES, kernel_init=zeros, rngs=rngs
-        )
+        self.progress_head = Mlp(count(Progress), _HIDDEN, count(OpFeatures), rngs=rngs)
+        self.device_weights = nnx.Linear(width, count(DeviceFeatures), kernel_init=zeros, rngs=rngs)
         self.device_bias = nnx.Linear(width, _HIDDEN, rngs=rngs)
-        self.device_progress = nnx.Linear(features.PROGRESS_FEATURES, _HIDDEN, rngs=rngs)
-        self.device_head = Mlp(features.DEVICE_FEATURES, _HIDDEN, 1, rngs=rngs)
+        self.device_progress = nnx.Linear(count(Progress), _HIDDEN, rngs=rngs)
+        self.device_head = Mlp(count(DeviceFeatures), _HIDDEN, 1, rngs=rngs)
         self.removal_bias = nnx.Linear(width, _HIDDEN, rngs=rngs)
-        self.removal_head = Mlp(features.REMOVAL_FEATURES, _HIDDEN, 1, rngs=rngs)
+        self.removal_head = Mlp(count(RemovalFeatures), _HIDDEN, 1, rngs=rngs)
 
     def encode(self, problem: Problem, temperature: Float[Array, ""]) -> Context:
-        description = features.describe(problem, temperature)
+        description = describe(problem, temperature)
         condition = self.encoder.condition(description.conditions)
-        hidden = self.norm(self.encoder(description.ops, problem.graph.relations, condition))
+        hidden = self.norm(self.encoder(description.ops, problem.relations, condition))
+        gains = Gains(*jnp.exp(_LOG_GAIN_LIMIT * jnp.tanh(self.gains(condition) / _LOG_GAIN_LIMIT)))
         base = _gain(description.sharpness)
-        gain = jnp.exp(3 * jnp.tanh(self.gains(condition) / 3))
-        scale = (0.5 + _gain(jnp.minimum(description.sharpness, _SHARPEST_LEARNED)) / 4) * gain[3]
+        capped = _gain(jnp.minimum(description.sharpness, _SHARPEST_LEARNED))
+        scale = (_LEARNED_FLOOR + _LEARNED_SHARE * capped) * gains.learned
         return Context(
-            outlook=description.outlook,
+            description=description,
             scale=scale,
-            op_weights=scale * self.op_weights(hidden) + base * gain[0] * jnp.array(_OP_RULE),
+            op_weights=scale * self.op_weights(hidden) + base * gains.op_rule * _OP_RULE,
             progress_bias=self.progress_bias(condition),
             device_weights=scale * self.device_weights(hidden) / 2
-            + base * gain[1] * jnp.array(_DEVICE_RULE),
+            + base * gains.device_rule * _DEVICE_RULE,
             device_bias=self.device_bias(hidden),
-            removal_weights=jnp.tanh(base) * gain[2] * jnp.array(_REMOVAL_RULE),
+            removal_weights=jnp.tanh(base) * gains.removal_rule * _REMOVAL_RULE,
             removal_bias=self.removal_bias(hidden),
         )
 
-    def act(
-        self,
-        problem: Problem,
-        context: Context,
-        state: environment.State,
-        uniforms: Float[Array, "3"],
-    ) -> tuple[Int[Array, ""], Int[Array, ""], Seen]:
-        window, bound = features.observe_ops(problem, context.outlook, state, uniforms[0])
-        slot = categorical.draw(*self._op_logits(context, window), uniforms[1])
-        op = take(window.op, slot)
-        devices = features.observe_devices(problem, context.outlook, state, op, bound)
-        seen = Seen(window, slot, devices)
-        real = environment.device_mask(problem.costs)
-        return op, categorical.draw(self._device_logits(context, seen), real, uniforms[2]), seen
+    def act(self, problem: Problem, context: Context, state: State, uniforms: Uniforms) -> Action:
+        description = context.description
+        window, bound = observation.observe_ops(problem, description, state, uniforms.wildcard)
+        logits = self._op_logits(problem, context, window)
+        slot = categorical.draw(logits, window.offered, uniforms.op)
+        op = problem.graph.layout.take(window.op, slot)
+        devices = observation.observe_devices(problem, description, state, op, bound)
+        logits = self._device_logits(problem, context, op, window.progress, devices)
+        device = categorical.draw(logits, devices.allowed, uniforms.device)
+        return Action(op, device, Seen(window, slot, devices))
 
     def score(
         self, problem: Problem, context: Context, trajectory: Trajectory, on_policy: bool = False
     ) -> Scores:
-        seen: Seen = trajectory.seen
-        op_logits, offered = jax.vmap(self._op_logits, (None, 0))(context, seen.window)
-        log_op, op_entropy = categorical.score(op_logits, offered, seen.slot)
-        # The wildcard's draw counts only if it is taken. Otherwise the backward policy gives it
-        # the same uniform probability, and the two cancel.
-        wildcard = seen.slot == features.WINDOW - 1
-        log_op -= wildcard * jnp.log(features.crowd(seen.window.num_ready))
-        log_device, device_entropy = categorical.score(
-            jax.vmap(self._device_logits, (None, 0))(context, seen),
-            environment.device_mask(problem.costs),
-            trajectory.device,
-        )
-        op, removable, inputs = features.observe_removals(problem, context.outlook, trajectory)
-        learned = self.removal_head(inputs, take(context.removal_bias, op))[..., 0]
-        log_backward, _ = categorical.score(
-            learned + inputs @ context.removal_weights, removable, trajectory.device
-        )
-        return Scores(log_op + log_device, log_backward, op_entropy + device_entropy)
+        def forward(seen: Seen, op: Array, device: Array) -> tuple[Array, Array]:
+            window, slot, devices = seen
+            logits = self._op_logits(problem, context, window)
+            log_op, op_entropy = categorical.score(logits, window.offered, slot)
+            # The wildcard's draw counts only if it is taken. Otherwise the backward policy gives
+            # it the same uniform probability, and the two cancel.
+            log_op -= (slot == WILDCARD) * _log_crowd(window)
+            logits = self._device_logits(problem, context, op, window.progress, devices)
+            log_device, device_entropy = categorical.score(logits, devices.allowed, device)
+            return log_op + log_device, op_entropy + device_entropy
+
+        log_forward, entropy = jax.vmap(forward)(trajectory.seen, trajectory.op, trajectory.device)
+        removals = observation.observe_removals(problem, context.description.outlook, trajectory)
+        bias = problem.graph.layout.take(context.removal_bias, removals.op)
+        logits = self.removal_head(removals.features, bias)[..., 0]
+        logits += removals.features @ context.removal_weights
+        log_backward, _ = categorical.score(logits, removals.removable, trajectory.device)
+        return Scores(log_forward, log_backward, entropy)
 
     def _op_logits(
-        self, context: Context, window: features.Window
-    ) -> tuple[Float[Array, "window"], Bool[Array, "window"]]:
+        self, problem: Problem, context: Context, window: Window
+    ) -> Float[Array, "window"]:
         shared = context.scale * self.progress_head(window.progress, context.progress_bias)
-        weights = take(context.op_weights, window.op) + shared
-        logits = weights[:, 0] + jnp.sum(weights[:, 1:] * window.features, axis=1)
-        slot = jnp.arange(features.WINDOW)
-        logits += (slot == features.WINDOW - 1) * jnp.log(features.crowd(window.num_ready))
-        return logits, slot < window.num_ready
+        weights = problem.graph.layout.take(context.op_weights, window.op) + shared
+        # Stacking the features would cost a pass over memory for each.
+        logits = sum(weights[:, i] * feature for i, feature in enumerate(window.features))
+        return logits + (jnp.arange(WINDOW) == WILDCARD) * _log_crowd(window)
 
-    def _device_logits(self, context: Context, seen: Seen) -> Float[Array, "devices"]:
-        op = take(seen.window.op, seen.slot)
-        bias = take(context.device_bias, op) + self.device_progress(seen.window.progress)
-        learned = context.scale * self.device_head(seen.devices, bias)[:, 0]
-        return learned + jnp.sum(seen.devices * take(context.device_weights, op), axis=1)
+    def _device_logits(
+        self,
+        problem: Problem,
+        context: Context,
+        op: Int[Array, ""],
+        progress: Float[Array, "progress"],
+        devices: Devices,
+    ) -> Float[Array, "devices"]:
+        tables = context.device_bias, context.device_weights
+        bias, weights = problem.graph.layout.take_each(tables, op)
+        bias += self.device_progress(progress)
+        learned = context.scale * self.device_head(devices.features, bias)[:, 0]
+        return learned + jnp.sum(devices.features * weights, axis=1)
 
 
 def _gain(sharpness: Float[Array, ""]) -> Float[Array, ""]:
-    return sharpness / (1 + sharpness) ** 0.65
+    return sharpness / (1 + sharpness) ** _GAIN_DAMPING
+
+
+def _log_crowd(window: Window) -> Float[Array, ""]:
+    return jnp.log(jnp.maximum(window.crowd, 1))  # a skipped padding step has recorded 0

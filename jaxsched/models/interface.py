@@ -2,30 +2,35 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxsched.core.construction import Action, Trajectory
 from jaxsched.core.environment import State
-from jaxsched.core.padding import Problem
+from jaxsched.core.tensors import Problem
 
 Params = dict[Any, Any]
 
 
-class Trajectory(NamedTuple):
-    """A schedule as it was built. Step `t` adds `op[t]`; padding steps add padding ops."""
+class Uniforms(NamedTuple):
+    """The random numbers of one step."""
 
-    op: Int[Array, "steps"]
-    device: Int[Array, "steps"]
-    start: Float[Array, "steps"]
-    makespan: Float[Array, ""]
-    seen: Any  # what the policy recorded at each step, to score it later
+    wildcard: Float[Array, ""]
+    op: Float[Array, ""]
+    device: Float[Array, ""]
 
 
 class Scores(NamedTuple):
-    """A policy's view of each step of a trajectory."""
+    """A policy's view of each step of some trajectories. Padding steps hold 0.
 
-    log_forward: Float[Array, "steps"]
-    log_backward: Float[Array, "steps"]
-    entropy: Float[Array, "steps"]
+    Attributes:
+      log_forward: The log probability of taking the step, `log P_F(s_t | s_t-1)`.
+      log_backward: That of undoing it, `log P_B(s_t-1 | s_t)`.
+      entropy: The entropy of the forward policy before the step.
+    """
+
+    log_forward: Float[Array, "*samples steps"]
+    log_backward: Float[Array, "*samples steps"]
+    entropy: Float[Array, "*samples steps"]
 
 
 class Network(Protocol):
@@ -34,9 +39,7 @@ class Network(Protocol):
     def encode(self, problem: Problem, temperature: Float[Array, ""]) -> Any:
         """Returns a context: whatever is the same at every step of every trajectory."""
 
-    def act(
-        self, problem: Problem, context: Any, state: State, uniforms: Float[Array, "3"]
-    ) -> tuple[Int[Array, ""], Int[Array, ""], Any]:
+    def act(self, problem: Problem, context: Any, state: State, uniforms: Uniforms) -> Action:
         """Draws an op and a device, and returns them with what it saw."""
 
     def score(

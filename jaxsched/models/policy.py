@@ -8,9 +8,11 @@ import dataclasses
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxsched.core import padding
+from jaxsched.core import buckets
 from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Network, Params
+
+_STEPWISE_STRIDE = 5  # the paper's sizes are multiples of it
 
 
 @jax.tree_util.register_dataclass
@@ -37,4 +39,6 @@ class Policy:
 
 def op_bucket(config: ModelConfig, num_ops: int) -> int:
     """Returns the padded size. `stepwise` pays for padding at every step, so it gets little."""
-    return padding.op_bucket(num_ops) if config.policy == "cached" else -(-num_ops // 5) * 5
+    if config.policy == "cached":
+        return buckets.op_bucket(num_ops)
+    return buckets.round_up(num_ops, _STEPWISE_STRIDE)

@@ -1,18 +1,22 @@
 """The paper's policy: the Topoformer reads the whole state at every step (appendices D and E.1)."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxsched.core import environment
-from jaxsched.core.indexing import invert
-from jaxsched.core.padding import Problem
-from jaxsched.models import categorical
+from jaxsched.core.construction import Action, Trajectory
+from jaxsched.core.environment import State
+from jaxsched.core.tensors import Problem
+from jaxsched.models import whole_state
 from jaxsched.models.config import ModelConfig
-from jaxsched.models.interface import Scores, Trajectory
+from jaxsched.models.interface import Scores, Uniforms
 from jaxsched.models.topoformer import Mlp, Topoformer
+
+_SCALAR_FEATURES = 5  # the runtime, the start time and three flags
 
 
 class StepwisePolicy(nnx.Module):
@@ -20,7 +24,7 @@ class StepwisePolicy(nnx.Module):
 
     def __init__(self, config: ModelConfig, *, rngs: nnx.Rngs) -> None:
         self.num_devices = config.num_devices
-        self.encoder = Topoformer(config, 5 + config.num_devices, 1, rngs=rngs)
+        self.encoder = Topoformer(config, _SCALAR_FEATURES + config.num_devices, 1, rngs=rngs)
         self.forward_head = Mlp(config.width, config.width, config.num_devices, rngs=rngs)
         self.backward_head = Mlp(config.width, config.width, 1, rngs=rngs)
 
@@ -28,18 +32,10 @@ class StepwisePolicy(nnx.Module):
         return self.encoder.condition(jnp.log(temperature)[None])
 
     def act(
-        self,
-        problem: Problem,
-        context: Float[Array, "width"],
-        state: environment.State,
-        uniforms: Float[Array, "3"],
-    ) -> tuple[Int[Array, ""], Int[Array, ""], Scores]:
-        ready = environment.forward_mask(problem, state)[:, 0]
-        removable = environment.backward_mask(problem, state)
-        logits = self.logits(problem, context, state.start, state.device, ready, removable)
-        action = categorical.draw(logits[0].ravel(), self._actions(problem, ready), uniforms[1])
-        seen = self._score(problem, logits, ready, removable, action, jnp.argmax(state.step_of))
-        return action // self.num_devices, action % self.num_devices, seen
+        self, problem: Problem, context: Float[Array, "width"], state: State, uniforms: Uniforms
+    ) -> Action:
+        read = functools.partial(self.logits, problem, context)
+        return whole_state.act(problem, read, state, uniforms)
 
     def score(
         self,
@@ -48,73 +44,26 @@ class StepwisePolicy(nnx.Module):
         trajectory: Trajectory,
         on_policy: bool = False,
     ) -> Scores:
-        graph, steps = problem.graph, len(trajectory.op)
-        real, step_of = environment.op_mask(graph), invert(trajectory.op)
-        start, device = trajectory.start[step_of], trajectory.device[step_of]
-        last_input = jnp.max(jnp.where(environment.edge_matrix(graph).T, step_of, -1), axis=1)
-        blocked_at = environment.blocking_step(graph, step_of, device)
-
-        @jax.checkpoint
-        def score_state(time: Int[Array, ""]) -> Scores:
-            scheduled = real & (step_of < time)
-            ready = real & ~scheduled & (last_input < time)
-            removable = scheduled & (blocked_at >= time)
-            shown = jnp.where(scheduled, start, -1), jnp.where(scheduled, device, -1)
-            logits = self.logits(problem, context, *shown, ready, removable)
-            action = trajectory.op[time] * self.num_devices + trajectory.device[time]
-            return self._score(problem, logits, ready, removable, action, trajectory.op[time - 1])
-
-        scores = lax.map(score_state, jnp.arange(steps + 1))
-        if on_policy:
-            # The rollout has read every state but the last. With the values known, the map above
-            # runs only in the backward pass, where the checkpoint would have repeated it anyway.
-            known = jax.tree.map(
-                lambda seen, last: jnp.append(seen, 0).at[graph.num_ops].set(last),
-                trajectory.seen,
-                score_state(graph.num_ops),
-            )
-            scores = _with_value(scores, lax.stop_gradient(known))
-        return Scores(scores.log_forward[:-1], scores.log_backward[1:], scores.entropy[:-1])
+        read = functools.partial(self.logits, problem, context)
+        return whole_state.score(problem, read, trajectory, on_policy)
 
     def logits(
-        self,
-        problem: Problem,
-        context: Float[Array, "width"],
-        start: Float[Array, "ops"],
-        device: Int[Array, "ops"],
-        ready: Bool[Array, "ops"],
-        removable: Bool[Array, "ops"],
-    ) -> tuple[Float[Array, "ops devices"], Float[Array, "ops"]]:
-        """Returns the unmasked forward and backward logits, from the paper's node features."""
-        placement = jax.nn.one_hot(device, self.num_devices)
-        inputs = jnp.column_stack(
-            [problem.costs.runtime, start, placement, ready, removable, device >= 0]
-        )
-        hidden = self.encoder(inputs, problem.graph.relations, context)
-        return self.forward_head(hidden), self.backward_head(hidden)[:, 0]
-
-    def _actions(self, problem: Problem, ready: Bool[Array, "ops"]) -> Bool[Array, "actions"]:
-        return (ready[:, None] & (jnp.arange(self.num_devices) < problem.costs.num_devices)).ravel()
-
-    def _score(
-        self,
-        problem: Problem,
-        logits: tuple[Float[Array, "ops devices"], Float[Array, "ops"]],
-        ready: Bool[Array, "ops"],
-        removable: Bool[Array, "ops"],
-        action: Int[Array, ""],
-        last_op: Int[Array, ""],
-    ) -> Scores:
-        """One reading of a state scores the step that leaves it and the step that reached it."""
-        actions = self._actions(problem, ready)
-        log_forward, entropy = categorical.score(logits[0].ravel(), actions, action)
-        return Scores(log_forward, categorical.score(logits[1], removable, last_op)[0], entropy)
+        self, problem: Problem, context: Float[Array, "width"], state: State
+    ) -> whole_state.Logits:
+        """Reads the paper's node features."""
+        inputs = [
+            problem.runtime,
+            state.start,
+            jax.nn.one_hot(state.device, self.num_devices),
+            jnp.any(environment.forward_mask(problem, state), axis=1),
+            environment.backward_mask(problem, state),
+            state.device >= 0,
+        ]
+        hidden = self.encoder(jnp.column_stack(inputs), problem.relations, context)
+        forward = _columns(self.forward_head(hidden), problem.shape[1])
+        return forward, self.backward_head(hidden)[:, 0]
 
 
-@jax.custom_jvp
-def _with_value(computed: Scores, known: Scores) -> Scores:
-    """Returns `known`, with the gradient of `computed`."""
-    return known
-
-
-_with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+def _columns(table: Float[Array, "ops devices"], count: int) -> Float[Array, "ops count"]:
+    """Adds or drops columns, which the network and the padded problem need not have as many of."""
+    return jnp.pad(table[:, :count], ((0, 0), (0, max(0, count - table.shape[1]))))

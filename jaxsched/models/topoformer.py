@@ -1,5 +1,6 @@
 """The Topoformer encoder, conditioned by FiLM (section 3.3 and appendix D of the paper)."""
 
+import chex
 import jax
 import jax.numpy as jnp
 from flax import nnx
@@ -11,6 +12,7 @@ from jaxsched.problem.topology import NUM_MASKS
 
 # Larger graphs attend this many queries at a time, which keeps memory linear in their size.
 _QUERY_BLOCK = 128
+_EXCLUDED = -1e30  # not -inf, since a row of a mask may be empty
 
 
 def masked_attention(
@@ -22,7 +24,7 @@ def masked_attention(
     """Attends within each mask. A query whose row of a mask is empty gets zeros from it."""
     mask = (relations == jnp.arange(NUM_MASKS, dtype=jnp.int8)[:, None, None])[:, None]
     scores = jnp.einsum("qmhs,kmhs->mhqk", query * query.shape[-1] ** -0.5, key)
-    scores += jnp.where(mask, 0, jnp.float32(-1e30))  # shared by a batch, so cheaper than a select
+    scores += jnp.where(mask, 0, jnp.float32(_EXCLUDED))  # shared by a batch, unlike a select
     weights = jnp.exp(scores - lax.stop_gradient(jnp.max(scores, axis=-1, keepdims=True)))
     scale = jnp.any(mask, axis=-1) / jnp.sum(weights, axis=-1)
     return (jnp.einsum("mhqk,kmhs->mhqs", weights, value) * scale[..., None]).transpose(2, 0, 1, 3)
@@ -42,7 +44,7 @@ class Mlp(nnx.Module):
 
 
 class Film(nnx.Module):
-    """`lin_scale(e) * lin(h) + lin_shift(e)` (equation 10)."""
+    """`lin_scale(e) * lin(h) + lin_shift(e)` (equation 9)."""
 
     def __init__(self, width: int, outputs: int, *, rngs: nnx.Rngs) -> None:
         self.linear = nnx.Linear(width, outputs, rngs=rngs)
@@ -90,7 +92,26 @@ class Layer(nnx.Module):
 
 
 class Topoformer(nnx.Module):
-    """Embeds each op from its features, its relations to the others and a global condition."""
+    """Embeds each op from its features, its relations to the others and a global condition.
+
+    Each layer is `h += attention(norm(h))` and then `h += mlp(norm(h), e)` (appendix D). Attention
+    has its own heads for each of seven masks: the edges of the transitive reduction, the other
+    edges, the rest of the transitive closure, those three reversed, and unrelated pairs. The MLP's
+    first layer is conditioned by FiLM: `scale(e) * linear(h) + shift(e)` (equation 9).
+
+    >>> from jaxsched import Graph, functional
+    >>> problem = functional.pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
+    >>> encoder = Topoformer(ModelConfig(width=8), features=1, conditions=1, rngs=nnx.Rngs(0))
+    >>> condition = encoder.condition(jnp.log(jnp.array([0.1])))
+    >>> encoder(problem.runtime[:, None], problem.relations, condition).shape
+    (2, 8)
+
+    Args:
+      config: Its `layers`, `width`, `heads` and `head_size` are used.
+      features: The number of inputs for each op.
+      conditions: The number of global inputs. The paper has one, the log temperature.
+      rngs: Draws the initial weights.
+    """
 
     def __init__(
         self, config: ModelConfig, features: int, conditions: int, *, rngs: nnx.Rngs
@@ -101,7 +122,8 @@ class Topoformer(nnx.Module):
         self.layers = nnx.List([Layer(config, rngs=rngs) for _ in range(config.layers)])
 
     def condition(self, conditions: Float[Array, "conditions"]) -> Float[Array, "width"]:
-        """Returns e_sigma, which every layer shares."""
+        """Returns the embedding `e` of the global inputs, which every layer shares."""
+        chex.assert_shape(conditions, (self.condition_in.in_features,))
         return jax.nn.relu(self.condition_out(jax.nn.relu(self.condition_in(conditions))))
 
     def __call__(
@@ -110,6 +132,10 @@ class Topoformer(nnx.Module):
         relations: Int8[Array, "ops ops"],
         condition: Float[Array, "width"],
     ) -> Float[Array, "ops width"]:
+        """Returns each op's embedding, given `problem.relations` and the embedded condition."""
+        chex.assert_shape(features, (len(relations), self.embed.in_features))
+        chex.assert_shape(relations, (len(features), len(features)))
+        chex.assert_shape(condition, (self.embed.out_features,))
         hidden = self.embed(features)
         for layer in self.layers:
             hidden = layer(hidden, relations, condition)

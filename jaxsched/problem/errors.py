@@ -30,7 +30,7 @@ class TargetError(RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped the measurements. `result` holds the best so far."""
+    """Ctrl-C stopped the work. If that was measuring, `result` holds the best so far."""
 
     result: "Result | None" = None
 

@@ -1,6 +1,7 @@
 """Writes files whole or not at all."""
 
 import os
+import re
 import secrets
 import tempfile
 from pathlib import Path
@@ -9,9 +10,21 @@ from jaxsched.problem.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+# `Path` folds the two slashes into one, so the stores' own schemes count with one too.
+_URL = re.compile(r"[a-z][a-z0-9+.-]+://|(gs|s3|az|hdfs):/", re.IGNORECASE)
+
+
+def check_local(path: PathLike) -> None:
+    """Refuses a URL, which would be taken for a local folder with an odd name."""
+    if _URL.match(os.fspath(path)):
+        raise InputError(
+            f"{path}: cannot write to a URL; mount the bucket, as with gcsfuse, and give that path"
+        )
+
 
 def check_writable(path: PathLike) -> None:
     """Refuses a path that could not be written, so that no work is spent first."""
+    check_local(path)
     destination = Path(os.path.realpath(path))
     if destination.is_dir():
         raise InputError(f"{path}: cannot write: it is a folder")
@@ -26,6 +39,7 @@ def check_writable(path: PathLike) -> None:
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Replaces `path` in one step: a reader sees the old file or the new one."""
+    check_local(path)
     data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     destination = Path(os.path.realpath(path))
     draft = destination.with_name(f".jaxsched-{secrets.token_hex(8)}")

@@ -113,10 +113,9 @@ class Graph:
     @classmethod
     def from_jax(cls, fn: Callable[..., Any], *args: Any) -> Graph:
         """Traces `fn(*args)`. Each equation becomes an op, with estimated seconds and bytes."""
-        # A shorthand for a reader, and so the one import that points up the layers.
-        from jaxsched.formats.jaxpr import trace
+        from jaxsched.problem.tracing import trace  # it imports JAX
 
-        return trace(fn, *args)
+        return cls(*trace(fn, *args))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Graph) and self._digest == other._digest
@@ -150,6 +149,16 @@ class Graph:
         if (self.edges[:, 0] < self.edges[:, 1]).all():
             return np.arange(self.num_ops)
         return sort_ops(self, self.edges.tolist(), "the graph has a cycle")
+
+
+def check_graph(graph: object) -> Graph:
+    """Returns `graph` if it is one."""
+    if not isinstance(graph, Graph):
+        raise InputError(
+            "graph must be a jaxsched.Graph, from load_graph or Graph.from_networkx, "
+            f"not {brief(graph)}"
+        )
+    return graph
 
 
 def index_of(graph: Graph, op: object) -> int:

@@ -9,7 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxsched.problem.errors import InputError, brief
+from jaxsched.problem import limits
+from jaxsched.problem.errors import InputError, brief, check_integer
+
+_DEFAULT_DEVICES = 4  # the paper's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +58,13 @@ class Machine(NamedTuple):
     speeds: Float[np.ndarray, "devices"]
 
 
-def expand(hardware: Hardware, num_devices: int) -> Machine:
-    """Returns the full matrices, after checking that they fit `num_devices`."""
+def expand(hardware: Hardware, num_devices: int | None) -> Machine:
+    """Returns the full matrices for `num_devices`: by default as many as described, or else 4."""
+    if not isinstance(hardware, Hardware):
+        raise InputError(f"hardware must be a jaxsched.Hardware, not {brief(hardware)}")
+    if num_devices is None:
+        num_devices = max(device_counts(hardware).values(), default=_DEFAULT_DEVICES)
+    num_devices = check_integer("num_devices", num_devices, 1, limits.MAX_DEVICES)
     for name, count in device_counts(hardware).items():
         if count != num_devices:
             raise InputError(f"{name} describes {count} devices, but num_devices is {num_devices}")
@@ -111,3 +119,6 @@ def _between(links: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
 
 def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+PROXY = Hardware()

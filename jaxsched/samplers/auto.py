@@ -1,31 +1,34 @@
 """The default: the policy and the cheap heuristics, then local search from the best of them."""
 
+import math
+
 import numpy as np
 
-from jaxsched.core import batching
-from jaxsched.core.padding import Costs
-from jaxsched.core.simulator import Plan
+from jaxsched.core import trees
+from jaxsched.core.tensors import Costs, Plan
 from jaxsched.samplers import gflownet, heft, list_scheduling, pools, refined
-from jaxsched.samplers.interface import Job, Pool, Sampler
+from jaxsched.samplers.interface import Job, Pool, Request, Sampler
 
 _CHAINS = 32
-_SAMPLES_PER_ROUND = 100
-_MIN_ROUNDS = 6
+_SAMPLES_PER_ROUND = 100  # so that local search takes about as long as half of the samples would
+_MIN_ROUNDS = 6  # for many variants, each of which has too few samples to be near its best
 
 
-def sample(
-    job: Job, variants: Costs, count: int, seed: int, start: Sampler = gflownet.sample
-) -> Pool:
+def sample(job: Job, variants: Costs, request: Request, start: Sampler = gflownet.sample) -> Pool:
     """Implements `Sampler`. Half of the samples' time goes to local search instead."""
     total = len(variants.runtime)
-    parts = [start(job, variants, -(-count // 2) if total == 1 else count, seed)]
-    if total == 1:
-        cheap = (method(job, variants, 1, seed) for method in (list_scheduling.sample, heft.sample))
-        parts = [*cheap, *parts]
-    pool = batching.concatenate([*parts, _one_device(job, variants)])
-    starts = pools.best_per_variant(job, pool, max(1, _CHAINS // total))
-    rounds = max(count // _SAMPLES_PER_ROUND, 1 if total == 1 else _MIN_ROUNDS)
-    return batching.concatenate([pool, refined.refine(job, variants, starts, rounds, seed)])
+    chains, samples = max(1, _CHAINS // total), request.samples
+    drawing = Request(
+        samples=math.ceil(samples / 2) if total == 1 else samples,
+        seed=request.seed,
+        keep=request.keep and max(request.keep, chains),
+    )
+    methods = (list_scheduling.sample, heft.sample, start) if total == 1 else (start,)
+    parts = [method(job, variants, drawing) for method in methods]
+    pool = trees.concatenate([*parts, _one_device(job, variants)])
+    starts = pools.best_per_variant(job, pool, chains)
+    rounds = max(samples // _SAMPLES_PER_ROUND, 1 if total == 1 else _MIN_ROUNDS)
+    return trees.concatenate([pool, refined.refine(job, variants, starts, rounds, request.seed)])
 
 
 def _one_device(job: Job, variants: Costs) -> Pool:

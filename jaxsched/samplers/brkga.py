@@ -6,37 +6,43 @@ between devices; a list scheduler decodes them.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsched.core import batching, heuristics, levels
+from jaxsched.core import batching, buckets, trees
+from jaxsched.core.heuristics import Preferences
 from jaxsched.core.kernels import Kernel
-from jaxsched.core.padding import Costs, Problem
-from jaxsched.core.simulator import Plan
+from jaxsched.core.tensors import Costs, Plan, Problem
 from jaxsched.problem.errors import require
-from jaxsched.samplers.interface import Job, Pool
+from jaxsched.samplers import list_scheduling
+from jaxsched.samplers.interface import Job, Pool, Request
 
+# A population of 250, and the chance that a child takes a key from its elite parent.
 _ELITES, _OFFSPRING, _MUTANTS, _BIAS = 50, 170, 30, 0.7
 _SAMPLES_PER_GENERATION = 50
 _PRIORITY_RANGE = 1.5  # mean runtimes
 
 
-def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
+def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler` for the caller's hardware. Returns the final population."""
     algorithm = require("pymoo.algorithms.soo.nonconvex.brkga", "baselines").BRKGA
     from pymoo.core.problem import Problem as Objective
     from pymoo.optimize import minimize
 
-    num_ops, ops = job.graph.num_ops, len(job.problem.costs.runtime)
+    num_ops, ops = job.graph.num_ops, job.problem.shape[0]
+    problem = Problem(job.structure, job.problem.costs)
 
     def decode(keys: Float[np.ndarray, "population genes"]) -> tuple[Plan, np.ndarray]:
         padded = np.pad(keys.reshape(-1, 2, num_ops), ((0, 0), (0, 0), (0, ops - num_ops)))
-        size = min(job.lanes, 256)
-        return batching.in_pieces(
-            lambda piece: _decode(job.problem, piece), padded.astype(np.float32), size
-        )
+
+        def cut(lanes: int) -> batching.Work:
+            return batching.Work(
+                len(keys), lanes, lambda rows: _decode.bind(problem, np.float32(padded[rows]))
+            )
+
+        most = min(job.lanes, buckets.power_of_two(_ELITES + _OFFSPRING + _MUTANTS))
+        return trees.concatenate(batching.run(cut, most, job.mesh))
 
     class Makespan(Objective):  # type: ignore[misc]
         def _evaluate(self, keys: np.ndarray, out: dict[str, Any], *_: Any, **__: Any) -> None:
@@ -45,14 +51,14 @@ def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
     outcome = minimize(
         Makespan(n_var=2 * num_ops, n_obj=1, xl=0.0, xu=1.0),
         algorithm(n_elites=_ELITES, n_offsprings=_OFFSPRING, n_mutants=_MUTANTS, bias=_BIAS),
-        ("n_gen", max(1, count // _SAMPLES_PER_GENERATION)),
-        seed=seed,
+        ("n_gen", max(1, request.samples // _SAMPLES_PER_GENERATION)),
+        seed=request.seed,
     )
     return Pool.of("brkga", *decode(outcome.pop.get("X")))
 
 
 @Kernel
 def _decode(problem: Problem, keys: Float[Array, "population 2 ops"]) -> tuple[Plan, Array]:
-    priority = levels.downstream(problem).path_with_transfers + _PRIORITY_RANGE * keys[:, 0]
-    choice = (keys[:, 1] * problem.costs.num_devices).astype(jnp.int32)
-    return jax.vmap(heuristics.list_schedule, (None, 0, 0))(problem, priority, choice)
+    shift, tie_break = jnp.unstack(keys, axis=1)
+    first_choice = (tie_break * problem.costs.num_devices).astype(jnp.int32)
+    return list_scheduling.rule(problem, Preferences(_PRIORITY_RANGE * shift, first_choice))

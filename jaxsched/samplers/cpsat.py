@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxsched.core import batching
-from jaxsched.core.padding import Costs
+from jaxsched.core import trees
+from jaxsched.core.tensors import Costs
 from jaxsched.problem import schedule
 from jaxsched.problem.errors import InputError, require
 from jaxsched.problem.graph import Graph, OpId, topological_order
-from jaxsched.samplers import heft, pools
-from jaxsched.samplers.interface import Job, Pool
+from jaxsched.samplers import heft, pools, simulation
+from jaxsched.samplers.interface import Job, Pool, Request
 
 _TICKS = 10**6  # in HEFT's makespan, unless all times are whole numbers already
 _MAX_TERMS = 2_000_000
@@ -31,14 +31,14 @@ class _Times(NamedTuple):
     tick: float
 
 
-def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
+def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler` for the caller's hardware. Returns each solution met on the way."""
     cp_model = require("ortools.sat.python.cp_model", "baselines")
     graph, devices = job.graph, len(job.machine.speeds)
     terms = (graph.num_ops + len(graph.edges) * devices) * devices
     if terms > _MAX_TERMS:
         raise InputError(f"cpsat would need {terms:,} terms here; its limit is {_MAX_TERMS:,}")
-    first = heft.sample(job, variants, 1, seed)
+    first = heft.sample(job, variants, request)
     hint = pools.to_schedules(job, first)[0]
     times = _round_down(job, hint.makespan)
     model = cp_model.CpModel()
@@ -62,7 +62,7 @@ def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
 
     solver = cp_model.CpSolver()
     solver.parameters.max_time_in_seconds = job.time_limit
-    solver.parameters.random_seed = seed % 2**31
+    solver.parameters.random_seed = request.seed % 2**31
     solver.parameters.num_workers = _WORKERS
     solver.parameters.interleave_search = True  # deterministic, if it ends within the limit
     solver.parameters.interleave_batch_size = 2
@@ -71,9 +71,9 @@ def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
     if not found:
         return first
     plans = pools.from_chains(job, found)
-    pool = Pool.of("cpsat", plans, pools.cross_makespans(job, plans, variants)[:, 0])
+    pool = Pool.of("cpsat", plans, simulation.cross_makespans(job, plans, variants)[:, 0])
     pool.bound[:] = solver.best_objective_bound * times.tick
-    return batching.concatenate([pool, first])
+    return trees.concatenate([pool, first])
 
 
 def _round_down(job: Job, makespan: float) -> _Times:

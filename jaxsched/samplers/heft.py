@@ -1,30 +1,28 @@
 """HEFT, with insertion into gaps."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxsched.core import environment, heuristics, levels
-from jaxsched.core.padding import Costs, Problem
-from jaxsched.core.simulator import Plan
+from jaxsched.core import cost_rule, heuristics, levels
+from jaxsched.core.heuristics import Preferences
+from jaxsched.core.tensors import Costs, Plan, Problem
 from jaxsched.samplers import priorities
-from jaxsched.samplers.interface import Job, Pool
+from jaxsched.samplers.interface import Job, Pool, Request
 
 
-def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
+def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`, with one schedule per variant."""
-    return sample_noisy(job, variants, 1, seed)
+    return sample_noisy(job, variants, request._replace(samples=1))
 
 
-def sample_noisy(job: Job, variants: Costs, count: int, seed: int) -> Pool:
+def sample_noisy(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`, with noise on the ranks."""
-    return priorities.run(_rule, "heft", job, variants, count, seed)
+    return priorities.run(rule, "heft", job, variants, request)
 
 
-def _rule(
-    problem: Problem, outlook: levels.Outlook, noise: Float[Array, "ops"], choice: Int[Array, "ops"]
-) -> tuple[Plan, Float[Array, ""]]:
-    # The upward rank uses each op's mean time over the devices.
-    costs = problem.costs
-    slowness = jnp.mean(costs.slowness, where=environment.device_mask(costs))
-    averaged = Problem(problem.graph, costs._replace(runtime=costs.runtime * slowness))
-    return heuristics.heft(problem, levels.downstream(averaged).path_with_transfers + noise)
+def rule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
+    """Implements `priorities.Rule`. The upward rank uses each op's mean time on the devices."""
+    mean = jnp.mean(cost_rule.duration(problem), axis=1, where=cost_rule.allowed(problem))
+    averaged = Problem(problem.graph, problem.costs._replace(runtime=mean))
+    rank = levels.downstream(averaged).path_with_transfers
+    return heuristics.heft(problem, rank + noise.priority)

@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float, Int, Shaped
 
-from jaxsched.core import batching, padding
-from jaxsched.core.padding import Costs, Problem
-from jaxsched.core.simulator import Plan
+from jaxsched.core import batching, padding, sharding, trees
+from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
@@ -25,23 +25,36 @@ class Job:
     temperature: float | None = None
     checkpoint: PathLike | None = None
     time_limit: float = 10.0
+    mesh: Mesh = dataclasses.field(default_factory=sharding.default_mesh)
 
     @functools.cached_property
     def problem(self) -> Problem:
-        """The padded problem, with its structure already on the device."""
-        structure, costs = padding.pad(self.graph, self.machine)
-        # Host arrays are valid on every host; arrays on one host's device are not.
-        return Problem(jax.device_put(structure) if jax.process_count() == 1 else structure, costs)
+        """The padded problem, on the host."""
+        return padding.pad(self.graph, self.machine)
+
+    @functools.cached_property
+    def structure(self) -> PaddedGraph:
+        """The padded graph, on every device."""
+        graph = self.problem.graph
+        return jax.device_put(graph) if self.mesh.size == 1 else sharding.place(graph, self.mesh)
 
     @property
     def nominal(self) -> Costs:
         """The costs that the caller gave, as a stack of one variant."""
-        return batching.stack([self.problem.costs])
+        return trees.stack([self.problem.costs])
 
     @property
     def lanes(self) -> int:
-        """How many schedules to work on at once."""
-        return batching.lanes(len(self.problem.costs.runtime), len(self.problem.costs.slowness))
+        """The most schedules for each device to work on at once."""
+        return batching.lanes(*self.problem.shape, self.mesh)
+
+
+class Request(NamedTuple):
+    """How much to do for each variant of the costs."""
+
+    samples: int  # to draw, or the effort that is worth as many
+    seed: int
+    keep: int | None = None  # only this many of the best distinct ones are needed; or else all
 
 
 class Pool(NamedTuple):
@@ -67,5 +80,5 @@ class Pool(NamedTuple):
 class Sampler(Protocol):
     """Finds schedules."""
 
-    def __call__(self, job: Job, variants: Costs, count: int, seed: int) -> Pool:
-        """Returns schedules for each of the stacked `variants`, at `count` samples' effort."""
+    def __call__(self, job: Job, variants: Costs, request: Request) -> Pool:
+        """Returns schedules for each of the stacked `variants`."""

@@ -1,112 +1,93 @@
-"""Sorts, thins out and scores pools, and converts between plans and named schedules."""
+"""Ranks and thins out pools, and converts between plans and named schedules."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jaxsched.core import batching, padding, simulator
-from jaxsched.core.kernels import Kernel
-from jaxsched.core.padding import Costs, Problem
-from jaxsched.core.simulator import Plan
-from jaxsched.problem import schedule
-from jaxsched.problem.graph import OpId
+from jaxsched.core import padding, trees
+from jaxsched.core.batching import Rows
+from jaxsched.core.tensors import Plan
+from jaxsched.problem import limits, schedule
+from jaxsched.problem.graph import Graph, OpId
+from jaxsched.problem.hardware import Machine
 from jaxsched.problem.schedule import Schedule
 from jaxsched.samplers.interface import Job, Pool
 
-_PLANS_AT_ONCE, _VARIANTS_AT_ONCE = 32, 64
+_FIRST_DEPTH, _DEEPER = 2, 4  # duplicates are rare, unless they are most of a pool
+_REPLAYED_CELLS = 2**24  # schedules x (ops + edges) at once: a few hundred MB of float64
 
 
 def identities(job: Job, plans: Plan) -> list[bytes]:
     """Returns a key per plan that is equal just when the devices' chains are."""
     order, device = (np.asarray(part)[:, : job.graph.num_ops] for part in plans)
     by_device = np.argsort(device.astype(np.int8), axis=1, kind="stable")
-    return list(
-        map(bytes, np.take_along_axis(device * 2**16 + order, by_device, axis=1).astype(np.int32))
-    )
+    placed = np.take_along_axis(device * limits.MAX_OPS + order, by_device, axis=1)
+    return list(map(bytes, placed.astype(np.int32)))
 
 
 def distinct(job: Job, pool: Pool) -> Pool:
     """Keeps the first of each set of equal schedules."""
-    keys = identities(job, pool.plans)
-    first = dict(zip(reversed(keys), reversed(range(len(keys))), strict=True))
-    return batching.rows(pool, np.sort(list(first.values())))
+    return trees.rows(pool, _firsts(identities(job, pool.plans)))
 
 
-def best(job: Job, pool: Pool, count: int) -> Pool:
-    """Returns the `count` distinct schedules with the lowest makespans, best first."""
-    ranking = np.argsort(pool.makespan, kind="stable")
-    found = distinct(job, batching.rows(pool, ranking[: 2 * count]))
-    if len(found.makespan) < count < len(ranking) / 2:
-        found = distinct(job, batching.rows(pool, ranking))
-    return batching.rows(found, slice(count))
+def leaders(
+    job: Job,
+    plans: Callable[[Rows], Plan],
+    makespan: Float[np.ndarray, "count"],
+    variant: Int[np.ndarray, "count"],
+    count: int,
+) -> Rows:
+    """Returns the rows of each variant's `count` best distinct schedules, best first.
+
+    It asks for `plans` of only as many rows as it takes to tell, since they may be on a device.
+    """
+    ranking = np.lexsort((makespan, variant))
+    rank, depth = _rank_within(variant[ranking]), _FIRST_DEPTH * count
+    while True:
+        rows = ranking[rank < depth]
+        keys = zip(variant[rows].tolist(), identities(job, plans(rows)), strict=True)
+        rows = rows[_firsts(list(keys))]
+        place = _rank_within(variant[rows])
+        full, has_more = variant[rows][place == count - 1], variant[ranking][rank == depth]
+        if np.isin(has_more, full).all():
+            return rows[place < count]
+        depth *= _DEEPER
 
 
 def best_per_variant(job: Job, pool: Pool, count: int) -> Pool:
     """Returns the `count` best distinct schedules that were made for each variant."""
-    parts = (batching.rows(pool, pool.variant == variant) for variant in np.unique(pool.variant))
-    return batching.concatenate([best(job, part, count) for part in parts])
+    return _leading(job, pool, pool.variant, count)
 
 
-def cross_makespans(job: Job, plans: Plan, variants: Costs) -> Float[np.ndarray, "plans variants"]:
-    """Simulates every plan under every variant."""
-
-    def under(piece: Costs) -> Float[np.ndarray, "variants plans"]:
-        problem = Problem(
-            job.problem.graph,
-            jax.device_put(jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), piece)),
-        )
-        return batching.in_pieces(lambda some: simulate(problem, some), plans, _PLANS_AT_ONCE).T
-
-    return batching.in_pieces(under, variants, _VARIANTS_AT_ONCE).T
-
-
-@Kernel
-def simulate(problem: Problem, plans: Plan) -> Float[Array, "plans *variants"]:
-    """Returns the makespan of each plan."""
-    return jax.vmap(simulator.makespan, (None, 0))(problem, plans)
-
-
-def placements(plans: Plan) -> Int[np.ndarray, "count ops"]:
-    """Returns the device of each op, rather than of each step."""
-    device = np.zeros_like(plans.device)
-    np.put_along_axis(device, np.asarray(plans.order), np.asarray(plans.device), axis=1)
-    return device
-
-
-def in_graph_order(
-    job: Job, plans: Plan
-) -> tuple[Int[np.ndarray, "count ops"], Int[np.ndarray, "count ops"]]:
-    """Returns each plan's order and each op's device, with ops indexed as in the graph."""
-    numbering = padding.numbering(job.graph)
-    order = numbering[np.asarray(plans.order)[:, : job.graph.num_ops]]
-    return order, placements(plans)[:, np.argsort(numbering)]
+def best(job: Job, pool: Pool, count: int) -> Pool:
+    """Returns the `count` distinct schedules with the lowest makespans, best first."""
+    return _leading(job, pool, np.zeros_like(pool.variant), count)
 
 
 def to_schedules(job: Job, pool: Pool) -> list[Schedule]:
     """Names the ops, and computes each makespan again in float64."""
-    graph, ids = job.graph, np.array(job.graph.ids, dtype=object)
+    at_once = max(1, _REPLAYED_CELLS // (job.graph.num_ops + len(job.graph.edges)))
+    pieces = (trees.rows(pool, slice(i, i + at_once)) for i in range(0, len(pool.source), at_once))
+    return [s for piece in pieces for s in name(job.graph, job.machine, piece.plans, piece.source)]
+
+
+def name(graph: Graph, machine: Machine, plans: Plan, sources: Sequence[str]) -> list[Schedule]:
+    """The same for a few plans, however they were padded."""
+    ids, (orders, devices) = np.array(graph.ids, dtype=object), padding.unpad(graph, plans)
+    makespans = schedule.replay(graph, machine, orders, devices).finish.max(axis=1).tolist()
     schedules = []
-    at_once = max(1, 2**24 // (graph.num_ops + len(graph.edges)))
-    for first in range(0, len(pool.source), at_once):
-        piece = batching.rows(pool, slice(first, first + at_once))
-        orders, devices = in_graph_order(job, piece.plans)
-        makespans = schedule.replay(graph, job.machine, orders, devices).finish.max(axis=1).tolist()
-        for order, device, makespan, source in zip(
-            orders, devices, makespans, piece.source, strict=True
-        ):
-            names, where = ids[order], device[order]
-            chains = [names[where == number].tolist() for number in range(len(job.machine.speeds))]
-            schedules.append(
-                Schedule(chains, makespan, schedule.speedup(graph, makespan), None, str(source))
-            )
+    for order, device, makespan, source in zip(orders, devices, makespans, sources, strict=True):
+        names, where = ids[order], device[order]
+        chains = [names[where == number].tolist() for number in range(len(machine.speeds))]
+        speedup = schedule.speedup(graph, makespan)
+        schedules.append(Schedule(chains, makespan, speedup, source=str(source)))
     return schedules
 
 
 def from_chains(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -> Plan:
     """Returns the plans of named schedules, after checking them."""
-    count, ops = job.graph.num_ops, len(job.problem.costs.runtime)
+    count, ops = job.graph.num_ops, job.problem.shape[0]
     numbers = np.argsort(padding.numbering(job.graph))
     orders = np.tile(np.arange(ops, dtype=np.int32), (len(schedules), 1))
     devices = np.zeros_like(orders)
@@ -114,3 +95,18 @@ def from_chains(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -> Plan
         order, device = schedule.linearise(job.graph, chains)
         orders[row, :count], devices[row, :count] = numbers[order], device[order]
     return Plan(orders, devices)  # type: ignore[arg-type]
+
+
+def _leading(job: Job, pool: Pool, groups: Int[np.ndarray, "count"], count: int) -> Pool:
+    rows = leaders(job, lambda rows: trees.rows(pool.plans, rows), pool.makespan, groups, count)
+    return trees.rows(pool, rows)
+
+
+def _firsts(keys: Sequence[object]) -> Rows:
+    first = dict(zip(reversed(keys), reversed(range(len(keys))), strict=True))
+    return np.sort(np.fromiter(first.values(), int))
+
+
+def _rank_within(groups: Int[np.ndarray, "count"]) -> Int[np.ndarray, "count"]:
+    """Counts from 0 within each run of the sorted `groups`."""
+    return np.arange(len(groups)) - np.searchsorted(groups, groups)

@@ -5,10 +5,10 @@ import dataclasses
 
 import numpy as np
 
-from jaxsched.core.padding import Costs
+from jaxsched.core.tensors import Costs
 from jaxsched.models.policy import Policy
 from jaxsched.samplers import gflownet
-from jaxsched.samplers.interface import Job, Pool
+from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.training import weights
 
 TEMPERATURE = 0.25  # the paper's; lower is no better here either
@@ -16,11 +16,11 @@ _STEPS, _TRAJECTORIES = 100, 64
 _SUBGRAPH_OPS = 128
 
 
-def sample(job: Job, variants: Costs, count: int, seed: int) -> Pool:
+def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler` for the caller's hardware."""
     job = dataclasses.replace(job, temperature=job.temperature or TEMPERATURE)
-    policy = _train(job, seed) if job.checkpoint is None else weights.load(job.checkpoint)
-    pool = gflownet.sample_policy(policy, job, variants, count, seed)
+    policy = _train(job, request.seed) if job.checkpoint is None else weights.load(job.checkpoint)
+    pool = gflownet.sample_policy(policy, job, variants, request)
     return pool._replace(source=np.full(len(pool.source), "ppo"))
 
 

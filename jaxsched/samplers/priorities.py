@@ -1,68 +1,82 @@
 """Runs a priority rule over variants and samples, with Gumbel noise on the priorities."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsched.core import batching, levels, padding
-from jaxsched.core.kernels import Kernel
-from jaxsched.core.padding import Costs, PaddedGraph, Problem
-from jaxsched.core.simulator import Plan
-from jaxsched.samplers.interface import Job, Pool
+from jaxsched.core import batching, buckets, sharding, trees
+from jaxsched.core.heuristics import Preferences
+from jaxsched.core.kernels import Call, Kernel
+from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
+from jaxsched.models.rollout import sample_keys
+from jaxsched.samplers import blocks
+from jaxsched.samplers.interface import Job, Pool, Request
 
-# Takes the problem, its bottom levels, noise for them, and the device that each op tries first.
-Rule = Callable[
-    [Problem, levels.Outlook, Float[Array, "ops"], Int[Array, "ops"]], tuple[Plan, Array]
-]
+# Returns a schedule for each row of noise, which it adds to its own priorities.
+Rule = Callable[[Problem, Preferences], tuple[Plan, Float[Array, "samples"]]]
 
 # Each sample has its own scale of noise, in mean runtimes, since no one scale suits all graphs.
 _LEAST_NOISE, _MOST_NOISE = 0.05, 2.0
+_LEAST_UNIFORM = 1e-9  # keeps its logarithm finite
+_LANES_PER_ROW = 16  # at the least, since each row has costs and levels of its own
 
 
-def run(rule: Rule, source: str, job: Job, variants: Costs, count: int, seed: int) -> Pool:
-    """Returns `count` schedules for each variant. The first of each is free of noise."""
-    total, block = len(variants.runtime), min(padding.power_of_two(count), job.lanes)
-    graph = job.problem.graph
+def run(rule: Rule, source: str, job: Job, variants: Costs, request: Request) -> Pool:
+    """Returns schedules for each variant. The first of each is free of noise."""
+    return blocks.run(
+        job, functools.partial(work, rule, source, job, job.structure, variants, request), job.lanes
+    )
 
-    def kernel(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Any:
-        costs = batching.rows(variants, variant)
-        return _draw(graph, costs, np.uint32(seed), variant, first, rule=rule, block=block)
 
-    plans, makespan = batching.in_blocks(kernel, total, count, block, min(job.lanes // block, 16))
-    return Pool.of(source, plans, makespan, np.repeat(np.arange(total), count))
+def work(
+    rule: Rule,
+    source: str,
+    job: Job,
+    graph: PaddedGraph,
+    variants: Costs,
+    request: Request,
+    lanes: int,
+) -> batching.Work:
+    """Returns the drawing, at about `lanes` schedules at once on each device."""
+    block, seed = min(buckets.power_of_two(request.samples), lanes), np.uint32(request.seed)
+
+    def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call:
+        rows = trees.rows(variants, variant), variant, first
+        return _draw.bind(graph, rows, seed, rule=rule, block=block, mesh=job.mesh)
+
+    total, most_rows = len(variants.runtime), lanes // max(block, _LANES_PER_ROW)
+    return blocks.work(job, source, call, total, request, block=block, most_rows=most_rows)
 
 
 @Kernel
 def _draw(
     graph: PaddedGraph,
-    costs: Costs,
+    rows: tuple[Costs, Int[Array, "rows"], Int[Array, "rows"]],
     seed: Int[Array, ""],
-    streams: Int[Array, "rows"],
-    first: Int[Array, "rows"],
     *,
     rule: Rule,
     block: int,
-) -> tuple[Plan, Float[Array, "rows block"]]:
-    def row(costs: Costs, stream: Int[Array, ""], first: Int[Array, ""]) -> tuple[Plan, Array]:
-        problem = Problem(graph, costs)
-        outlook = levels.downstream(problem)
-        key = jax.random.fold_in(jax.random.key(seed), stream)
+    mesh: Mesh,
+) -> blocks.Drawn:
+    def draw_row(shared: tuple[PaddedGraph, Array], row: tuple) -> tuple[Plan, Array]:
+        (graph, seed), (costs, stream, first) = shared, row
+        problem, numbers = Problem(graph, costs), first + jnp.arange(block)
+        keys = sample_keys(jax.random.key(seed), stream, numbers)
+        noise = jax.vmap(_noise, (None, 0))(problem, keys)
+        return rule(problem, Preferences(*(part * (numbers > 0)[:, None] for part in noise)))
 
-        def one(number: Int[Array, ""]) -> tuple[Plan, Array]:
-            noise, choice = _noise(jax.random.fold_in(key, number), costs)
-            return rule(problem, outlook, noise * (number > 0), choice * (number > 0))
-
-        return jax.vmap(one)(first + jnp.arange(block))
-
-    return jax.vmap(row)(costs, streams, first)
+    return blocks.flatten(sharding.map_rows(draw_row, (graph, seed), rows, mesh))
 
 
-def _noise(key: PRNGKeyArray, costs: Costs) -> tuple[Float[Array, "ops"], Int[Array, "ops"]]:
-    uniforms = jax.random.uniform(key, (len(costs.runtime) + 1, 2), jnp.float32, minval=1e-9)
+def _noise(problem: Problem, key: PRNGKeyArray) -> Preferences:
+    uniforms = jax.random.uniform(key, (problem.shape[0] + 1, 2), jnp.float32, _LEAST_UNIFORM)
     scale = _LEAST_NOISE * (_MOST_NOISE / _LEAST_NOISE) ** uniforms[0, 0]
-    choice = (uniforms[1:, 1] * costs.num_devices).astype(jnp.int32)
-    return -scale * jnp.log(-jnp.log(uniforms[1:, 0])), choice
+    return Preferences(
+        priority=-scale * jnp.log(-jnp.log(uniforms[1:, 0])),
+        first_choice=(uniforms[1:, 1] * problem.costs.num_devices).astype(jnp.int32),
+    )

@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsched.core import batching, metrics, padding
+from jaxsched.core import buckets, metrics, trees
 from jaxsched.core.kernels import Kernel
-from jaxsched.core.padding import Problem
-from jaxsched.core.simulator import Plan
+from jaxsched.core.tensors import Plan, Problem
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import speedup
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job
 from jaxsched.targets import simulated
+
+_FEWEST_SLOTS = 128  # so that any `top_k` up to the default shares a compilation
 
 
 def evaluate(
@@ -48,19 +48,14 @@ def evaluate(
 
 def diversity(problem: Problem, sets: Sequence[Plan], most: int) -> list[dict[str, float]]:
     """Returns the measures of `core.metrics` for each set of at most `most` plans."""
-    slots = np.arange(max(128, padding.power_of_two(most)))
-    padded = batching.stack(
-        [
-            (batching.rows(plans, slots % len(plans.order)), slots < len(plans.order))
-            for plans in sets
-        ]
-    )
-    found = batching.in_pieces(lambda piece: _diversity(problem, *piece), padded, 1)
-    return [dict(zip(metrics.Diversity._fields, row, strict=True)) for row in found.tolist()]
+    slots = np.arange(max(_FEWEST_SLOTS, buckets.power_of_two(most)))
+    found = [
+        _diversity(problem, trees.rows(plans, slots % len(plans.order)), slots < len(plans.order))
+        for plans in sets
+    ]
+    return [dict(zip(metrics.Diversity._fields, row.tolist(), strict=True)) for row in found]
 
 
 @Kernel
-def _diversity(
-    problem: Problem, plans: Plan, real: Bool[Array, "sets schedules"]
-) -> Float[Array, "sets 3"]:
-    return jnp.stack(jax.vmap(metrics.diversity, (None, 0, 0))(problem, plans, real), axis=1)
+def _diversity(problem: Problem, plans: Plan, real: Bool[Array, "schedules"]) -> Float[Array, "3"]:
+    return jnp.stack(metrics.diversity(problem, plans, real))

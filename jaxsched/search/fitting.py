@@ -13,17 +13,22 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from jaxsched.core import padding
-from jaxsched.core.simulator import Plan
-from jaxsched.samplers import pools
+from jaxsched.core.tensors import Plan
+from jaxsched.samplers import simulation
 from jaxsched.samplers.interface import Job
 from jaxsched.search.hypotheses import Space
 
 _STATISTICS = ("cuts", "traffic", "work", "work and sending")
 _NEWTON_STEPS = 3
 _EVIDENCE_STEPS = 8
-_RESTARTS = 63
+_RESTARTS = 63  # with the caller's own model, one call of the simulator
+_STEP_LENGTHS = np.array([0, 0.15, 0.3, 0.6, 1])  # a full step may cross a kink and do harm
 _DIFFERENCE = 0.1  # wide, to see past the kinks where the critical path changes
+_LEAST_ADDED = 0.5  # mean runtimes: the difference in an added cost is relative to at least this
+# Prior standard deviations, in log makespan. The floor keeps an exact fit from false certainty.
 _STATISTIC_SPREAD, _SCALE_SPREAD, _NOISE_GUESS, _NOISE_FLOOR = 0.2, 3.0, 0.03, 0.003
+_SENDING_COST = 0.25  # mean runtimes per edge and per mean size, in the last statistic
+_TINY = 1e-9
 _HYPERPRIOR_WEIGHT = 0.15  # in observations
 
 
@@ -87,7 +92,7 @@ class Surrogate:
             )
             goal = offset.copy()
             goal[active] += mean
-            trials = point + np.array([0, 0.15, 0.3, 0.6, 1])[:, None] * (goal - point)
+            trials = point + _STEP_LENGTHS[:, None] * (goal - point)
             trials[:, : self._coordinates] = self.hypotheses(trials)
             errors = weights @ np.square(self.predict(plans, trials) - observed[:, None])
             choice = np.argmin(
@@ -116,21 +121,21 @@ class Surrogate:
         residuals = observed[:, None] - self.predict(plans, starts)
         shifts = np.average(residuals, axis=0, weights=weights)
         starts[:, -1] += shifts
-        size = np.square(starts[:, :-1] / np.maximum(self._spread[:-1], 1e-9)).sum(axis=1)
+        size = np.square(starts[:, :-1] / np.maximum(self._spread[:-1], _TINY)).sum(axis=1)
         errors = weights @ np.square(residuals - shifts)
         return starts[np.argmin(errors / _NOISE_GUESS**2 + size)]
 
     def _linearise(self, plans: Plan, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre = point[: self._coordinates]
-        steps = np.diag(_DIFFERENCE * np.where(self._space.is_additive, 0.5 + centre, 1))
+        steps = np.diag(_DIFFERENCE * np.where(self._space.is_additive, _LEAST_ADDED + centre, 1))
         above, below = centre + steps, self._space.feasible(centre - steps)
         values = self._simulate(plans, np.vstack([centre, above, below]))
         high, low = np.split(values[:, 1:], 2, axis=1)
         return values[:, 0], (high - low) / np.diag(above - below)
 
     def _simulate(self, plans: Plan, hypotheses: np.ndarray) -> Float[np.ndarray, "plans draws"]:
-        makespans = pools.cross_makespans(self._job, plans, self._space.costs(hypotheses))
-        return np.log(makespans.astype(np.float64) + 1e-9)
+        makespans = simulation.cross_makespans(self._job, plans, self._space.costs(hypotheses))
+        return log_time(makespans)
 
     def traffic(self, plans: Plan) -> Float[np.ndarray, "plans 2"]:
         """Returns the number of edges between devices, and their size in mean sizes."""
@@ -148,16 +153,21 @@ class Surrogate:
         most work and sending on one, and 1."""
         graph, devices = self._job.graph, len(self._job.machine.speeds)
         unit, edges = padding.units(graph, self._job.machine), max(len(graph.edges), 1)
-        _, device = pools.in_graph_order(self._job, plans)
+        _, device = padding.unpad(graph, plans)
         rows, sender = np.arange(len(device))[:, None], device[:, graph.edges[:, 0]]
         crosses = sender != device[:, graph.edges[:, 1]]
         sent = crosses * graph.sizes / unit.size
         work, sending = np.zeros((2, len(device), devices))
         np.add.at(work, (rows, device), graph.runtimes / unit.runtime)
-        np.add.at(sending, (rows, sender), (sent + crosses) / 4)
+        np.add.at(sending, (rows, sender), (sent + crosses) * _SENDING_COST)
         busiest = [load.max(axis=1) / graph.num_ops for load in (work, work + sending)]
         shares = [crosses.sum(axis=1) / edges, sent.sum(axis=1) / edges]
         return np.column_stack([*shares, *busiest, np.ones(len(device))])
+
+
+def log_time(makespans: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """A logarithm in float64 that stays finite for a graph that takes no time."""
+    return np.log(makespans.astype(np.float64) + _TINY)
 
 
 def _regress(

@@ -1,55 +1,99 @@
 """Chooses one batch of schedules that is good wherever in the prior the hardware lies."""
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxsched.core import batching
-from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Job, Pool
-from jaxsched.samplers.registry import Method
+from jaxsched.core import buckets, trees
+from jaxsched.core.batching import Rows
+from jaxsched.core.kernels import Kernel
+from jaxsched.samplers import pools, simulation
+from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search import hypotheses
+from jaxsched.search.options import Options
 
+FEWEST_SAMPLES = 8  # for one draw of the hardware; fewer would not be worth its encoding
 _JUDGES = 512  # fresh draws, so that no schedule is judged by the draw that it was made for
-_KEPT_PER_DRAW = 3
+_KEPT_PER_DRAW, _KEPT_FOR_THE_MODEL = 3, 32
+# Each draw costs an encoding, which is quadratic in the graph's size.
+_ENCODED_PAIRS, _FEWEST_DRAWS, _MOST_DRAWS = 2**23, 16, 128
+_FEWEST_ROWS = 512  # most choices are among fewer, and so share a compilation
+_TIE_BREAK = 1e-6  # once nothing helps, take what is good on average
+_SHORTEST = 1e-9  # a graph may take no time at all
+_RANDOM_STREAM = 1
 
 
-def hedge(
-    job: Job,
-    method: Method,
-    space: hypotheses.Space,
-    pool: Pool,
-    count: int,
-    samples: int,
-    seed: int,
-) -> Pool:
+def hedge(job: Job, options: Options, pool: Pool, count: int) -> Pool:
     """Returns `count` schedules, the most useful first. The best of `pool` always leads."""
-    rng = np.random.default_rng([seed, 1])
-    parts = [pools.best(job, pool, max(count, 32))]
-    if method.steerable:
-        # Each draw costs an encoding, which is quadratic in the graph's size.
-        draws = int(np.clip(2**23 // len(job.problem.costs.runtime) ** 2, 16, 128))
+    rng = np.random.default_rng([options.seed, _RANDOM_STREAM])
+    space = hypotheses.Space(job, options.prior)
+    parts = [pools.best(job, pool, max(count, _KEPT_FOR_THE_MODEL))]
+    if options.method.steerable:
+        draws = int(
+            np.clip(_ENCODED_PAIRS // job.problem.shape[0] ** 2, _FEWEST_DRAWS, _MOST_DRAWS)
+        )
         variants = hypotheses.normalised(space.costs(space.draw(draws, rng)))
-        drawn = method.sample(job, variants, max(8, samples // draws), seed)
-        parts.append(pools.best_per_variant(job, drawn, max(_KEPT_PER_DRAW, count // draws)))
-    pool = pools.distinct(job, batching.concatenate(parts))
-    makespans = pools.cross_makespans(job, pool.plans, space.costs(space.draw(_JUDGES, rng))) + 1e-9
-    regret = makespans / makespans.min(axis=0)
-    chosen = [0, *(1 + row for row in cover(regret[1:], count - 1, regret[0]))]
-    return batching.rows(pool, chosen)
+        keep = max(_KEPT_PER_DRAW, count // draws)
+        request = Request(max(FEWEST_SAMPLES, options.samples // draws), options.seed, keep)
+        parts.append(
+            pools.best_per_variant(job, options.method.sample(job, variants, request), keep)
+        )
+    pool = pools.distinct(job, trees.concatenate(parts))
+    total = len(pool.source)
+    tiles = simulation.tiles(job, pool.plans, space.costs(space.draw(_JUDGES, rng)))
+    for column in tiles:  # repeating a tile costs nothing, and keeps to a few shapes
+        column += column[-1:] * (_bucket(total) // len(column[0]) - len(column))
+    chosen = np.asarray(_least_regret(tiles, np.int32(total), np.int32(min(count, total) - 1)))
+    return trees.rows(pool, [0, *chosen[: min(count, total) - 1]])
 
 
 def cover(
     costs: Float[np.ndarray, "schedules draws"], count: int, to_beat: Float[np.ndarray, "draws"]
-) -> list[int]:
+) -> Rows:
     """Greedily picks the rows that most lower the mean over draws of the best cost so far.
 
     That mean is supermodular, so greed gets at least 1 - 1/e of the best possible gain.
     """
-    chosen: list[int] = []
-    tie_break = 1e-6 * costs.mean(axis=1)  # once nothing helps, take what is good on average
-    for _ in range(min(count, len(costs))):
-        expected = np.minimum(costs, to_beat).mean(axis=1) + tie_break
-        expected[chosen] = np.inf
-        chosen.append(int(expected.argmin()))
-        to_beat = np.minimum(to_beat, costs[chosen[-1]])
-    return chosen
+    count, rows = min(count, len(costs)), np.arange(_bucket(len(costs)))
+    padded = costs[np.minimum(rows, len(costs) - 1)].astype(np.float32)
+    chosen = _cover_kernel(padded, rows < len(costs), np.int32(count), to_beat.astype(np.float32))
+    return np.asarray(chosen)[:count]
+
+
+def _bucket(rows: int) -> int:
+    return max(_FEWEST_ROWS, buckets.power_of_two(rows))
+
+
+@Kernel
+def _least_regret(
+    tiles: simulation.Tiles, total: Int[Array, ""], count: Int[Array, ""]
+) -> Int[Array, "rows"]:
+    """Returns, in its first `count` entries, the rows that best complement row 0."""
+    makespans = jnp.hstack([jnp.vstack(column) for column in tiles]) + _SHORTEST
+    regret, rows = makespans / makespans.min(axis=0), jnp.arange(len(makespans))
+    return _cover(regret, (rows > 0) & (rows < total), count, regret[0])
+
+
+def _cover(
+    costs: Float[Array, "rows draws"],
+    eligible: Bool[Array, "rows"],
+    count: Int[Array, ""],
+    to_beat: Float[Array, "draws"],
+) -> Int[Array, "rows"]:
+    tie_break = _TIE_BREAK * costs.mean(axis=1)
+
+    def pick(turn: Int[Array, ""], carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        chosen, eligible, to_beat = carry
+        gain = jnp.maximum(to_beat - costs, 0).mean(axis=1) - tie_break
+        row = jnp.argmax(jnp.where(eligible, gain, -jnp.inf))
+        return (
+            chosen.at[turn].set(row),
+            eligible.at[row].set(False),
+            jnp.minimum(to_beat, costs[row]),
+        )
+
+    return lax.fori_loop(0, count, pick, (jnp.zeros(len(costs), jnp.int32), eligible, to_beat))[0]
+
+
+_cover_kernel = Kernel(_cover)

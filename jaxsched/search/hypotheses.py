@@ -8,14 +8,18 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from jaxsched.core import padding
-from jaxsched.core.padding import Costs
+from jaxsched.core.tensors import Costs
 from jaxsched.problem.hardware import Hardware
 from jaxsched.samplers.interface import Job
 from jaxsched.search.prior import HardwarePrior
 
-_RUNTIME_GROUPS = 64
-_DEVICES_WITH_OWN_LINKS = 6
-_EXTRA_COST_RANGE = 20
+# Past these, a hundred measurements could not tell the coordinates apart.
+_RUNTIME_GROUPS, _DEVICES_WITH_OWN_LINKS = 64, 6
+_EXTRA_COST_RANGE = 20  # the largest extra cost that is drawn, over the smallest
+# The share of draws that have each effect. Real hardware has a few of them, and seldom all.
+_CHANCES = {"latency": 0.5, "transfer": 0.5, "speeds": 0.4, "links": 0.2, "runtimes": 0.35}
+_MOST_ADDED, _LARGEST_LOG = 1e6, 6
+_GROUP_SIZES = (2, 3, 4, 8, 16, 32)  # of neighbouring devices that may share fast links
 
 
 class Space:
@@ -57,8 +61,7 @@ class Space:
         for group, limit in (("latency", self._prior.latency), ("transfer", self._prior.transfer)):
             sizes = limit * _EXTRA_COST_RANGE ** -rng.random((count, 1))
             draws[:, self.groups == group] = sizes * (self.spread[self.groups == group] > 0)
-        chances = {"latency": 0.5, "transfer": 0.5, "speeds": 0.4, "links": 0.2, "runtimes": 0.35}
-        for group, chance in chances.items():
+        for group, chance in _CHANCES.items():
             draws[:, self.groups == group] *= rng.random((count, 1)) < chance
         return draws
 
@@ -66,7 +69,8 @@ class Space:
         self, hypotheses: Float[np.ndarray, "... coordinates"]
     ) -> Float[np.ndarray, "... coordinates"]:
         """Clips added costs at 0, and logarithms at a factor that float32 can bear."""
-        return np.where(self.is_additive, np.clip(hypotheses, 0, 1e6), np.clip(hypotheses, -6, 6))
+        added, logs = hypotheses.clip(0, _MOST_ADDED), hypotheses.clip(-_LARGEST_LOG, _LARGEST_LOG)
+        return np.where(self.is_additive, added, logs)
 
     def costs(self, hypotheses: Float[np.ndarray, "count coordinates"]) -> Costs:
         """Returns the stacked costs, in the units of the caller's model."""
@@ -131,7 +135,7 @@ def _link_patterns(devices: int, padded: int) -> Float[np.ndarray, "patterns pad
         members = [np.isin(number, pair) for pair in itertools.combinations(range(devices), 2)]
         patterns = [np.outer(member, member) for member in members if devices > 2]
     else:
-        sizes = [size for size in (2, 3, 4, 8, 16, 32) if size < devices]
+        sizes = [size for size in _GROUP_SIZES if size < devices]
         labels = [*(number // size for size in sizes), number % 2]
         patterns = [label[:, None] == label for label in labels]
     return np.array(patterns, float).reshape(-1, padded, padded)

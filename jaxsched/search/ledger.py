@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.core import batching
+from jaxsched.core import trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool
 
@@ -40,7 +40,7 @@ class Ledger:
         """Drops the schedules that are measured, are being measured, or have failed."""
         entries = map(self._entries.get, pools.identities(self._job, pool.plans))
         fresh = [e is None or not (e.values or e.pending or e.failed) for e in entries]
-        return batching.rows(pool, np.array(fresh, bool))
+        return trees.rows(pool, np.array(fresh, bool))
 
     @property
     def measured(self) -> list[Entry]:
@@ -59,7 +59,7 @@ class Ledger:
         floor = 1e-9 * means.max() or 1.0  # a target may well report 0
         repeats = np.array([len(entry.values) for entry in entries])
         return (
-            batching.concatenate([e.pool for e in entries]),
+            trees.concatenate([e.pool for e in entries]),
             np.log(np.maximum(means, floor)),
             repeats,
         )

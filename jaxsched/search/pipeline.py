@@ -1,4 +1,4 @@
-"""The main entry point: sample, shortlist, measure, and return the best."""
+"""The main entry points: sample, shortlist, measure, and return the best."""
 
 import itertools
 import warnings
@@ -11,11 +11,12 @@ from jaxsched.problem.attributes import to_number
 from jaxsched.problem.errors import InputError, Interrupted, TargetError, brief, check_number
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
-from jaxsched.problem.hardware import Hardware
+from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
+from jaxsched.search.options import DEFAULT_PRIOR, Options
 from jaxsched.search.prior import HardwarePrior
-from jaxsched.search.session import DEFAULT_PRIOR, PROXY, Search
+from jaxsched.search.session import Session
 
 _FAILURES_IN_A_ROW = 5
 
@@ -69,25 +70,10 @@ def schedule(
       TargetError: The target failed five times in a row, or every time.
       Interrupted: Ctrl-C arrived while measuring.
     """
+    options = Options.among(locals())
     if target is not None and not callable(target):
         raise InputError(f"target must be a function of a Schedule, not {brief(target)}")
-    session = Search(
-        graph,
-        num_devices,
-        hardware=hardware,
-        sampler=sampler,
-        samples=samples,
-        top_k=top_k,
-        temperature=temperature,
-        seed=seed,
-        checkpoint=checkpoint,
-        hedge=hedge,
-        budget=budget,
-        search=search,
-        prior=prior,
-        log=log,
-        time_limit=time_limit,
-    )
+    session = Session(graph, options)
     if target is None:
         return session.result()
     try:
@@ -108,12 +94,41 @@ def schedule(
     return result
 
 
+class Search(Session):
+    """`schedule` turned inside out, for hardware that sits behind a queue.
+
+    It takes the arguments of `schedule`, without `target`. `ask` for schedules, measure them in
+    any order and at any time, and `tell` each outcome. With a `log`, a later process can carry on.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        num_devices: int | None = None,
+        *,
+        hardware: Hardware = PROXY,
+        sampler: str = "auto",
+        samples: int = 1000,
+        top_k: int = 100,
+        temperature: float | None = None,
+        seed: int = 0,
+        checkpoint: PathLike | None = None,
+        hedge: bool = False,
+        budget: int = 100,
+        search: str = "adaptive",
+        prior: HardwarePrior = DEFAULT_PRIOR,
+        log: PathLike | None = None,
+        time_limit: float = 10.0,
+    ) -> None:
+        super().__init__(graph, Options.among(locals()))
+
+
 class _Failures(NamedTuple):
     in_a_row: int = 0
     cause: Exception | None = None
 
 
-def _measure(session: Search, target: Callable[[Schedule], float]) -> _Failures:
+def _measure(session: Session, target: Callable[[Schedule], float]) -> _Failures:
     """Spends the budget, and returns the run of failures with which that ended."""
     failures, numbers = _Failures(), itertools.count(1)
     with tqdm(total=session.remaining, desc="measuring", disable=None, delay=1, leave=False) as bar:

@@ -4,66 +4,30 @@ import dataclasses
 
 import numpy as np
 
-from jaxsched.core import batching
+from jaxsched.core import trees
 from jaxsched.formats import measurement_log
-from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, brief, check_choice, check_integer, check_number
-from jaxsched.problem.files import PathLike
+from jaxsched.problem.errors import InputError, check_integer, check_number
 from jaxsched.problem.graph import Graph, OpId
-from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Measurement, Result
 from jaxsched.problem.schedule import Schedule, lower_bound
 from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Pool
-from jaxsched.samplers.registry import METHODS
-from jaxsched.search import adaptive, hedging, hypotheses
-from jaxsched.search.arguments import check_samples, make_job
+from jaxsched.samplers.interface import Pool, Request
+from jaxsched.search import adaptive, hedging
 from jaxsched.search.ledger import Entry, Ledger
-from jaxsched.search.prior import HardwarePrior
+from jaxsched.search.options import Options
 
-SEARCHES = ("adaptive", "top_k")
-PROXY, DEFAULT_PRIOR = Hardware(), HardwarePrior()
+_MOST_IN_RESERVE = 1000  # of the model's schedules, kept in case the budget outlasts all others
+_OPENING = 32  # hedged schedules, for as long as no measurement has come in
 
 
-class Search:
-    """`schedule` turned inside out, for hardware that sits behind a queue.
+class Session:
+    """The state of one search."""
 
-    It takes the arguments of `schedule`, without `target`. `ask` for schedules, measure them in
-    any order and at any time, and `tell` each outcome. With a `log`, a later process can carry on.
-    """
-
-    def __init__(
-        self,
-        graph: Graph,
-        num_devices: int | None = None,
-        *,
-        hardware: Hardware = PROXY,
-        sampler: str = "auto",
-        samples: int = 1000,
-        top_k: int = 100,
-        temperature: float | None = None,
-        seed: int = 0,
-        checkpoint: PathLike | None = None,
-        hedge: bool = False,
-        budget: int = 100,
-        search: str = "adaptive",
-        prior: HardwarePrior = DEFAULT_PRIOR,
-        log: PathLike | None = None,
-        time_limit: float = 10.0,
-    ) -> None:
-        check_choice("sampler", sampler, METHODS)
-        check_choice("search", search, SEARCHES)
-        if not isinstance(prior, HardwarePrior):
-            raise InputError(f"prior must be a jaxsched.HardwarePrior, not {brief(prior)}")
-        job = make_job(graph, num_devices, hardware, temperature, checkpoint, time_limit)
-        self._job, self._hardware, self._log = job, hardware, log
-        self._samples = check_samples(graph, samples)
-        self._top_k = check_integer("top_k", top_k, 1)
-        self._budget = check_integer("budget", budget, 0)
-        self._seed = check_integer("seed", seed, 0, limits.MAX_SEED)
-        logged = [] if log is None else measurement_log.resume(log, graph, len(job.machine.speeds))
-
-        self._method, self._prior, self._is_adaptive = METHODS[sampler], prior, search == "adaptive"
+    def __init__(self, graph: Graph, options: Options) -> None:
+        self._job = job = options.job(graph)
+        self._options, self._is_adaptive = options, options.search == "adaptive"
+        log, num_devices = options.log, len(job.machine.speeds)
+        logged = [] if log is None else measurement_log.resume(log, graph, num_devices)
         self._ledger = Ledger(job)
         self._measurements: list[Measurement] = []
         self._adaptive: adaptive.Adaptive | None = None
@@ -72,22 +36,23 @@ class Search:
             self._record(entry, measurement)
             entry.failed = False  # whatever broke may have been mended since
 
-        pool = self._method.sample(job, job.nominal, self._samples, self._seed)
+        keep = max(options.top_k, min(options.budget, _MOST_IN_RESERVE))
+        pool = options.method.sample(job, job.nominal, Request(options.samples, options.seed, keep))
         self._bound = max(lower_bound(graph, job.machine), float(pool.bound.max()))
-        self._pool = pools.best(job, pool, max(self._top_k, min(self._budget, 1000)))
-        self._shortlist = (
-            self._hedged(self._top_k) if hedge else batching.rows(self._pool, slice(self._top_k))
-        )
+        self._pool = pools.best(job, pool, keep)
+        self._shortlist = trees.rows(self._pool, slice(options.top_k))
+        if options.hedge:
+            self._shortlist = hedging.hedge(job, options, self._pool, options.top_k)
         # Float32 cannot rank the heuristics' schedules exactly, so they get a float64 hearing.
-        self._rivals = batching.rows(
-            pool, np.isin(pool.source, ["list", "heft"]) & (sampler == "auto")
+        self._rivals = trees.rows(
+            pool, np.isin(pool.source, ["list", "heft"]) & (options.sampler == "auto")
         )
-        self._opening = self._shortlist if hedge or not self._is_adaptive else None
+        self._opening = self._shortlist if options.hedge or not self._is_adaptive else None
 
     @property
     def remaining(self) -> int:
         """The part of the budget that is neither spent nor handed out."""
-        return max(0, self._budget - len(self._measurements) - self._ledger.pending)
+        return max(0, self._options.budget - len(self._measurements) - self._ledger.pending)
 
     def ask(self, count: int | None = None) -> list[Schedule]:
         """Returns up to `count` schedules to measure, or else a batch of the size that suits.
@@ -100,18 +65,18 @@ class Search:
         if not self.remaining:
             return []
         if self._is_adaptive and self._ledger.measured:
-            entries = self._learner().choose(count, self.remaining, self._budget)
+            entries = self._learner().choose(count, self.remaining)
         else:
             if self._opening is None:
-                self._opening = self._hedged(32)
+                self._opening = hedging.hedge(self._job, self._options, self._pool, _OPENING)
             count = count or (adaptive.FIRST_BATCH if self._is_adaptive else self.remaining)
             pool = self._ledger.untried(self._opening)
             if self._is_adaptive and len(pool.source) < count:
                 pool = self._ledger.untried(
-                    pools.distinct(self._job, batching.concatenate([pool, self._pool]))
+                    pools.distinct(self._job, trees.concatenate([pool, self._pool]))
                 )
             rows = range(min(count, self.remaining, len(pool.source)))
-            entries = [self._ledger.entry(batching.rows(pool, [row])) for row in rows]
+            entries = [self._ledger.entry(trees.rows(pool, [row])) for row in rows]
         for entry in entries:
             entry.pending += 1
         return self._schedules([entry.pool for entry in entries])
@@ -122,8 +87,8 @@ class Search:
         entry = self._entry(schedule.devices, schedule.source)
         measurement = Measurement([list(chain) for chain in schedule.devices], value)
         self._record(entry, measurement)
-        if self._log is not None:
-            measurement_log.append(self._log, measurement, schedule.source)
+        if self._options.log is not None:
+            measurement_log.append(self._options.log, measurement, schedule.source)
 
     def result(self) -> Result:
         """Returns the result so far: the fastest measured schedules, filled up from the model's."""
@@ -142,11 +107,11 @@ class Search:
             for s in [*measured[:1], favourite, *measured, *modelled]
         }
         candidates = sorted(
-            list(ranked.values())[: self._top_k], key=lambda schedule: schedule.makespan
+            list(ranked.values())[: self._options.top_k], key=lambda schedule: schedule.makespan
         )
         return Result(
             graph=job.graph,
-            hardware=self._hardware,
+            hardware=self._options.hardware,
             candidates=candidates,
             lower_bound=min(self._bound, candidates[0].makespan),  # they may differ by rounding
             measurements=list(self._measurements),
@@ -155,19 +120,10 @@ class Search:
             else None,
         )
 
-    def _hedged(self, count: int) -> Pool:
-        space = hypotheses.Space(self._job, self._prior)
-        return hedging.hedge(
-            self._job, self._method, space, self._pool, count, self._samples, self._seed
-        )
-
     def _learner(self) -> adaptive.Adaptive:
         if self._adaptive is None:
-            known = batching.concatenate([self._opening or self._shortlist, self._pool])
-            space = hypotheses.Space(self._job, self._prior)
-            self._adaptive = adaptive.Adaptive(
-                self._job, self._method, space, self._ledger, known, self._samples, self._seed
-            )
+            known = trees.concatenate([self._opening or self._shortlist, self._pool])
+            self._adaptive = adaptive.Adaptive(self._job, self._options, self._ledger, known)
         return self._adaptive
 
     def _entry(self, devices: list[list[OpId]], source: str) -> Entry:
@@ -188,7 +144,7 @@ class Search:
             entry.values.append(measurement.measured)
 
     def _schedules(self, parts: list[Pool]) -> list[Schedule]:
-        return pools.to_schedules(self._job, batching.concatenate(parts)) if parts else []
+        return pools.to_schedules(self._job, trees.concatenate(parts)) if parts else []
 
 
 def _key(schedule: Schedule) -> tuple[tuple[OpId, ...], ...]:

@@ -1,6 +1,7 @@
 """Samples graphs x temperatures x samples in one vmapped call."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,26 +9,28 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsched.core import batching, padding, sharding
-from jaxsched.core.padding import Problem
-from jaxsched.core.simulator import Plan
+from jaxsched.core import batching, padding, sharding, trees
+from jaxsched.core.batching import Rows, Work
+from jaxsched.core.kernels import Call
+from jaxsched.core.tensors import Plan, Problem
 from jaxsched.models.policy import Policy, op_bucket
-from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, check_integer, check_number
+from jaxsched.problem.errors import InputError, check_number
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
-from jaxsched.problem.hardware import Hardware
+from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.interface import Job, Pool
 from jaxsched.search import evaluation
-from jaxsched.search.arguments import check_samples, make_job
-from jaxsched.search.session import PROXY
+from jaxsched.search.options import Options, check_samples
 from jaxsched.training import weights
 
 FORMAT_VERSION = 1
 TEMPERATURES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
 # Past about a gigabyte of state, the one call becomes several of the same shape.
 _CELLS_PER_CALL = 2**27
+# Rough counts of the numbers held: per op of a sample, beside its arrival times; per pair of ops
+# that attend to each other; and the most ops that attend at once.
+_CELLS_PER_OP, _CELLS_PER_PAIR, _QUERIES = 8, 16, 256
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,15 +69,14 @@ def sweep(
     `samples` is per graph and temperature; the other arguments are those of `schedule`. New
     temperatures, and new graphs of the same bucket, reuse the compiled call.
     """
+    options = Options.among(locals())
     graphs = list(graphs) if isinstance(graphs, list | tuple) else [graphs]  # type: ignore[list-item]
     temperatures = tuple(check_number("each temperature", t, positive=True) for t in temperatures)
     if not graphs or not temperatures:
         raise InputError("a sweep needs at least one graph and one temperature")
-    jobs = [make_job(graph, num_devices, hardware, None, checkpoint) for graph in graphs]
-    total = check_integer("samples", samples, 1) * len(graphs) * len(temperatures)
-    check_samples(max(graphs, key=lambda graph: graph.num_ops), total)
-    check_integer("top_k", top_k, 1)
-    check_integer("seed", seed, 0, limits.MAX_SEED)
+    jobs, samples = [options.job(graph) for graph in graphs], options.samples
+    largest = max(graphs, key=lambda graph: graph.num_ops)
+    check_samples(largest, samples * len(graphs) * len(temperatures))
 
     policy = weights.load(checkpoint)
     problems = pad_alike(policy, jobs)
@@ -85,13 +87,11 @@ def sweep(
         work = job.graph.total_runtime / padding.units(job.graph, job.machine).time
         np.divide(work, makespan, out=values, where=makespan > 0)
         ranked = [
-            _ranked(job, batching.rows(plans, (index, column)), makespan[column])
+            _ranked(job, trees.rows(plans, (index, column)), makespan[column])
             for column in range(len(temperatures))
         ]
-        leaders = [batching.rows(found, slice(top_k)) for found in ranked]
-        distances = evaluation.diversity(
-            batching.rows(problems, index), leaders, min(top_k, samples)
-        )
+        leaders = [trees.rows(found, slice(top_k)) for found in ranked]
+        distances = evaluation.diversity(trees.rows(problems, index), leaders, min(top_k, samples))
         rows += [
             {
                 "graph": index,
@@ -115,34 +115,44 @@ def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:
     for job in jobs:
         gflownet.check_fits(policy, job)
     ops = op_bucket(policy.config, max(job.graph.num_ops for job in jobs))
-    edges = padding.edge_bucket(ops, max(len(job.graph.edges) for job in jobs))
-    return batching.stack([padding.pad(j.graph, j.machine, ops=ops, edges=edges) for j in jobs])
+    return padding.pad_alike([job.graph for job in jobs], [job.machine for job in jobs], ops=ops)
 
 
 def draw(
     policy: Policy, problems: Problem, temperatures: Sequence[float], samples: int, seed: int
 ) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
     """Returns the plans and their makespans."""
-    count, ops = problems.costs.runtime.shape
-    per_sample = ops * (problems.costs.slowness.shape[1] + 8)
-    if policy.config.policy == "stepwise":
-        per_sample = 32 * ops**2
-    block = min(samples, max(1, _CELLS_PER_CALL // per_sample))
-    shape = count, len(temperatures), -(-samples // block)
-    graph, column, part = np.indices(shape, np.int32).reshape(3, -1)
     mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
+    groups, (ops, devices) = (len(problems.num_ops), len(temperatures)), problems.shape
+    per_sample = ops * (devices + _CELLS_PER_OP)
+    if policy.config.policy == "stepwise":
+        per_sample = 2 * _CELLS_PER_PAIR * ops**2
+    per_encoding = _CELLS_PER_PAIR * ops * min(ops, _QUERIES) + ops**2
+    # Sharing the one graph makes every lookup cheaper.
+    shared = trees.rows(problems.graph, 0) if groups[0] == 1 else None
 
-    def kernel(row: np.ndarray) -> Any:
-        batch = batching.rows(problems, graph[row])
-        if count == 1:  # sharing the one graph makes every lookup cheaper
-            batch = batch._replace(graph=batching.rows(problems.graph, 0))
-        numbers = np.uint32(seed), column[row], part[row] * block
-        return gflownet.draw(policy, batch, sigmas[column[row]], *numbers, block=block, mesh=mesh)
+    def cut(cells: int) -> Work:
+        parts = math.ceil(mesh.size / math.prod(groups))  # so that every device has a row
+        block = max(1, min(math.ceil(samples / parts), cells // per_sample))
+        graph, column, part = np.indices((*groups, math.ceil(samples / block)), np.int32).reshape(
+            3, -1
+        )
 
-    per_row = block * per_sample + 16 * ops * min(ops, 256) + ops**2
-    drawn = batching.in_pieces(
-        kernel, np.arange(len(graph)), min(len(graph), max(1, _CELLS_PER_CALL // per_row))
-    )
+        def call(rows: Rows) -> Call:
+            own = None if shared else trees.rows(problems.graph, graph[rows])
+            costs = trees.rows(problems.costs, graph[rows])
+            batch = gflownet.Row(own, costs, sigmas[column[rows]], column[rows], part[rows] * block)  # type: ignore[arg-type]
+            return gflownet.draw.bind(
+                policy, shared, batch, np.uint32(seed), block=block, mesh=mesh
+            )
+
+        most = max(1, cells // (block * per_sample + per_encoding))
+        size = min(sharding.shardable(len(graph), mesh), most * mesh.size)
+        return Work(
+            len(graph), size, call, lambda rows, drawn: trees.rows(drawn, slice(len(rows) * block))
+        )
+
+    drawn = trees.concatenate(batching.run(cut, _CELLS_PER_CALL, mesh))
     return jax.tree.map(
-        lambda leaf: leaf.reshape(*shape[:2], -1, *leaf.shape[2:])[:, :, :samples], drawn
+        lambda leaf: leaf.reshape(*groups, -1, *leaf.shape[1:])[:, :, :samples], drawn
     )

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsched.core import batching, padding
+from jaxsched.core import buckets, padding
+from jaxsched.core.tensors import Problem
 from jaxsched.datasets import families, variation
 from jaxsched.models.policy import op_bucket
 from jaxsched.problem.graph import Graph
@@ -33,27 +34,31 @@ _STRATA = (
     Stratum(0.06, (65, 256), (3, 8)),
     Stratum(0.02, (129, 256), (9, 16)),
 )
-_TIGHT_SHARE = 0.35
+# Decisions matter most where a graph can only just keep its devices busy, which few do. So this
+# share of graphs is the closest of some draws to a little more parallelism than there are devices.
+_TIGHT_SHARE, _TIGHT_DRAWS, _TIGHT_PARALLELISM = 0.35, 3, 1.1
+_FEWEST_OPS, _MOST_OPS = _STRATA[0].ops[0], _STRATA[-1].ops[1]
+_OPS_STRIDE = 16  # a run has few sizes, so each can have a tighter bucket than sampling does
 
 
 def make_batch(
     config: TrainConfig, graphs: Sequence[Graph] | None, step: int, machine: Machine | None = None
-) -> tuple[padding.Problem, Float[np.ndarray, "groups"]]:
+) -> tuple[Problem, Float[np.ndarray, "groups"]]:
     """Returns the stacked problems of one step, and their temperatures."""
     rng = np.random.default_rng([config.seed, step])
     stratum = _STRATA[rng.choice(len(_STRATA), p=[stratum.share for stratum in _STRATA])]
     fewest, most = stratum.ops
     if config.min_ops or config.max_ops:
-        most = config.max_ops or max(config.min_ops or 0, 256)
-        fewest = config.min_ops or min(8, most)
+        most = config.max_ops or max(config.min_ops or 0, _MOST_OPS)
+        fewest = config.min_ops or min(_FEWEST_OPS, most)
     num_ops = round(variation.log_uniform(fewest, most, rng))
     if graphs:
         most = min(most, max(graph.num_ops for graph in graphs))
     fixed = config.num_devices or (config.model.policy == "stepwise" and config.model.num_devices)
     least_devices, most_devices = (fixed, fixed) if fixed else stratum.devices
-    ops = min(op_bucket(config.model, most), -(-most // 16) * 16)
+    ops = min(op_bucket(config.model, most), buckets.round_up(most, _OPS_STRIDE))
 
-    problems = []
+    drawn, machines = [], []
     for _ in range(config.graphs_per_step):
         # Half are the top of the range, a power of two, as most real machines are.
         count = (
@@ -62,19 +67,14 @@ def make_batch(
         graph = _draw_graph(config, graphs, num_ops, int(count), rng)
         varied = config.mix == "varied"
         hardware = variation.random_hardware(graph, int(count), rng) if varied else Hardware()
-        problems.append(
-            padding.pad(
-                graph,
-                machine or expand(hardware, int(count)),
-                ops=ops,
-                devices=padding.device_bucket(most_devices),
-                edges=max(ops * (ops - 1) // 2, 1),
-            )
-        )
+        drawn.append(graph)
+        machines.append(machine or expand(hardware, int(count)))
     temperatures = [
-        variation.log_uniform(config.min_temperature, config.max_temperature, rng) for _ in problems
+        variation.log_uniform(config.min_temperature, config.max_temperature, rng) for _ in drawn
     ]
-    return batching.stack(problems), np.array(temperatures, np.float32)
+    devices = buckets.device_bucket(most_devices)
+    problems = padding.pad_alike(drawn, machines, ops=ops, devices=devices)
+    return problems, np.array(temperatures, np.float32)
 
 
 def _draw_graph(
@@ -92,11 +92,10 @@ def _draw_graph(
 
     if config.mix == "proxy":
         return draw()
-    # Decisions matter most where a graph can only just keep its devices busy, which few do.
-    tries = 3 if rng.random() < _TIGHT_SHARE else 1
+    tries = _TIGHT_DRAWS if rng.random() < _TIGHT_SHARE else 1
     return min(
         (variation.vary_costs(draw(), rng) for _ in range(tries)),
         key=lambda graph: abs(
-            math.log(graph.total_runtime / longest_path(graph) / (1.1 * num_devices))
+            math.log(graph.total_runtime / longest_path(graph) / (_TIGHT_PARALLELISM * num_devices))
         ),
     )

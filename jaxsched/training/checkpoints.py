@@ -9,7 +9,7 @@ import orbax.checkpoint as ocp
 
 from jaxsched.models.policy import Policy
 from jaxsched.problem.errors import InputError
-from jaxsched.problem.files import PathLike, check_writable, write_atomically
+from jaxsched.problem.files import PathLike, check_local, check_writable, write_atomically
 from jaxsched.training import weights
 from jaxsched.training.update import Learner
 
@@ -20,6 +20,7 @@ class RunFolder:
     """Saves and restores one run. With several hosts, all must see the same folder."""
 
     def __init__(self, path: PathLike, description: dict[str, Any]) -> None:
+        check_local(path)
         self._path = Path(path).resolve()
         self._metrics = self._path / "metrics.jsonl"
         self._is_writer = jax.process_index() == 0
@@ -60,7 +61,7 @@ class RunFolder:
 
     def save(self, step: int, learner: Learner) -> None:
         """Writes a checkpoint to resume from."""
-        self._manager.save(step, args=ocp.args.StandardSave(jax.device_get(learner)))
+        self._manager.save(step, args=ocp.args.StandardSave(jax.device_get(learner)), force=True)
 
     def publish(self, policy: Policy) -> Path:
         """Writes the weights file that sampling reads."""

@@ -5,6 +5,7 @@ import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,12 +13,17 @@ from tqdm.auto import tqdm
 
 from jaxsched.core import sharding
 from jaxsched.models.policy import Policy
-from jaxsched.problem.errors import InputError, check_integer
+from jaxsched.problem.errors import InputError, Interrupted, check_integer
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph, fingerprint
 from jaxsched.problem.hardware import Machine
 from jaxsched.training import batches, update, weights
 from jaxsched.training.config import TrainConfig
+from jaxsched.training.preemption import Preemption
+
+# Adam's first estimates of scale are poor, so the rate rises over the shorter of these.
+_WARM_UP_STEPS, _WARM_UP_SHARE = 50, 0.1
+_LAST_RATE, _LAST_PPO_RATE = 0.02, 0.1  # as shares of the peak
 
 
 def train(
@@ -40,6 +46,10 @@ def train(
 
     Returns:
       The path of the weights file, for `schedule(checkpoint=...)`.
+
+    Raises:
+      Interrupted: Ctrl-C or SIGTERM reached one of the hosts. The step in hand is saved first, and
+        the signal then takes its usual course.
     """
     from jaxsched.training.checkpoints import RunFolder  # Orbax is slow to import
 
@@ -59,14 +69,18 @@ def train(
     folder = RunFolder(output_dir, {**dataclasses.asdict(config), "graphs": graphs and digest})
     done, restored = folder.restore(start(config, initial))
     learner = restored
-    with tqdm(initial=done, total=config.steps, unit="step", disable=None) as bar:
+    bar = tqdm(initial=done, total=config.steps, unit="step", disable=None)
+    with Preemption() as preemption, bar:
         for step, (learner, metrics) in enumerate(run(config, graphs, restored, done), done + 1):
             folder.log({"step": step, **metrics})
             bar.set_postfix(speedup=f"{metrics['speedup']:.3f}", refresh=False)
             bar.update()
-            if step % checkpoint_every == 0 or step == config.steps:
+            must_stop = preemption.requested()
+            if must_stop or step % checkpoint_every == 0 or step == config.steps:
                 folder.save(step, learner)
                 folder.publish(Policy(model, learner.params["policy"]))
+            if must_stop:
+                raise Interrupted(f"training stopped after step {step}, which is saved")
     return folder.publish(Policy(model, learner.params["policy"]))
 
 
@@ -74,7 +88,7 @@ def start(config: TrainConfig, initial: Policy | None = None) -> update.Learner:
     """Returns the learner before the first step."""
     policy_key, estimator_key = jax.random.split(jax.random.key(config.seed))
     policy = initial or Policy.untrained(config.model, policy_key)
-    return jax.device_get(update.start(_recipe(config), policy, estimator_key))
+    return jax.device_get(update.start(recipe(config), policy, estimator_key))
 
 
 def run(
@@ -85,27 +99,39 @@ def run(
     machine: Machine | None = None,
 ) -> Iterator[tuple[update.Learner, dict[str, float]]]:
     """Yields the learner and the metrics after each remaining step, on `machine` if given."""
-    recipe, mesh = _recipe(config), sharding.default_mesh()
+    mesh = sharding.default_mesh()
     learner = sharding.place(learner, mesh)
-    batch = batches.make_batch(config, graphs, done, machine)
+    batch = batch_at(config, graphs, done, machine)
     for step in range(done, config.steps):
-        seed = np.array([config.seed, step], np.uint32)
         with jax.enable_x64(False):
-            learner, metrics = update.update(
-                recipe, mesh, learner, *batch, seed, _rates(config, step)
-            )
-        batch = batches.make_batch(config, graphs, step + 1, machine)  # while the device works
+            learner, metrics = update.update(learner, batch, recipe=recipe(config), mesh=mesh)
+        batch = batch_at(config, graphs, step + 1, machine)  # while the device works
         yield learner, {name: float(value) for name, value in jax.device_get(metrics).items()}
 
 
-def _recipe(config: TrainConfig) -> update.Recipe:
+def recipe(config: TrainConfig) -> update.Recipe:
+    """Returns what the compiled step depends on."""
     return update.Recipe(config.model, config.loss, config.trajectories)
 
 
-def _rates(config: TrainConfig, step: int) -> update.Rates:
+def batch_at(
+    config: TrainConfig, graphs: Sequence[Graph] | None, step: int, machine: Machine | None = None
+) -> update.Batch:
+    """Returns the inputs of one step."""
+    numbers: dict[str, Any] = {
+        "seed": np.uint32(config.seed),
+        "step": np.uint32(step),
+        "learning_rate": np.float32(_learning_rate(config, step)),
+        "entropy_bonus": np.float32(config.entropy_bonus * (1 - step / config.steps)),
+    }
+    problems, temperatures = batches.make_batch(config, graphs, step, machine)
+    return update.Batch(problems, temperatures, **numbers)  # type: ignore[arg-type]
+
+
+def _learning_rate(config: TrainConfig, step: int) -> float:
     """A short warm-up, then a cosine decay or, for PPO as in the paper, an exponential one."""
     progress = step / config.steps
-    decay = 0.1**progress if config.loss == "ppo" else 0.51 + 0.49 * math.cos(math.pi * progress)
-    warm = min(1.0, (step + 1) / min(50, config.steps / 10))
-    rates = config.learning_rate * decay * warm, config.entropy_bonus * (1 - progress)
-    return update.Rates(*np.array(rates, np.float32))
+    cosine = _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * progress)) / 2
+    decay = _LAST_PPO_RATE**progress if config.loss == "ppo" else cosine
+    warm = min(1.0, (step + 1) / min(_WARM_UP_STEPS, _WARM_UP_SHARE * config.steps))
+    return config.learning_rate * decay * warm

@@ -1,0 +1,79 @@
+"""Reads loops, lookups and cycle estimates from a compiled program's text."""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+
+_HEADER = re.compile(r"^(?:ENTRY )?%(\S+) \(.*\{$")
+_INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%(\S+) = .*?[\]})] ([a-z][a-z-]*)\((.*)$")
+_CALLEES = re.compile(r"\b(?:calls|body|to_apply|\w+_computations?)=(\{[^}]*\}|%[\w.-]+)")
+_NAME = re.compile(r"%([\w.-]+)")
+_CYCLES = re.compile(r'"estimated_cycles":"(\d+)"')
+
+
+@dataclasses.dataclass(frozen=True)
+class Instruction:
+    """One instruction, with everything that it calls."""
+
+    opcode: str
+    cycles: int = 0  # the compiler's estimate, where it gives one
+    turns: int | None = 1  # of a loop, or None if its length is not known
+    body: tuple["Instruction", ...] = ()
+
+    def walk(self) -> Iterator["Instruction"]:
+        """Yields all the instructions inside, at any depth."""
+        for inner in self.body:
+            yield inner
+            yield from inner.walk()
+
+    def count(self, *opcodes: str) -> int:
+        """Returns how many instructions inside have one of `opcodes`."""
+        return sum(inner.opcode in opcodes for inner in self.walk())
+
+    @property
+    def loops(self) -> list["Instruction"]:
+        """The loops inside."""
+        return [inner for inner in self.walk() if inner.opcode == "while"]
+
+    @property
+    def cycles_per_turn(self) -> int:
+        """The estimate for the body. A branch counts all its arms."""
+        return sum(inner.total_cycles for inner in self.body)
+
+    @property
+    def total_cycles(self) -> int:
+        """The estimate for all turns. A loop of unknown length counts as one."""
+        return self.cycles or (self.turns or 1) * self.cycles_per_turn
+
+
+def parse(text: str) -> Instruction:
+    """Returns the entry computation of `compiled.as_text()`."""
+    computations: dict[str, list[tuple[str, ...]]] = {}
+    entry = ""
+    for line in text.splitlines():
+        if header := _HEADER.match(line):
+            lines = computations[header[1]] = []
+            entry = header[1] if line.startswith("ENTRY") else entry
+        elif instruction := _INSTRUCTION.match(line):
+            lines.append(instruction.groups())
+
+    def body(name: str) -> tuple[Instruction, ...]:
+        return tuple(build(opcode, rest) for _, opcode, rest in computations[name])
+
+    def build(opcode: str, rest: str) -> Instruction:
+        callees = _NAME.findall(" ".join(_CALLEES.findall(rest)))
+        condition = re.search(r"condition=%([\w.-]+)", rest)
+        return Instruction(
+            opcode,
+            cycles=sum(map(int, _CYCLES.findall(rest))),
+            turns=_turns(computations[condition[1]]) if condition else 1,
+            body=tuple(inner for name in callees for inner in body(name)),
+        )
+
+    return Instruction("entry", body=body(entry))
+
+
+def _turns(condition: list[tuple[str, ...]]) -> int | None:
+    """A loop of known length is one whose condition holds its counter below a constant."""
+    constants = [rest.partition(")")[0] for _, opcode, rest in condition if opcode == "constant"]
+    return int(constants[0]) if len(constants) == 1 and constants[0].isdigit() else None

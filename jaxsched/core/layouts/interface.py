@@ -1,0 +1,112 @@
+"""The primitives behind which the layouts differ. Each is written for one schedule."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+
+Carry = TypeVar("Carry")
+Tree = TypeVar("Tree")
+Index = Int[Array, "..."] | int | slice
+
+ALL = slice(None)  # an index that keeps its whole axis
+
+
+class Edges(Protocol):
+    """Every op's edges in one direction."""
+
+    @property
+    def degree(self) -> Int[Array, "ops"]:
+        """The number of edges of each op."""
+
+
+class Neighbours(Protocol):
+    """Some of one op's neighbours. Entries that are not `real` hold arbitrary finite values."""
+
+    @property
+    def real(self) -> Bool[Array, "width"]:
+        """Which entries are edges."""
+
+    @property
+    def op(self) -> Int[Array, "width"]:
+        """The op at the other end of each, in rising order."""
+
+    @property
+    def size(self) -> Float[Array, "width"]:
+        """The data on each."""
+
+    def read(self, table: Shaped[Array, "ops ..."]) -> Shaped[Array, "width ..."]:
+        """Returns each neighbour's row."""
+
+    def spread_max(
+        self, table: Float[Array, "ops columns"], rows: Float[Array, "width columns"]
+    ) -> Float[Array, "ops columns"]:
+        """Raises each neighbour's row to at least the given one."""
+
+    def spread_add(self, table: Int[Array, "ops"], amount: int) -> Int[Array, "ops"]:
+        """Adds `amount` to each neighbour's entry."""
+
+    def spread_bits(
+        self, words: UInt32[Array, "words"], where: Bool[Array, "width"]
+    ) -> UInt32[Array, "words"]:
+        """Adds the neighbours for which `where` holds to a `bitset` that lacks them."""
+
+
+class Layout(Protocol):
+    """Lookups and loops. A layout has no arrays, so under `jit` it is part of a problem's type."""
+
+    def edges(
+        self,
+        arcs: Int[np.ndarray, "edges 2"],
+        sizes: Float[np.ndarray, "edges"],
+        ops: int,
+    ) -> Edges:
+        """Stores (owner, neighbour) `arcs`, on the host."""
+
+    def orient(self, batch: Tree) -> Tree:
+        """Turns a batch's axes between their usual order and the one that a loop should carry."""
+
+    def take(self, table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
+        """Returns `table[index]`, for one index or two of which at most one is an array."""
+
+    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
+        """`take` for a pytree of tables that a whole batch shares, at about the cost of one."""
+
+    def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
+        """Returns `function(ops)`, which may be cheaper to pick out of `function(ALL)`."""
+
+    def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
+        """Returns both. `value` was read from `table`, which is about to be updated."""
+
+    def put(
+        self, table: Shaped[Array, "rows ..."], index: Int[Array, ""], row: Shaped[Array, "..."]
+    ) -> Shaped[Array, "rows ..."]:
+        """Returns `table` with one row replaced."""
+
+    def unpermute(
+        self, values: Int[Array, "count"], permutation: Int[Array, "count"]
+    ) -> Int[Array, "count"]:
+        """Returns the table for which `take(table, permutation)` is `values`."""
+
+    def fold(
+        self,
+        edges: Any,
+        op: Int[Array, ""],
+        visit: Callable[[Carry, Neighbours], Carry],
+        initial: Carry,
+        width: int = 4,
+    ) -> Carry:
+        """Folds `visit` over the neighbours of `op`: all at once, or else `width` at a time."""
+
+    def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
+        """Returns the length of a loop over the ops. Its body must be harmless on padding."""
+
+    def scan(
+        self,
+        step: Callable[[Carry, Any], tuple[Carry, Any]],
+        initial: Carry,
+        inputs: Any,
+        num_ops: Int[Array, ""],
+    ) -> tuple[Carry, Any]:
+        """`lax.scan` with a step per op. Steps past `num_ops` may run, or else put out zeros."""

@@ -1,0 +1,103 @@
+"""A problem and a schedule as padded float32 tensors.
+
+Ops are numbered by falling bottom level, which is a topological order, and times are in units of
+the mean runtime on the fastest device. So nothing on the device depends on the user's units.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Int8
+
+from jaxsched.core.layouts.interface import Edges, Layout
+
+
+class PaddedGraph(NamedTuple):
+    """A graph's structure. Ops from `num_ops` on are padding and have no edges."""
+
+    layout: Layout
+    num_ops: Int[Array, ""]
+    successors: Edges
+    predecessors: Edges
+    relations: Int8[Array, "ops ops"]
+
+
+class Costs(NamedTuple):
+    """Everything that a guess about the hardware can change. Read it through `cost_rule`."""
+
+    num_devices: Int[Array, ""]
+    runtime: Float[Array, "ops"]
+    slowness: Float[Array, "devices"]
+    latency: Float[Array, "devices devices"]
+    time_per_size: Float[Array, "devices devices"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A graph and its hardware, as a pytree that `pad` makes.
+
+    Ops are numbered in a topological order, with the padding last. Times are in mean runtimes on
+    the fastest device. The properties are public, and the two fields are not.
+    """
+
+    graph: PaddedGraph
+    costs: Costs
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The padded numbers of ops and devices, which is the shape of an action mask."""
+        return self.graph.relations.shape[-1], self.costs.slowness.shape[self.num_ops.ndim]
+
+    @property
+    def num_ops(self) -> Int[Array, ""]:
+        """The number of ops that are not padding."""
+        return self.graph.num_ops
+
+    @property
+    def op_mask(self) -> Bool[Array, "ops"]:
+        """Which ops are not padding."""
+        return jnp.arange(self.shape[0]) < self.num_ops[..., None]
+
+    @property
+    def device_mask(self) -> Bool[Array, "devices"]:
+        """Which devices are not padding."""
+        return jnp.arange(self.shape[1]) < self.costs.num_devices[..., None]
+
+    @property
+    def runtime(self) -> Float[Array, "ops"]:
+        """Each op's least runtime, or 0 for padding."""
+        return self.costs.runtime
+
+    @property
+    def relations(self) -> Int8[Array, "ops ops"]:
+        """Which of the Topoformer's seven masks holds each pair of ops."""
+        return self.graph.relations
+
+
+class Plan(NamedTuple):
+    """A schedule on the device. Each device runs its ops in the order that they have here."""
+
+    order: Int[Array, "ops"]  # a topological order, with the padding ops last
+    device: Int[Array, "ops"]  # of each step of that order
+
+
+def steps_of(problem: Problem, order: Int[Array, "ops"]) -> Int[Array, "ops"]:
+    """Returns the step at which each op stands in `order`."""
+    return problem.graph.layout.unpermute(jnp.arange(len(order), dtype=jnp.int32), order)
+
+
+def devices_of(problem: Problem, plan: Plan) -> Int[Array, "ops"]:
+    """Returns the device of each op, rather than of each step."""
+    return problem.graph.layout.unpermute(plan.device, plan.order)
+
+
+def reverse(problem: Problem) -> Problem:
+    """Returns the problem with time running backwards. Its ops keep their numbers and relations."""
+    graph, costs = problem.graph, problem.costs
+    return Problem(
+        graph._replace(successors=graph.predecessors, predecessors=graph.successors),
+        costs._replace(latency=costs.latency.T, time_per_size=costs.time_per_size.T),
+    )

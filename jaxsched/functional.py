@@ -1,0 +1,201 @@
+"""The pieces of a GFlowNet scheduler, as pure functions for `jit`, `vmap` and `grad`.
+
+`pad` takes a graph to the device and `to_schedules` brings its schedules back. Everything between
+them works under both layouts.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import chex
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxsched.core import padding
+from jaxsched.core.construction import Trajectory
+from jaxsched.core.environment import State, backward_mask, forward_mask, makespan, reset, step
+from jaxsched.core.layouts import choice
+from jaxsched.core.reward import log_reward, speedup
+from jaxsched.core.tensors import Plan, Problem
+from jaxsched.models import whole_state
+from jaxsched.models.interface import Scores
+from jaxsched.models.rollout import unroll, without_padding
+from jaxsched.models.topoformer import Topoformer
+from jaxsched.problem import limits
+from jaxsched.problem.errors import InputError, check_integer
+from jaxsched.problem.graph import Graph, OpId, check_graph
+from jaxsched.problem.hardware import PROXY, Hardware, expand
+from jaxsched.problem.schedule import Schedule
+from jaxsched.samplers import pools
+from jaxsched.training.losses import trajectory_balance_loss, variance_loss, zeta
+
+__all__ = [
+    "Problem",
+    "Scores",
+    "State",
+    "Topoformer",
+    "Trajectory",
+    "backward_mask",
+    "forward_mask",
+    "log_reward",
+    "makespan",
+    "op_ids",
+    "pad",
+    "reset",
+    "rollout",
+    "score",
+    "speedup",
+    "step",
+    "to_schedules",
+    "trajectory_balance_loss",
+    "variance_loss",
+    "zeta",
+]
+
+
+def pad(
+    graphs: Graph | Sequence[Graph],
+    num_devices: int | None = None,
+    *,
+    hardware: Hardware = PROXY,
+    ops: int | None = None,
+    layout: str | None = None,
+) -> Problem:
+    """Turns a graph into float32 tensors on the device. This is the one step outside `jit`.
+
+    >>> chain, pair = Graph({"a": 1, "b": 3}, [("a", "b")]), Graph({"c": 2})
+    >>> pad(chain, num_devices=2, ops=3).runtime.tolist()
+    [0.5, 1.5, 0.0]
+    >>> pad([chain, pair], num_devices=2).op_mask.tolist()
+    [[True, True], [True, False]]
+
+    Args:
+      graphs: A graph, or a list of them to stack along a leading axis for `jax.vmap`.
+      num_devices: By default as many as `hardware` describes, or else 4.
+      hardware: The model of the hardware. The default is the paper's proxy.
+      ops: The padded number of ops, by default that of the largest graph. Problems of one size
+        share a compilation.
+      layout: `dense` or `sparse`. By default as `JAXSCHED_LAYOUT` or else the backend says.
+
+    Returns:
+      The problem, with its ops in the order of `op_ids` and times in mean runtimes.
+
+    Raises:
+      InputError: An argument cannot be used.
+    """
+    is_stack = isinstance(graphs, list | tuple)
+    checked = [check_graph(graph) for graph in (graphs if is_stack else [graphs])]  # type: ignore[union-attr]
+    if not checked:
+        raise InputError("graphs must hold one or more jaxsched.Graph")
+    machine, most = expand(hardware, num_devices), max(graph.num_ops for graph in checked)
+    ops = check_integer("ops", most if ops is None else ops, most, limits.MAX_OPS)
+    problems = padding.pad_alike(
+        checked,
+        [machine] * len(checked),
+        ops=ops,
+        devices=len(machine.speeds),
+        layout=choice.choose(checked, ops, layout),
+    )
+    return jax.device_put(problems if is_stack else jax.tree.map(lambda leaf: leaf[0], problems))
+
+
+def op_ids(graph: Graph) -> list[OpId]:
+    """Returns the id of each op number of a padded problem.
+
+    >>> op_ids(Graph({"last": 1, "first": 1}, [("first", "last")]))
+    ['first', 'last']
+
+    Args:
+      graph: The graph that was padded.
+
+    Returns:
+      The ids by falling bottom level, which is a topological order.
+    """
+    return [graph.ids[index] for index in padding.numbering(check_graph(graph))]
+
+
+def rollout(
+    problem: Problem, policy: whole_state.Reader, key: PRNGKeyArray, samples: int
+) -> Trajectory:
+    """Draws complete schedules from a forward policy, in one `scan` (equation 4).
+
+    >>> import jax.numpy as jnp
+    >>> problem = pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
+    >>> uniform = lambda state: (jnp.zeros(problem.shape), jnp.zeros(problem.shape[0]))
+    >>> rollout(problem, uniform, jax.random.key(0), samples=3).makespan.tolist()
+    [2.0, 2.0, 2.0]
+
+    Args:
+      problem: One problem.
+      policy: Maps one `State` to its forward logits, of shape `problem.shape`, and its backward
+        logits, one per op. Both masks are applied here.
+      key: A JAX random key.
+      samples: How many to draw. Under `jit` it must be static.
+
+    Returns:
+      The trajectories, along a leading axis. No gradient passes through them: use `score`.
+    """
+    keys = jax.random.split(key, check_integer("samples", samples, 1))
+    drawn = unroll(problem, functools.partial(whole_state.act, problem, policy), keys)
+    return Trajectory(drawn.op, drawn.device, drawn.start, drawn.makespan)
+
+
+def score(problem: Problem, policy: whole_state.Reader, trajectories: Trajectory) -> Scores:
+    """Returns the log probability of each step, forward and backward (equations 4 and 5).
+
+    >>> import jax.numpy as jnp
+    >>> problem = pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
+    >>> uniform = lambda state: (jnp.zeros(problem.shape), jnp.zeros(problem.shape[0]))
+    >>> drawn = rollout(problem, uniform, jax.random.key(0), samples=1)
+    >>> jnp.exp(score(problem, uniform, drawn).log_forward).round(3).tolist()
+    [[0.5, 0.5]]
+
+    Args:
+      problem: One problem.
+      policy: As for `rollout`. The scores are differentiable in whatever it closes over.
+      trajectories: A batch of that problem's, from this policy or any other.
+
+    Returns:
+      Scores of shape (samples, ops).
+    """
+    chex.assert_shape([trajectories.op, trajectories.device], (None, problem.shape[0]))
+    scores = jax.vmap(lambda one: whole_state.score(problem, policy, one))(trajectories)
+    return without_padding(problem, scores)
+
+
+def to_schedules(
+    graph: Graph,
+    trajectories: Trajectory,
+    num_devices: int | None = None,
+    *,
+    hardware: Hardware = PROXY,
+) -> list[Schedule]:
+    """Names the ops of each trajectory, and computes its makespan in the graph's own unit.
+
+    >>> import jax.numpy as jnp
+    >>> graph = Graph({"a": 1, "b": 3}, [("a", "b")])
+    >>> uniform = lambda state: (jnp.zeros((2, 1)), jnp.zeros(2))
+    >>> drawn = rollout(pad(graph, 1), uniform, jax.random.key(0), samples=1)
+    >>> [(s.devices, s.makespan) for s in to_schedules(graph, drawn, 1)]
+    [([['a', 'b']], 4.0)]
+
+    Args:
+      graph: The graph that was padded.
+      trajectories: A batch of its trajectories.
+      num_devices: As given to `pad`.
+      hardware: The hardware to compute the makespans for.
+
+    Returns:
+      A `Schedule` for each trajectory, in order.
+
+    Raises:
+      InputError: The trajectories do not fit the graph or the number of devices.
+    """
+    chex.assert_rank([trajectories.op, trajectories.device], 2)
+    plans, count = jax.device_get(Plan(trajectories.op, trajectories.device)), graph.num_ops
+    machine = expand(hardware, num_devices)
+    if plans.order.shape[1] < count or plans.order[:, :count].max() >= count:
+        raise InputError(f"these are not the trajectories of a graph of {count} ops")
+    if plans.device.max() >= len(machine.speeds):
+        raise InputError(f"the trajectories use more than num_devices={len(machine.speeds)}")
+    return pools.name(graph, machine, plans, ["rollout"] * len(plans.order))

@@ -1,0 +1,71 @@
+"""Draws samples in blocks, and brings only the finalists back from the device.
+
+A block is a run of one variant's samples. A sample depends on its variant and number alone, so
+the cut changes no result.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsched.core import batching, trees
+from jaxsched.core.batching import Rows, Work
+from jaxsched.core.kernels import Call
+from jaxsched.core.tensors import Plan
+from jaxsched.samplers import pools
+from jaxsched.samplers.interface import Job, Pool, Request
+
+# A kernel's outputs: the plans and makespans of all its blocks, along one axis.
+Drawn = tuple[Plan, Float[Array, "samples"]]
+
+
+def work(
+    job: Job,
+    source: str,
+    call: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Call],
+    variants: int,
+    request: Request,
+    *,
+    block: int,
+    most_rows: int,
+) -> Work:
+    """`call(variant, first)` draws, in each row, a block of that variant from sample `first` on."""
+    variant, first = (
+        np.mgrid[:variants, 0 : request.samples : block].astype(np.int32).reshape(2, -1)
+    )
+
+    def collect(rows: Rows, drawn: Drawn) -> Pool:
+        places = np.flatnonzero(first[rows, None] + np.arange(block) < request.samples)
+        makespan, owner = np.asarray(drawn[1])[places], variant[rows][places // block]
+
+        def plans(chosen: Rows) -> Plan:
+            return batching.fetch(drawn[0], places[chosen], job.mesh)
+
+        kept = np.arange(len(places))
+        if request.keep is not None:
+            kept = np.sort(pools.leaders(job, plans, makespan, owner, request.keep))
+        return Pool.of(source, _at_full_size(job, plans(kept)), makespan[kept], owner[kept])
+
+    size = batching.call_size(len(variant), most_rows, job.mesh)
+    return Work(len(variant), size, lambda rows: call(variant[rows], first[rows]), collect)
+
+
+def run(job: Job, cut: batching.Cut, lanes: int) -> Pool:
+    """Returns the finalists of all calls."""
+    return trees.concatenate(batching.run(cut, lanes, job.mesh))
+
+
+def flatten(blocks: Any) -> Any:
+    """Inside a kernel, joins the axes of rows and samples."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), blocks)
+
+
+def _at_full_size(job: Job, plans: Plan) -> Plan:
+    """A policy may have padded the graph in its own way."""
+    count, ops = job.graph.num_ops, job.problem.shape[0]
+    order, device = (np.pad(part[:, :count], ((0, 0), (0, ops - count))) for part in plans)
+    order[:, count:] = np.arange(count, ops)
+    return Plan(order, device)  # type: ignore[arg-type]

@@ -1,0 +1,83 @@
+"""The arguments that `schedule`, `Search` and `sweep` share, checked before any work is done."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsched.problem import limits
+from jaxsched.problem.errors import InputError, brief, check_choice, check_integer, check_number
+from jaxsched.problem.files import PathLike
+from jaxsched.problem.graph import Graph, check_graph
+from jaxsched.problem.hardware import PROXY, Hardware, expand
+from jaxsched.samplers.interface import Job
+from jaxsched.samplers.registry import METHODS, Method
+from jaxsched.search.prior import HardwarePrior
+from jaxsched.training import weights
+
+SEARCHES = ("adaptive", "top_k")
+DEFAULT_PRIOR = HardwarePrior()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """Everything that decides a search but its graph and target. `schedule` explains each."""
+
+    num_devices: int | None = None
+    hardware: Hardware = PROXY
+    sampler: str = "auto"
+    samples: int = 1000
+    top_k: int = 100
+    temperature: float | None = None
+    seed: int = 0
+    checkpoint: PathLike | None = None
+    hedge: bool = False
+    budget: int = 100
+    search: str = "adaptive"
+    prior: HardwarePrior = DEFAULT_PRIOR
+    log: PathLike | None = None
+    time_limit: float = 10.0
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Picks the options from a public function's arguments."""
+        names = {field.name for field in dataclasses.fields(cls)}
+        return cls(**{name: value for name, value in arguments.items() if name in names})
+
+    def __post_init__(self) -> None:
+        check_choice("sampler", self.sampler, METHODS)
+        check_choice("search", self.search, SEARCHES)
+        if not isinstance(self.prior, HardwarePrior):
+            raise InputError(f"prior must be a jaxsched.HardwarePrior, not {brief(self.prior)}")
+        plain = {
+            "samples": check_integer("samples", self.samples, 1, limits.MAX_SAMPLES),
+            "top_k": check_integer("top_k", self.top_k, 1),
+            "budget": check_integer("budget", self.budget, 0),
+            "seed": check_integer("seed", self.seed, 0, limits.MAX_SEED),
+            "time_limit": check_number("time_limit", self.time_limit, positive=True),
+        }
+        if self.temperature is not None:
+            plain["temperature"] = check_number("temperature", self.temperature, positive=True)
+        vars(self).update(plain)  # NumPy's scalars become Python's
+        if self.checkpoint is not None:
+            weights.load(self.checkpoint)
+
+    @property
+    def method(self) -> Method:
+        """The sampler."""
+        return METHODS[self.sampler]
+
+    def job(self, graph: Graph) -> Job:
+        """Returns what the samplers are given."""
+        check_samples(check_graph(graph), self.samples)
+        machine = expand(self.hardware, self.num_devices)
+        return Job(graph, machine, self.temperature, self.checkpoint, self.time_limit)
+
+
+def check_samples(graph: Graph, samples: int) -> None:
+    """Refuses more schedules of `graph` than fit in memory."""
+    check_integer("samples", samples, 1, limits.MAX_SAMPLES)
+    if samples * graph.num_ops > limits.MAX_SAMPLED_OPS:
+        raise InputError(
+            f"{samples:,} samples of {graph.num_ops:,} ops is past the limit of "
+            f"{limits.MAX_SAMPLED_OPS:,} for their product"
+        )

@@ -1,0 +1,48 @@
+"""Shorthands that several test files share."""
+
+import contextlib
+from typing import NamedTuple
+
+import jax.monitoring
+import numpy as np
+
+import jaxsched
+from jaxsched.core import padding
+from jaxsched.core.tensors import Plan
+from jaxsched.problem.hardware import expand
+from jaxsched.samplers import pools
+from jaxsched.samplers.interface import Job
+from tests import oracles
+
+SLOW_LINKS = jaxsched.Hardware(latency=0.1, bandwidth=1.5)
+
+
+class Case(NamedTuple):
+    job: Job
+    chains: list
+    plans: Plan
+    unit: float
+
+
+def random_case(graph, machine, seed=0):
+    job = Job(graph, expand(machine[1], machine[0]))
+    chains = oracles.random_chains(graph, machine[0], np.random.default_rng(seed))
+    unit = padding.units(graph, job.machine).time
+    return Case(job, chains, pools.from_chains(job, [chains]), unit)
+
+
+def schedule(graph, num_devices=None, **options):
+    return jaxsched.schedule(graph, num_devices, **{"samples": 32, "time_limit": 2, **options})
+
+
+@contextlib.contextmanager
+def no_compilation():
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if "/compile/" in event]

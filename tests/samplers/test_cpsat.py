@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+
+from jaxsched import Hardware
+from jaxsched.datasets.families import random_graph
+from tests import oracles
+from tests.helpers import SLOW_LINKS, schedule
+
+
+@pytest.mark.parametrize(
+    "hardware", [Hardware(), SLOW_LINKS, Hardware(latency=[[0, 0.1], [0.7, 0]], speeds=[1, 0.6])]
+)
+def test_cpsat_and_auto_find_the_brute_force_optimum(hardware, layout):
+    for seed in range(3):
+        graph = random_graph("series_parallel", 6, np.random.default_rng(seed))
+        best = oracles.optimum(graph, 2, hardware)
+        exact = schedule(graph, 2, hardware=hardware, sampler="cpsat", time_limit=60)
+        assert exact.best.makespan == pytest.approx(best, rel=1e-4)
+        assert best * (1 - 1e-4) <= exact.lower_bound <= best * (1 + 1e-12)
+        assert schedule(graph, 2, hardware=hardware, samples=1000).best.makespan == pytest.approx(
+            best
+        )

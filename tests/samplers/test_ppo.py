@@ -1,0 +1,13 @@
+from jaxsched.samplers import ppo
+from jaxsched.training import weights
+from tests import oracles
+from tests.helpers import schedule
+
+
+def test_ppo_trains_on_the_spot_or_reads_a_checkpoint(graph, monkeypatch):
+    monkeypatch.setattr(ppo, "_STEPS", 2)
+    monkeypatch.setattr(ppo, "_TRAJECTORIES", 8)
+    for checkpoint in (None, weights.SHIPPED):
+        result = schedule(graph, sampler="ppo", checkpoint=checkpoint)
+        oracles.check_result(result, graph)
+        assert {candidate.source for candidate in result.candidates} == {"ppo"}

@@ -1,0 +1,144 @@
+import itertools
+import json
+
+import numpy as np
+import pytest
+
+import jaxsched
+from jaxsched import Graph, Hardware, InputError, Interrupted, TargetError
+from tests import oracles
+from tests.helpers import schedule
+
+TRUTH = Hardware(latency=0.3, speeds=[1, 0.4, 1, 1])
+
+
+class Target:
+    def __init__(self, graph, scale=1.0, noise=0.0, faults=None):
+        self.graph, self.scale, self.noise, self.faults = graph, scale, noise, faults or {}
+        self.calls, self.rng = [], np.random.default_rng(0)
+
+    def __call__(self, schedule):
+        self.calls.append(schedule.devices)
+        fault = self.faults.get(len(self.calls), ...)
+        if isinstance(fault, BaseException):
+            raise fault
+        true = self.scale * oracles.makespan(self.graph, schedule.devices, TRUTH)
+        return true * self.rng.lognormal(0, self.noise) if fault is ... else fault
+
+
+def blind(graph, **options):
+    return schedule(graph, sampler="random_list", search="top_k", **options)
+
+
+def test_top_k_measures_the_models_best_and_returns_the_fastest(graph):
+    target = Target(graph)
+    result = blind(graph, target=target, top_k=8, budget=5)
+    assert sorted(target.calls) == sorted(c.devices for c in result.candidates[:5])
+    assert [c.measured is None for c in result.candidates] == [False] * 5 + [True] * 3
+    assert result.best.measured == min(oracles.makespan(graph, c, TRUTH) for c in target.calls)
+    assert result.to_dict()["candidates"][result.to_dict()["best"]] == result.best.to_dict()
+
+
+def test_adaptive_search_finds_the_hardware_in_any_unit(graph):
+    target = Target(graph, scale=1000.0)
+    result = schedule(graph, target=target, budget=30)
+    oracles.check_result(result, graph)
+    assert len(target.calls) == 30
+    assert result.best.measured <= 1.04 * 1000 * schedule(graph, hardware=TRUTH).best.makespan
+    assert np.argmin(result.fitted_hardware.speeds) == 1
+    predicted = oracles.makespan(graph, result.best.devices, result.fitted_hardware)
+    assert predicted == pytest.approx(result.best.measured, rel=0.1)
+    assert len(set(map(str, target.calls))) == 29  # one repeat shows that there is no noise
+
+
+def test_on_a_noisy_target_the_leaders_are_repeated(graph):
+    target = Target(graph, noise=0.05)
+    result = schedule(graph, target=target, budget=30)
+    values = [m.measured for m in result.measurements if m.devices == result.best.devices]
+    assert len(target.calls) == 30
+    assert len(values) > 1
+    assert result.best.measured == pytest.approx(np.mean(values))
+
+
+@pytest.mark.parametrize("graph", [Graph({"a": 1}), Graph({"a": 0, "b": 0}, [("a", "b")])])
+@pytest.mark.parametrize("num_devices", [1, 2])
+def test_a_search_ends_when_nothing_is_left_to_try(graph, num_devices):
+    result = schedule(graph, num_devices=num_devices, target=lambda s: s.makespan, hedge=True)
+    assert result.best.measured == graph.total_runtime
+    assert len(result.measurements) <= 5
+    assert json.dumps(result.to_dict(), allow_nan=False)
+
+
+@pytest.mark.parametrize("search", ["top_k", "adaptive"])
+def test_an_interrupted_search_resumes_from_its_log(graph, tmp_path, search):
+    options = {"budget": 8, "search": search, "log": tmp_path / "log.jsonl"}
+    first, second, third = (
+        Target(graph, faults={6: KeyboardInterrupt()}),
+        Target(graph),
+        Target(graph),
+    )
+    with pytest.raises(Interrupted) as caught:
+        schedule(graph, target=first, **options)
+    assert len(caught.value.result.measurements) == 5
+    with options["log"].open("a") as file:
+        file.write('{"devices": [[0, ')
+    with pytest.warns(match="cut short"):
+        result = schedule(graph, target=second, **options)
+    assert len(second.calls) == 3
+    assert not any(devices in first.calls[:5] for devices in second.calls)
+    assert schedule(graph, target=third, **options).best == result.best
+    assert not third.calls
+
+
+def test_a_foreign_or_damaged_log_is_refused_and_left_alone(graph, diamond, tmp_path):
+    log = tmp_path / "log.jsonl"
+    blind(graph, target=Target(graph), budget=2, log=log)
+    content = log.read_text()
+    with pytest.raises(InputError, match="another graph"):
+        blind(diamond, log=log)
+    with pytest.raises(InputError, match="for 4 devices, not 2"):
+        blind(graph, num_devices=2, log=log)
+    assert log.read_text() == content
+    for text, message in (
+        (content.replace('"measured": ', "", 1), "line 2: column"),
+        ("my notes", "line 1"),
+    ):
+        log.write_text(text)
+        with pytest.raises(InputError, match=message):
+            blind(graph, log=log)
+        assert log.read_text() == text
+
+
+def test_a_failure_costs_one_candidate_and_a_warning(graph):
+    target = Target(graph, faults={1: OSError("busy"), 3: float("nan"), 4: "soon", 6: -1.0})
+    with pytest.warns(match="failed") as caught:
+        result = blind(graph, target=target, budget=8)
+    assert len(caught) == 4
+    assert len(target.calls) == 8
+    assert sum(c.measured is not None for c in result.candidates) == 4
+
+
+@pytest.mark.filterwarnings("ignore:measurement")
+def test_repeated_failure_stops_with_the_cause_and_the_best_so_far(graph):
+    target = Target(graph, faults=dict.fromkeys(range(3, 99), OSError("the board is off")))
+    with pytest.raises(TargetError, match="the board is off") as caught:
+        blind(graph, target=target)
+    assert len(target.calls) == 7
+    assert caught.value.result.best.measured is not None
+
+
+def test_ask_and_tell_work_out_of_order_within_the_budget(graph):
+    search, target = jaxsched.Search(graph, samples=32, budget=9), Target(graph)
+    first, second = search.ask(3), search.ask(3)
+    assert search.remaining == 3
+    for candidate in reversed(second):
+        search.tell(candidate, target(candidate))
+    third = search.ask(10)
+    assert (len(third), search.ask()) == (3, [])
+    search.tell(first[0], None)
+    for candidate in itertools.chain(third, first[1:]):
+        search.tell(candidate, target(candidate))
+    assert len(set(map(str, target.calls))) == 8
+    assert search.result().best.measured == min(
+        oracles.makespan(graph, c, TRUTH) for c in target.calls
+    )

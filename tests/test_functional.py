@@ -1,0 +1,89 @@
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+
+from jaxsched import Graph, InputError, ModelConfig
+from jaxsched import functional as fn
+from tests import oracles
+from tests.helpers import SLOW_LINKS
+
+
+def uniform(state):
+    return jnp.zeros(state.arrival.shape), jnp.zeros(state.device.shape)
+
+
+def test_a_uniform_policy_estimates_the_number_of_schedules(diamond, layout):
+    """With a reward of 1, the mean of exp(zeta) is Z for any policy, if both masks are right."""
+    problem = fn.pad(diamond, 2, hardware=SLOW_LINKS, ops=6)
+    drawn = fn.rollout(problem, uniform, jax.random.key(0), 4000)
+    zetas = fn.zeta(fn.score(problem, uniform, drawn), jnp.zeros(4000))
+    everything = oracles.all_schedules(diamond, 2)
+    assert jnp.exp(zetas).mean() == pytest.approx(len(everything), rel=0.03)
+
+    schedules = fn.to_schedules(diamond, drawn, 2, hardware=SLOW_LINKS)
+    assert set(collections.Counter(tuple(map(tuple, s.devices)) for s in schedules)) == set(
+        everything
+    )
+    true = np.array([oracles.makespan(diamond, s.devices, SLOW_LINKS) for s in schedules[:50]])
+    expected = (diamond.total_runtime / true - 2) / 0.1
+    np.testing.assert_allclose(
+        fn.log_reward(problem, drawn.makespan[:50], 0.1), expected, rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_stack_of_graphs_runs_under_jit_and_vmap(diamond, graph, layout, x64):
+    def draw(problem, key):
+        drawn = fn.rollout(problem, uniform, key, 3)
+        return drawn, fn.score(problem, uniform, drawn)
+
+    with jax.enable_x64(x64):
+        problems = fn.pad([diamond, graph], 3)
+        drawn, scores = jax.jit(jax.vmap(draw))(problems, jax.random.split(jax.random.key(0)))
+    assert problems.shape == (24, 3)
+    assert not scores.log_forward[0, :, 4:].any()
+    for index, one in enumerate((diamond, graph)):
+        own = jax.tree.map(lambda leaf, index=index: leaf[index], drawn)
+        true = [oracles.makespan(one, s.devices) for s in fn.to_schedules(one, own, 3)]
+        np.testing.assert_allclose(own.makespan * one.runtimes.mean(), true, rtol=1e-5)
+
+
+def test_wrong_shapes_are_caught_at_the_door(diamond):
+    problem, other, key = fn.pad(diamond, 2), fn.pad(diamond, 3), jax.random.key(0)
+    state = fn.reset(problem)
+    encoder = fn.Topoformer(ModelConfig(layers=1), features=2, conditions=1, rngs=nnx.Rngs(0))
+    for mistake in (
+        lambda: fn.reset(fn.pad([diamond, diamond], 2)),
+        lambda: fn.step(other, state, 0, 0),
+        lambda: fn.step(problem, state, jnp.array([0]), 0),
+        lambda: fn.step(problem, state, 0.0, 0),
+        lambda: fn.forward_mask(other, state),
+        lambda: fn.backward_mask(other, state),
+        lambda: fn.makespan(other, state),
+        lambda: fn.log_reward(problem, jnp.ones(3), jnp.ones(3)),
+        lambda: fn.rollout(problem, lambda _: (jnp.zeros((2, 4)), jnp.zeros(4)), key, 1),
+        lambda: fn.score(fn.pad(diamond, 2, ops=5), uniform, fn.rollout(problem, uniform, key, 1)),
+        lambda: fn.zeta(fn.Scores(*jnp.zeros((3, 2, 4))), jnp.zeros((2, 1))),
+        lambda: fn.variance_loss(jnp.zeros((2, 3))),
+        lambda: encoder(jnp.zeros((4, 3)), problem.relations, encoder.condition(jnp.zeros(1))),
+    ):
+        with pytest.raises(AssertionError, match="Chex"):
+            mistake()
+
+
+def test_bad_arguments_are_named(diamond):
+    drawn = fn.rollout(fn.pad(diamond, 4), uniform, jax.random.key(0), 20)
+    for message, mistake in {
+        "graph must be": lambda: fn.pad("graph.json"),
+        "one or more": lambda: fn.pad([]),
+        "ops must be a whole number from 4": lambda: fn.pad(diamond, ops=3),
+        "layout must be": lambda: fn.pad(diamond, layout="thick"),
+        "num_devices=2": lambda: fn.to_schedules(diamond, drawn, 2),
+        "graph of 5 ops": lambda: fn.to_schedules(Graph(dict.fromkeys(range(5), 1)), drawn),
+    }.items():
+        with pytest.raises(InputError, match=message):
+            mistake()

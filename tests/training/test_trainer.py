@@ -1,0 +1,101 @@
+import dataclasses
+import json
+import shutil
+import signal
+from pathlib import Path
+
+import chex
+import pytest
+
+import jaxsched
+from jaxsched import InputError, TrainConfig
+from jaxsched.training import weights
+from jaxsched.training.checkpoints import RunFolder
+
+# The shapes of the launchers' smoke preset, so that one compilation serves both.
+CONFIG = TrainConfig(
+    steps=6, graphs_per_step=1, trajectories=8, min_ops=10, max_ops=20, num_devices=4
+)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    return jaxsched.train(tmp_path_factory.mktemp("run"), CONFIG, checkpoint_every=2).parent
+
+
+def test_a_killed_run_resumes_to_the_same_weights_and_log(unbroken, tmp_path, monkeypatch):
+    log = RunFolder.log
+
+    def die_after_step_three(self, metrics):
+        log(self, metrics)
+        if metrics["step"] == 3:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(RunFolder, "log", die_after_step_three)
+        jaxsched.train(tmp_path, CONFIG, checkpoint_every=2)
+    halfway = weights.load(tmp_path).params
+    jaxsched.train(tmp_path, CONFIG, checkpoint_every=2)
+    chex.assert_trees_all_equal(weights.load(tmp_path).params, weights.load(unbroken).params)
+    assert (halfway["gains"]["kernel"] != weights.load(unbroken).params["gains"]["kernel"]).any()
+    assert (tmp_path / "metrics.jsonl").read_text() == (unbroken / "metrics.jsonl").read_text()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_the_step_in_hand_and_then_takes_its_course(
+    unbroken, tmp_path, monkeypatch, number
+):
+    log, saved_by_then = RunFolder.log, []
+
+    def signal_in_step_three(self, metrics):
+        log(self, metrics)
+        if metrics["step"] == 3:
+            signal.raise_signal(number)
+
+    before = signal.signal(number, lambda *_: saved_by_then.extend(tmp_path.glob("checkpoints/*")))
+    monkeypatch.setattr(RunFolder, "log", signal_in_step_three)
+    try:
+        with pytest.raises(jaxsched.Interrupted, match="after step 3"):
+            jaxsched.train(tmp_path, CONFIG)
+    finally:
+        signal.signal(number, before)
+    assert [path.name for path in saved_by_then] == ["3"]
+    jaxsched.train(tmp_path, CONFIG)
+    chex.assert_trees_all_equal(weights.load(tmp_path).params, weights.load(unbroken).params)
+
+
+def test_both_layouts_train_alike(unbroken, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXSCHED_LAYOUT", "dense")
+    dense, sparse = (
+        [json.loads(line) for line in (folder / "metrics.jsonl").read_text().splitlines()]
+        for folder in (jaxsched.train(tmp_path, CONFIG).parent, unbroken)
+    )
+    chex.assert_trees_all_close(dense, sparse, rtol=1e-2)
+
+
+def test_a_url_makes_no_local_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for url in ("gs://bucket/run", Path("gs://bucket/run")):
+        with pytest.raises(InputError, match="cannot write to a URL"):
+            jaxsched.train(url, CONFIG)
+    assert not list(tmp_path.iterdir())
+
+
+def test_training_starts_from_a_checkpoint_on_the_users_graphs(graph, tmp_path):
+    config = dataclasses.replace(CONFIG, steps=1, learning_rate=1e-5)
+    path = jaxsched.train(tmp_path, config, graphs=[graph], checkpoint="default")
+    chex.assert_trees_all_close(weights.load(path).params, weights.load().params, atol=2e-5)
+
+
+def test_another_runs_folder_is_refused(unbroken):
+    with pytest.raises(InputError, match="holds a run with seed=0, not 1"):
+        jaxsched.train(unbroken, dataclasses.replace(CONFIG, seed=1))
+
+
+def test_a_damaged_training_checkpoint_is_named(unbroken, tmp_path):
+    shutil.copytree(unbroken, tmp_path / "run")
+    for path in (tmp_path / "run/checkpoints/6").rglob("*"):
+        if path.is_file() and not path.name.startswith("_"):
+            path.write_bytes(path.read_bytes()[:10])
+    with pytest.raises(InputError, match="checkpoints/6: the checkpoint is damaged"):
+        jaxsched.train(tmp_path / "run", CONFIG)
