@@ -70,8 +70,8 @@ def _rates(
     return timings
 
 
-def _baseline(job: Job) -> tuple[Policy, Any, float]:
-    """Returns a `stepwise` policy, its PyTorch twin, and the largest difference in their logits."""
+def _baseline(run: harness.Run, job: Job) -> tuple[Policy, dict[str, Any], float]:
+    """Returns a `stepwise` policy, its PyTorch twins, and the largest difference in logits."""
     from experiments import torch_baseline
 
     rng = np.random.default_rng(0)
@@ -82,7 +82,9 @@ def _baseline(job: Job) -> tuple[Policy, Any, float]:
     )
     device = "cuda" if jax.default_backend() == "gpu" else "cpu"
     problem = padding.pad(job.graph, job.machine, ops=job.graph.num_ops)
-    twin = torch_baseline.Baseline(policy, problem, device)
+    twins = {"pytorch": (twin := torch_baseline.Baseline(policy, problem, device))}
+    if run.preset != "smoke":
+        twins["torch.compile"] = torch_baseline.Baseline(policy, problem, device, compiled=True)
     states, actions, _ = twin.sample(1, _TEMPERATURE)
 
     @jax.jit
@@ -98,23 +100,27 @@ def _baseline(job: Job) -> tuple[Policy, Any, float]:
             state, ours = logits(state, action)
             for mine, other in zip(ours, twin.logits(theirs, _TEMPERATURE), strict=True):
                 difference = max(
-                    difference, float(np.abs(mine - other[0].detach().cpu().numpy()).max())
+                    difference,
+                    float(np.abs(mine - other.detach().cpu().numpy().reshape(mine.shape)).max()),
                 )
     if difference > 1e-3:
         raise RuntimeError(f"the baseline's logits differ from stepwise's by {difference}")
-    return policy, twin, difference
+    return policy, twins, difference
 
 
 def _sampling(run: harness.Run) -> Timings:
     job = _job(run, 50)
-    stepwise, twin, difference = _baseline(job)
-    cached, side = weights.load(), run.choose(smoke=64, cpu=1024, paper=8192)
-    few, many = run.choose(smoke=(4, 32), cpu=(128, 4096), paper=(1024, 131_072))
-    matrix, multiply = jnp.ones((side, side)), jax.jit(jnp.matmul)
+    stepwise, twins, difference = _baseline(run, job)
+    cached = weights.load()
+    few, many = run.choose(smoke=(4, 32), cpu=(200, 4096), paper=(1024, 131_072))
+
+    def sample(twin: Any) -> Any:
+        return twin.sample(few, _TEMPERATURE)[2].cpu()
+
     timings = _rates(
         run,
         {
-            "pytorch": (few, lambda: twin.sample(few, _TEMPERATURE)[2].cpu()),
+            **{name: (few, functools.partial(sample, twin)) for name, twin in twins.items()},
             "stepwise": (
                 few,
                 lambda: gflownet.sample_policy(stepwise, job, job.nominal, Request(few, 0)),
@@ -123,28 +129,15 @@ def _sampling(run: harness.Run) -> Timings:
                 many,
                 lambda: gflownet.sample_policy(cached, job, job.nominal, Request(many, 0)),
             ),
-            "matmul flops": (2 * side**3, lambda: multiply(matrix, matrix)),
         },
     )
-    del timings["matmul flops"]["ratio"]
-    flops = _stepwise_flops(job.graph.num_ops) * timings["stepwise"]["per second"]
-    timings["stepwise"]["share of peak"] = flops / timings["matmul flops"]["per second"]
     timings["pytorch"]["logit difference"] = difference
     return timings
 
 
-def _stepwise_flops(ops: int) -> int:
-    """Counts the matrix products of one sampled schedule."""
-    width, attention = _STEPWISE.width, 7 * _STEPWISE.heads * _STEPWISE.head_size
-    layer = 4 * width * attention + 4 * width**2 + 2 * ops * attention
-    return (
-        2 * ops * ops * (_STEPWISE.layers * layer + width * (width + 5 + 2 * _STEPWISE.num_devices))
-    )
-
-
 def _training(run: harness.Run) -> Timings:
     job = _job(run, 50)
-    _, twin, _ = _baseline(job)
+    _, twins, _ = _baseline(run, job)
     ops, batch = job.graph.num_ops, run.choose(smoke=4, cpu=100)
 
     def stepper(model: ModelConfig, steps: int) -> Callable[[], Any]:
@@ -160,12 +153,15 @@ def _training(run: harness.Run) -> Timings:
         history = trainer.run(config, [job.graph], trainer.start(config))
         return lambda: [next(history)[1] for _ in range(steps)]
 
-    cases = {
-        "pytorch": (batch, lambda: twin.train_step(batch, _TEMPERATURE)),
+    cases: dict[str, tuple[int, Callable[[], Any]]] = {
+        **{
+            name: (batch, functools.partial(twin.train_step, batch, _TEMPERATURE))
+            for name, twin in twins.items()
+        },
         "stepwise": (batch, stepper(_STEPWISE, 1)),
         "cached": (20 * batch, stepper(ModelConfig(), 20)),
     }
-    return _rates(run, cases, rounds=11)
+    return _rates(run, cases, rounds=7)
 
 
 def _simulator(run: harness.Run) -> Timings:

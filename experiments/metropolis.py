@@ -8,10 +8,11 @@ import numba
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched import Graph
-from jaxsched.problem.graph import OpId, topological_order
+from jaxsched import Graph, Schedule
+from jaxsched.problem.graph import topological_order
 
-_HOT = 0.3  # a chain cools from here, or it would stay near where it began
+_HOT = 0.1  # a chain cools from here, or it would stay near where it began
+_COOLING_SHARE, _SAMPLING_SHARE = 0.8, 0.25  # of the steps before the first sample
 _SEPARATOR = -1
 
 
@@ -21,13 +22,13 @@ def sample(
     temperature: float,
     *,
     samples: int = 1000,
-    chains: int = 10,
-    effort: int = 2000,
+    chains: int = 20,
+    effort: int = 6000,
     seed: int = 0,
-) -> list[list[list[OpId]]]:
+) -> list[Schedule]:
     """Returns schedules under the proxy, from independent chains.
 
-    Each chain takes `effort` steps per op to cool and settle, and as many again to sample.
+    Each chain takes `effort` steps per op to cool and settle, and a quarter as many to sample.
     """
     offsets = np.searchsorted(graph.edges[:, 0], np.arange(graph.num_ops + 1))
     arrays = graph.runtimes.copy(), offsets, graph.edges[:, 1].copy()
@@ -35,15 +36,17 @@ def sample(
     rng, steps, each = np.random.default_rng(seed), effort * graph.num_ops, -(-samples // chains)
     schedules = []
     for chain_seed in rng.integers(2**31, size=chains):
-        for line in _chain(*arrays, start, temperature, steps, each, chain_seed):
+        lines, speedups = _chain(*arrays, start, temperature, steps, each, chain_seed)
+        for line, speedup in zip(lines, speedups.tolist(), strict=True):
             parts = np.split(line, np.flatnonzero(line == _SEPARATOR))
             named = [[graph.ids[op] for op in part if op != _SEPARATOR] for part in parts]
             # The devices are alike, and a chain would take very long to trade two of them.
-            schedules.append([named[device] for device in rng.permutation(num_devices)])
+            devices = [named[device] for device in rng.permutation(num_devices)]
+            schedules.append(Schedule(devices, graph.total_runtime / speedup, speedup))
     return schedules[:samples]
 
 
-@numba.njit(cache=True)
+@numba.njit
 def _chain(
     runtimes: Float[np.ndarray, "ops"],
     offsets: Int[np.ndarray, "ops+1"],
@@ -53,15 +56,15 @@ def _chain(
     steps: int,
     samples: int,
     seed: int,
-) -> Int[np.ndarray, "samples slots"]:
+) -> tuple[Int[np.ndarray, "samples slots"], Float[np.ndarray, "samples"]]:
     np.random.seed(seed)
-    work, thinning = runtimes.sum(), max(1, steps // samples)
+    work, thinning = runtimes.sum(), max(1, int(_SAMPLING_SHARE * steps) // samples)
     inputs = np.bincount(successors, minlength=len(runtimes))
     line, trial, speedup = start.copy(), start.copy(), 1.0
-    kept = np.empty((samples, len(line)), np.int64)
+    kept, speedups = np.empty((samples, len(line)), np.int64), np.empty(samples)
     counts, times = np.empty((3, len(runtimes)), np.int64), np.empty(len(runtimes))
     for step in range(steps + samples * thinning):
-        cooled = min(1.0, 1.25 * step / steps)  # the last fifth of the burn-in is at the target
+        cooled = min(1.0, step / (_COOLING_SHARE * steps))
         heat = max(_HOT, temperature) ** (1 - cooled) * temperature**cooled
         if _propose(line, trial):
             makespan = _makespan(runtimes, offsets, successors, inputs, trial, counts, times)
@@ -70,11 +73,12 @@ def _chain(
             ):
                 line, trial, speedup = trial, line, work / makespan
         if step >= steps and (step - steps + 1) % thinning == 0:
-            kept[(step - steps) // thinning] = line
-    return kept
+            sample = (step - steps) // thinning
+            kept[sample], speedups[sample] = line, speedup
+    return kept, speedups
 
 
-@numba.njit(cache=True)
+@numba.njit
 def _propose(line: Int[np.ndarray, "slots"], trial: Int[np.ndarray, "slots"]) -> bool:
     """Writes a neighbour of `line` to `trial`, unless it drew a separator to move."""
     source, target = np.random.randint(len(line)), np.random.randint(len(line))
@@ -93,7 +97,7 @@ def _propose(line: Int[np.ndarray, "slots"], trial: Int[np.ndarray, "slots"]) ->
     return True
 
 
-@numba.njit(cache=True)
+@numba.njit
 def _makespan(
     runtimes: Float[np.ndarray, "ops"],
     offsets: Int[np.ndarray, "ops+1"],

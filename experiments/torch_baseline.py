@@ -1,7 +1,8 @@
-"""The paper's policy and training step in batched, eager PyTorch: the benchmark's baseline.
+"""The paper's policy and training step in batched PyTorch: the benchmark's baseline.
 
 It loads a `stepwise` policy's weights and gives the same logits. It pads nothing, uses the fused
-attention kernel, samples without gradients, and scores all states of a batch together.
+attention kernel, samples without gradients or the backward head, and scores all states of a batch
+together. It reads states in the pieces that are fastest, eagerly or through `torch.compile`.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +17,9 @@ from jaxsched.core.tensors import Problem
 from jaxsched.models.policy import Policy
 from jaxsched.problem.topology import NUM_MASKS, Relation
 
-_STATES_AT_ONCE = 64  # the fastest of 32 to 1,024 on the CPU
+# On the CPU, pieces of 50 to 64 states are the fastest of 32 to 1,024; 50 divides the batch.
+_CPU_STATES, _GPU_STATES = 50, 4096
+_HEADS = ("forward_head", "backward_head")
 
 
 class States(NamedTuple):
@@ -31,7 +34,11 @@ class States(NamedTuple):
 class Baseline:
     """One policy on one graph, under the proxy."""
 
-    def __init__(self, policy: Policy, problem: Problem, device: str = "cpu") -> None:
+    def __init__(
+        self, policy: Policy, problem: Problem, device: str = "cpu", compiled: bool = False
+    ) -> None:
+        self._at_once = _CPU_STATES if device == "cpu" else _GPU_STATES
+        self._read = torch.compile(self._logits, dynamic=False) if compiled else self._logits
         self._config, self._device = policy.config, device
         self._parameters: list[Tensor] = []
         self._weights = self._convert(policy.params)
@@ -46,13 +53,18 @@ class Baseline:
         self._optimiser = torch.optim.Adam(self._parameters)
 
     def logits(
-        self, states: States, temperature: float
-    ) -> tuple[Float[Tensor, "batch ops devices"], Float[Tensor, "batch ops"]]:
-        """Returns the unmasked forward and backward logits."""
-        encoder, (batch, ops) = self._weights["encoder"], states.start.shape
+        self, states: States, temperature: float, heads: tuple[str, ...] = _HEADS
+    ) -> list[Tensor]:
+        """Returns the unmasked logits of each of `heads`, by state, op and output."""
         condition = torch.tensor([np.log(temperature)], dtype=torch.float32, device=self._device)
         for name in ("condition_in", "condition_out"):
-            condition = _linear(condition, encoder[name]).relu()
+            condition = _linear(condition, self._weights["encoder"][name]).relu()
+        pieces = zip(*(part.split(self._at_once) for part in states), strict=True)
+        outputs = [self._read(States(*piece), condition, heads) for piece in pieces]
+        return [torch.cat(parts) for parts in zip(*outputs, strict=True)]
+
+    def _logits(self, states: States, condition: Tensor, heads: tuple[str, ...]) -> list[Tensor]:
+        encoder, (batch, ops) = self._weights["encoder"], states.start.shape
         placement = functional.one_hot(states.device + 1, self._config.num_devices + 1)[..., 1:]
         times = torch.stack([self._runtime.expand(batch, ops), states.start], -1)
         flags = torch.stack([states.ready, states.removable, states.device >= 0], -1)
@@ -75,11 +87,10 @@ class Baseline:
                 _linear(_norm(hidden, layer["mlp_norm"]), film["linear"]),
             )
             hidden = hidden + _linear(expanded.relu(), layer["contract"])
-        forward, backward = (
+        return [
             _linear(_linear(hidden, head["hidden"]).relu(), head["output"])
-            for head in (self._weights["forward_head"], self._weights["backward_head"])
-        )
-        return forward, backward[..., 0]
+            for head in map(self._weights.__getitem__, heads)
+        ]
 
     @torch.no_grad()
     def sample(
@@ -92,11 +103,12 @@ class Baseline:
             self._runtime.new_zeros(batch, ops),
             self._runtime.new_zeros(batch, devices),
         )
-        waiting = self._edges.sum(0).expand(batch, ops)
+        waiting = self._edges.sum(0).repeat(batch, 1)
         state = States(arrival - 1, torch.full_like(waiting, -1), waiting == 0, waiting < 0)
         states, actions = [state], []
         for _ in range(ops):
-            logits = self.logits(state, temperature)[0].masked_fill(~state.ready[..., None], -1e9)
+            (logits,) = self.logits(state, temperature, _HEADS[:1])
+            logits = logits.masked_fill(~state.ready[..., None], -1e9)
             action = torch.multinomial(logits.flatten(1).softmax(-1), 1)[:, 0]
             op, device = action // devices, action % devices
             start = torch.maximum(arrival[rows, op], clock[rows, device])
@@ -118,11 +130,9 @@ class Baseline:
         """Takes one Adam step on the log-partition variance loss, and returns that loss."""
         states, actions, makespan = self.sample(batch, temperature)
         joined = States(*map(torch.cat, zip(*states, strict=True)))
-        pieces = zip(*(part.split(_STATES_AT_ONCE) for part in joined), strict=True)
-        outputs = [self.logits(States(*piece), temperature) for piece in pieces]
-        forward, backward = map(torch.cat, zip(*outputs, strict=True))
+        forward, backward = self.logits(joined, temperature)
         forward = forward.masked_fill(~joined.ready[..., None], -1e9).flatten(1)[:-batch]
-        backward = backward.masked_fill(~joined.removable, -1e9)[batch:]
+        backward = backward[..., 0].masked_fill(~joined.removable, -1e9)[batch:]
         taken, devices = actions.flatten(), self._config.num_devices
         log_ratio = functional.cross_entropy(forward, taken, reduction="none")
         log_ratio = log_ratio - functional.cross_entropy(

@@ -5,7 +5,7 @@ them works under both layouts.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import chex
 import jax
@@ -115,7 +115,7 @@ def op_ids(graph: Graph) -> list[OpId]:
 
 
 def rollout(
-    problem: Problem, policy: whole_state.Reader, key: PRNGKeyArray, samples: int
+    problem: Problem, policy: Callable[[State], whole_state.Logits], key: PRNGKeyArray, samples: int
 ) -> Trajectory:
     """Draws complete schedules from a forward policy, in one `scan` (equation 4).
 
@@ -136,11 +136,15 @@ def rollout(
       The trajectories, along a leading axis. No gradient passes through them: use `score`.
     """
     keys = jax.random.split(key, check_integer("samples", samples, 1))
-    drawn = unroll(problem, functools.partial(whole_state.act, problem, policy), keys)
+    drawn = unroll(
+        problem, functools.partial(whole_state.act, problem, whole_state.plain(policy)), keys
+    )
     return Trajectory(drawn.op, drawn.device, drawn.start, drawn.makespan)
 
 
-def score(problem: Problem, policy: whole_state.Reader, trajectories: Trajectory) -> Scores:
+def score(
+    problem: Problem, policy: Callable[[State], whole_state.Logits], trajectories: Trajectory
+) -> Scores:
     """Returns the log probability of each step, forward and backward (equations 4 and 5).
 
     >>> import jax.numpy as jnp
@@ -159,7 +163,8 @@ def score(problem: Problem, policy: whole_state.Reader, trajectories: Trajectory
       Scores of shape (samples, ops).
     """
     chex.assert_shape([trajectories.op, trajectories.device], (None, problem.shape[0]))
-    scores = jax.vmap(lambda one: whole_state.score(problem, policy, one))(trajectories)
+    reader = whole_state.plain(policy)
+    scores = jax.vmap(lambda one: whole_state.score(problem, reader, one))(trajectories)
     return without_padding(problem, scores)
 
 

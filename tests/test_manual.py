@@ -13,12 +13,11 @@ import pytest
 from jaxsched.cli.main import run
 
 ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "colab").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "colab").glob("*.ipynb")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(
@@ -26,6 +25,22 @@ def test_notebook(path, tmp_path):
     ).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_has_its_title_first_and_installs_an_uploaded_wheel(path, tmp_path, monkeypatch):
+    title, install, *_ = nbformat.read(path, as_version=4).cells
+    assert title.source.startswith("# ") and title.cell_type == "markdown"
+    commands = []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
+    monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command[-1]))
+    with pytest.raises(RuntimeError, match="git URL, or upload its wheel"):
+        exec(install.source, {})
+    (wheel := tmp_path / "jaxsched-1-py3-none-any.whl").touch()
+    exec(install.source, {})
+    exec(install.source.replace('SOURCE = ""', 'SOURCE = "git+file:///clone"'), {})
+    assert commands == [f"{wheel}[plot]", "jaxsched[plot] @ git+file:///clone"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)

@@ -13,7 +13,7 @@ import jaxsched
 from jaxsched.training import weights
 from tests import oracles
 
-STORED = Path(__file__).parent / "stored/v1"
+STORED, VERSION_2 = (Path(__file__).parent / "stored" / name for name in ("v1", "v2"))
 
 
 @pytest.fixture
@@ -43,6 +43,37 @@ def test_weights_and_training_run(stored, diamond):
     path = jaxsched.train(stored / "run", config, graphs=[diamond])
     chex.assert_trees_all_equal(weights.load(path), before)
     assert (stored / "run/metrics.jsonl").read_text() == (STORED / "run/metrics.jsonl").read_text()
+
+
+@pytest.mark.parametrize("name", ["cached", "stepwise"])
+def test_old_weights_sample_as_they_did(name, graph, layout):
+    path = STORED / ("run/policy.npz" if name == "cached" else "stepwise.npz")
+    options = {"sampler": "gflownet", "samples": 32, "top_k": 3, "temperature": 0.05}
+    result = jaxsched.schedule(graph, 3, checkpoint=path, **options)
+    then = json.loads((STORED / "samples.json").read_text())[name]
+    assert [candidate.devices for candidate in result.candidates] == then
+
+
+def test_an_old_run_is_not_taken_for_one_with_newer_settings(stored, diamond):
+    settings = json.loads((stored / "run/run.json").read_text())
+    model = jaxsched.ModelConfig(**settings["model"])
+    config = jaxsched.TrainConfig(
+        steps=1, model=model, graphs_per_step=1, trajectories=2, num_devices=2, as_published=True
+    )
+    with pytest.raises(jaxsched.InputError, match="as_published=False, not True"):
+        jaxsched.train(stored / "run", config, graphs=[diamond])
+
+
+def test_weights_and_training_run_of_version_2(tmp_path, diamond):
+    run = shutil.copytree(VERSION_2 / "run", tmp_path / "run")
+    before = weights.load(run)
+    (run / "policy.npz").unlink()
+    model = jaxsched.ModelConfig("stepwise", layers=1, width=4, head_size=1, features="relative")
+    config = jaxsched.TrainConfig(
+        steps=1, model=model, graphs_per_step=1, trajectories=2, as_published=True
+    )
+    assert before.config == model
+    chex.assert_trees_all_equal(weights.load(jaxsched.train(run, config, graphs=[diamond])), before)
 
 
 def test_a_damaged_training_run_gets_one_message(stored):

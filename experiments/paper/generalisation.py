@@ -3,61 +3,68 @@
 import numpy as np
 
 import jaxsched
-from experiments import harness
-from experiments.paper import protocol
+from experiments import harness, metropolis
+from experiments.paper import candidates, presets, protocol, settings
+from jaxsched import Graph
 from jaxsched.datasets.families import random_graph
 from jaxsched.plots.figures import new_figure
 
-_TEMPERATURES = (1.0, 0.3, 0.1, 0.03, 0.01, protocol.TEMPERATURE)
+_TEMPERATURES = (1.0, 0.3, 0.1, 0.03, 0.01, presets.TEMPERATURE)
+_BINS = 40
 
 
 def main(run: harness.Run) -> None:
     """Runs the experiment."""
-    setting = protocol.random_graphs(run)
-    columns = ("best", "mean", "ged", "d_inv", "d_sen")
-    results, table = protocol.compare(run, setting, protocol.METHODS, columns)
+    setting = settings.random_graphs(run)
+    results, table = protocol.compare(
+        run, setting, protocol.METHODS, ("best", "mean", *protocol.DIVERSITY)
+    )
+    graph = random_graph("erdos_renyi", 25, np.random.default_rng(3))
     speedups = np.array(
-        [run.remember(f"random_rewards_{seed}", _sweep, run, setting, seed) for seed in run.seeds]
+        [run.remember(f"random_rewards_{s}", _sweep, run, setting, graph, s) for s in run.seeds]
     )
-    figure, axes = new_figure(7, 3.6)
-    edges = np.linspace(speedups.min(), speedups.max() + 1e-6, 50)
+    # A panel for each temperature, since the cold ones are a hundred times narrower than the hot.
+    figure, panels = new_figure(11, 4.6, len(_TEMPERATURES) // 2, rows=2)
     shifts = []
-    for temperature, values in zip(_TEMPERATURES, speedups.swapaxes(0, 1), strict=True):
-        axes.hist(
-            values.ravel(),
-            edges,
-            density=True,
-            histtype="stepfilled",
-            alpha=0.5,
-            label=f"{temperature:g}",
-        )
-        mean, width = harness.spread(values.mean(axis=1), 3), harness.spread(values.std(axis=1), 3)
+    for temperature, ours, axes in zip(
+        _TEMPERATURES, speedups.swapaxes(0, 1), panels.flat, strict=True
+    ):
+        exact = run.remember(f"random_exact_{temperature}", _exact, run, graph, temperature)
+        edges = np.histogram_bin_edges(np.append(ours, exact), _BINS)
+        axes.hist(ours.ravel(), edges, density=True, alpha=0.6, label="gflownet")
+        axes.hist(exact, edges, density=True, histtype="step", color="black", label="R/Z")
+        axes.set(title=f"temperature {temperature:g}", yticks=[])
         shifts.append(
-            {"temperature": temperature, "mean speedup": mean, "standard deviation": width}
+            {
+                "temperature": temperature,
+                "mean speedup": harness.spread(ours.mean(axis=1), 3),
+                "standard deviation": harness.spread(ours.std(axis=1), 3),
+                "R/Z's mean": f"{np.mean(exact):.3f}",
+                "R/Z's deviation": f"{np.std(exact):.3f}",
+            }
         )
-    axes.set(xlabel="proxy speedup on a 25-op Erdős-Rényi graph", ylabel="density")
-    axes.legend(title="temperature", frameon=False)
-    run.publish(
-        "table2",
-        {"scores": results, "speedups": speedups.tolist()},
-        table,
-        shifts,
-        rewards_by_temperature=figure,
-    )
+    figure.supxlabel("proxy speedup on a 25-op Erdős-Rényi graph", fontsize="medium")
+    panels[0, 0].legend(frameon=False)
+    results = {"scores": results, "speedups": speedups.tolist()}
+    run.publish("table2", results, table, shifts, rewards_by_temperature=figure)
 
 
-def _sweep(run: harness.Run, setting: protocol.Setting, seed: int) -> list[list[float]]:
+def _sweep(
+    run: harness.Run, setting: settings.Setting, graph: Graph, seed: int
+) -> list[list[float]]:
+    weights = candidates.trained(run, setting, "gflownet", seed)
+    samples = run.choose(smoke=32, cpu=1000)
     return (
-        jaxsched.sweep(
-            random_graph("erdos_renyi", 25, np.random.default_rng(3)),
-            _TEMPERATURES,
-            samples=run.choose(smoke=32, cpu=1000),
-            seed=seed,
-            checkpoint=protocol.trained(run, setting, protocol.flagship(run), seed),
-        )
+        jaxsched.sweep(graph, _TEMPERATURES, samples=samples, seed=seed, checkpoint=weights)
         .speedups[0]
         .tolist()
     )
+
+
+def _exact(run: harness.Run, graph: Graph, temperature: float) -> list[float]:
+    effort = run.choose(smoke=20, cpu=6000)
+    drawn = metropolis.sample(graph, presets.NUM_DEVICES, temperature, effort=effort)
+    return [schedule.speedup for schedule in drawn]
 
 
 if __name__ == "__main__":

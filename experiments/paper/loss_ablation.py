@@ -3,18 +3,18 @@
 import numpy as np
 
 from experiments import curves, harness
-from experiments.paper import protocol
+from experiments.paper import protocol, settings
 from jaxsched.plots.figures import new_figure
 
 
 def main(run: harness.Run) -> None:
     """Runs the experiment. For one seed, both losses see the same problems in the same order."""
-    setting = protocol.real_networks(run)
+    setting = settings.real_networks(run)
     figure, axes = new_figure(7, 3.6)
     results, table = {}, []
     for loss, method in (
-        ("variance", protocol.flagship(run)),
-        ("trajectory balance", "trajectory_balance"),
+        ("variance", "gflownet"),
+        ("trajectory balance", "trajectory balance"),
     ):
         speedups = np.array(
             [protocol.training_speedups(run, setting, method, seed) for seed in run.seeds]

@@ -1,21 +1,17 @@
 """Table 3: train on sub-graphs of eight real networks, and test on four unseen ones."""
 
 from experiments import harness, networks
-from experiments.paper import protocol
+from experiments.paper import presets, protocol, settings, targets
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.schedule import lower_bound
-from jaxsched.targets import simulated
 
 
 def main(run: harness.Run) -> None:
     """Runs the experiment."""
-    setting = protocol.real_networks(run)
-    methods = run.choose(
-        smoke=protocol.METHODS[:-1], cpu=protocol.METHODS[:-1], paper=protocol.METHODS
-    )
-    columns = ("best", "mean", *simulated.NAMES, "ged", "d_inv", "d_sen")
-    results, table = protocol.compare(run, setting, methods, columns)
-    proxy = expand(Hardware(), protocol.NUM_DEVICES)
+    setting = settings.real_networks(run)
+    columns = ("best", "mean", *targets.NAMES, *protocol.DIVERSITY)
+    results, table = protocol.compare(run, setting, protocol.METHODS, columns)
+    proxy = expand(Hardware(), presets.NUM_DEVICES)
     graphs = [
         {
             "network": name,
@@ -27,7 +23,13 @@ def main(run: harness.Run) -> None:
             (*networks.TRAINING, *networks.UNSEEN), (*setting.training, *setting.test), strict=True
         )
     ]
-    run.publish("table3", {"scores": results, "graphs": graphs}, table, graphs)
+    run.publish(
+        "table3",
+        {"scores": results, "graphs": graphs},
+        table,
+        protocol.calibration(run, setting),
+        graphs,
+    )
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
 """Figure 5: training at a fixed temperature against conditioning on a range."""
 
-import dataclasses
-
 import numpy as np
 
 from experiments import curves, harness
-from experiments.paper import protocol
+from experiments.paper import presets, settings
 from jaxsched import Hardware
 from jaxsched.models.policy import Policy
 from jaxsched.plots.figures import new_figure
@@ -14,8 +12,7 @@ from jaxsched.samplers import gflownet
 from jaxsched.samplers.interface import Job, Request
 from jaxsched.training import trainer
 
-# Each is tested at its lowest training temperature.
-_REGIMES = {"fixed at 0.01": (0.01, 0.01), "fixed at 0.03": (0.03, 0.03), "0.01 to 1": (0.01, 1.0)}
+_REGIMES = ("fixed at 0.01", "fixed at 0.03", "0.01 to 1")
 _TESTS = 6
 
 
@@ -23,44 +20,34 @@ def main(run: harness.Run) -> None:
     """Runs the experiment."""
     figure, panels = new_figure(10, 3.6, 2)
     results, table = {}, []
-    for name, (low, high) in _REGIMES.items():
+    for name in _REGIMES:
         results[name] = [
-            run.remember(f"regime_{low}_{high}_{seed}", _curve, run, low, high, seed)
-            for seed in run.seeds
+            run.remember(f"regime_{name}_{seed}", _curve, run, name, seed) for seed in run.seeds
         ]
         steps, best, mean = np.array(results[name]).transpose(2, 0, 1)
         for axes, values in zip(panels, (best, mean), strict=True):
             curves.plot_band(axes, steps[0], values, name)
-        table.append(
-            {
-                "temperature": name,
-                "best": harness.spread(best[:, -1], 3),
-                "mean": harness.spread(mean[:, -1], 3),
-            }
-        )
+        last = {"best": harness.spread(best[:, -1], 3), "mean": harness.spread(mean[:, -1], 3)}
+        table.append({"temperature": name, **last})
     for axes, title in zip(panels, ("best", "mean"), strict=True):
         axes.set(xlabel="training step", ylabel=f"{title} speedup on unseen graphs")
     panels[1].legend(frameon=False)
     run.publish("temperature_ablation", results, table, temperature_ablation=figure)
 
 
-def _curve(run: harness.Run, low: float, high: float, seed: int) -> list[tuple[int, float, float]]:
-    """Returns (step, best speedup, mean speedup) of 128 samples on ten unseen graphs."""
-    setting = protocol.random_graphs(run)
-    config = protocol.config(run, setting, protocol.flagship(run), seed)
-    config = dataclasses.replace(config, min_temperature=low, max_temperature=high)
+def _curve(run: harness.Run, regime: str, seed: int) -> list[tuple[int, float, float]]:
+    """Returns (step, best speedup, mean speedup) of 128 samples on each unseen graph."""
+    setting, temperature = settings.small_random_graphs(run), presets.METHODS[regime].sampled_at
+    (config,) = presets.stages(run, setting, regime, seed)
     jobs = [
-        Job(graph, expand(Hardware(), protocol.NUM_DEVICES), low) for graph in setting.test[::5]
+        Job(graph, expand(Hardware(), presets.NUM_DEVICES), temperature) for graph in setting.test
     ]
-    samples, points = run.choose(smoke=32, cpu=128), []
+    request, points = Request(run.choose(smoke=32, cpu=128), seed), []
     history = trainer.run(config, setting.training, trainer.start(config))
     for step, (learner, _) in enumerate(history, 1):
         if step == 1 or step % max(1, config.steps // _TESTS) == 0:
             policy = Policy(config.model, learner.params["policy"])
-            pools = [
-                gflownet.sample_policy(policy, job, job.nominal, Request(samples, seed))
-                for job in jobs
-            ]
+            pools = [gflownet.sample_policy(policy, job, job.nominal, request) for job in jobs]
             speedups = np.array(
                 [j.graph.num_ops / p.makespan for j, p in zip(jobs, pools, strict=True)]
             )

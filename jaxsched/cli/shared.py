@@ -52,7 +52,9 @@ def define_sampling(values: flags.FlagValues, samples: int) -> None:
     flags.DEFINE_integer("samples", samples, "How many schedules to draw.", flag_values=values)
     flags.DEFINE_integer("top_k", 100, "How many of the best to keep.", flag_values=values)
     flags.DEFINE_integer("seed", 0, "One seed gives one result.", flag_values=values)
-    flags.DEFINE_string("checkpoint", None, "A weights file or a training run's folder.", values)
+    flags.DEFINE_string(
+        "checkpoint", None, "A weights file, a training run's folder, or `paper`.", values
+    )
 
 
 def read_graph(values: flags.FlagValues, path: files.PathLike) -> Graph:

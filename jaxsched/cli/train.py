@@ -19,7 +19,7 @@ ARGUMENTS = ""
 _TRAINING = {
     "steps": "The number of batches.",
     "seed": "Decides the initial weights and every batch.",
-    "loss": "variance, trajectory_balance or ppo.",
+    "loss": "variance, trajectory_balance, ppo, or likelihood to warm up stepwise.",
     "graphs_per_step": "Problems in a batch.",
     "trajectories": "Trajectories for each of those problems.",
     "learning_rate": "Adam's peak rate.",
@@ -30,6 +30,7 @@ _TRAINING = {
     "min_ops": "The smallest graph or sub-graph. By default sizes vary from 8 to 256.",
     "max_ops": "The largest. Larger graphs of yours are cut into sub-graphs.",
     "num_devices": "By default it varies from 2 to 64; for stepwise it is 4.",
+    "as_published": "Leave out what we added to the paper's training, and use its form of PPO.",
 }
 _MODEL = {
     "policy": "cached, or the paper's stepwise.",
@@ -37,6 +38,7 @@ _MODEL = {
     "width": "The size of an op's embedding.",
     "heads": "Attention heads for each of the seven masks.",
     "head_size": "The size of each head.",
+    "features": "What stepwise reads: the paper's inputs, or relative times.",
 }
 
 
@@ -51,15 +53,17 @@ def define_flags(values: flags.FlagValues) -> None:
         values,
     )
     flags.DEFINE_string(
-        "checkpoint", None, "Start from these weights; `default` is the shipped ones.", values
+        "checkpoint", None, "Start from these weights; `default` and `paper` are shipped.", values
     )
     flags.DEFINE_integer("checkpoint_every", 200, "Steps between checkpoints.", flag_values=values)
     for config, meanings in ((TrainConfig, _TRAINING), (ModelConfig, _MODEL)):
         for name, meaning in meanings.items():
             default = getattr(config, name)
-            define = {str: flags.DEFINE_string, float: flags.DEFINE_float}.get(
-                type(default), flags.DEFINE_integer
-            )
+            define = {
+                str: flags.DEFINE_string,
+                bool: flags.DEFINE_bool,
+                float: flags.DEFINE_float,
+            }.get(type(default), flags.DEFINE_integer)
             define(name, default, meaning, flag_values=values)  # type: ignore[operator]
     shared.define_reading(values)
     cluster.define_flags(values)

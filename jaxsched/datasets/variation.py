@@ -9,6 +9,16 @@ from numpy.random import Generator
 from jaxsched.problem.graph import Graph, topological_order, with_costs
 from jaxsched.problem.hardware import Hardware
 
+# The share of draws with each trait. Plain problems stay the most common, as they are in use.
+_INTEGER_COSTS, _HEAVY_TAILS = 0.25, 0.25
+_UNEVEN_SPEEDS, _FREE_TRANSFERS, _GROUPED_LINKS = 0.2, 0.33, 0.15
+_LARGEST_INTEGER = 10  # as in the usual benchmark sets, whose ties a policy must handle
+_TAIL_SIGMAS, _SPEED_SIGMA = (0.1, 1.8), 0.35  # of logarithms
+# Mean runtimes for a mean transfer. Half of the draws stop at the lower ceiling, since above it
+# one device alone is often best.
+_LEAST_TRANSFER, _USUAL_TRANSFER, _MOST_TRANSFER = 0.1, 4, 12
+_WITHIN_GROUP = 0.03, 0.5  # what a link in a group costs, as a share of the others
+
 
 def log_uniform(low: float, high: float, rng: Generator) -> float:
     """Draws a number whose logarithm is uniform."""
@@ -20,10 +30,10 @@ def vary_costs(graph: Graph, rng: Generator) -> Graph:
 
     def redraw(values: Float[np.ndarray, "count"]) -> Float[np.ndarray, "count"]:
         kind = rng.random()
-        if kind < 0.25:
-            return rng.integers(1, 11, len(values)).astype(float)
-        if kind < 0.5:
-            return rng.lognormal(0, rng.uniform(0.1, 1.8), len(values))
+        if kind < _INTEGER_COSTS:
+            return rng.integers(1, _LARGEST_INTEGER + 1, len(values)).astype(float)
+        if kind < _INTEGER_COSTS + _HEAVY_TAILS:
+            return rng.lognormal(0, rng.uniform(*_TAIL_SIGMAS), len(values))
         return values
 
     return with_costs(graph, redraw(graph.runtimes), redraw(graph.sizes))
@@ -31,14 +41,17 @@ def vary_costs(graph: Graph, rng: Generator) -> Graph:
 
 def random_hardware(graph: Graph, num_devices: int, rng: Generator) -> Hardware:
     """Draws hardware on which a mean transfer takes from nothing to twelve mean runtimes."""
-    speeds = np.exp(rng.normal(0, 0.35, num_devices)) if rng.random() < 0.2 else None
-    if rng.random() < 0.33 or not graph.total_runtime:
+    speeds = (
+        np.exp(rng.normal(0, _SPEED_SIGMA, num_devices)) if rng.random() < _UNEVEN_SPEEDS else None
+    )
+    if rng.random() < _FREE_TRANSFERS or not graph.total_runtime:
         return Hardware(speeds=speeds)
-    transfer = graph.runtimes.mean() * log_uniform(0.1, 12 if rng.random() < 0.5 else 4, rng)
+    ceiling = _MOST_TRANSFER if rng.random() < 0.5 else _USUAL_TRANSFER
+    transfer = graph.runtimes.mean() * log_uniform(_LEAST_TRANSFER, ceiling, rng)
     links = np.ones((num_devices, num_devices))
-    if rng.random() < 0.15:
+    if rng.random() < _GROUPED_LINKS:
         group = rng.integers(2, size=num_devices)
-        links[group[:, None] == group] = log_uniform(0.03, 0.5, rng)
+        links[group[:, None] == group] = log_uniform(*_WITHIN_GROUP, rng)
     latency_share = rng.choice([0, 0, 1, rng.random()]) if graph.sizes.any() else 1
     bandwidth = math.inf
     if latency_share < 1:

@@ -153,8 +153,7 @@ class CachedPolicy(nnx.Module):
     ) -> Float[Array, "window"]:
         shared = context.scale * self.progress_head(window.progress, context.progress_bias)
         weights = problem.graph.layout.take(context.op_weights, window.op) + shared
-        # Stacking the features would cost a pass over memory for each.
-        logits = sum(weights[:, i] * feature for i, feature in enumerate(window.features))
+        logits = problem.graph.layout.weigh(weights, window.features)
         return logits + (jnp.arange(WINDOW) == WILDCARD) * _log_crowd(window)
 
     def _device_logits(

@@ -3,9 +3,11 @@
 import dataclasses
 
 from jaxsched.problem import limits
-from jaxsched.problem.errors import check_choice, check_integer
+from jaxsched.problem.errors import InputError, check_choice, check_integer
 
 POLICIES = ("cached", "stepwise")
+FEATURES = ("paper", "relative")
+_LARGEST = 4096  # of any size; far past what a device could train
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +21,8 @@ class ModelConfig:
       heads: Attention heads for each of the seven masks.
       head_size: The size of each head.
       num_devices: The most devices that `stepwise` serves. `cached` serves any number.
+      features: What `stepwise` reads: the `paper`'s inputs, or those with times `relative` to when
+        the first device falls free, and each ready op's earliest start on each device.
     """
 
     policy: str = "cached"
@@ -27,9 +31,13 @@ class ModelConfig:
     heads: int = 1
     head_size: int = 8
     num_devices: int = 4
+    features: str = "paper"
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, POLICIES)
+        check_choice("features", self.features, FEATURES)
+        if self.features != "paper" and self.policy != "stepwise":
+            raise InputError(f"features={self.features} needs policy=stepwise")
         for name in ("layers", "width", "heads", "head_size"):
-            check_integer(name, getattr(self, name), 1, 4096)
+            check_integer(name, getattr(self, name), 1, _LARGEST)
         check_integer("num_devices", self.num_devices, 1, limits.MAX_DEVICES)

@@ -10,22 +10,35 @@ from jaxtyping import Array, Float
 from jaxsched.core import environment
 from jaxsched.core.construction import Action, Trajectory
 from jaxsched.core.environment import State
+from jaxsched.core.layouts.interface import ALL, Index
 from jaxsched.core.tensors import Problem
 from jaxsched.models import whole_state
 from jaxsched.models.config import ModelConfig
+from jaxsched.models.features import squash
 from jaxsched.models.interface import Scores, Uniforms
 from jaxsched.models.topoformer import Mlp, Topoformer
 
-_SCALAR_FEATURES = 5  # the runtime, the start time and three flags
+_FLAGS = 3
+# Initial weights on the inputs, relative to the usual ones. Start times grow to dozens of mean
+# runtimes, and after LayerNorm they would drown what is said of the devices.
+_START_GAIN, _DEVICE_GAIN = 0.2, 4.0
 
 
 class StepwisePolicy(nnx.Module):
-    """Implements `Network` for up to `config.num_devices` devices. It cannot see transfer costs."""
+    """Implements `Network` for up to `config.num_devices` devices."""
 
     def __init__(self, config: ModelConfig, *, rngs: nnx.Rngs) -> None:
-        self.num_devices = config.num_devices
-        self.encoder = Topoformer(config, _SCALAR_FEATURES + config.num_devices, 1, rngs=rngs)
-        self.forward_head = Mlp(config.width, config.width, config.num_devices, rngs=rngs)
+        self.num_devices, self.is_relative = config.num_devices, config.features == "relative"
+        placement, waits = ([_DEVICE_GAIN] * config.num_devices * n for n in (1, self.is_relative))
+        gains = [1.0, 1.0 if self.is_relative else _START_GAIN, *placement, *[1.0] * _FLAGS, *waits]
+        self.encoder = Topoformer(config, len(gains), conditions=1, rngs=rngs)
+        self.encoder.embed.kernel[...] *= jnp.array(gains)[:, None]
+        for layer in self.encoder.layers:  # FiLM's first outputs are large, and only noise
+            layer.contract.kernel[...] *= 0
+        # All devices are alike, so a head that starts at zero sits on a saddle point.
+        self.forward_head = Mlp(
+            config.width, config.width, config.num_devices, starts_at_zero=False, rngs=rngs
+        )
         self.backward_head = Mlp(config.width, config.width, 1, rngs=rngs)
 
     def encode(self, problem: Problem, temperature: Float[Array, ""]) -> Float[Array, "width"]:
@@ -34,8 +47,7 @@ class StepwisePolicy(nnx.Module):
     def act(
         self, problem: Problem, context: Float[Array, "width"], state: State, uniforms: Uniforms
     ) -> Action:
-        read = functools.partial(self.logits, problem, context)
-        return whole_state.act(problem, read, state, uniforms)
+        return whole_state.act(problem, self.reader(problem, context), state, uniforms)
 
     def score(
         self,
@@ -44,24 +56,31 @@ class StepwisePolicy(nnx.Module):
         trajectory: Trajectory,
         on_policy: bool = False,
     ) -> Scores:
-        read = functools.partial(self.logits, problem, context)
-        return whole_state.score(problem, read, trajectory, on_policy)
+        return whole_state.score(problem, self.reader(problem, context), trajectory, on_policy)
+
+    def reader(self, problem: Problem, context: Float[Array, "width"]) -> whole_state.Reader:
+        """Returns the policy for one problem and temperature."""
+        return whole_state.Reader(functools.partial(self.logits, problem, context), narrows=True)
 
     def logits(
-        self, problem: Problem, context: Float[Array, "width"], state: State
+        self, problem: Problem, context: Float[Array, "width"], state: State, ops: Index = ALL
     ) -> whole_state.Logits:
-        """Reads the paper's node features."""
-        inputs = [
-            problem.runtime,
-            state.start,
-            jax.nn.one_hot(state.device, self.num_devices),
-            jnp.any(environment.forward_mask(problem, state), axis=1),
-            environment.backward_mask(problem, state),
-            state.device >= 0,
-        ]
-        hidden = self.encoder(jnp.column_stack(inputs), problem.relations, context)
+        """Returns the logits of `ops`."""
+        hidden = self.encoder(self._inputs(problem, state), problem.relations, context, only=ops)
         forward = _columns(self.forward_head(hidden), problem.shape[1])
         return forward, self.backward_head(hidden)[:, 0]
+
+    def _inputs(self, problem: Problem, state: State) -> Float[Array, "ops features"]:
+        actions, scheduled = environment.forward_mask(problem, state), state.device >= 0
+        start, extra = state.start, []
+        if self.is_relative:
+            now = jnp.min(state.clock)
+            start = scheduled * squash(start - now)
+            waits = actions * squash(environment.placements(problem, state).start - now)
+            extra = [_columns(waits, self.num_devices)]
+        placement = jax.nn.one_hot(state.device, self.num_devices)
+        flags = jnp.any(actions, axis=1), environment.backward_mask(problem, state), scheduled
+        return jnp.column_stack([problem.runtime, start, placement, *flags, *extra])
 
 
 def _columns(table: Float[Array, "ops devices"], count: int) -> Float[Array, "ops count"]:

@@ -7,6 +7,7 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Float, Int8
 
+from jaxsched.core.layouts.interface import ALL, Index
 from jaxsched.models.config import ModelConfig
 from jaxsched.problem.topology import NUM_MASKS
 
@@ -31,11 +32,14 @@ def masked_attention(
 
 
 class Mlp(nnx.Module):
-    """Two linear layers with a ReLU between them. It starts out as the zero function."""
+    """Two linear layers with a ReLU between them."""
 
-    def __init__(self, inputs: int, hidden: int, outputs: int, *, rngs: nnx.Rngs) -> None:
+    def __init__(
+        self, inputs: int, hidden: int, outputs: int, *, starts_at_zero: bool = True, rngs: nnx.Rngs
+    ) -> None:
+        initial = nnx.initializers.zeros if starts_at_zero else nnx.initializers.lecun_normal()
         self.hidden = nnx.Linear(inputs, hidden, rngs=rngs)
-        self.output = nnx.Linear(hidden, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
+        self.output = nnx.Linear(hidden, outputs, kernel_init=initial, rngs=rngs)
 
     def __call__(
         self, inputs: Float[Array, "... inputs"], bias: Float[Array, "... hidden"] | float = 0.0
@@ -75,11 +79,12 @@ class Layer(nnx.Module):
         hidden: Float[Array, "ops width"],
         relations: Int8[Array, "ops ops"],
         condition: Float[Array, "width"],
-    ) -> Float[Array, "ops width"]:
-        ops = len(hidden)
-        projected = self.project(self.attention_norm(hidden)).reshape(ops, 3, *self.head_shape)
+        only: Index = ALL,
+    ) -> Float[Array, "queries width"]:
+        projected = self.project(self.attention_norm(hidden)).reshape(-1, 3, *self.head_shape)
         query, key, value = jnp.unstack(projected, axis=1)
-        if ops <= 2 * _QUERY_BLOCK:
+        hidden, query, relations = hidden[only], query[only], jnp.asarray(relations)[only]
+        if len(query) <= 2 * _QUERY_BLOCK:
             attended = masked_attention(query, key, value, relations)
         else:
             attended = lax.map(
@@ -87,7 +92,7 @@ class Layer(nnx.Module):
                 (query[:, None], relations[:, None]),
                 batch_size=_QUERY_BLOCK,
             )
-        hidden += self.combine(attended.reshape(ops, -1))
+        hidden += self.combine(attended.reshape(len(hidden), -1))
         return hidden + self.contract(jax.nn.relu(self.expand(self.mlp_norm(hidden), condition)))
 
 
@@ -131,12 +136,18 @@ class Topoformer(nnx.Module):
         features: Float[Array, "ops features"],
         relations: Int8[Array, "ops ops"],
         condition: Float[Array, "width"],
-    ) -> Float[Array, "ops width"]:
-        """Returns each op's embedding, given `problem.relations` and the embedded condition."""
+        *,
+        only: Index = ALL,
+    ) -> Float[Array, "queries width"]:
+        """Returns each op's embedding, given `problem.relations` and the embedded condition.
+
+        With op numbers as `only`, it returns just theirs, which spares most of the last layer.
+        """
         chex.assert_shape(features, (len(relations), self.embed.in_features))
         chex.assert_shape(relations, (len(features), len(features)))
         chex.assert_shape(condition, (self.embed.out_features,))
         hidden = self.embed(features)
-        for layer in self.layers:
+        *earlier, last = self.layers
+        for layer in earlier:
             hidden = layer(hidden, relations, condition)
-        return hidden
+        return last(hidden, relations, condition, only)

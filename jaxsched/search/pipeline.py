@@ -56,7 +56,8 @@ def schedule(
       top_k: The most candidates to return.
       temperature: The policy's sigma, in units of speedup. By default, four that suit the graph.
       seed: One seed gives one result.
-      checkpoint: A weights file or a training run's folder, in place of the shipped weights.
+      checkpoint: A weights file or a training run's folder, in place of the default weights. Or
+        "paper", for the shipped weights of the paper's own network.
       hedge: Choose candidates to cover hardware that differs from `hardware`.
       target: Returns a schedule's measured makespan. An exception costs that one candidate.
       budget: The most calls of `target`, counting those in `log`.

@@ -1,12 +1,14 @@
 """Samples graphs x temperatures x samples in one vmapped call."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxsched.core import batching, padding, sharding, trees
@@ -19,7 +21,7 @@ from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.samplers import gflownet, pools
-from jaxsched.samplers.interface import Job, Pool
+from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search import evaluation
 from jaxsched.search.options import Options, check_samples
 from jaxsched.training import weights
@@ -123,36 +125,47 @@ def draw(
 ) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
     """Returns the plans and their makespans."""
     mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
-    groups, (ops, devices) = (len(problems.num_ops), len(temperatures)), problems.shape
-    per_sample = ops * (devices + _CELLS_PER_OP)
-    if policy.config.policy == "stepwise":
-        per_sample = 2 * _CELLS_PER_PAIR * ops**2
-    per_encoding = _CELLS_PER_PAIR * ops * min(ops, _QUERIES) + ops**2
-    # Sharing the one graph makes every lookup cheaper.
-    shared = trees.rows(problems.graph, 0) if groups[0] == 1 else None
-
-    def cut(cells: int) -> Work:
-        parts = math.ceil(mesh.size / math.prod(groups))  # so that every device has a row
-        block = max(1, min(math.ceil(samples / parts), cells // per_sample))
-        graph, column, part = np.indices((*groups, math.ceil(samples / block)), np.int32).reshape(
-            3, -1
-        )
-
-        def call(rows: Rows) -> Call:
-            own = None if shared else trees.rows(problems.graph, graph[rows])
-            costs = trees.rows(problems.costs, graph[rows])
-            batch = gflownet.Row(own, costs, sigmas[column[rows]], column[rows], part[rows] * block)  # type: ignore[arg-type]
-            return gflownet.draw.bind(
-                policy, shared, batch, np.uint32(seed), block=block, mesh=mesh
-            )
-
-        most = max(1, cells // (block * per_sample + per_encoding))
-        size = min(sharding.shardable(len(graph), mesh), most * mesh.size)
-        return Work(
-            len(graph), size, call, lambda rows, drawn: trees.rows(drawn, slice(len(rows) * block))
-        )
-
+    cut = functools.partial(_work, policy, problems, sigmas, Request(samples, seed), mesh)
     drawn = trees.concatenate(batching.run(cut, _CELLS_PER_CALL, mesh))
+    groups = len(problems.num_ops), len(temperatures)
     return jax.tree.map(
         lambda leaf: leaf.reshape(*groups, -1, *leaf.shape[1:])[:, :, :samples], drawn
     )
+
+
+def _work(
+    policy: Policy,
+    problems: Problem,
+    temperatures: Float[np.ndarray, "temperatures"],
+    request: Request,
+    mesh: Mesh,
+    cells: int,
+) -> Work:
+    """A row is a block of one graph's samples at one temperature."""
+    graphs, (per_sample, per_row) = len(problems.num_ops), _cells(policy, *problems.shape)
+    parts = math.ceil(mesh.size / (graphs * len(temperatures)))  # so that every device has a row
+    block = max(1, min(math.ceil(request.samples / parts), cells // per_sample))
+    grid = np.mgrid[:graphs, : len(temperatures), 0 : request.samples : block]
+    graph, column, first = grid.astype(np.int32).reshape(3, -1)
+    # Sharing the one graph makes every lookup cheaper.
+    shared, own = (trees.rows(problems.graph, 0), None) if graphs == 1 else (None, problems.graph)
+
+    def call(rows: Rows) -> Call:
+        structure, costs = trees.rows((own, problems.costs), graph[rows])
+        numbers = trees.rows((temperatures[column], column, first), rows)
+        batch, seed = gflownet.Row(structure, costs, *numbers), np.uint32(request.seed)
+        return gflownet.draw.bind(policy, shared, batch, seed, block=block, mesh=mesh)
+
+    def collect(rows: Rows, drawn: Any) -> Any:
+        return trees.rows(drawn, slice(len(rows) * block))
+
+    most = max(1, cells // (block * per_sample + per_row)) * mesh.size
+    return Work(len(graph), min(sharding.shardable(len(graph), mesh), most), call, collect)
+
+
+def _cells(policy: Policy, ops: int, devices: int) -> tuple[int, int]:
+    """Returns about how many numbers a sample holds, and how many a row's encoding does."""
+    encoding = _CELLS_PER_PAIR * ops * min(ops, _QUERIES) + ops**2
+    if policy.config.policy == "stepwise":
+        return 2 * _CELLS_PER_PAIR * ops**2, encoding
+    return ops * (devices + _CELLS_PER_OP), encoding

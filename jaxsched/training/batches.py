@@ -1,5 +1,6 @@
 """Makes each step's problems from the seed and the step's number alone, so a run can resume."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -39,6 +40,7 @@ _STRATA = (
 _TIGHT_SHARE, _TIGHT_DRAWS, _TIGHT_PARALLELISM = 0.35, 3, 1.1
 _FEWEST_OPS, _MOST_OPS = _STRATA[0].ops[0], _STRATA[-1].ops[1]
 _OPS_STRIDE = 16  # a run has few sizes, so each can have a tighter bucket than sampling does
+_STEPWISE_STRIDE = 25
 
 
 def make_batch(
@@ -51,9 +53,14 @@ def make_batch(
     if config.min_ops or config.max_ops:
         most = config.max_ops or max(config.min_ops or 0, _MOST_OPS)
         fewest = config.min_ops or min(_FEWEST_OPS, most)
-    num_ops = round(variation.log_uniform(fewest, most, rng))
+    draw_size = (
+        rng.uniform if config.as_published else functools.partial(variation.log_uniform, rng=rng)
+    )
+    num_ops = round(draw_size(fewest, most))
     if graphs:
         most = min(most, max(graph.num_ops for graph in graphs))
+    if config.model.policy == "stepwise":  # its cost is cubic, so a few more compilations pay
+        most = min(most, buckets.round_up(num_ops, _STEPWISE_STRIDE))
     fixed = config.num_devices or (config.model.policy == "stepwise" and config.model.num_devices)
     least_devices, most_devices = (fixed, fixed) if fixed else stratum.devices
     ops = min(op_bucket(config.model, most), buckets.round_up(most, _OPS_STRIDE))

@@ -13,7 +13,7 @@ from jaxsched.problem.files import PathLike, check_local, check_writable, write_
 from jaxsched.training import weights
 from jaxsched.training.update import Learner
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class RunFolder:
@@ -80,10 +80,17 @@ class RunFolder:
             stored = dict(json.loads(path.read_bytes()))
         except (ValueError, TypeError):
             raise InputError(f"{path}: the run's description is damaged") from None
-        # Only what the folder records is compared, so later releases may add settings.
-        for name, value in stored.items():
+        for name, value in _migrated(stored).items():
             if description.get(name) != value:
                 raise InputError(
                     f"{path}: this folder holds a run with {name}={value}, not "
                     f"{description.get(name)}; use another folder, with --checkpoint to build on it"
                 )
+
+
+def _migrated(description: dict[str, Any]) -> dict[str, Any]:
+    """Adds the settings that an earlier version lacked, with the values that it implied."""
+    if description.get("format_version") != 1 or not isinstance(description.get("model"), dict):
+        return description
+    model = {**description["model"], "features": "paper"}
+    return {**description, "format_version": 2, "model": model, "as_published": False}

@@ -5,9 +5,9 @@ import dataclasses
 from jaxsched.datasets.families import FAMILIES, PAPER_FAMILIES
 from jaxsched.models.config import ModelConfig
 from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, check_choice, check_integer, check_number
+from jaxsched.problem.errors import InputError, brief, check_choice, check_integer, check_number
 
-LOSSES = ("variance", "trajectory_balance", "ppo")
+LOSSES = ("variance", "trajectory_balance", "ppo", "likelihood")
 MIXES = ("varied", "proxy")
 MAX_TRAINING_OPS = 1024  # scoring a trajectory takes memory quadratic in its length
 
@@ -20,7 +20,8 @@ class TrainConfig:
       steps: The number of batches.
       seed: Decides the initial weights and every batch.
       model: The network, unless training starts from a checkpoint.
-      loss: `variance` (equation 9), `trajectory_balance` or `ppo`.
+      loss: `variance` (equation 8), `trajectory_balance`, `ppo`, or for `stepwise` the `likelihood`
+        of one random step from each of the shipped policy's trajectories, as a warm start.
       graphs_per_step: Problems in a batch, each with its own hardware and temperature.
       trajectories: Trajectories for each of those problems.
       learning_rate: Adam's peak rate.
@@ -32,6 +33,9 @@ class TrainConfig:
       min_ops: With `max_ops`, the sizes of random graphs and of sub-graphs of larger given ones.
       max_ops: See `min_ops`. By default, sizes vary from 8 to 256.
       num_devices: The number of devices. By default it varies from 2 to 64.
+      as_published: Do without what we added to the paper's training: the warm-up and the cosine
+        decay, gradient clipping, balancing the loss across temperatures, and log-uniform sizes.
+        PPO then maximises the reward `R` itself, with advantages that are not standardised.
     """
 
     steps: int = 2000
@@ -49,6 +53,7 @@ class TrainConfig:
     min_ops: int | None = None
     max_ops: int | None = None
     num_devices: int | None = None
+    as_published: bool = False
 
     def __post_init__(self) -> None:
         check_integer("steps", self.steps, 1)
@@ -56,6 +61,8 @@ class TrainConfig:
         check_integer("graphs_per_step", self.graphs_per_step, 1, 1024)
         check_integer("trajectories", self.trajectories, 2, 65_536)
         check_choice("loss", self.loss, LOSSES)
+        if not isinstance(self.as_published, bool):
+            raise InputError(f"as_published must be True or False, not {brief(self.as_published)}")
         check_choice("mix", self.mix, MIXES)
         check_number("entropy_bonus", self.entropy_bonus)
         for name in ("learning_rate", "min_temperature", "max_temperature"):

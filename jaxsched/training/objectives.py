@@ -3,18 +3,29 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsched.core import reward
 from jaxsched.core.construction import Trajectory
 from jaxsched.core.tensors import Problem
-from jaxsched.models import estimators, rollout
+from jaxsched.models import estimators, rollout, whole_state
 from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Params, Scores
 from jaxsched.models.modules import Builder, bind
 from jaxsched.models.policy import Policy
+from jaxsched.models.stepwise import StepwisePolicy
 from jaxsched.training import losses, ppo
+
+
+class Recipe(NamedTuple):
+    """The part of a run's configuration that shapes the compiled step."""
+
+    model: ModelConfig
+    loss: str
+    trajectories: int
+    as_published: bool
 
 
 class Group(NamedTuple):
@@ -23,6 +34,7 @@ class Group(NamedTuple):
     problem: Problem
     temperature: Float[Array, ""]
     trajectories: Trajectory
+    keys: PRNGKeyArray  # that drew them
     real: Bool[Array, "samples"]  # the others only fill out the last shard
     entropy_bonus: Float[Array, ""]
     before: Any = None  # what `Objective.prepare` returned
@@ -48,9 +60,9 @@ class Loss(NamedTuple):
 class Objective(NamedTuple):
     """A loss, and what it needs around it."""
 
-    loss: Callable[[ModelConfig, Params, Group], Loss]
+    loss: Callable[[Recipe, Params, Group], Loss]
     estimator: Builder | None = None  # a second network, under "estimator" in the parameters
-    prepare: Callable[[ModelConfig, Params, Group], Any] = lambda *_: None  # before any epoch
+    prepare: Callable[[Recipe, Params, Group], Any] = lambda *_: None  # before any epoch
     epochs: int = 1
 
 
@@ -59,60 +71,89 @@ class _Before(NamedTuple):
     advantage: Float[Array, "samples steps"]
 
 
-def _variance(model: ModelConfig, params: Params, group: Group) -> Loss:
-    zetas = _zetas(model, params, group, offset=jnp.mean(group.speedup, where=group.real))
+def _variance(recipe: Recipe, params: Params, group: Group) -> Loss:
+    zetas = _zetas(recipe, params, group, offset=jnp.mean(group.speedup, where=group.real))
     loss = losses.variance_loss(zetas, where=group.real)
-    return Loss(losses.balanced(loss), loss)
+    return _weigh(recipe, loss)
 
 
-def _trajectory_balance(model: ModelConfig, params: Params, group: Group) -> Loss:
-    estimator = bind(estimators.LogPartition, model, params["estimator"])
+def _trajectory_balance(recipe: Recipe, params: Params, group: Group) -> Loss:
+    estimator = bind(estimators.LogPartition, recipe.model, params["estimator"])
     log_partition = estimator(group.problem, group.temperature)
-    zetas = _zetas(model, params, group)
+    zetas = _zetas(recipe, params, group)
     loss = losses.trajectory_balance_loss(zetas, log_partition, where=group.real)
-    return Loss(losses.balanced(loss), loss)
+    return _weigh(recipe, loss)
 
 
-def _zetas(
-    model: ModelConfig, params: Params, group: Group, offset: Float[Array, ""] | None = None
-) -> Float[Array, "samples"]:
-    makespan = group.trajectories.makespan
-    log_reward = reward.log_reward(group.problem, makespan, group.temperature, offset=offset)
-    return losses.zeta(_scores(model, params, group, on_policy=True), log_reward)
-
-
-def _prepare_ppo(model: ModelConfig, params: Params, group: Group) -> _Before:
-    advantage = ppo.advantages(_values(model, params, group), group.speedup, group.problem.op_mask)
-    return _Before(
-        _scores(model, params, group, on_policy=True).log_forward,
-        ppo.standardised(advantage / group.temperature, group.counted),
+def _weigh(recipe: Recipe, squared_error: Float[Array, ""]) -> Loss:
+    return Loss(
+        squared_error if recipe.as_published else losses.balanced(squared_error), squared_error
     )
 
 
-def _ppo(model: ModelConfig, params: Params, group: Group) -> Loss:
-    scores, counted = _scores(model, params, group), group.counted
+def _likelihood(recipe: Recipe, params: Params, group: Group) -> Loss:
+    """One trajectory's states are much alike and each costs a whole reading, so it takes one."""
+    problem, network = group.problem, bind(StepwisePolicy, recipe.model, params["policy"])
+    reader = network.reader(problem, network.encode(problem, group.temperature))
+
+    def log_likelihood(trajectory: Trajectory, key: PRNGKeyArray) -> Float[Array, ""]:
+        step = jax.random.randint(jax.random.fold_in(key, 1), (), 0, problem.num_ops)
+        scores = whole_state.score_one_state(problem, reader, trajectory, step)
+        return scores.log_forward + scores.log_backward
+
+    loss = -jnp.mean(jax.vmap(log_likelihood)(group.trajectories, group.keys), where=group.real)
+    return Loss(loss, loss)
+
+
+def _zetas(
+    recipe: Recipe, params: Params, group: Group, offset: Float[Array, ""] | None = None
+) -> Float[Array, "samples"]:
+    makespan = group.trajectories.makespan
+    log_reward = reward.log_reward(group.problem, makespan, group.temperature, offset=offset)
+    return losses.zeta(_scores(recipe, params, group, on_policy=True), log_reward)
+
+
+def _prepare_ppo(recipe: Recipe, params: Params, group: Group) -> _Before:
+    advantage = ppo.advantages(*_values(recipe, params, group), group.problem.op_mask)
+    if not recipe.as_published:
+        advantage = ppo.standardised(advantage / group.temperature, group.counted)
+    return _Before(_scores(recipe, params, group, on_policy=True).log_forward, advantage)
+
+
+def _ppo(recipe: Recipe, params: Params, group: Group) -> Loss:
+    scores, counted = _scores(recipe, params, group), group.counted
     log_ratio = scores.log_forward - group.before.log_forward
-    errors = _values(model, params, group) - group.speedup[:, None]
+    values, returns = _values(recipe, params, group)
     loss = (
         ppo.clipped_surrogate(log_ratio, group.before.advantage, counted)
-        + jnp.mean(jnp.square(errors), where=counted)
+        + jnp.mean(jnp.square(values - returns[:, None]), where=counted)
         - group.entropy_bonus * jnp.mean(scores.entropy, where=counted)
     )
     return Loss(loss, loss)
 
 
-def _scores(model: ModelConfig, params: Params, group: Group, on_policy: bool = False) -> Scores:
-    policy = Policy(model, params["policy"])
+def _scores(recipe: Recipe, params: Params, group: Group, on_policy: bool = False) -> Scores:
+    policy = Policy(recipe.model, params["policy"])
     return rollout.score(policy, group.problem, group.temperature, group.trajectories, on_policy)
 
 
-def _values(model: ModelConfig, params: Params, group: Group) -> Float[Array, "samples steps"]:
-    critic = bind(estimators.Critic, model, params["estimator"])
-    return critic(group.problem, group.temperature, group.trajectories)
+def _values(
+    recipe: Recipe, params: Params, group: Group
+) -> tuple[Float[Array, "samples steps"], Float[Array, "samples"]]:
+    """Returns the critic's values and the returns: speedups or, as published, rewards."""
+    problem, critic = group.problem, bind(estimators.Critic, recipe.model, params["estimator"])
+    values = critic(problem, group.temperature, group.trajectories)
+    if not recipe.as_published:
+        return values, group.speedup
+    returns = reward.log_reward(problem, group.trajectories.makespan, group.temperature)
+    # The critic still thinks in speedups, of which none passes the number of devices.
+    ahead = jnp.minimum((values - group.speedup[:, None]) / group.temperature + returns[:, None], 0)
+    return jnp.exp(ahead), jnp.exp(returns)
 
 
 OBJECTIVES = {
     "variance": Objective(_variance),
     "trajectory_balance": Objective(_trajectory_balance, estimators.LogPartition),
     "ppo": Objective(_ppo, estimators.Critic, _prepare_ppo, ppo.EPOCHS),
+    "likelihood": Objective(_likelihood),
 }

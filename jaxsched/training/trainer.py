@@ -40,8 +40,8 @@ def train(
       output_dir: The folder for checkpoints, `metrics.jsonl` and `policy.npz`.
       config: What to train, and how.
       graphs: The graphs to train on, in place of random ones.
-      checkpoint: Weights to start from, or "default" for the shipped ones. Their network replaces
-        `config.model`.
+      checkpoint: Weights to start from, or "default" or "paper" for shipped ones. Their network
+        replaces `config.model`.
       checkpoint_every: The number of steps between checkpoints.
 
     Returns:
@@ -64,6 +64,8 @@ def train(
     model = config.model
     if model.policy == "stepwise" and (config.num_devices or 0) > model.num_devices:
         raise InputError(f"this stepwise network serves at most {model.num_devices} devices")
+    if config.loss == "likelihood" and model.policy != "stepwise":
+        raise InputError("loss=likelihood needs policy=stepwise")
 
     digest = hashlib.sha256("".join(map(fingerprint, graphs or [])).encode()).hexdigest()
     folder = RunFolder(output_dir, {**dataclasses.asdict(config), "graphs": graphs and digest})
@@ -111,7 +113,7 @@ def run(
 
 def recipe(config: TrainConfig) -> update.Recipe:
     """Returns what the compiled step depends on."""
-    return update.Recipe(config.model, config.loss, config.trajectories)
+    return update.Recipe(config.model, config.loss, config.trajectories, config.as_published)
 
 
 def batch_at(
@@ -124,14 +126,19 @@ def batch_at(
         "learning_rate": np.float32(_learning_rate(config, step)),
         "entropy_bonus": np.float32(config.entropy_bonus * (1 - step / config.steps)),
     }
+    teacher = weights.load() if config.loss == "likelihood" else None
     problems, temperatures = batches.make_batch(config, graphs, step, machine)
-    return update.Batch(problems, temperatures, **numbers)  # type: ignore[arg-type]
+    return update.Batch(problems, temperatures, teacher, **numbers)  # type: ignore[arg-type]
 
 
 def _learning_rate(config: TrainConfig, step: int) -> float:
     """A short warm-up, then a cosine decay or, for PPO as in the paper, an exponential one."""
     progress = step / config.steps
-    cosine = _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * progress)) / 2
-    decay = _LAST_PPO_RATE**progress if config.loss == "ppo" else cosine
-    warm = min(1.0, (step + 1) / min(_WARM_UP_STEPS, _WARM_UP_SHARE * config.steps))
-    return config.learning_rate * decay * warm
+    if config.loss == "ppo":
+        decay = _LAST_PPO_RATE**progress
+    elif config.as_published:
+        decay = 1.0
+    else:
+        decay = _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * progress)) / 2
+    warm_up = 1 if config.as_published else min(_WARM_UP_STEPS, _WARM_UP_SHARE * config.steps)
+    return config.learning_rate * decay * min(1.0, (step + 1) / warm_up)

@@ -14,24 +14,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxsched.core import sharding
 from jaxsched.core.tensors import Problem
 from jaxsched.models import rollout
-from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Params
 from jaxsched.models.modules import initialise
 from jaxsched.models.policy import Policy
-from jaxsched.training.objectives import OBJECTIVES, Group
+from jaxsched.training.objectives import OBJECTIVES, Group, Recipe
 
 _LARGEST_GRADIENT = 1.0  # one cold batch can otherwise undo much training
-_OPTIMISER = optax.chain(optax.clip_by_global_norm(_LARGEST_GRADIENT), optax.scale_by_adam())
 
 Metrics = dict[str, Float[Array, ""]]
-
-
-class Recipe(NamedTuple):
-    """The part of a run's configuration that shapes the compiled step."""
-
-    model: ModelConfig
-    loss: str
-    trajectories: int
 
 
 class Batch(NamedTuple):
@@ -39,6 +29,7 @@ class Batch(NamedTuple):
 
     problems: Problem
     temperatures: Float[Array, "groups"]
+    teacher: Policy | None  # draws the trajectories, if the learner does not
     seed: Int[Array, ""]
     step: Int[Array, ""]
     learning_rate: Float[Array, ""]
@@ -57,7 +48,7 @@ def start(recipe: Recipe, policy: Policy, key: PRNGKeyArray) -> Learner:
     params = {"policy": policy.params}
     if estimator := OBJECTIVES[recipe.loss].estimator:
         params["estimator"] = initialise(estimator, recipe.model, key)
-    return Learner(params, jax.jit(_OPTIMISER.init)(params))
+    return Learner(params, jax.jit(_optimiser(recipe).init)(params))
 
 
 @functools.partial(jax.jit, static_argnames=("recipe", "mesh"))
@@ -66,19 +57,20 @@ def update(
 ) -> tuple[Learner, Metrics]:
     """Trains on one batch. Its samples are spread over `mesh`, and its means span all shards."""
     objective = OBJECTIVES[recipe.loss]
-    groups = _draw(Policy(recipe.model, learner.params["policy"]), batch, recipe.trajectories, mesh)
-    prepare = functools.partial(objective.prepare, recipe.model, learner.params)
+    policy = batch.teacher or Policy(recipe.model, learner.params["policy"])
+    groups = _draw(policy, batch, recipe.trajectories, mesh)
+    prepare = functools.partial(objective.prepare, recipe, learner.params)
     groups = groups._replace(before=jax.vmap(prepare)(groups))
 
     def batch_loss(params: Params) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        loss = jax.vmap(functools.partial(objective.loss, recipe.model, params))(groups)
+        loss = jax.vmap(functools.partial(objective.loss, recipe, params))(groups)
         return jnp.mean(loss.weighted), jnp.mean(loss.plain)
 
     def descend(learner: Learner, _: None) -> tuple[Learner, Metrics]:
         gradients, loss = jax.grad(batch_loss, has_aux=True)(learner.params)
         norm = optax.tree.norm(gradients)
         gradients = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(norm), leaf, 0), gradients)
-        direction, optimiser = _OPTIMISER.update(gradients, learner.optimiser)
+        direction, optimiser = _optimiser(recipe).update(gradients, learner.optimiser)
         params = optax.tree.add_scale(learner.params, -batch.learning_rate, direction)
         return Learner(params, optimiser), {"loss": loss, "gradient_norm": norm}
 
@@ -86,6 +78,12 @@ def update(
     metrics = {name: values[0] for name, values in history.items()}
     metrics["speedup"] = jnp.mean(jax.vmap(lambda group: group.speedup)(groups), where=groups.real)
     return sharding.replicated((learner, metrics), mesh)
+
+
+@functools.cache  # so that `jit` knows its functions again
+def _optimiser(recipe: Recipe) -> optax.GradientTransformation:
+    clip = optax.identity() if recipe.as_published else optax.clip_by_global_norm(_LARGEST_GRADIENT)
+    return optax.chain(clip, optax.scale_by_adam())
 
 
 def _draw(policy: Policy, batch: Batch, trajectories: int, mesh: Mesh) -> Group:
@@ -98,6 +96,5 @@ def _draw(policy: Policy, batch: Batch, trajectories: int, mesh: Mesh) -> Group:
         (policy, batch.problems, batch.temperatures), keys
     )
     real = jnp.tile(samples < trajectories, (count, 1))
-    return Group(
-        batch.problems, batch.temperatures, drawn, real, jnp.full(count, batch.entropy_bonus)
-    )
+    bonus = jnp.full(count, batch.entropy_bonus)
+    return Group(batch.problems, batch.temperatures, drawn, keys, real, bonus)

@@ -15,9 +15,10 @@ from jaxsched.models.policy import Policy
 from jaxsched.problem.errors import InputError, located
 from jaxsched.problem.files import PathLike, write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 had no `features`, and meant the paper's
 FILE_NAME = "policy.npz"
 SHIPPED = Path(__file__).parents[1] / "assets" / FILE_NAME
+NAMED = {"default": SHIPPED, "paper": SHIPPED.with_name("paper.npz")}
 
 
 def save(policy: Policy, path: PathLike) -> None:
@@ -27,20 +28,28 @@ def save(policy: Policy, path: PathLike) -> None:
         _name(key): np.asarray(leaf) for key, leaf in jax.tree.leaves_with_path(policy.params)
     }
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, header=json.dumps(header), **arrays)
+    np.savez(buffer, header=json.dumps(header), **arrays)  # type: ignore[arg-type]
     write_atomically(path, buffer.getvalue())
 
 
 def load(checkpoint: PathLike | None = None) -> Policy:
-    """Reads a weights file, the one in a training run's folder, or else the shipped one."""
-    path = Path(checkpoint) if checkpoint is not None else SHIPPED
+    """Reads a weights file, the one in a training run's folder, or shipped weights by name."""
+    path = _locate(checkpoint)
     if path.is_dir():
         path /= FILE_NAME
     with located(path):
         try:
-            return _parse(path.read_bytes(), trusted=checkpoint is None)
+            return _parse(path.read_bytes(), trusted=path in NAMED.values())
         except OSError as error:
             raise InputError(f"cannot read the checkpoint: {error.strerror}") from None
+
+
+def _locate(checkpoint: PathLike | None) -> Path:
+    if checkpoint is None:
+        return SHIPPED
+    # A caller's own weights of that name come first.
+    is_own = Path(checkpoint).is_file() or Path(checkpoint, FILE_NAME).is_file()
+    return Path(checkpoint) if is_own else NAMED.get(checkpoint, Path(checkpoint))  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=8)
@@ -48,9 +57,10 @@ def _parse(content: bytes, trusted: bool) -> Policy:
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             arrays = dict(archive)
+        arrays.pop("allow_pickle", None)  # version 1 passed it, and NumPy before 2.2 stored it
         header = json.loads(str(arrays.pop("header")))
         version = header["format_version"]
-        config = ModelConfig(**header["model"]) if version == FORMAT_VERSION else None
+        config = ModelConfig(**header["model"]) if version in (1, FORMAT_VERSION) else None
     except Exception as error:  # zipfile, zlib and NumPy each have their own
         raise InputError(
             f"the checkpoint is damaged or is no jaxsched weights file ({type(error).__name__})"
@@ -60,7 +70,9 @@ def _parse(content: bytes, trusted: bool) -> Policy:
             f"the checkpoint has format version {version}; upgrade jaxsched to read it"
         )
 
-    if not trusted:  # the check imports Flax and builds the network; a test covers the shipped file
+    if (
+        not trusted
+    ):  # the check imports Flax and builds the network; a test covers the shipped files
         _check_arrays(config, arrays)
     params: Params = {}
     for name, array in arrays.items():

@@ -11,6 +11,8 @@ from experiments import against_release, awkward_targets, harness, timing
 from jaxsched import Graph, Schedule
 
 LAUNCHERS = {
+    "paper.learning_from_nothing": "learning_from_nothing",
+    "paper.robustness_map": "robustness_map",
     "paper.robustness": "table1",
     "paper.generalisation": "table2",
     "paper.real_networks": "table3",

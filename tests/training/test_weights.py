@@ -1,9 +1,12 @@
 import json
+import shutil
+import zipfile
 
 import chex
 import numpy as np
 import pytest
 
+import jaxsched
 from jaxsched import InputError
 from jaxsched.training import weights
 
@@ -28,6 +31,31 @@ def test_damaged_weights_are_refused(damage, tmp_path):
         weights.load(path)
 
 
-def test_the_shipped_weights_are_small_and_whole():
-    chex.assert_trees_all_equal(weights.load(weights.SHIPPED), weights.load())
-    assert weights.SHIPPED.stat().st_size < 3e6
+@pytest.mark.parametrize("name", weights.NAMED)
+def test_the_shipped_weights_are_small_and_whole(name, tmp_path):
+    copy = shutil.copy(weights.NAMED[name], tmp_path / "copy.npz")  # which is checked on loading
+    chex.assert_trees_all_equal(weights.load(copy), weights.load(name))
+    assert copy.stat().st_size < 3e6
+
+
+def test_the_papers_network_follows_the_temperature(graph):
+    assert weights.load("paper").config.policy == "stepwise"
+    cold, hot = jaxsched.sweep(graph, [0.005, 1], samples=512, checkpoint="paper").rows
+    assert cold["best"] > 0.97 * jaxsched.schedule(graph, sampler="list").best.speedup
+    assert cold["mean"] > 1.3 * hot["mean"]
+
+
+def test_a_callers_own_weights_of_a_shipped_name_come_first(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "paper").mkdir()
+    assert weights.load("paper").config.policy == "stepwise"
+    shutil.copy(weights.SHIPPED, tmp_path / "paper")
+    assert weights.load("paper").config.policy == "cached"
+
+
+def test_weights_written_under_numpy_2_1_load(tmp_path):
+    """It took `allow_pickle=False` for one more array to store."""
+    path = shutil.copy(weights.SHIPPED, tmp_path / "colab.npz")
+    with zipfile.ZipFile(path, "a") as archive, archive.open("allow_pickle.npy", "w") as file:
+        np.save(file, np.array(False))
+    chex.assert_trees_all_equal(weights.load(path), weights.load())

@@ -5,7 +5,8 @@ every turn of a loop whose length it does not know.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -95,6 +96,13 @@ class Dense:
     def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
         return jax.tree.map(lambda table: _rows(table, ops), function(ALL))
 
+    def weigh(
+        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
+    ) -> Float[Array, "rows"]:
+        # On a TPU, stacking them would cost a pass over memory for each.
+        terms = (weights[:, index] * column for index, column in enumerate(columns))
+        return functools.reduce(jnp.add, terms)
+
     def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
         return value, table
 
@@ -119,6 +127,9 @@ class Dense:
     ) -> Carry:
         size = self.take(edges.size, op)
         return visit(initial, Row(size >= 0, jnp.arange(len(size), dtype=jnp.int32), size))
+
+    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
+        return function(ALL)
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> int:
         return ops

@@ -1,6 +1,6 @@
 """The primitives behind which the layouts differ. Each is written for one schedule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -76,6 +76,11 @@ class Layout(Protocol):
     def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
         """Returns `function(ops)`, which may be cheaper to pick out of `function(ALL)`."""
 
+    def weigh(
+        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
+    ) -> Float[Array, "rows"]:
+        """Returns the weighted sum of `columns` in each row."""
+
     def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
         """Returns both. `value` was read from `table`, which is about to be updated."""
 
@@ -98,6 +103,9 @@ class Layout(Protocol):
         width: int = 4,
     ) -> Carry:
         """Folds `visit` over the neighbours of `op`: all at once, or else `width` at a time."""
+
+    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
+        """Returns `function(ops)`, for some distinct ops that include the `needed` ones."""
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
         """Returns the length of a loop over the ops. Its body must be harmless on padding."""

@@ -1,7 +1,8 @@
 """Adjacency in compressed rows, read by gathers. The work follows the graph, not its padding."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from jaxsched.core import bitset
-from jaxsched.core.layouts.interface import Carry, Index, Neighbours, Tree
+from jaxsched.core.layouts.interface import ALL, Carry, Index, Neighbours, Tree
+
+# `narrow` compiles its function for each of these shares of the ops, and for all of them.
+_NARROW_SHARES, _NARROWEST = (0.25, 0.5), 8
 
 
 class CompressedRows(NamedTuple):
@@ -88,6 +92,11 @@ class Sparse:
     def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
         return function(ops)
 
+    def weigh(
+        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
+    ) -> Float[Array, "rows"]:
+        return jnp.sum(weights * jnp.stack(columns, axis=1), axis=1)
+
     def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
         # Only if the read comes strictly first does XLA update the table in place.
         return lax.optimization_barrier((value, table))
@@ -117,6 +126,15 @@ class Sparse:
             lambda turn, carry: visit(carry, _block(edges, first + turn * width, end, width)),
             initial,
         )
+
+    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
+        sizes = [int(share * len(needed)) for share in _NARROW_SHARES]
+        sizes = [size for size in sizes if size >= _NARROWEST]
+        first = jnp.argsort(~needed, stable=True)
+        choices: list[Index] = [*(first[:size] for size in sizes), ALL]
+        branches = [functools.partial(function, ops) for ops in choices]
+        count = _batch_max(jnp.sum(needed, dtype=jnp.int32))
+        return lax.switch(jnp.sum(count > np.array(sizes, np.int32)), branches)
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
         return _batch_max(num_ops)
@@ -162,6 +180,9 @@ class PaddedLists(Sparse):
     ) -> Carry:
         first, end = _gather(edges.offsets, op), _gather(edges.offsets, op + 1)
         return visit(initial, _block(edges, first, end, self.width))
+
+    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
+        return function(ALL)
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> int:
         return ops

@@ -1,0 +1,98 @@
+"""The paper's three targets. It gives no constants, so each table's are calibrated.
+
+They are set so that list scheduling keeps the share of its speedup that it keeps in that table.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import optimize
+
+import jaxsched
+from experiments.harness import Run
+from experiments.paper.presets import NUM_DEVICES
+from jaxsched import Graph, Hardware, Schedule
+from jaxsched.problem.graph import with_costs
+from jaxsched.problem.hardware import expand
+from jaxsched.problem.schedule import linearise, replay
+
+NAMES = ("noisy", "bandwidth", "latency")
+# List scheduling's speedup on the proxy, and then on each target.
+_PUBLISHED = {"single": (3.23, 2.75, 1.02, 1.74), "real": (2.74, 2.51, 0.89, 1.43)}
+_NOISE_DRAWS = 10  # one draw of the runtimes would swamp the differences between methods
+_MINOR_TERM = 0.1  # in the paper, one term of the linear model only dominates the other
+_SEARCHED = {"noisy": (0.0, 3.0), "bandwidth": (0.0, 100.0), "latency": (0.0, 100.0)}
+
+
+class Target(NamedTuple):
+    """One of `NAMES`, at a strength: the sigma of log-normal runtimes, or else mean runtimes for
+    a mean transfer."""
+
+    name: str
+    strength: float
+    minor_term: float = 0.0
+
+    def speedups(
+        self, graph: Graph, schedules: Sequence[Schedule]
+    ) -> Float[np.ndarray, "draws schedules"]:
+        """Returns each schedule's speedup over one device, for each draw of the runtimes."""
+        orders, devices = np.array([linearise(graph, one.devices) for one in schedules]).swapaxes(
+            0, 1
+        )
+        machine = expand(self.hardware(graph), NUM_DEVICES)
+        return np.array(
+            [
+                true.total_runtime / replay(true, machine, orders, devices).finish.max(axis=1)
+                for true in self._truths(graph)
+            ]
+        )
+
+    def best_speedup(self, graph: Graph, schedules: Sequence[Schedule]) -> float:
+        """Returns the speedup of the schedule that is fastest here."""
+        return float(self.speedups(graph, schedules).max(axis=1).mean())
+
+    def hardware(self, graph: Graph) -> Hardware:
+        """Returns what transfers cost."""
+        major = self.strength * graph.runtimes.mean()
+        if self.name == "noisy" or not major:
+            return Hardware()
+        minor = self.minor_term * major
+        latency, transfer = (major, minor) if self.name == "latency" else (minor, major)
+        return Hardware(latency, graph.sizes.mean() / transfer if transfer else math.inf)
+
+    def _truths(self, graph: Graph) -> list[Graph]:
+        if self.name != "noisy":
+            return [graph]
+        normal = np.random.default_rng(0).normal(size=(_NOISE_DRAWS, graph.num_ops))
+        factors = np.exp(self.strength * normal)
+        return [with_costs(graph, graph.runtimes * row, graph.sizes) for row in factors]
+
+
+def calibrate(run: Run, table: str, graphs: Sequence[Graph]) -> list[Target]:
+    """Returns the targets for the test graphs of a table, or none if the table has none."""
+    if table not in _PUBLISHED:
+        return []
+    (on_proxy, *published), minor_term = (
+        _PUBLISHED[table],
+        run.choose(smoke=0.0, cpu=0.0, paper=_MINOR_TERM),
+    )
+    lists = [jaxsched.schedule(graph, NUM_DEVICES, sampler="list").best for graph in graphs]
+
+    def solve(name: str, share: float) -> Target:
+        def surplus(strength: float) -> float:
+            target = Target(name, strength, minor_term)
+            kept = [
+                target.best_speedup(graph, [one]) for graph, one in zip(graphs, lists, strict=True)
+            ]
+            return float(np.sum(kept) / sum(one.speedup for one in lists) - share)
+
+        low, high = _SEARCHED[name]
+        is_reachable = surplus(high) < 0
+        return Target(
+            name, optimize.brentq(surplus, low, high) if is_reachable else high, minor_term
+        )
+
+    return [solve(name, speedup / on_proxy) for name, speedup in zip(NAMES, published, strict=True)]

@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import pytest
+
+import jaxsched
+from experiments.harness import Run
+from experiments.paper import candidates, presets, settings, targets
+from tests import oracles
+
+SMOKE, PAPER = (Run(preset, (0,), Path()) for preset in ("smoke", "paper"))
+
+
+def test_noisy_list_scheduling_does_not_get_the_plain_schedule(graph):
+    plain = jaxsched.schedule(graph, sampler="list").best.devices
+    given = jaxsched.schedule(graph, sampler="random_list", samples=32).candidates
+    reported = candidates.untrained(SMOKE, graph, "random_list", 0).candidates
+    assert [one.devices for one in reported] == [o.devices for o in given if o.devices != plain]
+    assert len(reported) < len(given)
+
+
+@pytest.mark.parametrize("run", [SMOKE, PAPER])
+def test_calibration_leaves_list_scheduling_the_papers_share(graph, run):
+    plain = jaxsched.schedule(graph, sampler="list").best
+    _, *links = targets.calibrate(run, "real", [graph])
+    for target, published in zip(links, (0.89, 1.43), strict=True):
+        hardware = target.hardware(graph)
+        kept = plain.makespan / oracles.makespan(graph, plain.devices, hardware)
+        assert kept == pytest.approx(published / 2.74)
+        assert (hardware.latency > 0 and hardware.bandwidth < 1e9) == (run is PAPER)
+
+
+def test_the_paper_preset_adds_nothing_to_the_paper():
+    (config,) = presets.stages(PAPER, settings.random_graphs(SMOKE), "gflownet", seed=0)
+    assert (config.as_published, config.model.features, config.loss) == (True, "paper", "variance")
+    assert (config.graphs_per_step, config.trajectories, config.learning_rate) == (1, 100, 1e-3)
