@@ -25,9 +25,9 @@ def trained(run: Run, setting: Setting, method: str, seed: int) -> Path:
     weights: Any = None
     if presets.is_fine_tuned(run, setting, method):
         weights = trained(run, settings.small_random_graphs(run), method, seed)
-    for config in presets.stages(run, setting, method, seed):
-        name = re.sub(r"[^\w.]+", "_", f"{setting.name} {method} {config.loss} {seed}")
-        folder = run.folder / "training" / name
+    name = re.sub(r"[^\w.]+", "_", f"{setting.name} {method} {seed}")
+    for stage, config in enumerate(presets.stages(run, setting, method, seed)):
+        folder = run.folder / "training" / f"{name}_stage_{stage}"
         weights = jaxsched.train(folder, config, graphs=setting.training, checkpoint=weights)
     return Path(weights)
 

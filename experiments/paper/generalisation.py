@@ -21,7 +21,10 @@ def main(run: harness.Run) -> None:
     )
     graph = random_graph("erdos_renyi", 25, np.random.default_rng(3))
     speedups = np.array(
-        [run.remember(f"random_rewards_{s}", _sweep, run, setting, graph, s) for s in run.seeds]
+        [
+            run.remember(f"random_rewards_{s}", _sweep, run, setting, graph, s)
+            for s in presets.seeds(run, setting, "gflownet")
+        ]
     )
     # A panel for each temperature, since the cold ones are a hundred times narrower than the hot.
     figure, panels = new_figure(11, 4.6, len(_TEMPERATURES) // 2, rows=2)

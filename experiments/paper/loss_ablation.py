@@ -1,40 +1,39 @@
-"""Figure 4: the log-partition variance loss against trajectory balance, on the real networks."""
+"""Figure 4: the log-partition variance loss against trajectory balance."""
 
 import numpy as np
 
 from experiments import curves, harness
-from experiments.paper import protocol, settings
+from experiments.paper import presets, protocol, settings
 from jaxsched.plots.figures import new_figure
+
+_LOSSES = {"variance": "gflownet", "trajectory balance": "trajectory balance"}
+_BINS = 8
 
 
 def main(run: harness.Run) -> None:
     """Runs the experiment. For one seed, both losses see the same problems in the same order."""
-    setting = settings.real_networks(run)
-    figure, axes = new_figure(7, 3.6)
+    real = settings.real_networks(run)
+    phases = {"real networks": real}
+    if presets.is_fine_tuned(run, real, "gflownet"):
+        phases = {"random graphs": settings.small_random_graphs(run), **phases}
+    figure, panels = new_figure(10, 3.6, len(phases), squeeze=False)
     results, table = {}, []
-    for loss, method in (
-        ("variance", "gflownet"),
-        ("trajectory balance", "trajectory balance"),
-    ):
-        speedups = np.array(
-            [protocol.training_speedups(run, setting, method, seed) for seed in run.seeds]
-        )
-        bins = np.array_split(speedups, min(8, speedups.shape[1]), axis=1)
-        means = np.stack([part.mean(axis=1) for part in bins], axis=1)
-        curves.plot_band(axes, np.cumsum([part.shape[1] for part in bins]), means, loss)
-        scores, (unseen,) = protocol.compare(run, setting, [method], ("best", "mean"))
-        results[loss] = {"training": speedups.tolist(), "unseen": scores[method]}
-        table.append(
-            {
-                "loss": loss,
-                "training, first eighth": harness.spread(means[:, 0], 3),
-                "training, last eighth": harness.spread(means[:, -1], 3),
-                "unseen, best": unseen["best"],
-                "unseen, mean": unseen["mean"],
-            }
-        )
-    axes.set(xlabel="training step", ylabel="mean speedup of the training samples")
-    axes.legend(frameon=False)
+    for loss, method in _LOSSES.items():
+        scores, (unseen,) = protocol.compare(run, real, [method], ("best", "mean"))
+        results[loss], row = {"unseen": scores[method]}, {"loss": loss}
+        for (phase, setting), axes in zip(phases.items(), panels[0], strict=True):
+            seeds = presets.seeds(run, real, method)
+            speedups = np.array(
+                [protocol.training_speedups(run, setting, method, s) for s in seeds]
+            )
+            bins = np.array_split(speedups, min(_BINS, speedups.shape[1]), axis=1)
+            means = np.stack([part.mean(axis=1) for part in bins], axis=1)
+            curves.plot_band(axes, np.cumsum([part.shape[1] for part in bins]), means, loss)
+            axes.set(title=phase, xlabel="training step", ylabel="mean speedup of the samples")
+            results[loss][phase] = speedups.tolist()
+            row[f"{phase}, last eighth"] = harness.spread(means[:, -1], 3)
+        table.append({**row, "unseen, best": unseen["best"], "unseen, mean": unseen["mean"]})
+    panels[0, 0].legend(frameon=False)
     run.publish("loss_ablation", results, table, loss_ablation=figure)
 
 

@@ -20,7 +20,8 @@ _SMOKE_MODEL = dataclasses.replace(RELATIVE_MODEL, width=4, head_size=1)
 
 _WARM_STEPS, _WARM_STATES, _STEPS_AFTER_WARMING = 2000, 64, 100
 _WARM_RATE, _RATE_AFTER_WARMING = 3e-3, 2e-4
-_COLD = 0.002, 0.02  # the teacher's temperatures, around the one that is sampled at
+_COLD_RATE = 1e-3
+_COLD = 0.002, 0.02  # temperatures around the one that is sampled at
 
 
 class Budget(NamedTuple):
@@ -31,6 +32,7 @@ class Budget(NamedTuple):
     learning_rate: float
     is_fine_tuning: bool  # of what the same method learned on the small random graphs
     temperatures: tuple[float, float] = _PAPER_TEMPERATURES
+    cold_steps: int = 0  # more for the GFlowNet, around the temperature that it is sampled at
 
 
 class Method(NamedTuple):
@@ -47,7 +49,9 @@ class Method(NamedTuple):
 _BUDGETS = {
     "tiny": Budget(1500, 400, 3e-3, is_fine_tuning=False),
     "small": Budget(1200, 400, 3e-3, is_fine_tuning=False),
-    "single": Budget(3500, 250, 2e-3, is_fine_tuning=True, temperatures=(0.003, 0.1)),
+    "single": Budget(
+        3500, 250, 2e-3, is_fine_tuning=True, temperatures=(0.003, 0.1), cold_steps=800
+    ),
     "random": Budget(3000, 250, 1.5e-3, is_fine_tuning=True),
     "real": Budget(600, 200, 1.5e-3, is_fine_tuning=True),
 }
@@ -84,14 +88,15 @@ def paper_config(min_ops: int, max_ops: int) -> TrainConfig:
 
 
 def seeds(run: Run, setting: Setting, name: str) -> tuple[int, ...]:
-    """Returns the seeds for a method. On a CPU, the dearest get only the first."""
+    """Returns the seeds for a method. On a CPU, the dearer ones get only the first one or two."""
     is_trained = name in METHODS
-    is_dear = {
-        "single": is_trained,
-        "random": True,
-        "real": name == "metropolis" or (is_trained and METHODS[name].loss == "ppo"),
-    }
-    return run.seeds[:1] if run.preset == "cpu" and is_dear.get(setting.name) else run.seeds
+    if run.preset != "cpu":
+        return run.seeds
+    if setting.name == "real":
+        is_dear = name == "metropolis" or (is_trained and METHODS[name].loss == "ppo")
+        return run.seeds[: 1 if is_dear else 2 if is_trained else None]
+    is_dear = setting.name == "random" or (setting.name == "single" and is_trained)
+    return run.seeds[:1] if is_dear else run.seeds
 
 
 def is_fine_tuned(run: Run, setting: Setting, name: str) -> bool:
@@ -115,7 +120,13 @@ def stages(run: Run, setting: Setting, name: str, seed: int) -> list[TrainConfig
         learning_rate=budget.learning_rate,
         as_published=method.as_published,
     )
-    return _warm_started(run, config) if name == EXACT_INPUTS else [config]
+    if name == EXACT_INPUTS:
+        return _warm_started(run, config)
+    if name == "gflownet" and budget.cold_steps:
+        steps = run.choose(smoke=2, cpu=budget.cold_steps)
+        cold = dataclasses.replace(_between(config, _COLD), steps=steps, learning_rate=_COLD_RATE)
+        return [config, cold]
+    return [config]
 
 
 def _between(config: TrainConfig, temperatures: tuple[float, float]) -> TrainConfig:

@@ -45,6 +45,9 @@ def load_graph(
       encoding: The text encoding, if it is neither Unicode nor Windows-1252.
       dims: Values for an ONNX model's symbolic dimensions, which otherwise are 1.
 
+    Returns:
+      The graph.
+
     Raises:
       InputError: With the file, the place in it and the cause.
     """
@@ -57,7 +60,17 @@ def load_graph(
 
 
 def load_hardware(path: PathLike) -> hardware.Hardware:
-    """Reads a DAGBench file's network, or a JSON object with the fields of `Hardware`."""
+    """Reads a DAGBench file's network, or a JSON object with the fields of `Hardware`.
+
+    Args:
+      path: The file. In it, a bandwidth of null is unlimited.
+
+    Returns:
+      The hardware model.
+
+    Raises:
+      InputError: With the file, the place in it and the cause.
+    """
     with located(path):
         document = text.read_json(path)
         if isinstance(document, dict) and "network" in document:

@@ -40,7 +40,15 @@ def read(document: dict[str, Any], naming: Naming) -> tuple[list[Node], list[Edg
 
 
 def save_graph(graph: Graph, path: PathLike) -> None:
-    """Writes `graph` as native JSON, one op or edge to a line."""
+    """Writes `graph` as native JSON, one op or edge to a line.
+
+    Args:
+      graph: What to write.
+      path: Where. An existing file is replaced in one step.
+
+    Raises:
+      InputError: The file cannot be written.
+    """
     runtimes = zip(graph.ids, graph.runtimes.tolist(), strict=True)
     nodes = [{"id": op, "runtime": runtime} for op, runtime in runtimes]
     edges = [{"source": a, "target": b, "size": size} for a, b, size in named_edges(graph)]

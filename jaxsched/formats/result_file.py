@@ -18,7 +18,18 @@ def dumps(result: Result) -> str:
 
 
 def load_result(path: PathLike, graph: Graph) -> Result:
-    """Reads a result file, and checks that its schedules are valid for `graph`."""
+    """Reads a result file, and checks that its schedules are valid for `graph`.
+
+    Args:
+      path: A file that `save_result` wrote as JSON.
+      graph: The graph that was scheduled, which the file does not hold.
+
+    Returns:
+      The result, with its candidates and measurements.
+
+    Raises:
+      InputError: With the file, the place in it and the cause.
+    """
     with located(path):
         document = text.read_json(path)
         text.check_version(document, FORMAT_VERSION)

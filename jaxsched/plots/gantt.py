@@ -17,7 +17,14 @@ _BAR_HEIGHT = 0.56
 
 
 def plot_gantt(result: Result) -> Figure:
-    """Draws the best schedule under the hardware model, with its critical path and transfers."""
+    """Draws the best schedule under the hardware model, with its critical path and transfers.
+
+    Args:
+      result: From `schedule` or `load_result`.
+
+    Returns:
+      A Matplotlib figure, made without pyplot.
+    """
     bars, transfers = lay_out(result)
     best, devices = result.best, result.num_devices
     width = min(18, max(10, len(bars) / 20))

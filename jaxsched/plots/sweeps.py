@@ -19,7 +19,14 @@ _PANELS = {
 
 
 def plot_sweep(sweep: Sweep) -> Figure:
-    """Draws a sweep, with one colour per graph."""
+    """Draws a sweep, with one colour per graph.
+
+    Args:
+      sweep: From `jaxsched.sweep`.
+
+    Returns:
+      A Matplotlib figure of speedup and diversity against temperature.
+    """
     figure, panels = new_figure(12, 3.6, len(_PANELS))
     for graph in range(len(sweep.speedups)):
         rows = sorted(

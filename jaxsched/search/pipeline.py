@@ -66,6 +66,9 @@ def schedule(
       log: A file to which each measurement is appended, and from which a rerun resumes.
       time_limit: Seconds for `cpsat`.
 
+    Returns:
+      The candidates, of which `best` is the one to use.
+
     Raises:
       InputError: An argument or file cannot be used.
       TargetError: The target failed five times in a row, or every time.

@@ -68,8 +68,24 @@ def sweep(
 ) -> Sweep:
     """Shows how the policy trades speedup for diversity as the temperature rises.
 
-    `samples` is per graph and temperature; the other arguments are those of `schedule`. New
-    temperatures, and new graphs of the same bucket, reuse the compiled call.
+    New temperatures, and new graphs of the same bucket, reuse the compiled call.
+
+    >>> cold, hot = sweep(Graph(dict.fromkeys(range(12), 1)), [0.001, 1], samples=16).rows
+    >>> cold["mean"] > hot["mean"]
+    True
+
+    Args:
+      graphs: One graph, or a list of them.
+      temperatures: The policy's sigmas, in units of speedup.
+      num_devices: By default as many as `hardware` describes, or else 4.
+      hardware: The model of the hardware.
+      samples: How many schedules to draw for each graph and temperature.
+      top_k: Diversity is that of this many of the best.
+      seed: One seed gives one result.
+      checkpoint: A weights file, a training run's folder or "paper", in place of the default.
+
+    Returns:
+      Every sample's speedup, and a row of statistics for each graph and temperature.
     """
     options = Options.among(locals())
     graphs = list(graphs) if isinstance(graphs, list | tuple) else [graphs]  # type: ignore[list-item]

@@ -64,25 +64,8 @@ class Layout(Protocol):
     ) -> Edges:
         """Stores (owner, neighbour) `arcs`, on the host."""
 
-    def orient(self, batch: Tree) -> Tree:
-        """Turns a batch's axes between their usual order and the one that a loop should carry."""
-
     def take(self, table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
         """Returns `table[index]`, for one index or two of which at most one is an array."""
-
-    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
-        """`take` for a pytree of tables that a whole batch shares, at about the cost of one."""
-
-    def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
-        """Returns `function(ops)`, which may be cheaper to pick out of `function(ALL)`."""
-
-    def weigh(
-        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
-    ) -> Float[Array, "rows"]:
-        """Returns the weighted sum of `columns` in each row."""
-
-    def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
-        """Returns both. `value` was read from `table`, which is about to be updated."""
 
     def put(
         self, table: Shaped[Array, "rows ..."], index: Int[Array, ""], row: Shaped[Array, "..."]
@@ -104,9 +87,6 @@ class Layout(Protocol):
     ) -> Carry:
         """Folds `visit` over the neighbours of `op`: all at once, or else `width` at a time."""
 
-    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
-        """Returns `function(ops)`, for some distinct ops that include the `needed` ones."""
-
     def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
         """Returns the length of a loop over the ops. Its body must be harmless on padding."""
 
@@ -118,3 +98,25 @@ class Layout(Protocol):
         num_ops: Int[Array, ""],
     ) -> tuple[Carry, Any]:
         """`lax.scan` with a step per op. Steps past `num_ops` may run, or else put out zeros."""
+
+    # The rest change no result. Each picks the faster of two ways to say the same thing.
+
+    def orient(self, batch: Tree) -> Tree:
+        """Turns a batch's axes between their usual order and the one that a loop should carry."""
+
+    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
+        """`take` for a pytree of tables that a whole batch shares, at about the cost of one."""
+
+    def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
+        """Returns `function(ops)`, which may be cheaper to pick out of `function(ALL)`."""
+
+    def weigh(
+        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
+    ) -> Float[Array, "rows"]:
+        """Returns the weighted sum of `columns` in each row."""
+
+    def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
+        """Returns both. `value` was read from `table`, which is about to be updated."""
+
+    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
+        """Returns `function(ops)`, for some distinct ops that include the `needed` ones."""
