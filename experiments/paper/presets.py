@@ -42,6 +42,7 @@ class Method(NamedTuple):
     as_published: bool = False
     temperatures: tuple[float, float] | None = None  # or else the budget's
     sampled_at: float = TEMPERATURE
+    entropy_bonus: float = TrainConfig.entropy_bonus
 
 
 # One reward has to be shared among all of a trajectory's steps, so learning from nothing is far
@@ -62,7 +63,9 @@ METHODS = {
     EXACT_INPUTS: Method(temperatures=_COLD),
     "trajectory balance": Method("trajectory_balance"),
     "ppo": _PPO,
-    "ppo, paper's form": _PPO._replace(as_published=True),
+    "ppo, paper's form": _PPO._replace(
+        as_published=True, entropy_bonus=1e-3
+    ),  # its returns are small
     # Each regime of the temperature ablation is sampled at its lowest training temperature.
     "fixed at 0.01": Method(temperatures=(0.01, 0.01), sampled_at=0.01),
     "fixed at 0.03": Method(temperatures=(0.03, 0.03), sampled_at=0.03),
@@ -107,7 +110,9 @@ def is_fine_tuned(run: Run, setting: Setting, name: str) -> bool:
 def stages(run: Run, setting: Setting, name: str, seed: int) -> list[TrainConfig]:
     """Returns a method's training runs. Each starts from the weights of the one before."""
     method, budget = METHODS[name], _BUDGETS[setting.name]
-    config = dataclasses.replace(paper_config(*setting.ops), seed=seed, loss=method.loss)
+    config = dataclasses.replace(
+        paper_config(*setting.ops), seed=seed, loss=method.loss, entropy_bonus=method.entropy_bonus
+    )
     if run.preset == "paper":
         temperatures = None if name == EXACT_INPUTS else method.temperatures
         config = dataclasses.replace(config, as_published=name != "ppo")

@@ -114,19 +114,23 @@ def _zetas(
 
 
 def _prepare_ppo(recipe: Recipe, params: Params, group: Group) -> _Before:
-    advantage = ppo.advantages(*_values(recipe, params, group), group.problem.op_mask)
-    if not recipe.as_published:
-        advantage = ppo.standardised(advantage / group.temperature, group.counted)
+    values, taken = _values(recipe, params, group), group.problem.op_mask
+    if recipe.as_published:
+        advantage = ppo.advantages(*_as_rewards(group, values), taken)
+    else:
+        advantage = ppo.standardised(
+            ppo.advantages(values, group.speedup, taken) / group.temperature, group.counted
+        )
     return _Before(_scores(recipe, params, group, on_policy=True).log_forward, advantage)
 
 
 def _ppo(recipe: Recipe, params: Params, group: Group) -> Loss:
     scores, counted = _scores(recipe, params, group), group.counted
     log_ratio = scores.log_forward - group.before.log_forward
-    values, returns = _values(recipe, params, group)
+    errors = _values(recipe, params, group) - group.speedup[:, None]
     loss = (
         ppo.clipped_surrogate(log_ratio, group.before.advantage, counted)
-        + jnp.mean(jnp.square(values - returns[:, None]), where=counted)
+        + jnp.mean(jnp.square(errors), where=counted)
         - group.entropy_bonus * jnp.mean(scores.entropy, where=counted)
     )
     return Loss(loss, loss)
@@ -137,18 +141,22 @@ def _scores(recipe: Recipe, params: Params, group: Group, on_policy: bool = Fals
     return rollout.score(policy, group.problem, group.temperature, group.trajectories, on_policy)
 
 
-def _values(
-    recipe: Recipe, params: Params, group: Group
+def _values(recipe: Recipe, params: Params, group: Group) -> Float[Array, "samples steps"]:
+    critic = bind(estimators.Critic, recipe.model, params["estimator"])
+    return critic(group.problem, group.temperature, group.trajectories)
+
+
+def _as_rewards(
+    group: Group, values: Float[Array, "samples steps"]
 ) -> tuple[Float[Array, "samples steps"], Float[Array, "samples"]]:
-    """Returns the critic's values and the returns: speedups or, as published, rewards."""
-    problem, critic = group.problem, bind(estimators.Critic, recipe.model, params["estimator"])
-    values = critic(problem, group.temperature, group.trajectories)
-    if not recipe.as_published:
-        return values, group.speedup
-    returns = reward.log_reward(problem, group.trajectories.makespan, group.temperature)
-    # The critic still thinks in speedups, of which none passes the number of devices.
-    ahead = jnp.minimum((values - group.speedup[:, None]) / group.temperature + returns[:, None], 0)
-    return jnp.exp(ahead), jnp.exp(returns)
+    """Returns the critic's speedups and the trajectories' as the paper's reward, at most 1.
+
+    The values are centred on the batch, since an exponential would magnify the critic's bias.
+    """
+    makespan, temperature = group.trajectories.makespan, group.temperature
+    rewards = jnp.exp(reward.log_reward(group.problem, makespan, temperature))
+    lead = (values - jnp.mean(values, where=group.counted)) / temperature
+    return jnp.exp(jnp.minimum(jnp.log(jnp.mean(rewards, where=group.real)) + lead, 0)), rewards
 
 
 OBJECTIVES = {

@@ -36,7 +36,7 @@ def speedups(folder):
     [
         {"min_temperature": 0.05, "max_temperature": 0.05},
         {"loss": "ppo"},
-        {"loss": "ppo", "as_published": True, "entropy_bonus": 0.0},
+        {"loss": "ppo", "as_published": True, "entropy_bonus": 1e-3},
         {"loss": "likelihood", "min_temperature": 0.01, "max_temperature": 0.01},
     ],
     ids=["variance", "ppo", "published ppo", "likelihood"],
