@@ -21,6 +21,9 @@ _SMOKE_MODEL = dataclasses.replace(RELATIVE_MODEL, width=4, head_size=1)
 _WARM_STEPS, _WARM_STATES, _STEPS_AFTER_WARMING = 2000, 64, 100
 _WARM_RATE, _RATE_AFTER_WARMING = 3e-3, 2e-4
 _COLD_RATE = 1e-3
+# The returns of the paper's PPO are tiny, so its entropy bonus must be too. From nothing it
+# collapses with the second, and on larger graphs it falls back to uniform with the first.
+_PUBLISHED_BONUS, _FINE_TUNING_BONUS = 1e-3, 1e-5
 _COLD = 0.002, 0.02  # temperatures around the one that is sampled at
 
 
@@ -42,7 +45,6 @@ class Method(NamedTuple):
     as_published: bool = False
     temperatures: tuple[float, float] | None = None  # or else the budget's
     sampled_at: float = TEMPERATURE
-    entropy_bonus: float = TrainConfig.entropy_bonus
 
 
 # One reward has to be shared among all of a trajectory's steps, so learning from nothing is far
@@ -63,9 +65,7 @@ METHODS = {
     EXACT_INPUTS: Method(temperatures=_COLD),
     "trajectory balance": Method("trajectory_balance"),
     "ppo": _PPO,
-    "ppo, paper's form": _PPO._replace(
-        as_published=True, entropy_bonus=1e-3
-    ),  # its returns are small
+    "ppo, paper's form": _PPO._replace(as_published=True),
     # Each regime of the temperature ablation is sampled at its lowest training temperature.
     "fixed at 0.01": Method(temperatures=(0.01, 0.01), sampled_at=0.01),
     "fixed at 0.03": Method(temperatures=(0.03, 0.03), sampled_at=0.03),
@@ -110,9 +110,10 @@ def is_fine_tuned(run: Run, setting: Setting, name: str) -> bool:
 def stages(run: Run, setting: Setting, name: str, seed: int) -> list[TrainConfig]:
     """Returns a method's training runs. Each starts from the weights of the one before."""
     method, budget = METHODS[name], _BUDGETS[setting.name]
-    config = dataclasses.replace(
-        paper_config(*setting.ops), seed=seed, loss=method.loss, entropy_bonus=method.entropy_bonus
-    )
+    config = dataclasses.replace(paper_config(*setting.ops), seed=seed, loss=method.loss)
+    if method.as_published:
+        bonus = _FINE_TUNING_BONUS if is_fine_tuned(run, setting, name) else _PUBLISHED_BONUS
+        config = dataclasses.replace(config, entropy_bonus=bonus)
     if run.preset == "paper":
         temperatures = None if name == EXACT_INPUTS else method.temperatures
         config = dataclasses.replace(config, as_published=name != "ppo")
