@@ -44,8 +44,7 @@ def find(run: Run, setting: Setting, method: str, seed: int) -> list[Result]:
 def untrained(run: Run, graph: Graph, method: str, seed: int) -> Result:
     """Returns the candidates of a method that needs no training here."""
     if method == "uniform":
-        drawn = _uniform(functional.pad(graph, NUM_DEVICES), seed, samples=_samples(run))
-        return _best(graph, functional.to_schedules(graph, drawn, NUM_DEVICES))
+        return _best(graph, uniform(graph, _samples(run), seed))
     if method == "metropolis":
         effort = run.choose(smoke=20, cpu=6000, paper=60_000)
         options: dict[str, Any] = {"samples": _samples(run), "effort": effort, "seed": seed}
@@ -62,6 +61,12 @@ def untrained(run: Run, graph: Graph, method: str, seed: int) -> Result:
         noisy = _schedule(run, graph, seed, sampler=method, top_k=_TOP + 1).candidates
         return _best(graph, [one for one in noisy if one.devices != plain])
     return _schedule(run, graph, seed, sampler=method)
+
+
+def uniform(graph: Graph, samples: int, seed: int) -> list[Schedule]:
+    """Returns the samples of a policy that takes every valid action equally often."""
+    drawn = _uniform(functional.pad(graph, NUM_DEVICES), seed, samples=samples)
+    return functional.to_schedules(graph, drawn, NUM_DEVICES)
 
 
 def _samples(run: Run) -> int:

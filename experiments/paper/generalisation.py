@@ -34,8 +34,9 @@ def main(run: harness.Run) -> None:
     ):
         exact = run.remember(f"random_exact_{temperature}", _exact, run, graph, temperature)
         edges = np.histogram_bin_edges(np.append(ours, exact), _BINS)
-        axes.hist(ours.ravel(), edges, density=True, alpha=0.6, label="gflownet")
-        axes.hist(exact, edges, density=True, histtype="step", color="black", label="R/Z")
+        for label, values in (("gflownet", ours), ("R/Z", exact)):
+            counts = np.histogram(values, edges)[0]
+            axes.stairs(counts / counts.max(), edges, fill=True, alpha=0.5, label=label)
         axes.set(title=f"temperature {temperature:g}", yticks=[])
         shifts.append(
             {
@@ -46,7 +47,9 @@ def main(run: harness.Run) -> None:
                 "R/Z's deviation": f"{np.std(exact):.3f}",
             }
         )
-    figure.supxlabel("proxy speedup on a 25-op Erdős-Rényi graph", fontsize="medium")
+    figure.supxlabel(
+        "proxy speedup on a 25-op Erdős-Rényi graph; each peak is scaled to 1", fontsize="medium"
+    )
     panels[0, 0].legend(frameon=False)
     results = {"scores": results, "speedups": speedups.tolist()}
     run.publish("table2", results, table, shifts, rewards_by_temperature=figure)

@@ -17,7 +17,7 @@ def main(run: harness.Run) -> None:
     if presets.is_fine_tuned(run, real, "gflownet"):
         phases = {"random graphs": settings.small_random_graphs(run), **phases}
     figure, panels = new_figure(10, 3.6, len(phases), squeeze=False)
-    results, table = {}, []
+    results, table = {}, list[dict[str, object]]()
     for loss, method in _LOSSES.items():
         scores, (unseen,) = protocol.compare(run, real, [method], ("best", "mean"))
         results[loss], row = {"unseen": scores[method]}, {"loss": loss}
@@ -33,6 +33,9 @@ def main(run: harness.Run) -> None:
             results[loss][phase] = speedups.tolist()
             row[f"{phase}, last eighth"] = harness.spread(means[:, -1], 3)
         table.append({**row, "unseen, best": unseen["best"], "unseen, mean": unseen["mean"]})
+    for control in protocol.compare(run, real, ("uniform", "metropolis"), ("best", "mean"))[1]:
+        cells = {f"unseen, {column}": control[column] for column in ("best", "mean")}
+        table.append({"loss": control["method"], **cells})
     panels[0, 0].legend(frameon=False)
     run.publish("loss_ablation", results, table, loss_ablation=figure)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from experiments import curves, harness
-from experiments.paper import presets, settings
+from experiments import curves, harness, metropolis
+from experiments.paper import candidates, presets, settings
 from jaxsched import Hardware
 from jaxsched.models.policy import Policy
 from jaxsched.plots.figures import new_figure
@@ -13,7 +13,7 @@ from jaxsched.samplers.interface import Job, Request
 from jaxsched.training import trainer
 
 _REGIMES = ("fixed at 0.01", "fixed at 0.03", "0.01 to 1")
-_TESTS = 6
+_TESTS, _SAMPLES = 6, 128
 
 
 def main(run: harness.Run) -> None:
@@ -29,10 +29,31 @@ def main(run: harness.Run) -> None:
             curves.plot_band(axes, steps[0], values, name)
         last = {"best": harness.spread(best[:, -1], 3), "mean": harness.spread(mean[:, -1], 3)}
         table.append({"temperature": name, **last})
+    for control, scores in run.remember("regime_controls", _controls, run).items():
+        table.append(
+            {"temperature": control, "best": f"{scores[0]:.3f}", "mean": f"{scores[1]:.3f}"}
+        )
     for axes, title in zip(panels, ("best", "mean"), strict=True):
         axes.set(xlabel="training step", ylabel=f"{title} speedup on unseen graphs")
     panels[1].legend(frameon=False)
     run.publish("temperature_ablation", results, table, temperature_ablation=figure)
+
+
+def _controls(run: harness.Run) -> dict[str, tuple[float, float]]:
+    """Returns the best and mean speedup of a uniform policy, and of R/Z at the coldest regime."""
+    graphs, samples = settings.small_random_graphs(run).test, run.choose(smoke=32, cpu=_SAMPLES)
+    coldest, effort = presets.METHODS[_REGIMES[0]].sampled_at, run.choose(smoke=20, cpu=6000)
+    drawn = {
+        "uniform": [candidates.uniform(graph, samples, seed=0) for graph in graphs],
+        f"metropolis at {coldest}": [
+            metropolis.sample(graph, presets.NUM_DEVICES, coldest, samples=samples, effort=effort)
+            for graph in graphs
+        ],
+    }
+    speedups = {
+        name: np.array([[s.speedup for s in row] for row in rows]) for name, rows in drawn.items()
+    }
+    return {name: (values.max(axis=1).mean(), values.mean()) for name, values in speedups.items()}
 
 
 def _curve(run: harness.Run, regime: str, seed: int) -> list[tuple[int, float, float]]:
@@ -42,7 +63,7 @@ def _curve(run: harness.Run, regime: str, seed: int) -> list[tuple[int, float, f
     jobs = [
         Job(graph, expand(Hardware(), presets.NUM_DEVICES), temperature) for graph in setting.test
     ]
-    request, points = Request(run.choose(smoke=32, cpu=128), seed), []
+    request, points = Request(run.choose(smoke=32, cpu=_SAMPLES), seed), []
     history = trainer.run(config, setting.training, trainer.start(config))
     for step, (learner, _) in enumerate(history, 1):
         if step == 1 or step % max(1, config.steps // _TESTS) == 0:

@@ -78,6 +78,11 @@ def reset(problem: Problem) -> State:
     )
 
 
+def ready_ops(problem: Problem, state: State) -> Bool[Array, "ops"]:
+    """Returns the unscheduled ops whose predecessors are all scheduled."""
+    return bitset.unpack(state.ready, problem.shape[0])
+
+
 def placements(problem: Problem, state: State, op: Index = ALL) -> Placements:
     """Returns the options for `op`. Every policy and heuristic chooses from these."""
     allowed, arrival = cost_rule.allowed(problem, op), problem.graph.layout.take(state.arrival, op)
@@ -151,8 +156,7 @@ def forward_mask(problem: Problem, state: State) -> Bool[Array, "ops devices"]:
       A mask of shape `problem.shape`, which is empty once the schedule is complete.
     """
     check_state(problem, state)
-    ready = bitset.unpack(state.ready, problem.shape[0])
-    return ready[:, None] & placements(problem, state).allowed
+    return ready_ops(problem, state)[:, None] & placements(problem, state).allowed
 
 
 def backward_mask(problem: Problem, state: State) -> Bool[Array, "ops"]:

@@ -30,7 +30,7 @@ def list_schedule(problem: Problem, batch: Preferences) -> tuple[Plan, Float[Arr
     devices = jnp.arange(problem.shape[1], dtype=jnp.int32)
 
     def choose(state: State, preferences: Preferences) -> Action:
-        ready = jnp.any(environment.forward_mask(problem, state), axis=1)
+        ready = environment.ready_ops(problem, state)
         soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
         op = _argmax(jnp.where(soonest <= jnp.min(soonest) * _TIE, preferences.priority, -NEVER))
         finish = environment.placements(problem, state, op).finish
@@ -70,7 +70,7 @@ def _heft(problem: Problem, rank: Float[Array, "ops"]) -> tuple[Plan, Float[Arra
     )
 
     def place(time: Int[Array, ""], carry: tuple[State, _Gaps]) -> tuple[State, _Gaps]:
-        ready = jnp.any(environment.forward_mask(problem, carry[0]), axis=1)
+        ready = environment.ready_ops(problem, carry[0])
         op = jnp.where(time < problem.num_ops, _argmax(jnp.where(ready, rank, -NEVER)), time)
         return _insert(problem, *carry, op)
 
@@ -87,10 +87,10 @@ def _insert(problem: Problem, state: State, gaps: _Gaps, op: Int[Array, ""]) -> 
     """Schedules `op` in the first of the gaps where it finishes soonest, which splits that gap."""
     take, put = problem.graph.layout.take, problem.graph.layout.put
     options = environment.placements(problem, state, op)
-    starts = cost_rule.start_time(gaps.opens, take(options.arrival, gaps.device))
+    arrival = jnp.where(options.allowed, options.arrival, NEVER)
+    starts = cost_rule.start_time(gaps.opens, take(arrival, gaps.device))
     finishes = starts + cost_rule.duration(problem, op, gaps.device)
-    fits = take(options.allowed, gaps.device) & (finishes <= gaps.closes * _TIE)
-    finishes = jnp.where(fits, finishes, NEVER)
+    finishes = jnp.where(finishes <= gaps.closes * _TIE, finishes, NEVER)
     gap = _argmax(finishes <= jnp.min(finishes) * _TIE)
     device, start, finish = (take(values, gap) for values in (gaps.device, starts, finishes))
     # The environment only appends, so it is told that the device is free from the gap's start.

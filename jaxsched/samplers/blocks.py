@@ -18,6 +18,8 @@ from jaxsched.core.tensors import Plan
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
 
+_WORTH_THINNING = 4  # telling the finalists apart takes about twice as many as are kept
+
 # A kernel's outputs: the plans and makespans of all its blocks, along one axis.
 Drawn = tuple[Plan, Float[Array, "samples"]]
 
@@ -45,7 +47,7 @@ def work(
             return batching.fetch(drawn[0], places[chosen], job.mesh)
 
         kept = np.arange(len(places))
-        if request.keep is not None:
+        if request.keep and len(places) > _WORTH_THINNING * request.keep * len(np.unique(owner)):
             kept = np.sort(pools.leaders(job, plans, makespan, owner, request.keep))
         return Pool.of(source, _at_full_size(job, plans(kept)), makespan[kept], owner[kept])
 
