@@ -1,6 +1,7 @@
 """Compiles jaxsched for a TPU v5e without one, and tabulates the compiler's estimates.
 
-Nothing is run, so nothing here is a timing. `make tpu` starts it with no network.
+Nothing is run, so nothing here is a timing. `make tpu` starts it with no network. Only one process
+at a time may load the compiler.
 """
 
 import os

@@ -17,9 +17,11 @@ from jaxsched.models import rollout
 from jaxsched.models.interface import Params
 from jaxsched.models.modules import initialise
 from jaxsched.models.policy import Policy
-from jaxsched.training.objectives import OBJECTIVES, Group, Recipe
+from jaxsched.training.objectives import OBJECTIVES, Group, Loss, Recipe
 
 _LARGEST_GRADIENT = 1.0  # one cold batch can otherwise undo much training
+# Trajectories x ops x devices in a batch. Past this, its activations alone could fill a chip.
+_CELLS_AT_ONCE = 2**22
 
 Metrics = dict[str, Float[Array, ""]]
 
@@ -63,7 +65,7 @@ def update(
     groups = groups._replace(before=jax.vmap(prepare)(groups))
 
     def batch_loss(params: Params) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        loss = jax.vmap(functools.partial(objective.loss, recipe, params))(groups)
+        loss = _map_groups(functools.partial(objective.loss, recipe, params), groups)
         return jnp.mean(loss.weighted), jnp.mean(loss.plain)
 
     def descend(learner: Learner, _: None) -> tuple[Learner, Metrics]:
@@ -84,6 +86,13 @@ def update(
 def _optimiser(recipe: Recipe) -> optax.GradientTransformation:
     clip = optax.identity() if recipe.as_published else optax.clip_by_global_norm(_LARGEST_GRADIENT)
     return optax.chain(clip, optax.scale_by_adam())
+
+
+def _map_groups(loss: Callable[[Group], Loss], groups: Group) -> Loss:
+    """Takes a large batch a group at a time, and recomputes each in the backward pass."""
+    if groups.trajectories.op.size * groups.problem.shape[1] <= _CELLS_AT_ONCE:
+        return jax.vmap(loss)(groups)
+    return lax.map(jax.checkpoint(loss), groups)
 
 
 def _draw(policy: Policy, batch: Batch, trajectories: int, mesh: Mesh) -> Group:

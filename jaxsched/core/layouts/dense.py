@@ -20,6 +20,8 @@ from jaxsched.core.layouts.interface import ALL, Carry, Index, Neighbours, Tree
 
 _NO_EDGE = -1.0  # no size is negative, so one product reads both the edges and their sizes
 _WIDE_ROW = 8  # from here on, a matrix product reads a row faster than a masked sum
+# For each schedule. Only scoring a long trajectory on many devices passes it, and must gather.
+_LARGEST_ONE_HOT = 2**22
 
 
 class Adjacency(NamedTuple):
@@ -146,7 +148,7 @@ class Dense:
 
 def _rows(table: Shaped[Array, "rows ..."], index: Index) -> Shaped[Array, "..."]:
     """Returns `table[index]` exactly, provided that the table is finite."""
-    if isinstance(index, slice):
+    if isinstance(index, slice) or jnp.size(index) * len(table) > _LARGEST_ONE_HOT:
         return table[index]
     if table.dtype == jnp.float32 and table.size >= _WIDE_ROW * len(table):
         return _product(table, index)
