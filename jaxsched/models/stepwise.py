@@ -29,8 +29,7 @@ class StepwisePolicy(nnx.Module):
 
     def __init__(self, config: ModelConfig, *, rngs: nnx.Rngs) -> None:
         self.num_devices, self.is_relative = config.num_devices, config.features == "relative"
-        placement, waits = ([_DEVICE_GAIN] * config.num_devices * n for n in (1, self.is_relative))
-        gains = [1.0, 1.0 if self.is_relative else _START_GAIN, *placement, *[1.0] * _FLAGS, *waits]
+        gains = _input_gains(config.num_devices, self.is_relative)
         self.encoder = Topoformer(config, len(gains), conditions=1, rngs=rngs)
         self.encoder.embed.kernel[...] *= jnp.array(gains)[:, None]
         for layer in self.encoder.layers:  # FiLM's first outputs are large, and only noise
@@ -81,6 +80,14 @@ class StepwisePolicy(nnx.Module):
         placement = jax.nn.one_hot(state.device, self.num_devices)
         flags = jnp.any(actions, axis=1), environment.backward_mask(problem, state), scheduled
         return jnp.column_stack([problem.runtime, start, placement, *flags, *extra])
+
+
+def _input_gains(num_devices: int, is_relative: bool) -> list[float]:
+    """Returns a gain for each column of `StepwisePolicy._inputs`."""
+    runtime, flags, by_device = 1.0, [1.0] * _FLAGS, [_DEVICE_GAIN] * num_devices
+    if is_relative:  # its start times are squashed, and the waits follow the flags
+        return [runtime, 1.0, *by_device, *flags, *by_device]
+    return [runtime, _START_GAIN, *by_device, *flags]
 
 
 def _columns(table: Float[Array, "ops devices"], count: int) -> Float[Array, "ops count"]:

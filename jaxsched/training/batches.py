@@ -40,7 +40,7 @@ _STRATA = (
 _TIGHT_SHARE, _TIGHT_DRAWS, _TIGHT_PARALLELISM = 0.35, 3, 1.1
 _FEWEST_OPS, _MOST_OPS = _STRATA[0].ops[0], _STRATA[-1].ops[1]
 _OPS_STRIDE = 16  # a run has few sizes, so each can have a tighter bucket than sampling does
-_STEPWISE_STRIDE = 25
+_STEPWISE_SIZE_CLASS = 25  # its cost is cubic, so a few more compilations pay
 
 
 def make_batch(
@@ -59,8 +59,8 @@ def make_batch(
     num_ops = round(draw_size(fewest, most))
     if graphs:
         most = min(most, max(graph.num_ops for graph in graphs))
-    if config.model.policy == "stepwise":  # its cost is cubic, so a few more compilations pay
-        most = min(most, buckets.round_up(num_ops, _STEPWISE_STRIDE))
+    if config.model.policy == "stepwise":
+        most = min(most, buckets.round_up(num_ops, _STEPWISE_SIZE_CLASS))
     fixed = config.num_devices or (config.model.policy == "stepwise" and config.model.num_devices)
     least_devices, most_devices = (fixed, fixed) if fixed else stratum.devices
     ops = min(op_bucket(config.model, most), buckets.round_up(most, _OPS_STRIDE))
