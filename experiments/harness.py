@@ -16,8 +16,7 @@ import jax
 import numpy as np
 from absl import app, flags, logging
 
-from jaxsched import InputError
-from jaxsched.cli.runtime import enable_compilation_cache
+from jaxsched import InputError, enable_cache
 from jaxsched.plots.figures import save_figure
 from jaxsched.plots.tables import format_table
 from jaxsched.problem.files import check_local, write_atomically
@@ -81,7 +80,7 @@ def launch(experiment: Callable[[Run], None], seeds: str = "0") -> None:
         if len(arguments) > 1:
             raise app.UsageError(f"unexpected argument {arguments[1]!r}", exitcode=2)
         logging.set_verbosity(logging.WARNING)  # Orbax narrates every save
-        enable_compilation_cache()
+        enable_cache()
         folder = Path(output.value, preset.value)
         try:
             check_local(output.value)

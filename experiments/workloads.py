@@ -49,10 +49,10 @@ def simulating(job: Job) -> Workload:
 
 
 def local_search(job: Job) -> Workload:
-    """One call's chains."""
+    """One call's chains, as they run where JAX has no CPU to give them."""
     chains = refined.start_chains(job.nominal, Pool.of("", _plan(job), np.zeros(1)))
-    cut = functools.partial(refined.work, job.problem.graph, chains, 1, 0, job.mesh)
-    return Workload(cut, refined.most_chains(job))
+    cut = functools.partial(refined.work, job.problem.graph, job.mesh, chains, 1, 0)
+    return Workload(cut, min(refined.BATCHED_CHAINS, job.lanes * job.mesh.size))
 
 
 def training(config: TrainConfig, mesh: Mesh) -> Workload:

@@ -25,11 +25,13 @@ _HOMES = {
     "Sweep": "search.sweeps",
     "TargetError": "problem.errors",
     "TrainConfig": "training.config",
+    "enable_cache": "core.cache",
     "evaluate": "search.evaluation",
     "example_graph": "datasets.example",
     "load_graph": "formats.load",
     "load_hardware": "formats.load",
     "load_result": "formats.result_file",
+    "pipeline_graph": "problem.pipelines",
     "plot_gantt": "plots.gantt",
     "plot_sweep": "plots.sweeps",
     "profile": "targets.onnx_program",
@@ -44,6 +46,7 @@ __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
     from jaxsched import functional as functional
+    from jaxsched.core.cache import enable_cache as enable_cache
     from jaxsched.datasets.example import example_graph as example_graph
     from jaxsched.formats.load import load_graph as load_graph
     from jaxsched.formats.load import load_hardware as load_hardware
@@ -58,6 +61,7 @@ if TYPE_CHECKING:
     from jaxsched.problem.errors import TargetError as TargetError
     from jaxsched.problem.graph import Graph as Graph
     from jaxsched.problem.hardware import Hardware as Hardware
+    from jaxsched.problem.pipelines import pipeline_graph as pipeline_graph
     from jaxsched.problem.result import Result as Result
     from jaxsched.problem.schedule import Schedule as Schedule
     from jaxsched.search.evaluation import evaluate as evaluate

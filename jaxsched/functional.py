@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import chex
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsched.core import padding
@@ -21,12 +22,13 @@ from jaxsched.models import whole_state
 from jaxsched.models.interface import Scores
 from jaxsched.models.rollout import unroll, without_padding
 from jaxsched.models.topoformer import Topoformer
-from jaxsched.problem import limits
+from jaxsched.problem import constraints, limits
 from jaxsched.problem.errors import InputError, check_integer
 from jaxsched.problem.graph import Graph, OpId, check_graph
-from jaxsched.problem.hardware import PROXY, Hardware, expand
+from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.schedule import Schedule
 from jaxsched.samplers import pools
+from jaxsched.samplers.interface import Job, Pool
 from jaxsched.training.losses import trajectory_balance_loss, variance_loss, zeta
 
 __all__ = [
@@ -71,7 +73,7 @@ def pad(
 
     Args:
       graphs: A graph, or a list of them to stack along a leading axis for `jax.vmap`.
-      num_devices: By default as many as `hardware` describes, or else 4.
+      num_devices: By default as many as `hardware` describes or the ops name, or else 4.
       hardware: The model of the hardware. The default is the paper's proxy.
       ops: The padded number of ops, by default that of the largest graph. Problems of one size
         share a compilation.
@@ -87,7 +89,8 @@ def pad(
     checked = [check_graph(graph) for graph in (graphs if is_stack else [graphs])]  # type: ignore[union-attr]
     if not checked:
         raise InputError("graphs must hold one or more jaxsched.Graph")
-    machine, most = expand(hardware, num_devices), max(graph.num_ops for graph in checked)
+    machine = constraints.machine_for(checked, hardware, num_devices)
+    most = max(graph.num_ops for graph in checked)
     ops = check_integer("ops", most if ops is None else ops, most, limits.MAX_OPS)
     problems = padding.pad_alike(
         checked,
@@ -191,16 +194,17 @@ def to_schedules(
       hardware: The hardware to compute the makespans for.
 
     Returns:
-      A `Schedule` for each trajectory, in order.
+      A `Schedule` for each trajectory, in order. Those that pass a memory limit are left out.
 
     Raises:
       InputError: The trajectories do not fit the graph or the number of devices.
     """
     chex.assert_rank([trajectories.op, trajectories.device], 2)
     plans, count = jax.device_get(Plan(trajectories.op, trajectories.device)), graph.num_ops
-    machine = expand(hardware, num_devices)
+    machine = constraints.machine_for([graph], hardware, num_devices)
     if plans.order.shape[1] < count or plans.order[:, :count].max() >= count:
         raise InputError(f"these are not the trajectories of a graph of {count} ops")
     if plans.device.max() >= len(machine.speeds):
         raise InputError(f"the trajectories use more than num_devices={len(machine.speeds)}")
-    return pools.name(graph, machine, plans, ["rollout"] * len(plans.order))
+    job, pool = Job(graph, machine), Pool.of("rollout", plans, np.zeros(len(plans.order)))
+    return pools.to_schedules(job, pools.fitting(job, pool))

@@ -32,7 +32,8 @@ def random_case(graph, machine, seed=0):
 
 
 def schedule(graph, num_devices=None, **options):
-    return jaxsched.schedule(graph, num_devices, **{"samples": 32, "time_limit": 2, **options})
+    limit = 2 if options.get("sampler") == "cpsat" else None
+    return jaxsched.schedule(graph, num_devices, **{"samples": 32, "time_limit": limit, **options})
 
 
 @contextlib.contextmanager

@@ -10,6 +10,22 @@ from hypothesis import strategies as st
 from jaxsched import Graph, Hardware
 
 
+def runtime_on(runtime, device, kinds):
+    if not isinstance(runtime, dict):
+        return runtime
+    return runtime.get(str(device), runtime.get(kinds and kinds[device], math.inf))
+
+
+def peaks(graph, chains):
+    memory = dict(zip(graph.ids, graph.memory.tolist(), strict=True))
+    return [max(itertools.accumulate(map(memory.get, chain), initial=0)) for chain in chains]
+
+
+def fits(graph, chains, hardware):
+    limit = math.inf if hardware is None or hardware.memory is None else hardware.memory
+    return bool(np.all(np.array(peaks(graph, chains)) <= np.multiply(limit, 1 + 1e-12)))
+
+
 def start_times(graph, chains, hardware=None):
     """Returns {op: (start, finish)} by recursion on the paper's rule."""
     hardware, count = hardware or Hardware(), len(chains)
@@ -28,7 +44,8 @@ def start_times(graph, chains, hardware=None):
             link = device[source], device[op]
             delay = 0.0 if link[0] == link[1] else latency[link] + size / bandwidth[link]
             waits.append(times(source)[1] + delay)
-        return max(waits), max(waits) + dag.nodes[op]["runtime"] / speeds[device[op]]
+        runtime = runtime_on(dag.nodes[op]["runtime"], device[op], hardware.kinds)
+        return max(waits), max(waits) + runtime / speeds[device[op]]
 
     return {op: times(op) for op in graph.ids}
 
@@ -53,7 +70,11 @@ def all_schedules(graph, num_devices):
 
 
 def optimum(graph, num_devices, hardware=None):
-    return min(makespan(graph, chains, hardware) for chains in all_schedules(graph, num_devices))
+    """Returns infinity if no schedule keeps to the constraints."""
+    valid = [
+        chains for chains in all_schedules(graph, num_devices) if fits(graph, chains, hardware)
+    ]
+    return min((makespan(graph, chains, hardware) for chains in valid), default=math.inf)
 
 
 def random_chains(graph, num_devices, rng):
@@ -71,7 +92,8 @@ def check_result(result, graph, hardware=None):
     assert makespans == sorted(makespans)
     assert makespans == [makespan(graph, c.devices, hardware) for c in result.candidates]
     assert len({str(c.devices) for c in result.candidates}) == len(makespans)
-    assert result.lower_bound <= makespans[0]
+    assert result.lower_bound <= makespans[0] <= makespans[-1] < math.inf
+    assert all(fits(graph, c.devices, hardware) for c in result.candidates)
 
 
 AMOUNTS = st.just(0.0) | st.integers(1, 4).map(float) | st.floats(0.01, 10)
@@ -84,6 +106,22 @@ def graphs(draw, max_ops=12, ids=None, amounts=AMOUNTS):
     pairs = list(itertools.combinations(draw(st.permutations(names)), 2))
     edges = draw(st.lists(st.sampled_from(pairs), max_size=3 * len(names))) if pairs else []
     return Graph({op: draw(amounts) for op in names}, [(*edge, draw(amounts)) for edge in edges])
+
+
+@st.composite
+def constrained(draw, max_ops=5):
+    """A graph with pins, kinds and frees, and a machine that is often only just large enough."""
+    plain, devices = draw(graphs(max_ops)), draw(st.integers(2, 3))
+    kinds, index = ("gpu", "cpu", "gpu")[:devices], st.integers(0, devices - 1)
+    mappings = st.dictionaries(index | st.sampled_from(kinds), AMOUNTS, min_size=1)
+    runtimes, memory = {}, {}
+    for op in plain.ids:
+        is_pinned = draw(st.booleans())
+        runtimes[op] = {draw(index): draw(AMOUNTS)} if is_pinned else draw(AMOUNTS | mappings)
+        memory[op] = draw(st.integers(-3 * is_pinned, 4))
+    graph = Graph(runtimes, plain.to_networkx().edges(data="size"), memory=memory)
+    limits = draw(st.lists(st.integers(2, 7), min_size=devices, max_size=devices))
+    return graph, Hardware(draw(AMOUNTS), draw(st.floats(0.5, 9)), None, kinds, limits)
 
 
 @st.composite

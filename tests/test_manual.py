@@ -68,7 +68,7 @@ def test_page(page, tmp_path, monkeypatch):
     "module",
     [
         *("problem.graph", "search.pipeline", "functional", "core.environment", "core.reward"),
-        *("search.sweeps", "models.topoformer", "training.losses"),
+        *("search.sweeps", "models.topoformer", "training.losses", "problem.pipelines"),
     ],
 )
 def test_docstring_examples(module):

@@ -14,7 +14,7 @@ from experiments.paper import presets, settings
 from experiments.paper.presets import NUM_DEVICES, TEMPERATURE
 from experiments.paper.settings import Setting
 from jaxsched import Graph, Hardware, Result, Schedule, functional
-from jaxsched.problem import schedule
+from jaxsched.problem import bounds
 from jaxsched.problem.hardware import expand
 
 _TOP = 100
@@ -89,5 +89,5 @@ def _best(graph: Graph, schedules: list[Schedule]) -> Result:
         graph=graph,
         hardware=Hardware(),
         candidates=sorted(distinct, key=lambda one: one.makespan)[:_TOP],
-        lower_bound=schedule.lower_bound(graph, expand(Hardware(), NUM_DEVICES)),
+        lower_bound=bounds.lower_bound(graph, expand(Hardware(), NUM_DEVICES)),
     )

@@ -2,8 +2,8 @@
 
 from experiments import harness, networks
 from experiments.paper import presets, protocol, settings, targets
+from jaxsched.problem.bounds import lower_bound
 from jaxsched.problem.hardware import Hardware, expand
-from jaxsched.problem.schedule import lower_bound
 
 
 def main(run: harness.Run) -> None:

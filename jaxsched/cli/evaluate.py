@@ -5,7 +5,7 @@ import json
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import runtime, shared
+from jaxsched.cli import shared
 from jaxsched.plots.tables import format_table
 from jaxsched.problem.files import write_atomically
 from jaxsched.targets import simulated
@@ -30,7 +30,7 @@ def run(values: flags.FlagValues, graph_path: str, result_path: str) -> None:
     """Runs the command."""
     shared.check_outputs(values, ["output"], [graph_path, result_path])
     result = jaxsched.load_result(result_path, shared.read_graph(values, graph_path))
-    runtime.enable_compilation_cache()
+    jaxsched.enable_cache()
     scores = jaxsched.evaluate(result, values.target, seed=values.seed)
     if values.output:
         write_atomically(

@@ -15,7 +15,7 @@ import jaxsched
 from jaxsched.cli.shared import printable
 from jaxsched.problem.errors import InputError, TargetError
 
-COMMANDS = ("schedule", "train", "sweep", "evaluate", "convert", "profile")
+COMMANDS = ("schedule", "pipeline", "train", "sweep", "evaluate", "convert", "profile")
 _HELP = {"-h", "-help", "--help", "--helpfull", "--helpshort"}
 
 

@@ -1,16 +1,14 @@
 """Find good schedules for a graph and, given a target, the fastest on it."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-import numpy as np
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import cluster, runtime, shared
+from jaxsched.cli import cluster, runtime, shared, summary
+from jaxsched.problem import pipelines
 from jaxsched.problem.errors import InputError, Interrupted, TargetError
 from jaxsched.problem.graph import Graph
-from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
 from jaxsched.search.prior import HardwarePrior
@@ -23,6 +21,7 @@ _OUTPUTS = {
     "report": ("html", "Write a self-contained HTML report here."),
     "trace": ("trace", "Write a trace for Perfetto here."),
     "csv": ("csv", "Write the best schedule as a table here."),
+    "torch_csv": ("torch", "Write a pipeline's best schedule here, for PyTorch to load."),
 }
 _PRIOR = {
     "latency": "The largest extra latency to allow for, in mean runtimes.",
@@ -35,6 +34,12 @@ _PRIOR = {
 
 def define_flags(values: flags.FlagValues) -> None:
     """Defines this command's flags."""
+    define_searching(values)
+    shared.define_reading(values)
+
+
+def define_searching(values: flags.FlagValues) -> None:
+    """Defines the flags of `search`."""
     shared.define_sampling(values, samples=1000)
     flags.DEFINE_string(
         "sampler", "auto", "auto, gflownet, list, random_list, heft, brkga, ppo or cpsat.", values
@@ -42,7 +47,12 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
         "temperature", None, "By default, four that suit the graph.", flag_values=values
     )
-    flags.DEFINE_float("time_limit", 10.0, "Seconds for cpsat.", flag_values=values)
+    flags.DEFINE_float(
+        "time_limit",
+        None,
+        "Seconds for auto to go on improving. For cpsat it is 10 by default.",
+        flag_values=values,
+    )
     for name, (_, meaning) in _OUTPUTS.items():
         flags.DEFINE_string(name, None, meaning, values)
     flags.DEFINE_string(
@@ -67,16 +77,27 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_bool("hedge", False, "Choose candidates that cover other hardware too.", values)
     for name, default in vars(HardwarePrior()).items():
         flags.DEFINE_float(f"prior_{name}", default, _PRIOR[name], flag_values=values)
-    shared.define_reading(values)
     cluster.define_flags(values)
 
 
 def run(values: flags.FlagValues, path: str) -> None:
     """Runs the command."""
-    shared.check_outputs(
-        values, [*_OUTPUTS, "log"], [path, values.hardware, values.checkpoint, values.target_onnx]
-    )
-    graph = shared.read_graph(values, path)
+    check_outputs(values, path)
+    search(values, shared.read_graph(values, path))
+
+
+def check_outputs(
+    values: flags.FlagValues, path: str | None = None, extra: Sequence[str] = ()
+) -> None:
+    """Refuses outputs that clash with each other, or with the graph at `path` or another input."""
+    inputs = [path, values.hardware, values.checkpoint, values.target_onnx]
+    shared.check_outputs(values, [*_OUTPUTS, "log", *extra], inputs)
+
+
+def search(values: flags.FlagValues, graph: Graph) -> None:
+    """Schedules `graph`, writes the outputs and prints the summary."""
+    if values.torch_csv and not pipelines.actions(graph.ids):
+        raise InputError("--torch_csv needs a pipeline, whose ops have names like 2F0, 2I0 and 2W0")
     options = shared.sampling_options(values)
     options |= shared.pick(
         values, "sampler", "temperature", "time_limit", "budget", "search", "log", "hedge"
@@ -115,39 +136,21 @@ def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], floa
         target = onnx_runtime.OnnxTarget(values.target_onnx, dims=shared.dims(values))
         onnx_runtime.check_matches(target, graph)
         return target
-    return None if values.target is None else simulated.SimulatedTarget(graph, values.target)
+    if values.target is None:
+        return None
+    return simulated.SimulatedTarget(graph, values.target, kinds=shared.read_hardware(values).kinds)
 
 
 def _report(values: flags.FlagValues, result: Result) -> None:
     paths = {name: path for name, path in shared.pick(values, *_OUTPUTS).items() if path}
+    written, failures = [], []
     for name, path in paths.items():
-        jaxsched.save_result(result, path, _OUTPUTS[name][0])
-    graph, best = result.graph, result.best
-    baseline = jaxsched.schedule(
-        graph, result.num_devices, hardware=result.hardware, sampler="list"
-    ).best
-    lines = {
-        "graph": f"{graph.num_ops} ops, {len(graph.edges)} edges, {result.num_devices} devices",
-        "makespan": f"{best.makespan:<12.6g}speedup {best.speedup:.3f}  ({best.source})",
-        "list scheduling": f"{baseline.makespan:<12.6g}speedup {baseline.speedup:.3f}",
-        "lower bound": f"{result.lower_bound:.6g}",
-        "candidates": str(len(result.candidates)),
-    }
-    if best.measured is not None:
-        lines["measured"] = f"{best.measured:<12.6g}best of {len(result.measurements)} measurements"
-    if result.fitted_hardware is not None:
-        lines["fitted hardware"] = _describe(result.fitted_hardware)
-    if paths:
-        lines["wrote"] = shared.printable(", ".join(paths.values()))
-    print("\n".join(f"{name:17}{text}" for name, text in lines.items()))
-
-
-def _describe(hardware: Hardware) -> str:
-    speeds = np.array(hardware.speeds)
-    between = ~np.eye(len(speeds), dtype=bool)
-    latency, bandwidth = (
-        float(np.median(np.array(links)[between])) if between.any() else alone
-        for links, alone in ((hardware.latency, 0.0), (hardware.bandwidth, math.inf))
-    )
-    shown = ",".join(f"{speed:.3g}" for speed in speeds)
-    return f"median latency {latency:.3g}, median bandwidth {bandwidth:.3g}, speeds {shown}"
+        try:
+            jaxsched.save_result(result, path, _OUTPUTS[name][0])
+            written.append(path)
+        except InputError as error:  # the other outputs and the summary are still worth having
+            failures.append(str(error))
+    lines = summary.lines(result) | ({"wrote": ", ".join(written)} if written else {})
+    print(shared.printable("\n".join(f"{name:17}{text}" for name, text in lines.items())))
+    if failures:
+        raise InputError("\n".join(failures))

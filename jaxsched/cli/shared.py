@@ -32,23 +32,30 @@ def define_dims(values: flags.FlagValues) -> None:
     )
 
 
-def define_sampling(values: flags.FlagValues, samples: int) -> None:
-    """Defines the flags of `sampling_options`."""
-    flags.DEFINE_integer(
-        "num_devices", None, "By default as the hardware says, or 4.", flag_values=values
-    )
+def define_hardware(values: flags.FlagValues) -> None:
+    """Defines the flags of `read_hardware`."""
     flags.DEFINE_float(
         "latency", 0.0, "The time that each transfer takes to start.", flag_values=values
     )
     flags.DEFINE_float("bandwidth", math.inf, "The size sent per unit of time.", flag_values=values)
     flags.DEFINE_list("speeds", [], "One speed per device: 1,1,0.5.", values)
+    flags.DEFINE_list("kinds", [], "One kind per device: gpu,gpu,cpu.", values)
+    flags.DEFINE_list("memory", [], "The limit on each device, or one per device.", values)
     flags.DEFINE_string(
         "hardware",
         None,
-        "A DAGBench file, or a JSON object with latency, bandwidth and speeds, which may hold "
-        "matrices. The three flags above override it.",
+        "A DAGBench file, or a JSON object with the five fields above, which may hold matrices. "
+        "Those flags override it.",
         values,
     )
+
+
+def define_sampling(values: flags.FlagValues, samples: int) -> None:
+    """Defines the flags of `sampling_options`."""
+    flags.DEFINE_integer(
+        "num_devices", None, "By default as the hardware or the ops say, or 4.", flag_values=values
+    )
+    define_hardware(values)
     flags.DEFINE_integer("samples", samples, "How many schedules to draw.", flag_values=values)
     flags.DEFINE_integer("top_k", 100, "How many of the best to keep.", flag_values=values)
     flags.DEFINE_integer("seed", 0, "One seed gives one result.", flag_values=values)
@@ -73,14 +80,25 @@ def dims(values: flags.FlagValues) -> dict[str, int]:
         ) from None
 
 
-def sampling_options(values: flags.FlagValues) -> dict[str, Any]:
-    """Returns the arguments that `schedule` and `sweep` share."""
+def describes_hardware(values: flags.FlagValues) -> bool:
+    """Whether any flag of `read_hardware` is given."""
+    return any(values[name].present for name in ("hardware", *vars(hardware.PROXY)))
+
+
+def read_hardware(values: flags.FlagValues) -> hardware.Hardware:
+    """Returns the hardware that the flags describe."""
     model = jaxsched.load_hardware(values.hardware) if values.hardware else hardware.Hardware()
     given = pick(values, *(name for name in vars(model) if values[name].present))
-    if "speeds" in given:
-        given["speeds"] = numbers("speeds", values.speeds)
+    given |= {name: numbers(name, given[name]) for name in ("speeds", "memory") if name in given}
+    if len(given.get("memory", ())) == 1:
+        given["memory"] = given["memory"][0]
+    return dataclasses.replace(model, **given)
+
+
+def sampling_options(values: flags.FlagValues) -> dict[str, Any]:
+    """Returns the arguments that `schedule` and `sweep` share."""
     options = pick(values, "num_devices", "samples", "top_k", "seed", "checkpoint")
-    return {"hardware": dataclasses.replace(model, **given), **options}
+    return {"hardware": read_hardware(values), **options}
 
 
 def pick(values: flags.FlagValues, *names: str) -> dict[str, Any]:
@@ -119,13 +137,16 @@ def working(activity: str) -> Iterator[None]:
     """Shows a running clock on a terminal: compiling and sampling have no steps to count."""
     from tqdm import tqdm
 
+    from jaxsched.core import kernels
+
     done = threading.Event()
-    layout = "{desc} (a new size of graph compiles first): {elapsed}"
+    layout = "{desc}: {elapsed}"
     with tqdm(desc=activity, bar_format=layout, disable=None, leave=False) as clock:
 
         def tick() -> None:
-            while not done.wait(1):
-                clock.refresh()
+            while not done.wait(0.5):
+                is_new = kernels.is_compiling()
+                clock.set_description_str("compiling, once for each size" if is_new else activity)
 
         threading.Thread(target=tick, daemon=True).start()
         try:

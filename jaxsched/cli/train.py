@@ -26,7 +26,8 @@ _TRAINING = {
     "min_temperature": "Temperatures are log-uniform from here.",
     "max_temperature": "And up to here.",
     "entropy_bonus": "PPO's first entropy coefficient.",
-    "mix": "varied draws hardware and costs at random; proxy is the paper's setting.",
+    "mix": "varied draws hardware and costs at random, broad adds networks and constrained "
+    "problems, and proxy is the paper's setting.",
     "min_ops": "The smallest graph or sub-graph. By default sizes vary from 8 to 256.",
     "max_ops": "The largest. Larger graphs of yours are cut into sub-graphs.",
     "num_devices": "By default it varies from 2 to 64; for stepwise it is 4.",
@@ -65,6 +66,7 @@ def define_flags(values: flags.FlagValues) -> None:
                 float: flags.DEFINE_float,
             }.get(type(default), flags.DEFINE_integer)
             define(name, default, meaning, flag_values=values)  # type: ignore[operator]
+    shared.define_hardware(values)
     shared.define_reading(values)
     cluster.define_flags(values)
 
@@ -78,7 +80,9 @@ def run(values: flags.FlagValues) -> None:
         raise InputError(f"--{clash[0]} cannot change the network of --checkpoint")
     families = tuple(FAMILIES if values.families == ["all"] else values.families)
     model = ModelConfig(**shared.pick(values, *_MODEL))
-    config = TrainConfig(model=model, families=families, **shared.pick(values, *_TRAINING))
+    hardware = shared.read_hardware(values) if shared.describes_hardware(values) else None
+    settings = shared.pick(values, *_TRAINING)
+    config = TrainConfig(model=model, families=families, hardware=hardware, **settings)
     if model.policy == "stepwise" and config.num_devices:
         config = dataclasses.replace(
             config, model=dataclasses.replace(model, num_devices=config.num_devices)

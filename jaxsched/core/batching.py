@@ -72,10 +72,10 @@ def run(cut: Cut, scale: int, mesh: Mesh) -> list[Any]:
         return work.collect(rows[rows < work.rows], jax.block_until_ready(outputs))
 
     firsts = range(0, work.rows, work.size)
-    threads = min(_threads(mesh), len(firsts))
-    if threads == 1:
+    workers = min(threads(mesh), len(firsts))
+    if workers == 1:
         return list(map(run_from, firsts))
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
         return list(pool.map(run_from, firsts))
 
 
@@ -119,7 +119,7 @@ def _pick(tree: Any, rows: Rows) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-def _threads(mesh: Mesh) -> int:
+def threads(mesh: Mesh) -> int:
     """XLA gives a loop of small steps one core, so on a CPU, threads run calls side by side."""
     if not sharding.is_cpu(mesh) or mesh.size > 1:
         return 1

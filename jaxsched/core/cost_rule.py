@@ -17,7 +17,10 @@ def duration(problem: Problem, op: Index = ALL, device: Index = ALL) -> Float[Ar
     """Returns how long `op` takes on `device`. A padding op takes no time."""
     take, costs = problem.graph.layout.take, problem.costs
     runtime = take(costs.runtime, op)
-    return (runtime[..., None] if device is ALL else runtime) * take(costs.slowness, device)
+    time = (runtime[..., None] if device is ALL else runtime) * take(costs.slowness, device)
+    if problem.graph.suitability is None:
+        return time
+    return time * _factor(problem, op, device)
 
 
 def transfer(
@@ -34,8 +37,17 @@ def transfer(
 
 def allowed(problem: Problem, op: Index = ALL) -> Bool[Array, "... devices"]:
     """Returns the devices that can run `op`."""
+    if problem.graph.suitability is not None:
+        return problem.graph.layout.take(problem.graph.suitability.factor, op) > 0
     ops = (problem.shape[0],) if isinstance(op, slice) else jnp.shape(op)
     return jnp.broadcast_to(problem.device_mask, (*ops, problem.shape[1]))
+
+
+def can_run(problem: Problem, op: Int[Array, "*n"], device: Int[Array, "*n"]) -> Bool[Array, "*n"]:
+    """Returns whether each `op` can run on its `device`, which is a real one."""
+    if problem.graph.suitability is None:
+        return jnp.ones(op.shape, bool)
+    return _factor(problem, op, device) > 0
 
 
 def start_time(free: Float[Array, "..."], arrival: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -67,3 +79,20 @@ def mean_link(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]]:
 def total_speed(problem: Problem) -> Float[Array, ""]:
     """Returns the work that all devices together do in a unit of time."""
     return jnp.sum(problem.device_mask / problem.costs.slowness)
+
+
+def demand(problem: Problem, op: Index = ALL) -> Float[Array, "... devices"]:
+    """Returns the time that `op` is expected to take from each device."""
+    if problem.graph.suitability is None:
+        runtime = problem.graph.layout.take(problem.runtime, op)
+        return runtime[..., None] * problem.device_mask / total_speed(problem)
+    return duration(problem, op) * problem.graph.layout.take(problem.graph.suitability.share, op)
+
+
+def _factor(problem: Problem, op: Index, device: Index) -> Float[Array, "..."]:
+    assert problem.graph.suitability is not None
+    take, table = problem.graph.layout.take, problem.graph.suitability.factor
+    if device is ALL:
+        return take(table, op)
+    ops = jnp.arange(len(table), dtype=jnp.int32) if op is ALL else op
+    return problem.graph.layout.take_pairs(table, ops, device)  # type: ignore[arg-type]

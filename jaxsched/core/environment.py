@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxsched.core import bitset, cost_rule
+from jaxsched.core import bitset, cost_rule, memory
 from jaxsched.core.cost_rule import NEVER
 from jaxsched.core.layouts.interface import ALL, Index, Neighbours
 from jaxsched.core.tensors import Problem
@@ -38,6 +38,8 @@ class State:
     waiting_for: Int[Array, "ops"]  # the number of unscheduled predecessors
     ready: UInt32[Array, "words"]  # the unscheduled ops that wait for none
     work_left: Float[Array, ""]
+    backlog: Float[Array, "devices"] | None  # the work that is expected yet, if ops are confined
+    occupancy: memory.Occupancy | None
 
 
 class Placements(NamedTuple):
@@ -65,6 +67,8 @@ def reset(problem: Problem) -> State:
     """
     chex.assert_shape(problem.num_ops, ())
     ops, waiting_for = problem.shape[0], problem.graph.predecessors.degree
+    ready = bitset.pack(problem.op_mask & (waiting_for == 0))
+    is_confined = problem.graph.suitability is not None
     return State(
         device=jnp.full(ops, -1, jnp.int32),
         start=jnp.full(ops, -1.0, jnp.float32),
@@ -73,19 +77,28 @@ def reset(problem: Problem) -> State:
         clock=jnp.where(problem.device_mask, jnp.float32(0), NEVER),
         arrival=jnp.zeros(problem.shape, jnp.float32),
         waiting_for=waiting_for,
-        ready=bitset.pack(problem.op_mask & (waiting_for == 0)),
+        ready=ready,
         work_left=jnp.sum(problem.runtime),
+        backlog=jnp.sum(cost_rule.demand(problem), axis=0) if is_confined else None,
+        occupancy=problem.graph.memory and memory.empty(problem, ready),
     )
 
 
-def ready_ops(problem: Problem, state: State) -> Bool[Array, "ops"]:
-    """Returns the unscheduled ops whose predecessors are all scheduled."""
-    return bitset.unpack(state.ready, problem.shape[0])
+def offered(state: State) -> UInt32[Array, "words"]:
+    """Returns the ready ops that `placements` allows somewhere, as a bit set."""
+    return state.ready if state.occupancy is None else state.occupancy.offered
+
+
+def offered_ops(problem: Problem, state: State) -> Bool[Array, "ops"]:
+    """The same as a mask."""
+    return bitset.unpack(offered(state), problem.shape[0])
 
 
 def placements(problem: Problem, state: State, op: Index = ALL) -> Placements:
-    """Returns the options for `op`. Every policy and heuristic chooses from these."""
+    """Returns the options for `op`. The default policy and every heuristic choose from these."""
     allowed, arrival = cost_rule.allowed(problem, op), problem.graph.layout.take(state.arrival, op)
+    if state.occupancy is not None:
+        allowed &= memory.fit(problem, state.occupancy.room, op) <= state.occupancy.best_fit
     start = jnp.where(allowed, cost_rule.start_time(state.clock, arrival), NEVER)
     return Placements(allowed, arrival, start, start + cost_rule.duration(problem, op))
 
@@ -136,12 +149,18 @@ def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, 
         num_scheduled=state.num_scheduled + 1,
         clock=jnp.where(jnp.arange(len(state.clock)) == device, finish, state.clock),
         work_left=state.work_left - layout.take(problem.runtime, op),
+        backlog=None if state.backlog is None else state.backlog - cost_rule.demand(problem, op),
+        occupancy=state.occupancy
+        and memory.occupy(problem, state.occupancy, released.ready, op, device),
         **released._asdict(),
     )
 
 
 def forward_mask(problem: Problem, state: State) -> Bool[Array, "ops devices"]:
     """Returns the valid actions: an op whose predecessors are scheduled, on a device that suits.
+
+    A device suits if it can run the op and has the memory. At a dead end, where no ready op fits
+    anywhere, the mask ignores memory so that the schedule can be finished, and `makespan` marks it.
 
     >>> from jaxsched import Graph, functional
     >>> problem = functional.pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)
@@ -156,7 +175,11 @@ def forward_mask(problem: Problem, state: State) -> Bool[Array, "ops devices"]:
       A mask of shape `problem.shape`, which is empty once the schedule is complete.
     """
     check_state(problem, state)
-    return ready_ops(problem, state)[:, None] & placements(problem, state).allowed
+    valid = bitset.unpack(state.ready, problem.shape[0])[:, None] & cost_rule.allowed(problem)
+    if state.occupancy is None:
+        return valid
+    worst = jnp.maximum(state.occupancy.best_fit, memory.Fit.RISKY)
+    return valid & (memory.fit(problem, state.occupancy.room) <= worst)
 
 
 def backward_mask(problem: Problem, state: State) -> Bool[Array, "ops"]:
@@ -205,9 +228,16 @@ def makespan(problem: Problem, state: State) -> Float[Array, ""]:
       state: A partial or complete schedule of it.
 
     Returns:
-      The time, in mean runtimes on the fastest device.
+      The time, in mean runtimes on the fastest device. If a device has passed its memory limit, it
+      is 1e20 or more instead, and so the speedup is 0.
     """
     check_state(problem, state)
+    time = last_finish(problem, state)
+    return time if state.occupancy is None else memory.marked(time, state.occupancy.overflow)
+
+
+def last_finish(problem: Problem, state: State) -> Float[Array, ""]:
+    """Returns the makespan, whether or not the schedule fits."""
     return jnp.max(jnp.where(problem.device_mask, state.clock, 0))
 
 

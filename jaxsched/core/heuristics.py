@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsched.core import cost_rule, environment
+from jaxsched.core import cost_rule, environment, memory
 from jaxsched.core.construction import Action, construct
 from jaxsched.core.cost_rule import NEVER
 from jaxsched.core.environment import State
@@ -30,7 +30,7 @@ def list_schedule(problem: Problem, batch: Preferences) -> tuple[Plan, Float[Arr
     devices = jnp.arange(problem.shape[1], dtype=jnp.int32)
 
     def choose(state: State, preferences: Preferences) -> Action:
-        ready = environment.ready_ops(problem, state)
+        ready = environment.offered_ops(problem, state)
         soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
         op = _argmax(jnp.where(soonest <= jnp.min(soonest) * _TIE, preferences.priority, -NEVER))
         finish = environment.placements(problem, state, op).finish
@@ -70,7 +70,7 @@ def _heft(problem: Problem, rank: Float[Array, "ops"]) -> tuple[Plan, Float[Arra
     )
 
     def place(time: Int[Array, ""], carry: tuple[State, _Gaps]) -> tuple[State, _Gaps]:
-        ready = environment.ready_ops(problem, carry[0])
+        ready = environment.offered_ops(problem, carry[0])
         op = jnp.where(time < problem.num_ops, _argmax(jnp.where(ready, rank, -NEVER)), time)
         return _insert(problem, *carry, op)
 
@@ -80,7 +80,9 @@ def _heft(problem: Problem, rank: Float[Array, "ops"]) -> tuple[Plan, Float[Arra
     # By midpoint, so that an op which takes no time precedes one that starts with it.
     midpoint = jnp.where(problem.op_mask, state.start + finish, NEVER)
     order = jnp.lexsort((state.step_of, midpoint)).astype(jnp.int32)
-    return Plan(order, layout.take(device, order)), jnp.max(problem.op_mask * finish)
+    plan = Plan(order, layout.take(device, order))
+    # Filling a gap changes a device's order, and with it the running sum of its memory.
+    return plan, memory.marked(jnp.max(problem.op_mask * finish), memory.overflow(problem, plan))
 
 
 def _insert(problem: Problem, state: State, gaps: _Gaps, op: Int[Array, ""]) -> tuple[State, _Gaps]:
@@ -91,6 +93,12 @@ def _insert(problem: Problem, state: State, gaps: _Gaps, op: Int[Array, ""]) -> 
     starts = cost_rule.start_time(gaps.opens, take(arrival, gaps.device))
     finishes = starts + cost_rule.duration(problem, op, gaps.device)
     finishes = jnp.where(finishes <= gaps.closes * _TIE, finishes, NEVER)
+    if problem.graph.memory is not None:
+        # An op that takes memory early could overfill a device that frees some later.
+        takes = take(problem.graph.memory.amount, op).sum() > 0
+        is_inner = jnp.arange(len(finishes)) < problem.shape[0]
+        unsafe = takes & is_inner & take(memory.frees(problem), gaps.device)
+        finishes = jnp.where(unsafe, NEVER, finishes)
     gap = _argmax(finishes <= jnp.min(finishes) * _TIE)
     device, start, finish = (take(values, gap) for values in (gaps.device, starts, finishes))
     # The environment only appends, so it is told that the device is free from the gap's start.

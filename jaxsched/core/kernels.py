@@ -4,28 +4,36 @@ JAX's compilation cache is looked up by the traced program, so each new process 
 tracing, which here takes far longer than sampling. Stored `jax.export` modules spare that too.
 """
 
+import concurrent.futures
 import contextlib
 import functools
 import hashlib
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
+from jaxsched.core.sharding import is_cpu
 from jaxsched.core.tensors import Plan
 from jaxsched.problem.errors import InputError
 from jaxsched.problem.files import write_atomically
 
 _folder: Path | None = None
+_compiling: set[object] = set()
 
 
 def keep_in(folder: Path | None) -> None:
     """Stores traces in `folder` from now on. It must be private, since they are code."""
     global _folder
     _folder = folder
+
+
+def is_compiling() -> bool:
+    """Whether any kernel is being traced, compiled or loaded."""
+    return bool(_compiling)
 
 
 class Call(NamedTuple):
@@ -41,7 +49,17 @@ class Call(NamedTuple):
 
     def footprint(self) -> int:
         """Returns the bytes that it needs on each device. Running it then compiles nothing more."""
-        return self.kernel.footprint(*self.arguments, **self.static)
+        return footprint(self.kernel.lower(self).compile())
+
+
+def compile_together(calls: Sequence[Call]) -> None:
+    """Compiles those of `calls` that are new. One is traced while the others compile."""
+    if new := [call for call in calls if not call.kernel.is_ready(call.arguments, call.static)]:
+        with concurrent.futures.ThreadPoolExecutor(len(new)) as pool:
+            for compiling in [pool.submit(call.kernel.lower(call).compile) for call in new]:
+                # One that is too large for the device is made smaller when it is run.
+                with _noted(), contextlib.suppress(jax.errors.JaxRuntimeError):
+                    compiling.result()
 
 
 def footprint(compiled: jax.stages.Compiled) -> int:
@@ -51,6 +69,19 @@ def footprint(compiled: jax.stages.Compiled) -> int:
     return int(held + memory.temp_size_in_bytes + memory.generated_code_size_in_bytes)
 
 
+class _Signature(NamedTuple):
+    """All that a trace depends on among a call's arguments."""
+
+    structure: Any
+    types: tuple[tuple[tuple[int, ...], Any], ...]
+    static: tuple
+
+    @classmethod
+    def of(cls, arguments: tuple, static: dict[str, Any]) -> "_Signature":
+        leaves, structure = jax.tree.flatten(arguments)
+        return cls(structure, tuple((x.shape, x.dtype) for x in leaves), tuple(static.items()))
+
+
 class Kernel:
     """Jits a function whose keyword arguments are static and are told apart by their `repr`."""
 
@@ -58,38 +89,43 @@ class Kernel:
         functools.update_wrapper(self, function)
         self.jitted = jax.jit(function, static_argnames=_keyword_names(function))
         self._function = function
-        self._loaded: dict[Any, Any] = {}
+        self._programs: dict[_Signature, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
-        with jax.enable_x64(False):  # the caller's own program may have it on
-            program, arguments, static = self._program(arguments, static)
+        with self._prepared(arguments, static) as (program, arguments, static):
             return program(*arguments, **static)
 
     def bind(self, *arguments: Any, **static: Any) -> Call:
         """Returns the call, without running it."""
         return Call(self, arguments, static)
 
-    def footprint(self, *arguments: Any, **static: Any) -> int:
-        """See `Call.footprint`. JAX's own caches make a second question cheap."""
-        with jax.enable_x64(False):
-            program, arguments, static = self._program(arguments, static)
-            return footprint(program.lower(*arguments, **static).compile())
+    def is_ready(self, arguments: tuple, static: dict[str, Any]) -> bool:
+        """Whether it has met these shapes before."""
+        return _Signature.of(arguments, static) in self._programs
 
-    def _program(self, arguments: tuple, static: dict[str, Any]) -> tuple[Any, tuple, dict]:
-        """Returns a jitted function that does the work, and what to pass to it."""
-        if _folder is None or jax.device_count() > 1:
-            return self.jitted, arguments, static
-        leaves, structure = jax.tree.flatten(arguments)
-        types = tuple(
-            jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
-            for leaf in leaves
-        )
-        signature = structure, types, tuple(static.items())
-        with self._lock:
-            if signature not in self._loaded:
-                self._loaded[signature] = jax.jit(self._export(_folder, *signature).call)
-        return self._loaded[signature], tuple(leaves), {}
+    def lower(self, call: Call) -> jax.stages.Lowered:
+        """Traces a call. JAX's own caches make a second time cheap."""
+        with self._prepared(call.arguments, call.static) as (program, arguments, static):
+            return program.lower(*arguments, **static)
+
+    @contextlib.contextmanager
+    def _prepared(
+        self, arguments: tuple, static: dict[str, Any]
+    ) -> Iterator[tuple[Any, tuple, dict]]:
+        """Yields a jitted function that does the work, and what to pass to it."""
+        signature = _Signature.of(arguments, static)
+        is_stored = _folder is not None and jax.device_count() == 1
+        # The caller's own program may have float64 on.
+        with jax.enable_x64(False), _noted(signature not in self._programs):
+            with self._lock:
+                if is_stored and self._programs.get(signature) is None:
+                    self._programs[signature] = jax.jit(self._export(_folder, *signature).call)  # type: ignore[arg-type]
+                program = self._programs.setdefault(signature, None)
+            if is_stored:
+                yield program, tuple(jax.tree.leaves(arguments)), {}
+            else:
+                yield self.jitted, arguments, static
 
     def _export(
         self, folder: Path, structure: Any, types: tuple, static: tuple
@@ -105,10 +141,26 @@ class Kernel:
         def flat(*leaves: Any) -> Any:
             return self._function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
-        content = bytes(jax.export.export(jax.jit(flat))(*types).serialize())
+        mesh = dict(static).get("mesh")  # which may be the host's, beside an accelerator
+        export = jax.export.export(
+            jax.jit(flat), platforms=["cpu"] if mesh and is_cpu(mesh) else None
+        )
+        shapes = [jax.ShapeDtypeStruct(s, jax.dtypes.canonicalize_dtype(kind)) for s, kind in types]
+        content = bytes(export(*shapes).serialize())
         with contextlib.suppress(InputError):  # a full disk only costs the next run its head start
             write_atomically(path, hashlib.sha256(content).digest() + content)
         return jax.export.deserialize(bytearray(content))
+
+
+@contextlib.contextmanager
+def _noted(is_new: bool = True) -> Iterator[None]:
+    token = object()
+    if is_new:
+        _compiling.add(token)
+    try:
+        yield
+    finally:
+        _compiling.discard(token)
 
 
 def _label(value: Any) -> str:

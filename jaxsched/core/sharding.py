@@ -22,6 +22,14 @@ def default_mesh() -> Mesh:
     return mesh_of(jax.devices())
 
 
+def host_mesh() -> Mesh | None:
+    """Returns this host's CPU, unless `JAX_PLATFORMS` leaves it out."""
+    try:
+        return mesh_of(jax.local_devices(backend="cpu")[:1])
+    except RuntimeError:
+        return None
+
+
 def is_cpu(mesh: Mesh) -> bool:
     """Whether the devices are CPUs."""
     return bool(mesh.devices.flat[0].platform == "cpu")

@@ -14,14 +14,36 @@ from jaxtyping import Array, Bool, Float, Int, Int8
 from jaxsched.core.layouts.interface import Edges, Layout
 
 
+class Suitability(NamedTuple):
+    """How each op takes to each device, for a graph with runtimes by device."""
+
+    factor: Float[Array, "ops devices"]  # on its least runtime, or 0 where it cannot run
+    share: Float[Array, "ops devices"]  # a guess at how likely it is to run there
+
+
+class Memory(NamedTuple):
+    """What ops take and devices have. Each quantity has the two parts that `memory` describes."""
+
+    amount: Float[Array, "ops 2"]
+    # To be sure of finishing, an op should leave room for the pinned ops that must follow it.
+    reserve: Float[Array, "devices ops"]  # in whole quanta
+    room: Float[Array, "devices 2"]  # at the start
+    capacity: Float[Array, "devices"]  # the limit, of which features are shares
+
+
 class PaddedGraph(NamedTuple):
-    """A graph's structure. Ops from `num_ops` on are padding and have no edges."""
+    """A graph's structure and constraints. Ops from `num_ops` on are padding and have no edges.
+
+    A constraint that is None is compiled out, so a problem without it pays nothing.
+    """
 
     layout: Layout
     num_ops: Int[Array, ""]
     successors: Edges
     predecessors: Edges
     relations: Int8[Array, "ops ops"]
+    suitability: Suitability | None = None
+    memory: Memory | None = None
 
 
 class Costs(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from jaxsched.problem.graph import Graph, topological_order, with_costs
+from jaxsched.problem.graph import Graph, op_attributes, topological_order, with_costs
 from jaxsched.problem.hardware import Hardware
 
 # The share of draws with each trait. Plain problems stay the most common, as they are in use.
@@ -39,12 +39,14 @@ def vary_costs(graph: Graph, rng: Generator) -> Graph:
     return with_costs(graph, redraw(graph.runtimes), redraw(graph.sizes))
 
 
-def random_hardware(graph: Graph, num_devices: int, rng: Generator) -> Hardware:
+def random_hardware(
+    graph: Graph, num_devices: int, rng: Generator, always_sends: bool = False
+) -> Hardware:
     """Draws hardware on which a mean transfer takes from nothing to twelve mean runtimes."""
     speeds = (
         np.exp(rng.normal(0, _SPEED_SIGMA, num_devices)) if rng.random() < _UNEVEN_SPEEDS else None
     )
-    if rng.random() < _FREE_TRANSFERS or not graph.total_runtime:
+    if (rng.random() < _FREE_TRANSFERS and not always_sends) or not graph.total_runtime:
         return Hardware(speeds=speeds)
     ceiling = _MOST_TRANSFER if rng.random() < 0.5 else _USUAL_TRANSFER
     transfer = graph.runtimes.mean() * log_uniform(_LEAST_TRANSFER, ceiling, rng)
@@ -80,7 +82,9 @@ def subgraph(graph: Graph, num_ops: int, rng: Generator) -> Graph:
             frontier += neighbours[op]
     inside = np.isin(graph.edges, list(chosen)).all(axis=1)
     edges = zip(graph.edges[inside].tolist(), graph.sizes[inside].tolist(), strict=True)
+    ops, records = [op for op in topological_order(graph) if op in chosen], op_attributes(graph)
     return Graph(
-        [(graph.ids[op], graph.runtimes[op]) for op in topological_order(graph) if op in chosen],
+        [(graph.ids[op], records[op]["runtime"]) for op in ops],
         [(graph.ids[source], graph.ids[target], size) for (source, target), size in edges],
+        memory={graph.ids[op]: graph.memory[op] for op in ops},
     )

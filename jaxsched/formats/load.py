@@ -56,14 +56,15 @@ def load_graph(
         if onnx_ops.recognises(content):
             return onnx_costs.estimate(onnx_ops.parse(content, dims))
         naming = Naming(runtime_attr, size_attr, clamp_negative)
-        return Graph(*naming.resolve(*_read_text(text.decode(content, encoding), naming)))
+        parts = naming.resolve(*_read_text(text.decode(content, encoding), naming))
+        return Graph(parts.ops, parts.edges, memory=parts.memory)
 
 
 def load_hardware(path: PathLike) -> hardware.Hardware:
     """Reads a DAGBench file's network, or a JSON object with the fields of `Hardware`.
 
     Args:
-      path: The file. In it, a bandwidth of null is unlimited.
+      path: The file. In it, a bandwidth or memory of null is unlimited.
 
     Returns:
       The hardware model.

@@ -10,18 +10,19 @@ from jaxsched.formats.result_file import read_measurement
 from jaxsched.problem.errors import InputError, located
 from jaxsched.problem.files import PathLike, check_writable, write_atomically
 from jaxsched.problem.graph import Graph, fingerprint
+from jaxsched.problem.hardware import Machine
 from jaxsched.problem.result import Measurement
 
 FORMAT_VERSION = 1
 
 
-def resume(path: PathLike, graph: Graph, num_devices: int) -> list[tuple[Measurement, str]]:
+def resume(path: PathLike, graph: Graph, machine: Machine) -> list[tuple[Measurement, str]]:
     """Returns the logged measurements with their sources, and leaves the log ready to append to."""
     check_writable(path)
     header = {
         "format_version": FORMAT_VERSION,
         "graph": fingerprint(graph),
-        "num_devices": num_devices,
+        "num_devices": len(machine.speeds),
     }
     with located(path):
         content = Path(path).read_bytes() if Path(path).is_file() else b""
@@ -37,7 +38,7 @@ def resume(path: PathLike, graph: Graph, num_devices: int) -> list[tuple[Measure
                 if place == 0:
                     _check_header(record, header)
                 else:
-                    measurement = read_measurement(record, graph, num_devices)
+                    measurement = read_measurement(record, graph, machine)
                     entries.append(
                         (measurement, text.field(record, "source", str, "the entry", ""))
                     )

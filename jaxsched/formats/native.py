@@ -8,9 +8,9 @@ from jaxsched.formats.text import check_version, field
 from jaxsched.problem.attributes import SIZE_NAMES, Edge, Naming, Node, fold
 from jaxsched.problem.errors import InputError
 from jaxsched.problem.files import PathLike, write_atomically
-from jaxsched.problem.graph import Graph, named_edges
+from jaxsched.problem.graph import Graph, named_edges, op_attributes, runtimes_by_device
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds runtimes by device and memory. A graph with neither is still version 1.
 
 
 def read(document: dict[str, Any], naming: Naming) -> tuple[list[Node], list[Edge]]:
@@ -49,13 +49,15 @@ def save_graph(graph: Graph, path: PathLike) -> None:
     Raises:
       InputError: The file cannot be written.
     """
-    runtimes = zip(graph.ids, graph.runtimes.tolist(), strict=True)
-    nodes = [{"id": op, "runtime": runtime} for op, runtime in runtimes]
+    records = zip(graph.ids, op_attributes(graph), strict=True)
+    nodes = [{"id": op, **attributes} for op, attributes in records]
+    is_plain = not runtimes_by_device(graph) and not any("memory" in node for node in nodes)
+    version = 1 if is_plain else FORMAT_VERSION
     edges = [{"source": a, "target": b, "size": size} for a, b, size in named_edges(graph)]
     node_lines, edge_lines = (",\n".join(map(json.dumps, rows)) for rows in (nodes, edges))
     write_atomically(
         path,
-        f'{{"format_version": {FORMAT_VERSION}, "directed": true, "multigraph": false,\n'
+        f'{{"format_version": {version}, "directed": true, "multigraph": false,\n'
         f'"nodes": [\n{node_lines}\n],\n"edges": [\n{edge_lines}\n]}}\n',
     )
 

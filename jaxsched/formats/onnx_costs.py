@@ -46,8 +46,13 @@ def estimate(network: onnx_ops.Network) -> Graph:
             stacklevel=2,
         )
     return onnx_ops.to_graph(
-        network, lambda op: _seconds(op, tensors), lambda name: tensors[name].bytes
+        network, lambda op: _seconds(op, tensors), lambda name: tensors.get(name, _SCALAR).bytes
     )
+
+
+def sizes(network: onnx_ops.Network) -> dict[str, int]:
+    """Returns the bytes of each tensor whose shape can be inferred."""
+    return {name: tensor.bytes for name, tensor in _infer(network.model).items()}
 
 
 def _infer(model: Any) -> dict[str, _Tensor]:

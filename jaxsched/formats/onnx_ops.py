@@ -63,15 +63,23 @@ def parse(content: bytes, dims: Mapping[str, int] | None = None) -> Network:
 def to_graph(
     network: Network, seconds: Callable[[Op], float], size: Callable[[str], float]
 ) -> Graph:
-    """Returns the graph whose edges carry each shared tensor once."""
+    """Returns the graph whose edges carry each shared tensor once.
+
+    A weight, or any other constant, is the memory of the first op that reads it.
+    """
     producer = {name: op.id for op in network.ops for name in op.outputs}
     sizes: dict[tuple[str, str], float] = collections.defaultdict(float)
+    memory: dict[str, float] = collections.defaultdict(float)
+    unheld = weight_names(network.model.graph).union(*(op.outputs for op in network.constants))
     for op in network.ops:
         for name in op.inputs:
             if name in producer:
                 sizes[producer[name], op.id] += size(name)
+            elif name in unheld:
+                unheld.remove(name)
+                memory[op.id] += size(name)
     runtimes = [(op.id, seconds(op)) for op in network.ops]
-    return Graph(runtimes, [(*edge, total) for edge, total in sizes.items()])
+    return Graph(runtimes, [(*edge, total) for edge, total in sizes.items()], memory=memory)
 
 
 def weight_names(graph: Any) -> set[str]:

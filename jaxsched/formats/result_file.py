@@ -4,12 +4,12 @@ import json
 from typing import Any
 
 from jaxsched.formats import text
-from jaxsched.problem import hardware, limits
+from jaxsched.problem import constraints, hardware, limits
 from jaxsched.problem.errors import InputError, check_integer, check_number, located
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.result import FORMAT_VERSION, Measurement, Result
-from jaxsched.problem.schedule import Schedule, linearise
+from jaxsched.problem.schedule import Schedule, check_fits
 
 
 def dumps(result: Result) -> str:
@@ -34,11 +34,13 @@ def load_result(path: PathLike, graph: Graph) -> Result:
         document = text.read_json(path)
         text.check_version(document, FORMAT_VERSION)
         count = check_integer("num_devices", document.get("num_devices"), 1, limits.MAX_DEVICES)
+        given = hardware.from_json(document.get("hardware", {}))
+        machine = constraints.machine_for([graph], given, count)
 
         candidates, measurements = [], []
         for index, record in enumerate(text.field(document, "candidates", list, "the file")):
             with located(f"candidates[{index}]"):
-                devices, measured = read_measurement(record, graph, count)
+                devices, measured = read_measurement(record, graph, machine)
                 makespan, speedup = (
                     check_number(n, record.get(n)) for n in ("makespan", "speedup")
                 )
@@ -48,12 +50,8 @@ def load_result(path: PathLike, graph: Graph) -> Result:
             raise InputError("the result holds no candidate")
         for index, record in enumerate(text.field(document, "measurements", list, "the file", [])):
             with located(f"measurements[{index}]"):
-                measurements.append(read_measurement(record, graph, count))
-        given, fitted = (
-            hardware.from_json(document.get("hardware", {})),
-            document.get("fitted_hardware"),
-        )
-        hardware.expand(given, count)
+                measurements.append(read_measurement(record, graph, machine))
+        fitted = document.get("fitted_hardware")
         return Result(
             graph=graph,
             hardware=given,
@@ -64,10 +62,8 @@ def load_result(path: PathLike, graph: Graph) -> Result:
         )
 
 
-def read_measurement(record: Any, graph: Graph, num_devices: int) -> Measurement:
+def read_measurement(record: Any, graph: Graph, machine: hardware.Machine) -> Measurement:
     """Reads the `devices` and `measured` of a candidate, a measurement or a line of a log."""
     devices, measured = text.field(record, "devices", list, "the entry"), record.get("measured")
-    linearise(graph, devices)
-    if len(devices) != num_devices:
-        raise InputError(f"the schedule has {len(devices)} devices, not {num_devices}")
+    check_fits(graph, machine, devices)
     return Measurement(devices, None if measured is None else check_number("measured", measured))

@@ -5,6 +5,7 @@ import io
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ _PREDECESSOR_NAMES = (
     *("dependencies", "deps", "dependson"),
 )
 _TOTAL_NAMES = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale")
+_USUAL_KINDS = ("cpu", "gpu", "tpu", "npu")  # which may head a column of runtimes on their own
+_UNITS = ("ns", "us", "\N{MICRO SIGN}s", "ms", "s", "sec", "seconds", "min", "h", "hours", "days")
+_CANNOT_RUN = ("", "n/a", "na", "nan", "inf", "x")  # folded, so a dash is among them
 _HEADER_WITHIN = 50  # rows, to leave room for a title
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _SPACED_DIGITS = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
@@ -38,8 +42,9 @@ def find_header(text: str) -> Header | None:
         try:
             for row, cells in enumerate(itertools.islice(_rows(text, delimiter), _HEADER_WITHIN)):
                 names = {_heading(cell) for cell in cells}
-                if names & set(_ID_NAMES) and len(names & known) > most:
-                    best, most = Header(delimiter, row, cells), len(names & known)
+                count = len(names & known) + (len(list(filter(None, map(_device, cells)))) > 1)
+                if names & set(_ID_NAMES) and count > most:
+                    best, most = Header(delimiter, row, cells), count
         except csv.Error:
             continue
     return best
@@ -47,9 +52,8 @@ def find_header(text: str) -> Header | None:
 
 def read(text: str, header: Header, naming: Naming) -> tuple[list[Node], list[Edge]]:
     """Returns the nodes and edges. A `size` column is what an op sends to each successor."""
-    runtime_names = [naming.runtime_attr] if naming.runtime_attr else RUNTIME_NAMES[:-1]
     id_column = _column(header, _ID_NAMES)
-    runtime_column = _column(header, runtime_names)
+    runtime_columns = _runtime_columns(header, naming.runtime_attr)
     predecessor_column = _column(header, _PREDECESSOR_NAMES)
     rows = _body(text, header)
     if not rows:
@@ -58,9 +62,10 @@ def read(text: str, header: Header, naming: Naming) -> tuple[list[Node], list[Ed
     for line, op in zip(rows, ids, strict=True):
         if not op:
             raise InputError(f"line {line}: the row has no id")
-    runtimes = _numbers(rows, runtime_column, header)
+    runtimes = _runtimes(rows, runtime_columns, header)
+    least = [min(time.values()) if isinstance(time, dict) else time for time in runtimes]
     is_total = fold(ids[-1]) in _TOTAL_NAMES and math.isclose(
-        2 * runtimes[-1], sum(runtimes), rel_tol=1e-3
+        2 * least[-1], sum(least), rel_tol=1e-3
     )
     if is_total and len(ids) > 1 and not rows[max(rows)][predecessor_column]:
         raise InputError(
@@ -71,9 +76,10 @@ def read(text: str, header: Header, naming: Naming) -> tuple[list[Node], list[Ed
         size_name = naming.size_attr or "size"
         sizes = _numbers(rows, _column(header, [size_name]), header, blank="0")
         sent = {op: {size_name: size} for op, size in zip(ids, sizes, strict=True)}
-    known = set(ids)
+    known, name = set(ids), naming.runtime_attr or "runtime"
+    costs = zip(ids, runtimes, _memory(rows, header), strict=True)
     return (
-        [(op, {runtime_names[0]: runtime}) for op, runtime in zip(ids, runtimes, strict=True)],
+        [(op, {"memory": memory, name: runtime}) for op, runtime, memory in costs],
         [
             (predecessor, cells[id_column], sent.get(predecessor, {}))
             for line, cells in rows.items()
@@ -99,6 +105,74 @@ def _column(header: Header, names: Sequence[str]) -> int:
         if name in headings:
             return headings.index(name)
     raise InputError(f"the header {brief(header.cells)} has no column named {' or '.join(names)}")
+
+
+def _device(cell: str) -> str | None:
+    """Returns the device or kind in a heading such as `runtime_gpu`, `CPU time (ms)` or `gpu`."""
+    words = [word for word in re.split(r"[\s_:()\[\]@]+", cell.casefold()) if word]
+    words = [word for word in words if word not in (*_UNITS, "on", "device")]
+    others = [word for word in words if word not in RUNTIME_NAMES[:-1]]
+    if len(others) == 1 and (len(words) > 1 or others[0] in _USUAL_KINDS or others[0].isdigit()):
+        return others[0]
+    return None
+
+
+def _runtime_columns(header: Header, chosen: str | None) -> dict[str | None, int]:
+    """Returns the column of each device or kind, and under None the one for all devices."""
+    headings = [_heading(cell) for cell in header.cells]
+    if chosen and "," in chosen and _heading(chosen) not in headings:
+        return {_device(n) or n.strip(): _column(header, [n]) for n in chosen.split(",")}
+    columns: dict[str | None, int] = {}
+    for index, cell in enumerate([] if chosen else header.cells):
+        if (device := _device(cell)) and columns.setdefault(device, index) != index:
+            columns = {}  # so they are no devices after all
+            break
+    plain = [name for name in RUNTIME_NAMES[:-1] if name in headings]
+    if plain and headings.count(plain[0]) > 1 and headings.index(plain[0]) in columns.values():
+        return columns  # `runtime (gpu)` and `runtime (cpu)`
+    if plain or len(columns) < 2:
+        shared = _column(header, [chosen] if chosen else RUNTIME_NAMES[:-1])
+        return {device: index for device, index in columns.items() if index != shared} | {
+            None: shared
+        }
+    return columns
+
+
+def _runtimes(
+    rows: dict[int, list[str]], columns: dict[str | None, int], header: Header
+) -> list[Any]:
+    """A row with no runtime for all devices has one on each device whose cell is filled."""
+    found: dict[int, Any] = {}
+    if None in columns:
+        is_alone = len(columns) == 1
+        filled = {line: row for line, row in rows.items() if row[columns[None]] or is_alone}
+        found = dict(zip(filled, _numbers(filled, columns[None], header), strict=True))
+    rest = {line: row for line, row in rows.items() if line not in found}
+    for device, column in columns.items():
+        if device is not None and any(rows[line][column] for line in rows.keys() - rest.keys()):
+            warnings.warn(
+                f"where {brief(header.cells[columns[None]])} is filled, "
+                f"{brief(header.cells[column])} is not read",
+                stacklevel=2,
+            )
+        filled = {line: row for line, row in rest.items() if fold(row[column]) not in _CANNOT_RUN}
+        for line, time in zip(filled, _numbers(filled, column, header), strict=True):
+            found.setdefault(line, {})[device] = time
+    for line in rows.keys() - found.keys():
+        raise InputError(f"line {line}: the row has no runtime on any device")
+    return [found[line] for line in rows]
+
+
+def _memory(rows: dict[int, list[str]], header: Header) -> list[Any]:
+    """What is no number stays text, which matters only once a limit is set."""
+    headings = [_heading(cell) for cell in header.cells]
+    if "memory" not in headings:
+        return [None] * len(rows)
+    column = headings.index("memory")
+    try:
+        return _numbers(rows, column, header, blank="0")
+    except InputError:
+        return [row[column] or None for row in rows.values()]
 
 
 def _body(text: str, header: Header) -> dict[int, list[str]]:

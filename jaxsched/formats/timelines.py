@@ -1,4 +1,4 @@
-"""The best schedule as a trace for Perfetto and as a CSV table."""
+"""The best schedule as a trace for Perfetto, as a CSV table, and as PyTorch's pipeline CSV."""
 
 import csv
 import io
@@ -6,7 +6,9 @@ import json
 import math
 from typing import Any
 
+from jaxsched.problem import pipelines
 from jaxsched.problem.chart import lay_out
+from jaxsched.problem.errors import InputError
 from jaxsched.problem.graph import OpId
 from jaxsched.problem.result import Result
 
@@ -60,6 +62,24 @@ def table(result: Result) -> str:
         [_as_text(op), *times, int(critical)] for op, *times, critical in lay_out(result)[0]
     )
     return "\ufeff" + buffer.getvalue()
+
+
+def torch_table(result: Result) -> str:
+    """Returns a row of actions for each rank, as `torch.distributed.pipelining` loads them."""
+    chains = [pipelines.actions(chain) for chain in result.best.devices]
+    if None in chains:
+        raise InputError("PyTorch's CSV needs a pipeline, whose ops have names like 2F0 and 2I0")
+    rows, ranks = [chain or [] for chain in chains], {}  # type: ignore[var-annotated]
+    while not rows[-1]:
+        rows.pop()
+    for rank, row in enumerate(rows):
+        for action in row:
+            if ranks.setdefault(action.stage, rank) != rank:
+                raise InputError(f"PyTorch needs each stage on one rank, and {action.stage} is not")
+    last = [a.microbatch for a in rows[ranks[max(ranks)]] if (a.stage, a.kind) == (max(ranks), "F")]
+    if last != sorted(last):
+        raise InputError("PyTorch needs the last stage's forwards in order; chain them with edges")
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
 
 
 def _as_text(op: OpId) -> OpId:

@@ -26,10 +26,11 @@ from jaxsched.models.features import (
     Progress,
     RemovalFeatures,
     count,
+    present,
     rule,
 )
 from jaxsched.models.interface import Scores, Uniforms
-from jaxsched.models.observation import WILDCARD, WINDOW, Devices, Window
+from jaxsched.models.observation import Devices, Window
 from jaxsched.models.topoformer import Mlp, Topoformer
 
 _HIDDEN = 16  # the heads run at every step, so they are narrow
@@ -135,7 +136,7 @@ class CachedPolicy(nnx.Module):
             log_op, op_entropy = categorical.score(logits, window.offered, slot)
             # The wildcard's draw counts only if it is taken. Otherwise the backward policy gives
             # it the same uniform probability, and the two cancel.
-            log_op -= (slot == WILDCARD) * _log_crowd(window)
+            log_op -= (slot == len(logits) - 1) * _log_crowd(window)
             logits = self._device_logits(problem, context, op, window.progress, devices)
             log_device, device_entropy = categorical.score(logits, devices.allowed, device)
             return log_op + log_device, op_entropy + device_entropy
@@ -151,10 +152,11 @@ class CachedPolicy(nnx.Module):
     def _op_logits(
         self, problem: Problem, context: Context, window: Window
     ) -> Float[Array, "window"]:
+        layout, features = problem.graph.layout, present(window.features)
         shared = context.scale * self.progress_head(window.progress, context.progress_bias)
-        weights = problem.graph.layout.take(context.op_weights, window.op) + shared
-        logits = problem.graph.layout.weigh(weights, window.features)
-        return logits + (jnp.arange(WINDOW) == WILDCARD) * _log_crowd(window)
+        weights = layout.take(context.op_weights[:, : len(features)], window.op)
+        logits = layout.weigh(weights + shared[: len(features)], features)
+        return logits + (jnp.arange(len(logits)) == len(logits) - 1) * _log_crowd(window)
 
     def _device_logits(
         self,
@@ -164,9 +166,10 @@ class CachedPolicy(nnx.Module):
         progress: Float[Array, "progress"],
         devices: Devices,
     ) -> Float[Array, "devices"]:
-        tables = context.device_bias, context.device_weights
+        tables = context.device_bias, context.device_weights[:, : devices.features.shape[1]]
         bias, weights = problem.graph.layout.take_each(tables, op)
-        bias += self.device_progress(progress)
+        linear = self.device_progress
+        bias += progress @ linear.kernel[...][: len(progress)] + linear.bias[...]  # type: ignore[index]
         learned = context.scale * self.device_head(devices.features, bias)[:, 0]
         return learned + jnp.sum(devices.features * weights, axis=1)
 

@@ -2,6 +2,10 @@
 
 Times are in mean runtimes, and squashed. Unless said, a feature is a difference from the best
 among the choices on offer.
+
+New features go at the end, where older weights get zeros for them. Those that default to None are
+of constraints, and a problem without any leaves them out. An op's device is where it would finish
+first, and a device's backlog is when it would finish the work that is expected of it.
 """
 
 from typing import Any, NamedTuple
@@ -39,10 +43,15 @@ class GraphFeatures(NamedTuple):
     load_above: Feature
     path_below_with_transfers: Feature
     path_above_with_transfers: Feature
+    choices: Feature  # from here on they are of constraints, and 0 without any
+    slowdown: Feature
+    backlog: Feature
+    memory: Feature
+    reserve: Feature
 
 
 class Conditions(NamedTuple):
-    """Of the whole problem, for FiLM. All but the last are logarithms."""
+    """Of the whole problem, for FiLM. Most are logarithms."""
 
     sharpness: Feature
     devices: Feature
@@ -52,6 +61,10 @@ class Conditions(NamedTuple):
     time_per_size: Feature
     path_with_transfers: Feature
     unevenness: Feature
+    choices: Feature  # from here on they are of constraints, and 0 without any
+    bottleneck: Feature
+    memory: Feature
+    freed: Feature
 
 
 class OpFeatures(NamedTuple):
@@ -68,6 +81,14 @@ class OpFeatures(NamedTuple):
     load: Feature
     rival_overrun: Feature  # of the bound, by the most critical other op, if that has to wait
     idles: Feature  # whether there is any delay to speak of
+    waste: Feature | None = None  # its time on its device, over its least
+    backlog: Feature | None = None
+    local_delay: Feature | None = None  # among the ops for the same device
+    local_path: Feature | None = None
+    holds_up: Feature | None = None  # the most critical of those
+    local_overrun: Feature | None = None  # of the bound by that one, if it has to wait
+    room: Feature | None = None  # that it leaves on its device, as a share
+    relief: Feature | None = None  # what it frees or takes, against that room
 
 
 class Progress(NamedTuple):
@@ -79,6 +100,8 @@ class Progress(NamedTuple):
     wait: Feature  # of the first free device for any op
     ready_per_device: Feature
     time_left: Feature
+    backlog_over_work: Feature | None = None
+    room: Feature | None = None
 
 
 class DeviceFeatures(NamedTuple):
@@ -97,6 +120,10 @@ class DeviceFeatures(NamedTuple):
     slowness: Feature
     unused: Feature
     finishes_later: Feature
+    waste: Feature | None = None
+    backlog: Feature | None = None
+    room: Feature | None = None
+    relief: Feature | None = None
 
 
 class RemovalFeatures(NamedTuple):
@@ -113,9 +140,14 @@ def count(kind: Any) -> int:
     return len(kind._fields)
 
 
-def stacked(features: tuple[Feature, ...]) -> Float[Array, "... features"]:
-    """Returns the features along a last axis."""
-    return jnp.stack(features, axis=-1, dtype=jnp.float32)
+def present(features: tuple[Feature | None, ...]) -> list[Feature]:
+    """Returns the features that this problem has."""
+    return [feature for feature in features if feature is not None]
+
+
+def stacked(features: tuple[Feature | None, ...]) -> Float[Array, "... features"]:
+    """Returns those features along a last axis."""
+    return jnp.stack(present(features), axis=-1, dtype=jnp.float32)
 
 
 def rule(kind: Any, **weights: float) -> Float[np.ndarray, "features"]:

@@ -13,6 +13,7 @@ from jaxsched.core.cost_rule import NEVER
 from jaxsched.core.environment import State
 from jaxsched.core.layouts.interface import Index
 from jaxsched.core.tensors import Plan, Problem
+from jaxsched.models import constraint_features
 from jaxsched.models.description import Description
 from jaxsched.models.features import (
     DeviceFeatures,
@@ -24,8 +25,8 @@ from jaxsched.models.features import (
     stacked,
 )
 
-WINDOW = 16
-WILDCARD = WINDOW - 1  # the last slot
+_WINDOW = 16
+_CONFINED_WINDOW = 32  # ops that each need a device of their own are not rivals, so more must show
 
 
 class Window(NamedTuple):
@@ -67,19 +68,28 @@ class _Outline(NamedTuple):
     even_finish: Float[Array, ""]  # if the work left were shared perfectly
 
 
+def window_size(problem: Problem) -> int:
+    """Returns the number of slots."""
+    is_confined = problem.graph.suitability is not None
+    return max(_CONFINED_WINDOW, 2 * problem.shape[1]) if is_confined else _WINDOW
+
+
 def observe_ops(
     problem: Problem, description: Description, state: State, uniform: Float[Array, ""]
 ) -> tuple[Window, Float[Array, ""]]:
     """Returns the ops on offer, and a running lower bound on the makespan."""
-    layout, slot = problem.graph.layout, jnp.arange(WINDOW)
-    num_ready = bitset.count(state.ready)
-    crowd = jnp.maximum(num_ready - WILDCARD, 1)
-    op = _window_ops(problem, state, num_ready, WILDCARD + (uniform * crowd).astype(jnp.int32))
+    layout, slot = problem.graph.layout, jnp.arange(window_size(problem))
+    num_ready, wildcard = bitset.count(environment.offered(state)), len(slot) - 1
+    crowd = jnp.maximum(num_ready - wildcard, 1)
+    op = _window_ops(problem, state, num_ready, wildcard + (uniform * crowd).astype(jnp.int32))
     finish, all_arrived = layout.compute_for(functools.partial(_extremes, problem, state), op)
     outlook, now = description.outlook, _outline(problem, description, state)
     tables = problem.runtime, outlook.path, outlook.path_with_transfers, description.load
     runtime, path, slow_path, load = layout.take_each(tables, op)
-    start = finish - runtime
+    start, choice = finish - runtime, None
+    if constraint_features.applies(problem):
+        choice = constraint_features.soonest(problem, state, op)
+        start = choice.start
 
     path_finish = jnp.max(start + path)
     bound = jnp.maximum(jnp.maximum(path_finish, now.even_finish), now.last_free)
@@ -107,6 +117,9 @@ def observe_ops(
         ready_per_device=num_ready / problem.costs.num_devices,
         time_left=bound - now.last_free,
     )
+    if choice is not None:
+        features = constraint_features.of_ops(problem, state, features, choice, path, bound)
+        progress = constraint_features.of_progress(problem, state, progress, now.even_finish)
     offered = (slot < num_ready) & (finish < NEVER)
     return Window(op, offered, crowd, features, squash(stacked(progress)) / 2), bound
 
@@ -150,6 +163,8 @@ def observe_devices(
         unused=squash(jnp.float32(state.clock == 0)),
         finishes_later=noticeable(lag(options.finish)),
     )
+    if constraint_features.applies(problem):
+        features = constraint_features.of_devices(problem, state, features, op, options.allowed)
     return Devices(options.allowed, stacked(features))
 
 
@@ -181,9 +196,9 @@ def _window_ops(
     problem: Problem, state: State, num_ready: Int[Array, ""], wildcard_rank: Int[Array, ""]
 ) -> Int[Array, "window"]:
     """Unused slots repeat the last op, so that minima and maxima need no mask."""
-    slot = jnp.arange(WINDOW, dtype=jnp.int32)
-    ranks = jnp.minimum(jnp.where(slot == WILDCARD, wildcard_rank, slot), num_ready - 1)
-    op = bitset.select(problem.graph.layout, state.ready, ranks)
+    slot = jnp.arange(window_size(problem), dtype=jnp.int32)
+    ranks = jnp.minimum(jnp.where(slot == len(slot) - 1, wildcard_rank, slot), num_ready - 1)
+    op = bitset.select(problem.graph.layout, environment.offered(state), ranks)
     return jnp.minimum(op, problem.shape[0] - 1)
 
 
@@ -199,6 +214,6 @@ def _outline(problem: Problem, description: Description, state: State) -> _Outli
     return _Outline(
         first_free=jnp.min(state.clock),
         second_free=jnp.min(jnp.where(is_first, NEVER, state.clock)),
-        last_free=environment.makespan(problem, state),
+        last_free=environment.last_finish(problem, state),
         even_finish=(work_done + state.work_left) / description.speed,
     )

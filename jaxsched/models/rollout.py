@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsched.core import resampling
 from jaxsched.core.construction import Action, Trajectory, construct
 from jaxsched.core.environment import State
-from jaxsched.core.tensors import Problem
+from jaxsched.core.tensors import Plan, Problem
 from jaxsched.models.interface import Scores, Uniforms
 from jaxsched.models.policy import Policy
 
@@ -18,11 +19,7 @@ def unroll(
     problem: Problem, act: Callable[[State, Uniforms], Action], keys: PRNGKeyArray
 ) -> Trajectory:
     """Draws a trajectory for each of `keys`."""
-    shape = problem.shape[0], len(Uniforms._fields)
-    # A longer array of random numbers starts with the shorter one, so padding changes no draw.
-    with jax.threefry_partitionable(True):
-        numbers = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(keys)
-    return construct(problem, act, by_step=Uniforms(*jnp.unstack(numbers, axis=-1)))
+    return construct(problem, act, by_step=_uniforms(problem, keys))
 
 
 def draw(
@@ -32,6 +29,16 @@ def draw(
     network = policy.network()
     context = network.encode(problem, temperature)
     return unroll(problem, functools.partial(network.act, problem, context), keys)
+
+
+def draw_resampled(
+    policy: Policy, problem: Problem, temperature: Float[Array, ""], keys: PRNGKeyArray
+) -> tuple[Plan, Float[Array, "samples"]]:
+    """The same through `resampling`, for a `cached` policy. Returns plans and makespans."""
+    network = policy.network()
+    context = network.encode(problem, temperature)
+    outlook, act = context.description.outlook, functools.partial(network.act, problem, context)
+    return resampling.construct(problem, act, _uniforms(problem, keys), outlook.path)
 
 
 def score(
@@ -58,3 +65,11 @@ def sample_keys(
 ) -> PRNGKeyArray:
     """Returns keys that depend on these numbers alone, not on how a batch is cut or spread."""
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), samples)
+
+
+def _uniforms(problem: Problem, keys: PRNGKeyArray) -> Uniforms:
+    shape = problem.shape[0], len(Uniforms._fields)
+    # A longer array of random numbers starts with the shorter one, so padding changes no draw.
+    with jax.threefry_partitionable(True):
+        numbers = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(keys)
+    return Uniforms(*jnp.unstack(numbers, axis=-1))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jaxsched.formats import result_file, timelines
 from jaxsched.plots import figures, gantt, report
-from jaxsched.problem.errors import InputError, check_choice
+from jaxsched.problem.errors import InputError, check_choice, located
 from jaxsched.problem.files import PathLike, write_atomically
 from jaxsched.problem.result import Result
 
@@ -12,6 +12,7 @@ _TEXT = {
     "json": result_file.dumps,
     "trace": timelines.trace,
     "csv": timelines.table,
+    "torch": timelines.torch_table,
     "html": report.render,
 }
 
@@ -22,13 +23,14 @@ def save_result(result: Result, path: PathLike, kind: str | None = None) -> None
     Args:
       result: What to write.
       path: Where.
-      kind: `json` (the result file), `trace` (for Perfetto), `csv`, `html` (the report) or `plot`
-        (a Gantt chart). By default the name decides: .json, .trace.json, .csv, .html, and .png,
-        .svg or .pdf.
+      kind: `json` (the result file), `trace` (for Perfetto), `csv`, `html` (the report), `plot`
+        (a Gantt chart) or `torch` (a pipeline's CSV for PyTorch). By default the name decides:
+        .json, .trace.json, .csv, .torch.csv, .html, and .png, .svg or .pdf.
     """
     if kind is None:
         name = Path(path).name.lower()
-        ending = "trace" if name.endswith(".trace.json") else name.rpartition(".")[2]
+        *_, second, ending = ["", *name.split(".")]
+        ending = second if name.endswith((".trace.json", ".torch.csv")) else ending
         kind = "plot" if ending in figures.IMAGE_FORMATS else ending
         if kind not in (*_TEXT, "plot"):
             raise InputError(f"{path}: the name does not say which format to write; give `kind`")
@@ -36,4 +38,6 @@ def save_result(result: Result, path: PathLike, kind: str | None = None) -> None
     if kind == "plot":
         figures.save_figure(gantt.plot_gantt(result), path)
     else:
-        write_atomically(path, _TEXT[kind](result))
+        with located(path):
+            content = _TEXT[kind](result)
+        write_atomically(path, content)

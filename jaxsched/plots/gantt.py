@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from jaxsched.plots import style
 from jaxsched.plots.figures import new_figure
-from jaxsched.problem.chart import lay_out
+from jaxsched.problem.chart import lay_out, one_forward_one_backward
 from jaxsched.problem.result import Result
 
 if TYPE_CHECKING:
@@ -18,6 +18,8 @@ _BAR_HEIGHT = 0.56
 
 def plot_gantt(result: Result) -> Figure:
     """Draws the best schedule under the hardware model, with its critical path and transfers.
+
+    A pipeline is coloured by action instead. Each device shows its peak memory, if ops have any.
 
     Args:
       result: From `schedule` or `load_result`.
@@ -32,13 +34,13 @@ def plot_gantt(result: Result) -> Figure:
     from matplotlib.collections import LineCollection
     from matplotlib.patches import Patch
 
-    span = best.makespan or 1.0
+    span, colours = best.makespan or 1.0, style.colouring(bars)
     for device in range(devices):
         row = [bar for bar in bars if bar.device == device]
         axes.broken_barh(
             [(bar.start, bar.finish - bar.start) for bar in row],
             (device - _BAR_HEIGHT / 2, _BAR_HEIGHT),
-            facecolors=[style.CRITICAL if bar.critical else style.OP for bar in row],
+            facecolors=[colours.of[bar.op] for bar in row],
             edgecolor="white",
             linewidth=[min(0.8, 150 * (bar.finish - bar.start) / span) for bar in row],
             zorder=2,
@@ -58,10 +60,7 @@ def plot_gantt(result: Result) -> Figure:
                 parse_math=False,
                 usetex=False,
             )
-    handles = [
-        Patch(color=style.OP, label="op"),
-        Patch(color=style.CRITICAL, label="critical path"),
-    ]
+    handles = [Patch(color=colour, label=meaning) for meaning, colour in colours.legend.items()]
     for critical, name in ((False, "transfer"), (True, "critical transfer")):
         segments = []
         for source, target, arrival, *_ in (t for t in transfers if t.critical == critical):
@@ -82,12 +81,15 @@ def plot_gantt(result: Result) -> Figure:
     handles.append(
         axes.axvline(result.lower_bound, color="black", ls=":", lw=1, label="lower bound")
     )
-    axes.set(xlim=(0, span * 1.01), ylim=(devices - 0.5, -0.5), yticks=range(devices))
-    axes.set(xlabel="time under the hardware model", ylabel="device")
+    axes.set(xlim=(0, span * 1.01), ylim=(devices - 0.5, -0.5))
+    axes.set_xlabel("time under the hardware model")
+    labels = ["\n".join(lines) for lines in style.device_labels(result)]
+    axes.set_yticks(range(devices), labels, size=8, parse_math=False, usetex=False)
     measured = "" if best.measured is None else f", measured {best.measured:.4g}"
-    axes.set_title(
-        f"{len(bars)} ops: makespan {best.makespan:.4g}, speedup {best.speedup:.2f}{measured}",
-        loc="left",
-    )
+    title = f"{len(bars)} ops: makespan {best.makespan:.4g}, speedup {best.speedup:.2f}{measured}"
+    if usual := one_forward_one_backward(result):
+        title += f"; 1F1B takes {usual.schedule.makespan:.4g}"
+        title += " and passes the memory limit" * (not usual.fits)
+    axes.set_title(title, loc="left")
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
     return figure

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxsched.plots import style
-from jaxsched.problem.chart import lay_out
+from jaxsched.problem.chart import lay_out, one_forward_one_backward
 from jaxsched.problem.result import Result
 
 _MARGIN, _ROW, _BAR, _CHARACTER = 76, 48, 28, 7.5  # pixels
@@ -30,6 +30,10 @@ def render(result: Result) -> str:
         "measured": _number(best.measured),
         "measurements": len(result.measurements),
     }
+    if usual := one_forward_one_backward(result):
+        facts["1F1B"] = _number(usual.schedule.makespan) + ", over the memory limit" * (
+            not usual.fits
+        )
     rows = []
     for rank, one in enumerate(result.candidates):
         cells = rank, _number(one.makespan), f"{one.speedup:.3f}", _number(one.measured), one.source
@@ -41,24 +45,39 @@ def render(result: Result) -> str:
         summary="".join(
             _tag("div", _tag("dt", name), _tag("dd", value)) for name, value in facts.items()
         ),
+        legend=_legend(result),
         gantt=_gantt(result),
         scatter=_scatter(result),
         candidates="\n".join(rows),
     )
 
 
+def _legend(result: Result) -> str:
+    entries = style.colouring(lay_out(result)[0]).legend.items()
+    return " ".join(_tag("span", name, style=f"background: {colour}") for name, colour in entries)
+
+
 def _gantt(result: Result) -> str:
     bars, transfers = lay_out(result)
     width, bottom = min(max(1080, 4 * len(bars)), 8000), result.num_devices * _ROW
-    span = result.best.makespan or 1.0
+    span, colours, labels = (
+        result.best.makespan or 1.0,
+        style.colouring(bars),
+        style.device_labels(result),
+    )
+    margin = round(16 + _CHARACTER * max(len(line) for lines in labels for line in lines))
 
     def x(time: float) -> float:
-        return _MARGIN + time / span * width
+        return margin + time / span * width
 
     def y(device: int) -> float:
         return (device + 0.5) * _ROW
 
-    shapes = [_text(f"device {d}", _MARGIN - 8, y(d) + 4, "end") for d in range(result.num_devices)]
+    shapes = [
+        _text(line, margin - 8, y(device) + 11 + 14 * number - 7 * len(lines), "end")
+        for device, lines in enumerate(labels)
+        for number, line in enumerate(lines)
+    ]
     shapes += [
         _text(f"{time:.3g}", x(time), bottom + 16)
         for time in np.linspace(0, span, 1 + width // 135)
@@ -76,7 +95,7 @@ def _gantt(result: Result) -> str:
                     f"size {size:g}, arrives at {arrival:.6g}",
                 )
             )
-    for op, device, start, finish, critical in bars:
+    for op, device, start, finish, _ in bars:
         length = x(finish) - x(start)
         shapes.append(
             _tag(
@@ -85,7 +104,7 @@ def _gantt(result: Result) -> str:
                 y=y(device) - _BAR / 2,
                 width=max(length - 1, 1),
                 height=_BAR,
-                fill=style.CRITICAL if critical else style.OP,
+                fill=colours.of[op],
                 data_tip=f"{op}\ndevice {device}, {start:.6g} to {finish:.6g}",
             )
         )
@@ -94,7 +113,7 @@ def _gantt(result: Result) -> str:
     return _tag(
         "svg",
         *shapes,
-        width=width + _MARGIN + 30,
+        width=width + margin + 30,
         height=bottom + 24,
         role="img",
         aria_label="Gantt chart",

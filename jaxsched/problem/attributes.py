@@ -1,13 +1,14 @@
-"""Finds runtimes and sizes among the attributes that people give their nodes and edges."""
+"""Finds runtimes, sizes and memory among the attributes that people give their nodes and edges."""
 
 import dataclasses
 import math
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxsched.problem.errors import InputError, brief
+from jaxsched.problem.op_costs import Runtime, UnreadMemory, as_memory
 
 Node = tuple[Any, Mapping[str, Any]]
 Edge = tuple[Any, Any, Mapping[str, Any]]
@@ -30,7 +31,17 @@ def to_number(value: Any) -> Any:
     if isinstance(value, str):
         text = value.strip().translate(_TYPOGRAPHY)
         return float(text) if _NUMBER.fullmatch(text) else value
+    if isinstance(value, Mapping):
+        return {key: to_number(entry) for key, entry in value.items()}
     return value.item() if getattr(value, "shape", None) == () else value
+
+
+class Parts(NamedTuple):
+    """The arguments of `Graph`."""
+
+    ops: list[tuple[Any, Runtime]]
+    edges: list[tuple[Any, Any, float]]
+    memory: dict[Any, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +58,8 @@ class Naming:
     size_attr: str | None = None
     clamp_negative: bool = False
 
-    def resolve(
-        self, nodes: Iterable[Node], edges: Iterable[Edge]
-    ) -> tuple[list[tuple[Any, float]], list[tuple[Any, Any, float]]]:
-        """Returns the arguments of `Graph`."""
+    def resolve(self, nodes: Iterable[Node], edges: Iterable[Edge]) -> Parts:
+        """Picks the attributes to use."""
         nodes, edges = list(nodes), list(edges)
         runtimes = _column([data for _, data in nodes], self.runtime_attr, RUNTIME_NAMES)
         sizes = _column([data for *_, data in edges], self.size_attr, SIZE_NAMES)
@@ -64,12 +73,18 @@ class Naming:
                 )
         runtimes = self._clamp(runtimes, "runtime", [(op,) for op, _ in nodes])
         sizes = self._clamp(sizes, "size", [edge[:2] for edge in edges])
-        return (
+        memory = _column([data for _, data in nodes], None, ["memory"])
+        return Parts(
             [(op, runtime) for (op, _), runtime in zip(nodes, runtimes, strict=True)],
             [
                 (source, target, 0.0 if size is None else size)
                 for (source, target, _), size in zip(edges, sizes, strict=True)
             ],
+            {
+                str(op): UnreadMemory(value) if as_memory(value) is None else value
+                for (op, _), value in zip(nodes, memory, strict=True)
+                if value is not None
+            },
         )
 
     def _clamp(self, values: list[Any], what: str, owners: Sequence[tuple[Any, ...]]) -> list[Any]:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsched.problem import schedule
+from jaxsched.problem import constraints, pipelines, schedule
+from jaxsched.problem.errors import InputError
 from jaxsched.problem.graph import OpId, index_of
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
@@ -28,6 +29,42 @@ class Transfer(NamedTuple):
     arrival: float
     size: float
     critical: bool
+
+
+class Baseline(NamedTuple):
+    """A hand-made schedule, under the result's hardware."""
+
+    schedule: schedule.Schedule
+    fits: bool  # in memory
+
+
+def one_forward_one_backward(result: Result) -> Baseline | None:
+    """Returns 1F1B, if the graph is a pipeline with each stage pinned to a device."""
+    graph, machine = result.graph, expand(result.hardware, result.num_devices)
+    actions, homes = pipelines.actions(graph.ids), constraints.homes(graph, machine).tolist()
+    if not actions or min(homes) < 0:
+        return None
+    places = sorted({(action.stage, home) for action, home in zip(actions, homes, strict=True)})
+    microbatches = len(actions) // (len(pipelines.ACTIONS) * len(places))
+    chains = pipelines.one_forward_one_backward([home for _, home in places], microbatches)
+    chains += [[]] * (result.num_devices - len(chains))
+    try:
+        order, device = schedule.linearise(graph, chains)
+    except InputError:  # it has other ops or edges than a pipeline's
+        return None
+    makespan = float(schedule.timeline(graph, machine, chains).finish.max())
+    peaks = constraints.peak_memory(graph, result.num_devices, order[None], device[None])
+    usual = schedule.Schedule(chains, makespan, schedule.speedup(graph, makespan), source="1F1B")
+    return Baseline(usual, not constraints.overfull(graph, machine, peaks).any())
+
+
+def memory_labels(result: Result) -> list[str]:
+    """Returns each device's peak memory, against its limit if it has one."""
+    limits = expand(result.hardware, result.num_devices).memory
+    return [
+        f"{peak:.6g}" + f" of {limit:.6g}" * bool(limit < np.inf)
+        for peak, limit in zip(result.peak_memory, limits, strict=True)
+    ]
 
 
 def lay_out(result: Result) -> tuple[list[Bar], list[Transfer]]:

@@ -30,9 +30,11 @@ class TargetError(RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped the work. If that was measuring, `result` holds the best so far."""
+    """Ctrl-C stopped the work. If that was a search, `result` holds the best so far."""
 
-    result: "Result | None" = None
+    def __init__(self, *arguments: object, result: "Result | None" = None) -> None:
+        super().__init__(*arguments)
+        self.result = result
 
 
 @contextlib.contextmanager

@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.problem import attributes, limits
-from jaxsched.problem.errors import InputError, brief, check_number
+from jaxsched.problem import attributes, limits, op_costs
+from jaxsched.problem.errors import InputError, brief, check_number, located
+from jaxsched.problem.op_costs import ByDevice, Runtime, UnreadMemory
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -29,29 +30,38 @@ class Graph:
     >>> graph = Graph({"load": 2.0, "add": 1.0}, [("load", "add", 4096)])
     >>> graph.num_ops, graph.total_runtime
     (2, 3.0)
+    >>> Graph({"conv": {"gpu": 1.0, "cpu": 9.0}, "save": {2: 0.5}}, memory={"conv": 3e9}).runtimes
+    array([1. , 0.5])
 
     Args:
       ops: Each op's runtime by id, or (id, runtime) pairs. Ids are strings or integers;
-        `1` and `"1"` name the same op.
+        `1` and `"1"` name the same op. A runtime may be a mapping from a device's index or kind
+        to the time there. An index wins over a kind, and a device that is left out cannot run it.
       edges: (source, target) or (source, target, size). A repeated edge counts once, with its
         largest size, since its transfers overlap.
+      memory: By id, what an op adds to its device, or frees there if negative; by default 0. Only
+        an op that can run on a single device may free any.
 
     Attributes:
       ids: The ops' ids, in the order given. Arrays over ops follow this order.
-      runtimes: Each op's runtime on a device of speed 1.
+      runtimes: Each op's least runtime on a device of speed 1.
       edges: The (source, target) indices of each edge, sorted.
       sizes: The amount of data on each edge.
+      memory: Each op's memory.
     """
 
     ids: tuple[OpId, ...]
     runtimes: Float[np.ndarray, "ops"]
     edges: Int[np.ndarray, "edges 2"]
     sizes: Float[np.ndarray, "edges"]
+    memory: Float[np.ndarray, "ops"]
 
     def __init__(
         self,
-        ops: Mapping[Any, float] | Iterable[tuple[Any, float]],
+        ops: Mapping[Any, Runtime] | Iterable[tuple[Any, Runtime]],
         edges: Iterable[tuple[Any, ...]] = (),
+        *,
+        memory: Mapping[Any, float] | None = None,
     ) -> None:
         pairs = list(ops.items() if isinstance(ops, Mapping) else ops)
         if not pairs:
@@ -62,18 +72,19 @@ class Graph:
         for index, op in enumerate(self.ids):
             if self._index.setdefault(str(op), index) != index:
                 raise InputError(f"the op id {brief(op)} is repeated")
-        self.runtimes = np.array(
-            [check_number(f"the runtime of op {brief(op)}", runtime) for op, runtime in pairs]
-        )
+        self.runtimes, self._by_device = op_costs.read_runtimes(pairs)
+        self.memory, self._unread_memory = self._read_memory({} if memory is None else memory)
         sizes = self._merge(list(edges))
         ordered = sorted(sizes)
         self.edges = np.array(ordered, dtype=np.int64).reshape(-1, 2)
         self.sizes = np.array([sizes[edge] for edge in ordered], dtype=np.float64)
         with np.errstate(over="ignore"):
-            if not np.isfinite(self.runtimes.sum() + self.sizes.sum()):
-                raise InputError("the runtimes or sizes add up to more than a float64 holds")
+            if not np.isfinite(self.runtimes.sum() + self.sizes.sum() + np.abs(self.memory).sum()):
+                raise InputError(
+                    "the runtimes, sizes or memory add up to more than a float64 holds"
+                )
         self._topological_order = self._sort()
-        for array in (self.runtimes, self.edges, self.sizes):
+        for array in (self.runtimes, self.edges, self.sizes, self.memory):
             array.flags.writeable = False
 
     @property
@@ -83,7 +94,7 @@ class Graph:
 
     @property
     def total_runtime(self) -> float:
-        """The makespan on one device of speed 1."""
+        """The sum of `runtimes`: the makespan on one device of speed 1."""
         return float(self.runtimes.sum())
 
     @classmethod
@@ -98,27 +109,35 @@ class Graph:
         if not graph.is_directed():
             raise InputError("the graph is undirected, so its ops have no order")
         naming = attributes.Naming(runtime_attr, size_attr)
-        return cls(*naming.resolve(graph.nodes(data=True), graph.edges(data=True)))
+        ops, edges, memory = naming.resolve(graph.nodes(data=True), graph.edges(data=True))
+        return cls(ops, edges, memory=memory)
 
     def to_networkx(self) -> nx.DiGraph:
-        """Returns a networkx graph with `runtime` on the nodes and `size` on the edges."""
+        """Returns a networkx graph with `runtime` and any `memory` on nodes, `size` on edges."""
         import networkx as nx
 
         graph: nx.DiGraph = nx.DiGraph()
-        for op, runtime in zip(self.ids, self.runtimes.tolist(), strict=True):
-            graph.add_node(op, runtime=runtime)
+        graph.add_nodes_from(zip(self.ids, op_attributes(self), strict=True))
         graph.add_weighted_edges_from(named_edges(self), weight="size")
         return graph
 
     @classmethod
     def from_jax(cls, fn: Callable[..., Any], *args: Any) -> Graph:
-        """Traces `fn(*args)`. Each equation becomes an op, with estimated seconds and bytes."""
+        """Traces `fn(*args)`. Each equation becomes an op, with estimated seconds and bytes.
+
+        Each argument's and constant's bytes are the memory of the first op that reads it.
+        """
         from jaxsched.problem.tracing import trace  # it imports JAX
 
-        return cls(*trace(fn, *args))
+        ops, edges, memory = trace(fn, *args)
+        return cls(ops, edges, memory=memory)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Graph) and self._digest == other._digest
+        return (
+            isinstance(other, Graph)
+            and self._digest == other._digest
+            and np.array_equal(self.memory, other.memory)
+        )
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -131,7 +150,27 @@ class Graph:
         digest = hashlib.sha256(json.dumps([str(op) for op in self.ids]).encode())
         for array in (self.runtimes, self.edges, self.sizes):
             digest.update(array.astype("<f8").tobytes())
+        if self._by_device:
+            digest.update(json.dumps(self._by_device.keys).encode())
+            digest.update(self._by_device.times.astype("<f8").tobytes())
         return digest.hexdigest()
+
+    def _read_memory(
+        self, given: Mapping[Any, Any]
+    ) -> tuple[Float[np.ndarray, "ops"], dict[int, UnreadMemory]]:
+        if not isinstance(given, Mapping):
+            raise InputError(f"memory must map op ids to numbers, not {brief(given)}")
+        memory, unread = np.zeros(self.num_ops), {}
+        for op, value in given.items():
+            with located("memory"):
+                index, amount = index_of(self, op), op_costs.as_memory(value)
+            if isinstance(value, UnreadMemory):
+                unread[index] = value
+            elif amount is None:
+                raise InputError(f"the memory of op {brief(op)} is no number: {brief(value)}")
+            else:
+                memory[index] = amount
+        return memory, unread
 
     def _merge(self, edges: list[tuple[Any, ...]]) -> dict[tuple[int, int], float]:
         _check_count("edges", len(edges), limits.MAX_EDGES)
@@ -170,13 +209,37 @@ def index_of(graph: Graph, op: object) -> int:
 
 
 def fingerprint(graph: Graph) -> str:
-    """Returns a digest of the ids, runtimes, edges and sizes. Stored files hold it."""
+    """Returns a digest of the ids, runtimes, edges and sizes. Stored files hold it.
+
+    It leaves out memory, which release 0.1.0 did not read and which changes no measurement.
+    """
     return graph._digest
 
 
 def topological_order(graph: Graph) -> Int[np.ndarray, "ops"]:
     """Returns the ops' indices, each after all of its predecessors."""
     return graph._topological_order
+
+
+def runtimes_by_device(graph: Graph) -> ByDevice | None:
+    """Returns the runtimes that were given as mappings, if any were."""
+    return graph._by_device
+
+
+def unread_memory(graph: Graph) -> Mapping[int, UnreadMemory]:
+    """Returns, by the op's index, what a file gave as memory that is no number."""
+    return graph._unread_memory
+
+
+def op_attributes(graph: Graph) -> list[dict[str, Any]]:
+    """Returns each op's `runtime` as it was given, and its `memory` if it has any."""
+    records = []
+    for index, least in enumerate(graph.runtimes.tolist()):
+        record = {"runtime": (graph._by_device and graph._by_device.of(index)) or least}
+        if memory := graph._unread_memory.get(index) or float(graph.memory[index]):
+            record["memory"] = memory
+        records.append(record)
+    return records
 
 
 def named_edges(graph: Graph) -> list[tuple[OpId, OpId, float]]:
@@ -188,11 +251,21 @@ def named_edges(graph: Graph) -> list[tuple[OpId, OpId, float]]:
 def with_costs(
     graph: Graph, runtimes: Float[np.ndarray, "ops"], sizes: Float[np.ndarray, "edges"]
 ) -> Graph:
-    """Returns the same ops and edges with other costs, which the caller knows to be valid."""
+    """Returns the same ops and edges with other costs, which the caller knows to be valid.
+
+    An op's runtimes by device keep their ratios.
+    """
     other = copy.copy(graph)
     vars(other).pop("_digest", None)
     other.runtimes, other.sizes = np.array(runtimes, np.float64), np.array(sizes, np.float64)
     other.runtimes.flags.writeable = other.sizes.flags.writeable = False
+    if graph._by_device:
+        ratio = np.divide(
+            runtimes, graph.runtimes, out=np.ones(graph.num_ops), where=graph.runtimes > 0
+        )
+        times = graph._by_device.times.copy()
+        np.multiply(times, ratio[:, None], out=times, where=np.isfinite(times))
+        other._by_device = graph._by_device._replace(times=times)
     return other
 
 

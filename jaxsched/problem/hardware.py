@@ -3,6 +3,8 @@
 import dataclasses
 import json
 import math
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,8 @@ from numpy.typing import ArrayLike
 from jaxsched.problem import limits
 from jaxsched.problem.errors import InputError, brief, check_integer
 
-_DEFAULT_DEVICES = 4  # the paper's
+_INDEX = re.compile(r"[0-9]{1,9}")
+_OPTIONAL = ("kinds", "memory")  # stored only if set, so that release 0.1.0 can read the rest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,11 +29,15 @@ class Hardware:
       latency: A number, or a matrix indexed [sender][receiver] whose diagonal is ignored.
       bandwidth: The same, in size per unit of time.
       speeds: One number per device, or None for all 1.
+      kinds: One name per device, such as "gpu", by which ops may give their runtimes.
+      memory: The limit on each device, as one number or one per device, or None for no limit.
     """
 
     latency: ArrayLike = 0.0
     bandwidth: ArrayLike = math.inf
     speeds: ArrayLike | None = None
+    kinds: Sequence[str] | None = None
+    memory: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         latency, bandwidth = _links("latency", self.latency), _links("bandwidth", self.bandwidth)
@@ -48,6 +55,17 @@ class Hardware:
                     f"speeds must be one finite number above 0 per device, not {brief(self.speeds)}"
                 )
             object.__setattr__(self, "speeds", _frozen(speeds.tolist()))
+        if self.kinds is not None:
+            object.__setattr__(self, "kinds", _kinds(self.kinds))
+        if self.memory is not None:
+            memory = _array("memory", self.memory)
+            if memory.ndim > 1 or not memory.size or not np.all(memory >= 0):
+                raise InputError(
+                    f"memory must be a number of at least 0, or one per device, "
+                    f"not {brief(self.memory)}"
+                )
+            limit = _frozen(memory.tolist())
+            object.__setattr__(self, "memory", None if limit == math.inf else limit)
 
 
 class Machine(NamedTuple):
@@ -56,14 +74,16 @@ class Machine(NamedTuple):
     latency: Float[np.ndarray, "devices devices"]
     bandwidth: Float[np.ndarray, "devices devices"]
     speeds: Float[np.ndarray, "devices"]
+    kinds: tuple[str, ...]  # empty if they have none
+    memory: Float[np.ndarray, "devices"]
 
 
-def expand(hardware: Hardware, num_devices: int | None) -> Machine:
-    """Returns the full matrices for `num_devices`: by default as many as described, or else 4."""
+def expand(hardware: Hardware, num_devices: int | None, default: int = 4) -> Machine:
+    """Returns the full matrices for `num_devices`, or as many as described, or else `default`."""
     if not isinstance(hardware, Hardware):
         raise InputError(f"hardware must be a jaxsched.Hardware, not {brief(hardware)}")
     if num_devices is None:
-        num_devices = max(device_counts(hardware).values(), default=_DEFAULT_DEVICES)
+        num_devices = max(device_counts(hardware).values(), default=default)
     num_devices = check_integer("num_devices", num_devices, 1, limits.MAX_DEVICES)
     for name, count in device_counts(hardware).items():
         if count != num_devices:
@@ -73,7 +93,22 @@ def expand(hardware: Hardware, num_devices: int | None) -> Machine:
         latency=np.where(same, 0.0, hardware.latency),
         bandwidth=np.where(same, np.inf, hardware.bandwidth),
         speeds=np.ones(num_devices) if hardware.speeds is None else np.array(hardware.speeds),
+        kinds=tuple(hardware.kinds or ()),
+        memory=np.full(num_devices, np.inf if hardware.memory is None else hardware.memory),
     )
+
+
+def as_hardware(machine: Machine) -> Hardware:
+    """Inverts `expand`."""
+    memory = machine.memory if np.isfinite(machine.memory).any() else None
+    return Hardware(
+        machine.latency, machine.bandwidth, machine.speeds, machine.kinds or None, memory
+    )
+
+
+def names_index(key: str) -> bool:
+    """Whether a key of an op's runtimes is a device's index, and not a kind."""
+    return bool(_INDEX.fullmatch(key))
 
 
 def device_counts(hardware: Hardware) -> dict[str, int]:
@@ -82,21 +117,31 @@ def device_counts(hardware: Hardware) -> dict[str, int]:
 
 
 def to_json(hardware: Hardware) -> dict[str, Any]:
-    """Returns the fields as strict JSON, which has no infinity: unlimited bandwidth is null."""
-    return json.loads(json.dumps(vars(hardware)), parse_constant=lambda _: None)
+    """Returns the fields as strict JSON, which has no infinity: what is unlimited is null."""
+    fields = {k: v for k, v in vars(hardware).items() if v is not None or k not in _OPTIONAL}
+    return json.loads(json.dumps(fields), parse_constant=lambda _: None)
 
 
 def from_json(fields: Any) -> Hardware:
     """Inverts `to_json`. Absent fields keep their defaults."""
     if not isinstance(fields, dict) or not set(fields) <= set(vars(Hardware())):
-        raise InputError("hardware must be an object with latency, bandwidth or speeds")
+        raise InputError(f"hardware must be an object with some of {', '.join(vars(Hardware()))}")
 
     def unlimited(value: Any) -> Any:
         if isinstance(value, list):
             return [unlimited(item) for item in value]
         return math.inf if value is None else value
 
-    return Hardware(**{**fields, "bandwidth": unlimited(fields.get("bandwidth"))})
+    return Hardware(**fields | {k: unlimited(fields.get(k)) for k in ("bandwidth", "memory")})
+
+
+def _kinds(given: Any) -> tuple[str, ...]:
+    kinds = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if not kinds or not all(isinstance(kind, str) and kind.strip() for kind in kinds):
+        raise InputError(f"kinds must be one name per device, not {brief(given)}")
+    if any(names_index(kind.strip()) for kind in kinds):
+        raise InputError(f"kinds must not be numbers, which name devices by index: {brief(given)}")
+    return tuple(str(kind).strip() for kind in kinds)
 
 
 def _array(name: str, value: ArrayLike) -> Float[np.ndarray, "..."]:

@@ -3,6 +3,7 @@
 MAX_OPS = 16_384
 MAX_EDGES = 2_000_000
 MAX_DEVICES = 64
+MAX_DEVICE_NAMES = 256  # indices and kinds in all of a graph's runtimes
 MAX_SAMPLES = 1_000_000
 MAX_SAMPLED_OPS = 100_000_000  # samples x ops: every sample is kept on the host
 MAX_SEED = 2**32 - 1

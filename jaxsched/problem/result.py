@@ -3,12 +3,14 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxsched.problem import hardware
-from jaxsched.problem.graph import Graph, OpId, fingerprint
+from jaxsched.problem.graph import Graph, OpId, fingerprint, index_of
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.schedule import Schedule
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds kinds, memory limits and peaks. A result with none is still version 1.
 
 
 class Measurement(NamedTuple):
@@ -51,16 +53,29 @@ class Result:
             measured, key=lambda schedule: schedule.measured or 0.0, default=self.candidates[0]
         )
 
+    @property
+    def peak_memory(self) -> list[float]:
+        """The most memory that `best` holds on each device."""
+        chains = ([index_of(self.graph, op) for op in chain] for chain in self.best.devices)
+        return [float(np.cumsum(self.graph.memory[chain]).max(initial=0)) for chain in chains]
+
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a result file."""
+        peaks = {"peak_memory": self.peak_memory} if shows_memory(self) else {}
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if peaks or self.hardware.kinds else 1,
             "graph": fingerprint(self.graph),
             "num_devices": self.num_devices,
             "hardware": hardware.to_json(self.hardware),
             "fitted_hardware": self.fitted_hardware and hardware.to_json(self.fitted_hardware),
             "lower_bound": self.lower_bound,
+            **peaks,
             "best": self.candidates.index(self.best),
             "candidates": [schedule.to_dict() for schedule in self.candidates],
             "measurements": [measurement._asdict() for measurement in self.measurements],
         }
+
+
+def shows_memory(result: Result) -> bool:
+    """Whether the ops have memory, or the devices have limits."""
+    return bool(result.graph.memory.any()) or result.hardware.memory is not None

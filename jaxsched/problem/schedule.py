@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.problem import topology
+from jaxsched.problem import constraints
 from jaxsched.problem.errors import InputError, brief
-from jaxsched.problem.graph import Graph, OpId, index_of, sort_ops, topological_order
+from jaxsched.problem.graph import Graph, OpId, index_of, sort_ops
 from jaxsched.problem.hardware import Machine
 
 
@@ -50,18 +50,6 @@ def speedup(graph: Graph, makespan: float) -> float:
     return graph.total_runtime / makespan if makespan else 1.0
 
 
-def longest_path(graph: Graph) -> float:
-    """Returns the makespan on unlimited devices of speed 1, with free transfers."""
-    levels = topology.bottom_levels(graph.edges, graph.runtimes, topological_order(graph))
-    return float(levels.max())
-
-
-def lower_bound(graph: Graph, machine: Machine) -> float:
-    """Returns the larger of the critical path and the evenly shared work."""
-    path = longest_path(graph)
-    return float(max(path / machine.speeds.max(), graph.total_runtime / machine.speeds.sum()))
-
-
 def linearise(
     graph: Graph, devices: Sequence[Sequence[OpId]]
 ) -> tuple[Int[np.ndarray, "ops"], Int[np.ndarray, "ops"]]:
@@ -79,6 +67,14 @@ def linearise(
         device[chain] = number
     arcs = itertools.chain(graph.edges.tolist(), *map(itertools.pairwise, chains))
     return sort_ops(graph, arcs, "the schedule deadlocks"), device
+
+
+def check_fits(graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]) -> None:
+    """Refuses a schedule that is invalid, or that breaks a constraint of this machine."""
+    order, device = linearise(graph, devices)
+    if len(devices) != len(machine.speeds):
+        raise InputError(f"the schedule has {len(devices)} devices, not {len(machine.speeds)}")
+    constraints.check_schedule(graph, machine, order, device)
 
 
 def timeline(graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]) -> Timeline:
@@ -107,7 +103,7 @@ def replay(
     offsets = np.searchsorted(graph.edges[by_target, 1], np.arange(graph.num_ops + 1))
     sources, degrees = graph.edges[by_target, 0], np.diff(offsets)
     delays = transfer_times(graph, machine, device)[:, by_target]
-    durations = graph.runtimes / machine.speeds[device]
+    durations = constraints.durations(graph, machine)[np.arange(graph.num_ops), device]
     start, finish = np.zeros(order.shape), np.zeros(order.shape)
     clock = np.zeros((len(order), len(machine.speeds)))
     for op in order.T:

@@ -3,7 +3,7 @@
 import enum
 
 import numpy as np
-from jaxtyping import Float, Int, Int8
+from jaxtyping import Bool, Float, Int, Int8
 
 
 class Relation(enum.IntEnum):
@@ -22,6 +22,11 @@ class Relation(enum.IntEnum):
 NUM_MASKS = int(Relation.NONE)
 
 
+def is_ancestor(relations: Int8[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
+    """Returns where the column's op must run before the row's."""
+    return (relations > Relation.INDIRECT) & (relations <= Relation.REVERSE_INDIRECT)
+
+
 def successor_lists(edges: Int[np.ndarray, "edges 2"], num_ops: int) -> list[list[int]]:
     """Returns the successors of each op."""
     successors: list[list[int]] = [[] for _ in range(num_ops)]
@@ -34,12 +39,14 @@ def bottom_levels(
     edges: Int[np.ndarray, "edges 2"],
     runtimes: Float[np.ndarray, "ops"],
     order: Int[np.ndarray, "ops"],
+    delays: Float[np.ndarray, "edges"] | None = None,
 ) -> Float[np.ndarray, "ops"]:
     """Returns the longest path that starts with each op, given a topological `order`."""
-    successors = successor_lists(edges, len(order))
-    levels = runtimes.tolist()
+    targets, levels = edges[:, 1].tolist(), runtimes.tolist()
+    costs = [0.0] * len(edges) if delays is None else delays.tolist()
+    leaving = successor_lists(np.column_stack([edges[:, 0], np.arange(len(edges))]), len(order))
     for op in reversed(order.tolist()):
-        levels[op] += max((levels[successor] for successor in successors[op]), default=0.0)
+        levels[op] += max((costs[e] + levels[targets[e]] for e in leaving[op]), default=0.0)
     return np.array(levels)
 
 

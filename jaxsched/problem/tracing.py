@@ -9,10 +9,12 @@ import jax
 from jax.extend import core
 
 from jaxsched.problem import roofline
+from jaxsched.problem.attributes import Parts
 from jaxsched.problem.errors import InputError
 
-# A value's origin: the op that made it and which of its outputs it is, or None for an input.
-Origin = tuple[str, int] | None
+# A value's origin: the op that made it and which of its outputs it is. An argument or a constant
+# has no op, and a literal no origin.
+Origin = tuple[str | None, int] | None
 
 _CALLS = {
     *("jit", "pjit", "closed_call", "core_call", "named_call", "checkpoint", "remat", "remat2"),
@@ -20,15 +22,16 @@ _CALLS = {
 }
 
 
-def trace(
-    fn: Callable[..., Any], *args: Any
-) -> tuple[dict[str, float], list[tuple[str, str, float]]]:
+def trace(fn: Callable[..., Any], *args: Any) -> Parts:
     """Returns one op per equation, with calls inlined. A loop or branch stays one op."""
     runtimes: dict[str, float] = {}
     transfers: dict[tuple[str, str], dict[int, float]] = collections.defaultdict(dict)
+    memory: dict[str, float] = collections.defaultdict(float)
+    held: set[Origin] = set()
 
     def inline(jaxpr: core.Jaxpr, arguments: Sequence[Origin]) -> list[Origin]:
         origins: dict[Any, Origin] = dict(zip(jaxpr.invars, arguments, strict=True))
+        origins.update((atom, (None, id(atom))) for atom in jaxpr.constvars)
 
         def origin(atom: Any) -> Origin:
             return None if isinstance(atom, core.Literal) else origins.get(atom)
@@ -41,17 +44,21 @@ def trace(
                 op = f"{equation.primitive.name}_{len(runtimes)}"
                 runtimes[op] = _seconds(equation)
                 for source, atom in zip(inputs, equation.invars, strict=True):
-                    if source:
+                    if source and source[0]:
                         transfers[source[0], op][source[1]] = _bytes(atom)
+                    elif source and source not in held:
+                        held.add(source)
+                        memory[op] += _bytes(atom)
                 outputs = [(op, index) for index in range(len(equation.outvars))]
             origins.update(zip(equation.outvars, outputs, strict=True))
         return [origin(atom) for atom in jaxpr.outvars]
 
     jaxpr = jax.make_jaxpr(fn)(*args).jaxpr
-    inline(jaxpr, [None] * len(jaxpr.invars))
+    inline(jaxpr, [(None, id(atom)) for atom in jaxpr.invars])
     if not runtimes:
         raise InputError("the function computes nothing, so its graph has no ops")
-    return runtimes, [(*edge, sum(sizes.values())) for edge, sizes in transfers.items()]
+    edges = [(*edge, sum(sizes.values())) for edge, sizes in transfers.items()]
+    return Parts(list(runtimes.items()), edges, memory)
 
 
 def _bodies(equation: core.JaxprEqn) -> list[core.Jaxpr]:

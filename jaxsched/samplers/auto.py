@@ -1,41 +1,83 @@
 """The default: the policy and the cheap heuristics, then local search from the best of them."""
 
 import math
+import time
 
+import jax
 import numpy as np
 
-from jaxsched.core import trees
+from jaxsched.core import kernels, trees
 from jaxsched.core.tensors import Costs, Plan
-from jaxsched.samplers import gflownet, heft, list_scheduling, pools, refined
+from jaxsched.samplers import (
+    annealing,
+    cautious,
+    gflownet,
+    heft,
+    list_scheduling,
+    pools,
+    priorities,
+    refined,
+)
 from jaxsched.samplers.interface import Job, Pool, Request, Sampler
+from jaxsched.training import weights
 
-_CHAINS = 32
-_SAMPLES_PER_ROUND = 100  # so that local search takes about as long as half of the samples would
-_MIN_ROUNDS = 6  # for many variants, each of which has too few samples to be near its best
+_SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
+_PASSES_PER_VARIANT = 4  # at the least. Each has too few samples to be near its best.
 
 
-def sample(job: Job, variants: Costs, request: Request, start: Sampler = gflownet.sample) -> Pool:
-    """Implements `Sampler`. Half of the samples' time goes to local search instead."""
-    total = len(variants.runtime)
-    chains, samples = max(1, _CHAINS // total), request.samples
+def sample(job: Job, variants: Costs, request: Request, start: Sampler | None = None) -> Pool:
+    """Implements `Sampler`. `start` stands in for the policy."""
+    if len(variants.runtime) > 1:
+        return _for_variants(job, variants, request, start or gflownet.sample)
+    is_long = job.problem.shape[0] > gflownet.RESAMPLED_ABOVE
     drawing = Request(
-        samples=math.ceil(samples / 2) if total == 1 else samples,
+        samples=math.ceil(request.samples * (_LONG_SHARE if is_long else _SHORT_SHARE)),
         seed=request.seed,
-        keep=request.keep and max(request.keep, chains),
+        keep=request.keep and max(request.keep, annealing.STARTS),
     )
-    methods = (list_scheduling.sample, heft.sample, start) if total == 1 else (start,)
-    parts = [method(job, variants, drawing) for method in methods]
-    pool = trees.concatenate([*parts, _one_device(job, variants)])
-    starts = pools.best_per_variant(job, pool, chains)
-    rounds = max(samples // _SAMPLES_PER_ROUND, 1 if total == 1 else _MIN_ROUNDS)
-    return trees.concatenate([pool, refined.refine(job, variants, starts, rounds, request.seed)])
+    _compile(job, drawing, with_policy=start is None)
+    began = time.monotonic()
+    methods = list_scheduling.sample, heft.sample, start or gflownet.resample, cautious.sample
+    pool = trees.concatenate([method(job, variants, drawing) for method in methods])
+    if job.time_limit is None:
+        return trees.concatenate([pool, annealing.improve(job, pool, request)])
+    found = annealing.improve_until(job, pool, request, began + job.time_limit)
+    return trees.concatenate([pool, _as_first_host_has(found)])
 
 
-def _one_device(job: Job, variants: Costs) -> Pool:
-    """Where transfers are dear enough, nothing beats the fastest device alone."""
-    total, ops = variants.runtime.shape
-    slowness = np.asarray(variants.slowness)[:, : len(job.machine.speeds)]
-    steps = np.tile(np.arange(ops, dtype=np.int32), (total, 1))
-    device = (steps < job.graph.num_ops) * slowness.argmin(axis=1)[:, None].astype(np.int32)
-    makespan = np.sum(variants.runtime, axis=1) * slowness.min(axis=1)
-    return Pool.of("one_device", Plan(steps, device), makespan, np.arange(total))  # type: ignore[arg-type]
+def _for_variants(job: Job, variants: Costs, request: Request, start: Sampler) -> Pool:
+    pool = trees.concatenate(
+        [method(job, variants, request) for method in (start, cautious.sample)]
+    )
+    starts, passes = (
+        pools.best_per_variant(job, pool, 1),
+        max(request.samples // 4, _PASSES_PER_VARIANT),
+    )
+    return trees.concatenate([pool, refined.refine(job, variants, starts, passes, request.seed)])
+
+
+def _compile(job: Job, drawing: Request, with_policy: bool) -> None:
+    """Compiles all kernels side by side, and before the clock starts."""
+    shared, one = (job, job.structure, job.nominal), drawing._replace(samples=1)
+    blank = Plan(*np.zeros((2, 1, job.problem.shape[0]), np.int32))
+    chain = refined.start_chains(job.nominal, Pool.of("", blank, np.zeros(1)))
+    works = [
+        refined.work(*job.for_local_search, chain, 0, 0, refined.most_chains(job)),
+        priorities.work(list_scheduling.rule, "", *shared, one, job.lanes),
+        priorities.work(heft.rule, "", *shared, one, job.lanes),
+    ]
+    if with_policy:
+        cut = gflownet.cut(weights.load(job.checkpoint), job, job.nominal, drawing, resampled=True)
+        works.insert(0, cut(job.lanes))
+    kernels.compile_together([work.first_call() for work in works])
+
+
+def _as_first_host_has(pool: Pool) -> Pool:
+    """Hosts stop at different points, and must go on with the same schedule."""
+    if jax.process_count() == 1:
+        return pool
+    from jax.experimental import multihost_utils
+
+    last = trees.rows(pool, [-1])
+    plans, makespan = multihost_utils.broadcast_one_to_all((last.plans, last.makespan))
+    return Pool.of("refined", Plan(*map(np.asarray, plans)), np.asarray(makespan))  # type: ignore[arg-type]

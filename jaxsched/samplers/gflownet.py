@@ -1,4 +1,4 @@
-"""Samples from a trained policy, and does nothing else."""
+"""Samples from a trained policy."""
 
 import functools
 import math
@@ -17,16 +17,15 @@ from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models import rollout
 from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.problem.errors import InputError
-from jaxsched.problem.schedule import lower_bound
 from jaxsched.samplers import blocks
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.training import weights
 
-# Without a temperature, samples are split among these sharpnesses: the log reward lost per mean
-# runtime added to the makespan. Small slips add up along a large graph, so there each grows with
-# a power of the size, and one so fast that the policy comes close to its list-scheduling rule.
-_SHARPNESSES = np.array([1000.0, 300.0, 3000.0, 100.0])
-_SIZE_POWERS, _LARGE_OPS = np.array([1.5, 1.5, 6, 1.5]), 64
+# Without a temperature, samples are split among those at which a mean runtime added to the makespan
+# costs this much log reward for each op. A larger graph has more steps at which to slip.
+_SHARPNESS_PER_OP = np.array([20.0, 6.0, 60.0, 2.0])
+RESAMPLED_ABOVE = 64  # padded ops. A shorter rollout gains little, and would lose its variety.
+_RESAMPLED_TOGETHER = 128  # samples, whatever the devices, since the result depends on it
 _SAMPLES_PER_TEMPERATURE = 256
 _FEWEST_SAMPLES = 32  # smaller requests share this size's compilation
 _PAIRS_PER_LANE = 2**14  # encoding this many pairs of ops takes about one schedule's memory
@@ -50,8 +49,21 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     return sample_policy(weights.load(job.checkpoint), job, variants, request)
 
 
+def resample(job: Job, variants: Costs, request: Request) -> Pool:
+    """Implements `Sampler`, with `core.resampling` where that pays."""
+    policy = weights.load(job.checkpoint)
+    return blocks.run(job, cut(policy, job, variants, request, resampled=True), job.lanes)
+
+
 def sample_policy(policy: Policy, job: Job, variants: Costs, request: Request) -> Pool:
     """Draws schedules for each variant."""
+    return blocks.run(job, cut(policy, job, variants, request), job.lanes)
+
+
+def cut(
+    policy: Policy, job: Job, variants: Costs, request: Request, resampled: bool = False
+) -> batching.Cut:
+    """Puts the policy on the devices, and pads the graph as it prefers."""
     check_fits(policy, job)
     ops, structure = op_bucket(policy.config, job.graph.num_ops), job.structure
     if ops != job.problem.shape[0]:
@@ -60,28 +72,38 @@ def sample_policy(policy: Policy, job: Job, variants: Costs, request: Request) -
             variants.runtime[:, :ops], ((0, 0), (0, max(0, ops - job.problem.shape[0])))
         )
         variants = variants._replace(runtime=runtime)  # type: ignore[arg-type]
-    policy = sharding.place(policy, job.mesh)
-    cut = functools.partial(work, policy, job, structure, variants, request)
-    return blocks.run(job, cut, job.lanes)
+    resampled &= policy.config.policy == "cached" and ops > RESAMPLED_ABOVE
+    inputs = sharding.place(policy, job.mesh), job, structure, variants, request
+    return functools.partial(work, *inputs, resampled=resampled)
 
 
 def work(
-    policy: Policy, job: Job, graph: PaddedGraph, variants: Costs, request: Request, lanes: int
+    policy: Policy,
+    job: Job,
+    graph: PaddedGraph,
+    variants: Costs,
+    request: Request,
+    lanes: int,
+    resampled: bool = False,
 ) -> batching.Work:
     """Returns the drawing, at about `lanes` schedules at once on each device."""
     (total, ops), ladder = variants.runtime.shape, _temperatures(job)
     if policy.config.policy == "stepwise":
         lanes = max(1, lanes // _STEPWISE_COST)
-    each_device = math.ceil(total * request.samples / job.mesh.size)
+    each_device = math.ceil(total * request.samples / (1 if resampled else job.mesh.size))
     wanted = max(min(request.samples, each_device), _FEWEST_SAMPLES // total)
-    block = min(buckets.power_of_two(wanted), _SAMPLES_PER_TEMPERATURE, lanes)
+    each_rung = _RESAMPLED_TOGETHER if resampled else _SAMPLES_PER_TEMPERATURE
+    block = min(buckets.power_of_two(wanted), each_rung, lanes)
+    static = {"block": block, "mesh": job.mesh, "resampled": resampled}
 
     def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call:
-        temperature = ladder[(variant + first // _SAMPLES_PER_TEMPERATURE) % len(ladder)]
+        temperature = ladder[(variant + first // each_rung) % len(ladder)]
         rows = Row(None, trees.rows(variants, variant), temperature, variant, first)  # type: ignore[arg-type]
-        return draw.bind(policy, graph, rows, np.uint32(request.seed), block=block, mesh=job.mesh)
+        return draw.bind(policy, graph, rows, np.uint32(request.seed), **static)
 
     most_rows = lanes // max(block, ops**2 // _PAIRS_PER_LANE)
+    if resampled and sharding.is_cpu(job.mesh):
+        most_rows = 1  # so that each core has a call
     return blocks.work(job, "gflownet", call, total, request, block=block, most_rows=most_rows)
 
 
@@ -94,13 +116,17 @@ def draw(
     *,
     block: int,
     mesh: Mesh,
+    resampled: bool = False,
 ) -> blocks.Drawn:
     """Draws a block for each row, of `graph` or else of the row's own."""
 
     def draw_row(shared: tuple[Policy, PaddedGraph, Array], row: Row) -> tuple[Plan, Array]:
         policy, graph, seed = shared
         keys = rollout.sample_keys(jax.random.key(seed), row.stream, row.first + jnp.arange(block))
-        drawn = rollout.draw(policy, Problem(row.graph or graph, row.costs), row.temperature, keys)
+        inputs = policy, Problem(row.graph or graph, row.costs), row.temperature, keys
+        if resampled:
+            return rollout.draw_resampled(*inputs)
+        drawn = rollout.draw(*inputs)
         return Plan(drawn.op, drawn.device), drawn.makespan
 
     return blocks.flatten(sharding.map_rows(draw_row, (policy, graph, seed), rows, mesh))
@@ -126,7 +152,5 @@ def as_float32(temperatures: Sequence[float]) -> Float[np.ndarray, "count"]:
 def _temperatures(job: Job) -> Float[np.ndarray, "rungs"]:
     if job.temperature is not None:
         return as_float32([job.temperature])
-    bound = lower_bound(job.graph, job.machine) / padding.units(job.graph, job.machine).time
-    speedup_per_runtime = job.graph.num_ops / max(bound, 1.0) ** 2
-    sharpnesses = _SHARPNESSES * max(1.0, job.graph.num_ops / _LARGE_OPS) ** _SIZE_POWERS
-    return (speedup_per_runtime / sharpnesses).astype(np.float32)
+    # A mean runtime lowers the speedup by ops / makespan**2.
+    return (1 / (max(job.bound, 1.0) ** 2 * _SHARPNESS_PER_OP)).astype(np.float32)

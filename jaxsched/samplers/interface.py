@@ -9,11 +9,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, Shaped
 
-from jaxsched.core import batching, padding, sharding, trees
+from jaxsched.core import batching, buckets, padding, sharding, trees
+from jaxsched.core.layouts.serial import Serial
 from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
+from jaxsched.problem import bounds
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
+
+
+class Placed(NamedTuple):
+    """A padded graph, and the devices that hold it."""
+
+    graph: PaddedGraph
+    mesh: Mesh
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +33,7 @@ class Job:
     machine: Machine
     temperature: float | None = None
     checkpoint: PathLike | None = None
-    time_limit: float = 10.0
+    time_limit: float | None = None
     mesh: Mesh = dataclasses.field(default_factory=sharding.default_mesh)
 
     @functools.cached_property
@@ -37,6 +46,25 @@ class Job:
         """The padded graph, on every device."""
         graph = self.problem.graph
         return jax.device_put(graph) if self.mesh.size == 1 else sharding.place(graph, self.mesh)
+
+    @functools.cached_property
+    def for_local_search(self) -> Placed:
+        """A chain is millions of tiny steps in a row, which suits the host, not its chips."""
+        if (host := sharding.host_mesh()) is None:
+            return Placed(self.structure, self.mesh)
+        layout = Serial(buckets.edge_bucket(self.problem.shape[0], len(self.graph.edges)))
+        graph = padding.in_layout(self.graph, self.problem.graph, layout)
+        return Placed(jax.device_put(graph, host.devices.flat[0]), host)
+
+    @functools.cached_property
+    def lower_bound(self) -> float:
+        """On the makespan, in the user's unit."""
+        return bounds.lower_bound(self.graph, self.machine)
+
+    @property
+    def bound(self) -> float:
+        """The same in the padded problem's unit."""
+        return self.lower_bound / padding.units(self.graph, self.machine).time
 
     @property
     def nominal(self) -> Costs:
@@ -75,6 +103,14 @@ class Pool(NamedTuple):
         return cls(
             plans, np.full(count, variant), makespan, np.full(count, source), np.zeros(count)
         )
+
+
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C reached a sampler that had found `pool` by then."""
+
+    def __init__(self, pool: Pool) -> None:
+        super().__init__()
+        self.pool = pool
 
 
 class Sampler(Protocol):

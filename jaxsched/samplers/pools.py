@@ -8,7 +8,8 @@ from jaxtyping import Float, Int
 from jaxsched.core import padding, trees
 from jaxsched.core.batching import Rows
 from jaxsched.core.tensors import Plan
-from jaxsched.problem import limits, schedule
+from jaxsched.problem import constraints, limits, schedule
+from jaxsched.problem.errors import InputError
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.schedule import Schedule
@@ -29,6 +30,27 @@ def identities(job: Job, plans: Plan) -> list[bytes]:
 def distinct(job: Job, pool: Pool) -> Pool:
     """Keeps the first of each set of equal schedules."""
     return trees.rows(pool, _firsts(identities(job, pool.plans)))
+
+
+def fitting(job: Job, pool: Pool) -> Pool:
+    """Drops the schedules that pass a memory limit, as float64 has it."""
+    if not constraints.is_limited(job.machine):
+        return pool
+    overfull = constraints.overfull(job.graph, job.machine, _peaks(job, pool))
+    return trees.rows(pool, ~overfull.any(axis=1))
+
+
+def check_any_fits(job: Job, pool: Pool) -> None:
+    """Says how near the best of `pool` came, if all of them pass a memory limit."""
+    if not len(fitting(job, pool).source):
+        peaks = _peaks(job, pool)
+        nearest = peaks[np.argmin(np.max(peaks - job.machine.memory, axis=1))]
+        device = int(np.argmax(nearest - job.machine.memory))
+        raise InputError(
+            "found no schedule that fits in memory; the least peak that it reached was "
+            f"{constraints.excess(job.machine, device, nearest[device])}. "
+            "Raise the limit, or search harder with the sampler auto and a time limit"
+        )
 
 
 def leaders(
@@ -69,11 +91,10 @@ def to_schedules(job: Job, pool: Pool) -> list[Schedule]:
     """Names the ops, and computes each makespan again in float64."""
     at_once = max(1, _REPLAYED_CELLS // (job.graph.num_ops + len(job.graph.edges)))
     pieces = (trees.rows(pool, slice(i, i + at_once)) for i in range(0, len(pool.source), at_once))
-    return [s for piece in pieces for s in name(job.graph, job.machine, piece.plans, piece.source)]
+    return [s for piece in pieces for s in _name(job.graph, job.machine, piece.plans, piece.source)]
 
 
-def name(graph: Graph, machine: Machine, plans: Plan, sources: Sequence[str]) -> list[Schedule]:
-    """The same for a few plans, however they were padded."""
+def _name(graph: Graph, machine: Machine, plans: Plan, sources: Sequence[str]) -> list[Schedule]:
     ids, (orders, devices) = np.array(graph.ids, dtype=object), padding.unpad(graph, plans)
     makespans = schedule.replay(graph, machine, orders, devices).finish.max(axis=1).tolist()
     schedules = []
@@ -95,6 +116,11 @@ def from_chains(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -> Plan
         order, device = schedule.linearise(job.graph, chains)
         orders[row, :count], devices[row, :count] = numbers[order], device[order]
     return Plan(orders, devices)  # type: ignore[arg-type]
+
+
+def _peaks(job: Job, pool: Pool) -> Float[np.ndarray, "count devices"]:
+    steps = padding.unpad(job.graph, pool.plans)
+    return constraints.peak_memory(job.graph, len(job.machine.speeds), *steps)
 
 
 def _leading(job: Job, pool: Pool, groups: Int[np.ndarray, "count"], count: int) -> Pool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsched.core.tensors import Costs
 from jaxsched.models.policy import Policy
+from jaxsched.problem.hardware import as_hardware
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.training import weights
@@ -40,8 +41,8 @@ def _train(job: Job, seed: int) -> Policy:
         mix="proxy",
         min_ops=ops,
         max_ops=ops,
-        num_devices=len(job.machine.speeds),
+        hardware=as_hardware(job.machine),
     )
-    history = trainer.run(config, [job.graph], trainer.start(config), machine=job.machine)
+    history = trainer.run(config, [job.graph], trainer.start(config))
     learner, _ = collections.deque(history, maxlen=1).pop()
     return Policy(config.model, learner.params["policy"])

@@ -11,12 +11,16 @@ from jaxtyping import Array, Float, Int
 from jaxsched.core import batching, refinement, sharding, trees
 from jaxsched.core.batching import Rows, Work
 from jaxsched.core.kernels import Call, Kernel
-from jaxsched.core.survey import Toll
+from jaxsched.core.layouts.serial import Serial
+from jaxsched.core.refinement import Annealing, Found
 from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
+from jaxsched.core.windows import Toll
 from jaxsched.samplers.interface import Job, Pool
 
-# The chains in a call. A CPU gives each core a few; an accelerator wants its vectors full.
-_CPU_CHAINS, _ACCELERATOR_CHAINS = 16, 128
+_BRIEF = Annealing(
+    *np.array([0.05, 0.005, 0], np.float32)
+)  # for a search too short to recover from heat
+BATCHED_CHAINS = 128  # in a call to an accelerator, which wants its vectors full
 
 
 class Chain(NamedTuple):
@@ -24,15 +28,16 @@ class Chain(NamedTuple):
 
     costs: Costs
     plan: Plan
-    toll: Toll
-    number: Int[Array, "*chains"]
+    toll: Toll | None
+    annealing: Annealing
+    number: Int[Array, "*chains"]  # decides its random numbers
 
 
 def refine(
     job: Job,
     variants: Costs,
     starts: Pool,
-    rounds: int,
+    passes: int,
     seed: int,
     tolls: Float[np.ndarray, "variants 2"] | None = None,
 ) -> Pool:
@@ -40,46 +45,58 @@ def refine(
 
     With `tolls`, per edge and per size, the pool's makespans include them.
     """
-    chains = start_chains(variants, starts, tolls)
-    cut = functools.partial(work, job.structure, chains, rounds, seed, job.mesh)
-    plans, costs = trees.concatenate(batching.run(cut, most_chains(job), job.mesh))
-    return Pool.of("refined", plans, costs, starts.variant)
+    found = run(job, start_chains(variants, starts, tolls), passes, seed)
+    return Pool.of("refined", found.best, np.asarray(found.cost), starts.variant)
 
 
 def start_chains(
     variants: Costs, starts: Pool, tolls: Float[np.ndarray, "variants 2"] | None = None
 ) -> Chain:
     """Returns a chain for each of `starts`."""
-    tolls = np.zeros((len(variants.runtime), 2)) if tolls is None else tolls
-    toll = Toll(*tolls[starts.variant].astype(np.float32).T)
-    numbers = np.arange(len(starts.variant), dtype=np.int32)
-    return Chain(trees.rows(variants, starts.variant), starts.plans, toll, numbers)  # type: ignore[arg-type]
+    toll = None if tolls is None else Toll(*tolls[starts.variant].astype(np.float32).T)
+    numbers, annealing = (
+        np.arange(len(starts.variant), dtype=np.int32),
+        [_BRIEF] * len(starts.variant),
+    )
+    costs = trees.rows(variants, starts.variant)
+    return Chain(costs, starts.plans, toll, trees.stack(annealing), numbers)  # type: ignore[arg-type]
+
+
+def run(job: Job, chains: Chain, passes: int, seed: int) -> Found:
+    """Runs each chain for that many passes over its plan."""
+    cut = functools.partial(work, *job.for_local_search, chains, passes, seed)
+    return trees.concatenate(batching.run(cut, most_chains(job), job.for_local_search.mesh))
 
 
 def most_chains(job: Job) -> int:
-    """Returns how many chains to run at once, if they fit."""
-    most = _CPU_CHAINS if sharding.is_cpu(job.mesh) else _ACCELERATOR_CHAINS
-    return min(most, job.lanes * job.mesh.size)
+    """Returns how many chains to put in a call, if they fit. On a CPU, calls run side by side."""
+    is_serial = isinstance(job.for_local_search.graph.layout, Serial)
+    return 1 if is_serial else min(BATCHED_CHAINS, job.lanes * job.mesh.size)
 
 
-def work(graph: PaddedGraph, chains: Chain, rounds: int, seed: int, mesh: Mesh, lanes: int) -> Work:
+def work(graph: PaddedGraph, mesh: Mesh, chains: Chain, passes: int, seed: int, lanes: int) -> Work:
     """Returns the search, in calls of one size whatever the number of chains."""
 
     def call(rows: Rows) -> Call:
         some = trees.rows(chains, rows)
-        return _refine.bind(graph, some, np.uint32(seed), np.int32(rounds), mesh=mesh)
+        return _refine.bind(graph, some, np.uint32(seed), np.int32(passes), mesh=mesh)
 
     return Work(len(chains.number), sharding.shardable(lanes, mesh), call)
 
 
 @Kernel
 def _refine(
-    graph: PaddedGraph, chains: Chain, seed: Int[Array, ""], rounds: Int[Array, ""], *, mesh: Mesh
-) -> tuple[Plan, Float[Array, "chains"]]:
-    def run(shared: tuple[PaddedGraph, Array, Array], chain: Chain) -> tuple[Plan, Array]:
-        graph, seed, rounds = shared
-        key = jax.random.fold_in(jax.random.key(seed), chain.number)
-        found = refinement.refine(Problem(graph, chain.costs), chain.plan, chain.toll, key, rounds)
-        return found.plan, found.cost
+    graph: PaddedGraph, chains: Chain, seed: Int[Array, ""], passes: Int[Array, ""], *, mesh: Mesh
+) -> Found:
+    def search(shared: tuple[PaddedGraph, Array, Array], chain: Chain) -> Found:
+        graph, seed, passes = shared
+        problem, key = Problem(graph, chain.costs), jax.random.key(seed)
+        key = jax.random.fold_in(key, chain.number)
+        return refinement.refine(problem, chain.plan, chain.toll, chain.annealing, key, passes)
 
-    return sharding.map_rows(run, (graph, seed, rounds), chains, mesh)
+    if isinstance(graph.layout, Serial):
+        return jax.lax.map(functools.partial(search, (graph, seed, passes)), chains)
+    return sharding.map_rows(search, (graph, seed, passes), chains, mesh)
+
+
+jax.export.register_namedtuple_serialization(Found, serialized_name="jaxsched.Found")

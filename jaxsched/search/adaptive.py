@@ -15,7 +15,7 @@ _LEAST_BATCH, _BATCH_GROWTH = 3, 0.25  # a fit is dear, so each batch adds this 
 _PROPOSERS, _JUDGES = 16, 64  # draws from the posterior: to sample for, and to choose by
 _PROPOSAL_SHARE = 0.25  # of `samples`, drawn anew for each batch
 _KEPT_PER_PROPOSER = 3  # at the least; for a large batch, twice its size in all
-_REFINEMENT_ROUNDS = 16
+_REFINEMENT_PASSES = 12
 _ARCHIVE = 96  # unmeasured schedules that stay in the running
 _WARY_PROPOSERS = 4
 _WARINESS = 16.0  # extra tolls range from one mean runtime per edge down by this factor
@@ -97,7 +97,8 @@ class Adaptive:
         samples = int(_PROPOSAL_SHARE * self._options.samples) // _PROPOSERS
         keep = max(_KEPT_PER_PROPOSER, 2 * count // _PROPOSERS)
         request = Request(max(hedging.FEWEST_SAMPLES, samples), seed, keep)
-        drawn = pools.best_per_variant(job, self._method.sample(job, variants, request), keep)
+        drawn = pools.fitting(job, self._method.sample(job, variants, request))
+        drawn = pools.best_per_variant(job, drawn, keep)
         if not self._method.refines:
             return drawn
         known = trees.concatenate([measured, self._archive, drawn])
@@ -108,8 +109,8 @@ class Adaptive:
         tolls[-_WARY_PROPOSERS:] += sizes * self._rng.dirichlet((1, 1), _WARY_PROPOSERS)
         costs = makespans + self._surrogate.traffic(known.plans) @ tolls.T
         starts = trees.rows(known, costs.argmin(axis=0))._replace(variant=np.arange(_PROPOSERS))
-        improved = refined.refine(job, variants, starts, _REFINEMENT_ROUNDS, seed, tolls)
-        return trees.concatenate([drawn, improved])
+        improved = refined.refine(job, variants, starts, _REFINEMENT_PASSES, seed, tolls)
+        return trees.concatenate([drawn, pools.fitting(job, improved)])
 
     def _leaders(self, count: int) -> list[Entry]:
         """Returns the schedules that could most plausibly be the fastest, given their repeats."""

@@ -20,13 +20,13 @@ _FEWEST_SLOTS = 128  # so that any `top_k` up to the default shares a compilatio
 
 
 def evaluate(
-    result: Result, targets: Sequence[str] | None = None, *, seed: int = 0
+    result: Result, targets: Sequence[str] | str | None = None, *, seed: int = 0
 ) -> dict[str, float]:
     """Returns the candidates' speedups and diversity.
 
     Args:
       result: The candidates.
-      targets: Names of simulated targets. By default, all that apply to the graph.
+      targets: The name of a simulated target, or several. By default, all that apply to the graph.
       seed: Decides the true runtimes of `noisy_runtimes`.
 
     Returns:
@@ -34,26 +34,26 @@ def evaluate(
       each target, under its name; and the mean pairwise distances `ged`, `d_inv` and `d_sen`.
     """
     graph, candidates = result.graph, result.candidates
+    kinds, targets = result.hardware.kinds, [targets] if isinstance(targets, str) else targets
     if targets is None:
         targets = [n for n in simulated.NAMES if n != "bandwidth_limited" or graph.sizes.any()]
     speedups = [candidate.speedup for candidate in candidates]
     scores = {"best": max(speedups), "mean": float(np.mean(speedups))}
     for name in targets:
-        makespans = simulated.makespans(simulated.SimulatedTarget(graph, name, seed), candidates)
+        makespans = simulated.makespans(
+            simulated.SimulatedTarget(graph, name, seed, kinds=kinds), candidates
+        )
         scores[name] = speedup(graph, float(makespans.min()))
     job = Job(graph, expand(result.hardware, result.num_devices))
     plans = pools.from_chains(job, [candidate.devices for candidate in candidates])
-    return scores | diversity(job.problem, [plans], len(candidates))[0]
+    return scores | diversity(job.problem, plans, len(candidates))
 
 
-def diversity(problem: Problem, sets: Sequence[Plan], most: int) -> list[dict[str, float]]:
-    """Returns the measures of `core.metrics` for each set of at most `most` plans."""
-    slots = np.arange(max(_FEWEST_SLOTS, buckets.power_of_two(most)))
-    found = [
-        _diversity(problem, trees.rows(plans, slots % len(plans.order)), slots < len(plans.order))
-        for plans in sets
-    ]
-    return [dict(zip(metrics.Diversity._fields, row.tolist(), strict=True)) for row in found]
+def diversity(problem: Problem, plans: Plan, most: int) -> dict[str, float]:
+    """Returns the measures of `core.metrics` for a set of at most `most` plans."""
+    slots, count = np.arange(max(_FEWEST_SLOTS, buckets.power_of_two(most))), len(plans.order)
+    found = _diversity(problem, trees.rows(plans, slots % count), slots < count)
+    return dict(zip(metrics.Diversity._fields, found.tolist(), strict=True))
 
 
 @Kernel

@@ -14,6 +14,7 @@ from numpy.random import Generator
 
 from jaxsched.core import padding
 from jaxsched.core.tensors import Plan
+from jaxsched.problem import constraints
 from jaxsched.samplers import simulation
 from jaxsched.samplers.interface import Job
 from jaxsched.search.hypotheses import Space
@@ -157,8 +158,9 @@ class Surrogate:
         rows, sender = np.arange(len(device))[:, None], device[:, graph.edges[:, 0]]
         crosses = sender != device[:, graph.edges[:, 1]]
         sent = crosses * graph.sizes / unit.size
+        runtimes = constraints.runtime_table(graph, self._job.machine)
         work, sending = np.zeros((2, len(device), devices))
-        np.add.at(work, (rows, device), graph.runtimes / unit.runtime)
+        np.add.at(work, (rows, device), runtimes[np.arange(graph.num_ops), device] / unit.runtime)
         np.add.at(sending, (rows, sender), (sent + crosses) * _SENDING_COST)
         busiest = [load.max(axis=1) / graph.num_ops for load in (work, work + sending)]
         shares = [crosses.sum(axis=1) / edges, sent.sum(axis=1) / edges]

@@ -36,9 +36,8 @@ def hedge(job: Job, options: Options, pool: Pool, count: int) -> Pool:
         variants = hypotheses.normalised(space.costs(space.draw(draws, rng)))
         keep = max(_KEPT_PER_DRAW, count // draws)
         request = Request(max(FEWEST_SAMPLES, options.samples // draws), options.seed, keep)
-        parts.append(
-            pools.best_per_variant(job, options.method.sample(job, variants, request), keep)
-        )
+        drawn = pools.fitting(job, options.method.sample(job, variants, request))
+        parts.append(pools.best_per_variant(job, drawn, keep))
     pool = pools.distinct(job, trees.concatenate(parts))
     total = len(pool.source)
     tiles = simulation.tiles(job, pool.plans, space.costs(space.draw(_JUDGES, rng)))

@@ -1,5 +1,6 @@
 """Guesses at the real hardware, as vectors of changes to the caller's model. Zero is no change."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -9,7 +10,7 @@ from numpy.random import Generator
 
 from jaxsched.core import padding
 from jaxsched.core.tensors import Costs
-from jaxsched.problem.hardware import Hardware
+from jaxsched.problem.hardware import Hardware, as_hardware
 from jaxsched.samplers.interface import Job
 from jaxsched.search.prior import HardwarePrior
 
@@ -88,6 +89,8 @@ class Space:
             ) * links
 
         real = np.arange(len(base.runtime)) < self._job.graph.num_ops
+        if suitability := self._job.problem.graph.suitability:  # whose factors would magnify it
+            real = real / np.max(suitability.factor, axis=1)
         values = (
             base.runtime * np.exp(part["runtimes"][:, self._group_of_op]) + real * part["overhead"],
             base.slowness * np.exp(np.pad(part["speeds"], ((0, 0), (0, int(np.sum(~devices)))))),
@@ -112,9 +115,9 @@ class Space:
         work = float(costs.runtime.sum()) / job.graph.num_ops or 1.0
         with np.errstate(divide="ignore"):
             bandwidth = unit.size / time_per_size
-        return Hardware(
-            latency, bandwidth, unit.runtime / (np.float64(costs.slowness[0, real]) * work * scale)
-        )
+        speeds = unit.runtime / (np.float64(costs.slowness[0, real]) * work * scale)
+        given = as_hardware(job.machine)
+        return dataclasses.replace(given, latency=latency, bandwidth=bandwidth, speeds=speeds)
 
 
 def normalised(costs: Costs) -> Costs:

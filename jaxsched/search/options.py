@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsched.problem import limits
+from jaxsched.problem import constraints, limits
 from jaxsched.problem.errors import InputError, brief, check_choice, check_integer, check_number
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph, check_graph
-from jaxsched.problem.hardware import PROXY, Hardware, expand
+from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.samplers.interface import Job
 from jaxsched.samplers.registry import METHODS, Method
 from jaxsched.search.prior import HardwarePrior
@@ -35,7 +35,7 @@ class Options:
     search: str = "adaptive"
     prior: HardwarePrior = DEFAULT_PRIOR
     log: PathLike | None = None
-    time_limit: float = 10.0
+    time_limit: float | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -48,15 +48,15 @@ class Options:
         check_choice("search", self.search, SEARCHES)
         if not isinstance(self.prior, HardwarePrior):
             raise InputError(f"prior must be a jaxsched.HardwarePrior, not {brief(self.prior)}")
-        plain = {
+        plain: dict[str, float] = {
             "samples": check_integer("samples", self.samples, 1, limits.MAX_SAMPLES),
             "top_k": check_integer("top_k", self.top_k, 1),
             "budget": check_integer("budget", self.budget, 0),
             "seed": check_integer("seed", self.seed, 0, limits.MAX_SEED),
-            "time_limit": check_number("time_limit", self.time_limit, positive=True),
         }
-        if self.temperature is not None:
-            plain["temperature"] = check_number("temperature", self.temperature, positive=True)
+        for name in ("temperature", "time_limit"):
+            if (value := getattr(self, name)) is not None:
+                plain[name] = check_number(name, value, positive=True)
         vars(self).update(plain)  # NumPy's scalars become Python's
         if self.checkpoint is not None:
             weights.load(self.checkpoint)
@@ -69,7 +69,7 @@ class Options:
     def job(self, graph: Graph) -> Job:
         """Returns what the samplers are given."""
         check_samples(check_graph(graph), self.samples)
-        machine = expand(self.hardware, self.num_devices)
+        machine = constraints.machine_for([graph], self.hardware, self.num_devices)
         return Job(graph, machine, self.temperature, self.checkpoint, self.time_limit)
 
 

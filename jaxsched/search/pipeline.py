@@ -38,7 +38,7 @@ def schedule(
     search: str = "adaptive",
     prior: HardwarePrior = DEFAULT_PRIOR,
     log: PathLike | None = None,
-    time_limit: float = 10.0,
+    time_limit: float | None = None,
 ) -> Result:
     """Finds many good and different schedules and, given a target, the fastest on it.
 
@@ -49,7 +49,7 @@ def schedule(
 
     Args:
       graph: What to schedule.
-      num_devices: By default as many as `hardware` describes, or else 4.
+      num_devices: By default as many as `hardware` describes or the ops name, or else 4.
       hardware: The model of the hardware.
       sampler: auto, gflownet, list, random_list, heft, brkga, ppo or cpsat.
       samples: How many schedules to draw. The effort of `auto` and `brkga` grows with it.
@@ -64,15 +64,16 @@ def schedule(
       search: `adaptive` learns from each measurement; `top_k` measures the candidates in order.
       prior: How far the hardware may differ, for `hedge` and the adaptive search.
       log: A file to which each measurement is appended, and from which a rerun resumes.
-      time_limit: Seconds for `cpsat`.
+      time_limit: Seconds for which `auto` goes on improving, compilation aside, unless it reaches
+        the lower bound. The result then depends on the clock. For `cpsat` it is 10 by default.
 
     Returns:
       The candidates, of which `best` is the one to use.
 
     Raises:
-      InputError: An argument or file cannot be used.
+      InputError: An argument or file cannot be used, or no schedule was found that fits in memory.
       TargetError: The target failed five times in a row, or every time.
-      Interrupted: Ctrl-C arrived while measuring.
+      Interrupted: Ctrl-C arrived during a time limit or while measuring. It holds the best so far.
     """
     options = Options.among(locals())
     if target is not None and not callable(target):
@@ -83,9 +84,7 @@ def schedule(
     try:
         failures = _measure(session, target)
     except KeyboardInterrupt:
-        interruption = Interrupted()
-        interruption.result = session.result()
-        raise interruption from None
+        raise Interrupted(result=session.result()) from None
     result = session.result()
     if failures.in_a_row >= _FAILURES_IN_A_ROW or (
         failures.in_a_row and result.best.measured is None
@@ -122,7 +121,7 @@ class Search(Session):
         search: str = "adaptive",
         prior: HardwarePrior = DEFAULT_PRIOR,
         log: PathLike | None = None,
-        time_limit: float = 10.0,
+        time_limit: float | None = None,
     ) -> None:
         super().__init__(graph, Options.among(locals()))
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxsched.core import trees
 from jaxsched.formats import measurement_log
-from jaxsched.problem.errors import InputError, check_integer, check_number
+from jaxsched.problem.errors import Interrupted, check_integer, check_number
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.result import Measurement, Result
-from jaxsched.problem.schedule import Schedule, lower_bound
+from jaxsched.problem.schedule import Schedule, check_fits
 from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Pool, Request
+from jaxsched.samplers.interface import Pool, Request, Stopped
 from jaxsched.search import adaptive, hedging
 from jaxsched.search.ledger import Entry, Ledger
 from jaxsched.search.options import Options
@@ -26,8 +26,8 @@ class Session:
     def __init__(self, graph: Graph, options: Options) -> None:
         self._job = job = options.job(graph)
         self._options, self._is_adaptive = options, options.search == "adaptive"
-        log, num_devices = options.log, len(job.machine.speeds)
-        logged = [] if log is None else measurement_log.resume(log, graph, num_devices)
+        log = options.log
+        logged = [] if log is None else measurement_log.resume(log, graph, job.machine)
         self._ledger = Ledger(job)
         self._measurements: list[Measurement] = []
         self._adaptive: adaptive.Adaptive | None = None
@@ -37,17 +37,24 @@ class Session:
             entry.failed = False  # whatever broke may have been mended since
 
         keep = max(options.top_k, min(options.budget, _MOST_IN_RESERVE))
-        pool = options.method.sample(job, job.nominal, Request(options.samples, options.seed, keep))
-        self._bound = max(lower_bound(graph, job.machine), float(pool.bound.max()))
+        request, is_stopped = Request(options.samples, options.seed, keep), False
+        try:
+            pool = options.method.sample(job, job.nominal, request)
+        except Stopped as stopped:
+            pool, is_stopped = stopped.pool, True
+        pools.check_any_fits(job, pool)
+        self._bound, pool = max(job.lower_bound, float(pool.bound.max())), pools.fitting(job, pool)
         self._pool = pools.best(job, pool, keep)
         self._shortlist = trees.rows(self._pool, slice(options.top_k))
-        if options.hedge:
+        if options.hedge and not is_stopped:
             self._shortlist = hedging.hedge(job, options, self._pool, options.top_k)
         # Float32 cannot rank the heuristics' schedules exactly, so they get a float64 hearing.
         self._rivals = trees.rows(
             pool, np.isin(pool.source, ["list", "heft"]) & (options.sampler == "auto")
         )
         self._opening = self._shortlist if options.hedge or not self._is_adaptive else None
+        if is_stopped:
+            raise Interrupted(result=self.result())
 
     @property
     def remaining(self) -> int:
@@ -127,10 +134,7 @@ class Session:
         return self._adaptive
 
     def _entry(self, devices: list[list[OpId]], source: str) -> Entry:
-        if len(devices) != len(self._job.machine.speeds):
-            raise InputError(
-                f"the schedule has {len(devices)} devices, not {len(self._job.machine.speeds)}"
-            )
+        check_fits(self._job.graph, self._job.machine, devices)
         return self._ledger.entry(
             Pool.of(source, pools.from_chains(self._job, [devices]), np.zeros(1))
         )

@@ -14,8 +14,10 @@ from jaxtyping import Float
 from jaxsched.core import batching, padding, sharding, trees
 from jaxsched.core.batching import Rows, Work
 from jaxsched.core.kernels import Call
+from jaxsched.core.memory import DEAD_END
 from jaxsched.core.tensors import Plan, Problem
 from jaxsched.models.policy import Policy, op_bucket
+from jaxsched.problem.constraints import is_limited
 from jaxsched.problem.errors import InputError, check_number
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
@@ -26,7 +28,7 @@ from jaxsched.search import evaluation
 from jaxsched.search.options import Options, check_samples
 from jaxsched.training import weights
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds `dead_ends`. A sweep with no memory limit is still version 1.
 TEMPERATURES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
 # Past about a gigabyte of state, the one call becomes several of the same shape.
 _CELLS_PER_CALL = 2**27
@@ -41,9 +43,10 @@ class Sweep:
 
     Attributes:
       temperatures: As given.
-      speedups: Every sample's speedup, in float32.
+      speedups: Every sample's speedup, in float32. It is 0 for one that passes a memory limit.
       rows: For each graph (by its index) and temperature: the `best` and `mean` speedup of all
-        samples, how many are `distinct`, and `ged`, `d_inv` and `d_sen` of the best `top_k`.
+        samples, how many are `distinct`, and `ged`, `d_inv` and `d_sen` of the best `top_k`. Under
+        a memory limit these are of the samples that fit, and `dead_ends` counts the others.
     """
 
     temperatures: tuple[float, ...]
@@ -52,12 +55,13 @@ class Sweep:
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a sweep file."""
-        return {"format_version": FORMAT_VERSION, "rows": self.rows}
+        is_limited = any("dead_ends" in row for row in self.rows)
+        return {"format_version": FORMAT_VERSION if is_limited else 1, "rows": self.rows}
 
 
 def sweep(
     graphs: Graph | Sequence[Graph],
-    temperatures: Sequence[float] = TEMPERATURES,
+    temperatures: Sequence[float] | float = TEMPERATURES,
     *,
     num_devices: int | None = None,
     hardware: Hardware = PROXY,
@@ -77,7 +81,7 @@ def sweep(
     Args:
       graphs: One graph, or a list of them.
       temperatures: The policy's sigmas, in units of speedup.
-      num_devices: By default as many as `hardware` describes, or else 4.
+      num_devices: By default as many as `hardware` describes or the ops name, or else 4.
       hardware: The model of the hardware.
       samples: How many schedules to draw for each graph and temperature.
       top_k: Diversity is that of this many of the best.
@@ -89,10 +93,13 @@ def sweep(
     """
     options = Options.among(locals())
     graphs = list(graphs) if isinstance(graphs, list | tuple) else [graphs]  # type: ignore[list-item]
-    temperatures = tuple(check_number("each temperature", t, positive=True) for t in temperatures)
+    given = np.ravel(np.array(temperatures, object)).tolist()
+    temperatures = tuple(check_number("each temperature", t, positive=True) for t in given)
     if not graphs or not temperatures:
         raise InputError("a sweep needs at least one graph and one temperature")
     jobs, samples = [options.job(graph) for graph in graphs], options.samples
+    if len({len(job.machine.speeds) for job in jobs}) > 1:
+        raise InputError("these graphs name different numbers of devices; give num_devices")
     largest = max(graphs, key=lambda graph: graph.num_ops)
     check_samples(largest, samples * len(graphs) * len(temperatures))
 
@@ -104,28 +111,33 @@ def sweep(
         makespan, values = makespans[index], speedups[index]
         work = job.graph.total_runtime / padding.units(job.graph, job.machine).time
         np.divide(work, makespan, out=values, where=makespan > 0)
-        ranked = [
-            _ranked(job, trees.rows(plans, (index, column)), makespan[column])
+        values *= makespan < DEAD_END
+        drawn = [
+            Pool.of("gflownet", trees.rows(plans, (index, column)), makespan[column])
             for column in range(len(temperatures))
         ]
-        leaders = [trees.rows(found, slice(top_k)) for found in ranked]
-        distances = evaluation.diversity(trees.rows(problems, index), leaders, min(top_k, samples))
-        rows += [
-            {
-                "graph": index,
-                "temperature": temperature,
-                "best": float(values[column].max()),
-                "mean": float(values[column].mean()),
-                "distinct": len(ranked[column].order),
-                **distances[column],
-            }
-            for column, temperature in enumerate(temperatures)
-        ]
+        pools.check_any_fits(job, trees.concatenate(drawn))
+        for temperature, pool, found in zip(temperatures, drawn, values, strict=True):
+            figures = _figures(job, trees.rows(problems, index), pool, found, top_k)
+            rows.append({"graph": index, "temperature": temperature, **figures})
     return Sweep(temperatures=temperatures, speedups=speedups, rows=rows)
 
 
-def _ranked(job: Job, plans: Plan, makespan: Float[np.ndarray, "samples"]) -> Plan:
-    return pools.best(job, Pool.of("gflownet", plans, makespan), len(makespan)).plans
+def _figures(
+    job: Job, problem: Problem, pool: Pool, speedups: Float[np.ndarray, "samples"], top_k: int
+) -> dict[str, float]:
+    """Returns one graph's statistics at one temperature, which are 0 if no sample fits."""
+    fits = pool.makespan < DEAD_END
+    ranked = pools.best(job, trees.rows(pool, fits), len(fits)).plans
+    # One schedule alone is at no distance from any other.
+    leaders = trees.rows(ranked, slice(top_k)) if fits.any() else trees.rows(pool.plans, [0])
+    return {
+        "best": float(speedups.max()),
+        "mean": float(speedups[fits].mean()) if fits.any() else 0.0,
+        "distinct": len(ranked.order),
+        **evaluation.diversity(problem, leaders, min(top_k, len(fits))),
+        **({"dead_ends": int(np.sum(~fits))} if is_limited(job.machine) else {}),
+    }
 
 
 def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.formats import onnx_ops, text
+from jaxsched.formats import onnx_costs, onnx_ops, text
 from jaxsched.formats.onnx_ops import Op
 from jaxsched.problem.errors import InputError, check_integer, located, require
 from jaxsched.problem.files import PathLike
@@ -144,7 +144,11 @@ def profile(path: PathLike, *, dims: Mapping[str, int] | None = None, repeats: i
             program.run(op, values)
             seconds[op.id].append(time.perf_counter() - began)
 
+    inferred = onnx_costs.sizes(program.network)
+
     def size(name: str) -> int:
+        if name not in program.expected:  # a weight
+            return inferred.get(name, 0)
         value = program.expected[name]
         return sum(part.nbytes for part in (value if isinstance(value, list) else [value]))
 

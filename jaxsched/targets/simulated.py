@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxsched.problem import limits
 from jaxsched.problem.errors import InputError, check_choice, check_integer
-from jaxsched.problem.graph import Graph, named_edges
+from jaxsched.problem.graph import Graph, with_costs
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.schedule import Schedule, linearise, replay
 
@@ -26,22 +26,24 @@ class SimulatedTarget:
       graph: The graph whose schedules will be measured.
       name: Which target.
       seed: Decides the true runtimes of `noisy_runtimes`, which then stay fixed.
+      kinds: Each device's kind, if the graph's runtimes name kinds.
     """
 
-    def __init__(self, graph: Graph, name: str, seed: int = 0) -> None:
+    def __init__(
+        self, graph: Graph, name: str, seed: int = 0, *, kinds: Sequence[str] | None = None
+    ) -> None:
         check_choice("the target", name, NAMES)
         rng = np.random.default_rng(check_integer("seed", seed, 0, limits.MAX_SEED))
-        self._graph, self._hardware = graph, Hardware()
+        self._graph, self._hardware = graph, Hardware(kinds=kinds)
         mean_runtime = graph.runtimes.mean() or 1.0
         if name == "noisy_runtimes":
             factors = rng.lognormal(-(RUNTIME_NOISE**2) / 2, RUNTIME_NOISE, graph.num_ops)
-            self._graph = Graph(
-                zip(graph.ids, graph.runtimes * factors, strict=True), named_edges(graph)
-            )
+            self._graph = with_costs(graph, graph.runtimes * factors, graph.sizes)
         elif name == "latency_limited":
-            self._hardware = Hardware(latency=LATENCY * mean_runtime)
+            self._hardware = Hardware(latency=LATENCY * mean_runtime, kinds=kinds)
         elif graph.sizes.any():
-            self._hardware = Hardware(bandwidth=graph.sizes.mean() / (MEAN_TRANSFER * mean_runtime))
+            bandwidth = graph.sizes.mean() / (MEAN_TRANSFER * mean_runtime)
+            self._hardware = Hardware(bandwidth=bandwidth, kinds=kinds)
         else:
             raise InputError("bandwidth_limited needs a graph whose edges have sizes")
 

@@ -2,19 +2,22 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.random import Generator
 
 from jaxsched.core import buckets, padding
+from jaxsched.core.padding import Traits
 from jaxsched.core.tensors import Problem
-from jaxsched.datasets import families, variation
+from jaxsched.datasets import constrained, families, networks, variation
 from jaxsched.models.policy import op_bucket
-from jaxsched.problem.graph import Graph
-from jaxsched.problem.hardware import Hardware, Machine, expand
-from jaxsched.problem.schedule import longest_path
+from jaxsched.problem import constraints
+from jaxsched.problem.bounds import longest_path
+from jaxsched.problem.graph import Graph, runtimes_by_device
+from jaxsched.problem.hardware import Hardware, Machine, device_counts, expand
 from jaxsched.training.config import TrainConfig
 
 
@@ -24,6 +27,7 @@ class Stratum(NamedTuple):
     share: float
     ops: tuple[int, int]
     devices: tuple[int, int]
+    kind: str = "random"
 
 
 _STRATA = (
@@ -35,6 +39,25 @@ _STRATA = (
     Stratum(0.06, (65, 256), (3, 8)),
     Stratum(0.02, (129, 256), (9, 16)),
 )
+_BROAD_STRATA = (
+    Stratum(0.07, (8, 32), (2, 4)),
+    Stratum(0.09, (8, 32), (5, 16)),
+    Stratum(0.19, (33, 64), (2, 4)),
+    Stratum(0.13, (33, 64), (4, 4), "paper"),
+    Stratum(0.12, (33, 64), (2, 4), "network"),
+    Stratum(0.04, (33, 64), (5, 16)),
+    Stratum(0.004, (33, 64), (17, 64)),
+    Stratum(0.09, (65, 128), (3, 4), "network"),
+    Stratum(0.012, (129, 256), (5, 16), "network"),
+    Stratum(0.014, (129, 256), (5, 16)),
+    Stratum(0.10, (24, 64), (3, 8), "shop"),
+    Stratum(0.025, (65, 144), (9, 16), "shop"),
+    Stratum(0.065, (48, 112), (4, 4), "pipeline"),
+    Stratum(0.05, (24, 112), (2, 4), "mixed"),
+)
+_TRAITS = {"shop": Traits(True, False), "pipeline": Traits(True, True), "mixed": Traits(True, True)}
+# The paper's setting is where the policy should match R/Z, which is hardest when it is warm.
+_PAPER_TEMPERATURE = 0.002
 # Decisions matter most where a graph can only just keep its devices busy, which few do. So this
 # share of graphs is the closest of some draws to a little more parallelism than there are devices.
 _TIGHT_SHARE, _TIGHT_DRAWS, _TIGHT_PARALLELISM = 0.35, 3, 1.1
@@ -44,26 +67,16 @@ _STEPWISE_SIZE_CLASS = 25  # its cost is cubic, so a few more compilations pay
 
 
 def make_batch(
-    config: TrainConfig, graphs: Sequence[Graph] | None, step: int, machine: Machine | None = None
+    config: TrainConfig, graphs: Sequence[Graph] | None, step: int
 ) -> tuple[Problem, Float[np.ndarray, "groups"]]:
     """Returns the stacked problems of one step, and their temperatures."""
     rng = np.random.default_rng([config.seed, step])
-    stratum = _STRATA[rng.choice(len(_STRATA), p=[stratum.share for stratum in _STRATA])]
-    fewest, most = stratum.ops
-    if config.min_ops or config.max_ops:
-        most = config.max_ops or max(config.min_ops or 0, _MOST_OPS)
-        fewest = config.min_ops or min(_FEWEST_OPS, most)
-    draw_size = (
-        rng.uniform if config.as_published else functools.partial(variation.log_uniform, rng=rng)
-    )
-    num_ops = round(draw_size(fewest, most))
-    if graphs:
-        most = min(most, max(graph.num_ops for graph in graphs))
-    if config.model.policy == "stepwise":
-        most = min(most, buckets.round_up(num_ops, _STEPWISE_SIZE_CLASS))
-    fixed = config.num_devices or (config.model.policy == "stepwise" and config.model.num_devices)
+    is_broad = config.mix == "broad" and not graphs and config.hardware is None
+    strata = _BROAD_STRATA if is_broad else _STRATA
+    stratum = strata[rng.choice(len(strata), p=[stratum.share for stratum in strata])]
+    num_ops, ops = _draw_size(config, graphs, stratum, rng)
+    fixed = fixed_devices(config, graphs)
     least_devices, most_devices = (fixed, fixed) if fixed else stratum.devices
-    ops = min(op_bucket(config.model, most), buckets.round_up(most, _OPS_STRIDE))
 
     drawn, machines = [], []
     for _ in range(config.graphs_per_step):
@@ -71,29 +84,80 @@ def make_batch(
         count = (
             most_devices if rng.random() < 0.5 else rng.integers(least_devices, most_devices + 1)
         )
-        graph = _draw_graph(config, graphs, num_ops, int(count), rng)
-        varied = config.mix == "varied"
-        hardware = variation.random_hardware(graph, int(count), rng) if varied else Hardware()
+        graph, machine = _draw_problem(config, graphs, stratum.kind, num_ops, int(count), rng)
         drawn.append(graph)
-        machines.append(machine or expand(hardware, int(count)))
-    temperatures = [
-        variation.log_uniform(config.min_temperature, config.max_temperature, rng) for _ in drawn
-    ]
+        machines.append(machine)
+    coldest = config.min_temperature
+    if stratum.kind == "paper":
+        coldest = min(max(coldest, _PAPER_TEMPERATURE), config.max_temperature)
+    temperatures = [variation.log_uniform(coldest, config.max_temperature, rng) for _ in drawn]
+    # The same traits at every step, so that there is one compilation.
+    traits = Traits.of(graphs, [machines[0]] * len(graphs)) if graphs else _TRAITS.get(stratum.kind)
+    ops = max(ops, *(graph.num_ops for graph in drawn))  # a shop or a pipeline has a least size
     devices = buckets.device_bucket(most_devices)
-    problems = padding.pad_alike(drawn, machines, ops=ops, devices=devices)
+    problems = padding.pad_alike(drawn, machines, ops=ops, devices=devices, traits=traits)
     return problems, np.array(temperatures, np.float32)
 
 
-def _draw_graph(
+def fixed_devices(config: TrainConfig, graphs: Sequence[Graph] | None) -> int | None:
+    """Returns the number of devices, unless it may vary from step to step."""
+    hardware = config.hardware or Hardware()
+    if graphs and (config.hardware or any(map(runtimes_by_device, graphs))):
+        count = len(constraints.machine_for(list(graphs), hardware, config.num_devices).speeds)
+        if any(map(runtimes_by_device, graphs)):
+            return count
+    count = config.num_devices or max(device_counts(hardware).values(), default=0)
+    return count or (config.model.num_devices if config.model.policy == "stepwise" else None)
+
+
+def _draw_size(
+    config: TrainConfig, graphs: Sequence[Graph] | None, stratum: Stratum, rng: Generator
+) -> tuple[int, int]:
+    """Returns the number of ops, and the number to pad to."""
+    fewest, most = stratum.ops
+    if config.min_ops or config.max_ops:
+        most = config.max_ops or max(config.min_ops or 0, _MOST_OPS)
+        fewest = config.min_ops or min(_FEWEST_OPS, most)
+    draw: Callable[[int, int], float] = functools.partial(variation.log_uniform, rng=rng)
+    num_ops = round((rng.uniform if config.as_published else draw)(fewest, most))
+    if graphs:
+        most = min(most, max(graph.num_ops for graph in graphs))
+    if config.model.policy == "stepwise":
+        most = min(most, buckets.round_up(num_ops, _STEPWISE_SIZE_CLASS))
+    return num_ops, min(op_bucket(config.model, most), buckets.round_up(most, _OPS_STRIDE))
+
+
+def _draw_problem(
     config: TrainConfig,
     graphs: Sequence[Graph] | None,
+    kind: str,
     num_ops: int,
-    num_devices: int,
-    rng: np.random.Generator,
-) -> Graph:
+    devices: int,
+    rng: Generator,
+) -> tuple[Graph, Machine]:
+    if kind == "paper":
+        family = str(rng.choice(families.PAPER_FAMILIES))
+        return families.random_graph(family, num_ops, rng), expand(Hardware(), devices)
+    if kind in ("shop", "pipeline"):
+        make = constrained.shop if kind == "shop" else constrained.pipeline
+        graph, hardware = make(num_ops, devices, rng)
+        return graph, expand(hardware, None, devices)
     if graphs:
-        return variation.subgraph(graphs[int(rng.integers(len(graphs)))], num_ops, rng)
+        graph = variation.subgraph(graphs[int(rng.integers(len(graphs)))], num_ops, rng)
+    elif kind == "network" or (kind == "mixed" and rng.random() < 0.5):
+        graph = (networks.network if rng.random() < 0.5 else networks.training_step)(num_ops, rng)
+    else:
+        graph = _random_graph(config, num_ops, devices, rng)
+    if kind == "mixed":
+        graph, hardware = constrained.mixed_machine(graph, devices, rng)
+    elif config.hardware is not None or config.mix == "proxy":
+        hardware = config.hardware or Hardware()
+    else:
+        hardware = variation.random_hardware(graph, devices, rng, always_sends=kind == "network")
+    return graph, expand(hardware, devices)
 
+
+def _random_graph(config: TrainConfig, num_ops: int, num_devices: int, rng: Generator) -> Graph:
     def draw() -> Graph:
         return families.random_graph(str(rng.choice(config.families)), num_ops, rng)
 

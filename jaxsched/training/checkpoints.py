@@ -4,7 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+import chex
 import jax
+import numpy as np
 import orbax.checkpoint as ocp
 
 from jaxsched.models.policy import Policy
@@ -13,7 +15,7 @@ from jaxsched.problem.files import PathLike, check_local, check_writable, write_
 from jaxsched.training import weights
 from jaxsched.training.update import Learner
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class RunFolder:
@@ -39,9 +41,7 @@ class RunFolder:
         learner = fresh
         if step:
             try:
-                learner = self._manager.restore(
-                    step, args=ocp.args.StandardRestore(jax.device_get(fresh))
-                )
+                learner = self._read(step, jax.device_get(fresh))
             except Exception as error:  # Orbax and TensorStore raise many kinds
                 raise InputError(
                     f"{self._path / 'checkpoints' / str(step)}: the checkpoint is damaged "
@@ -69,6 +69,17 @@ class RunFolder:
             weights.save(policy, self._path / weights.FILE_NAME)
         return self._path / weights.FILE_NAME
 
+    def _read(self, step: int, fresh: Learner) -> Learner:
+        """An older version's parameters, and their moments, get zeros for newer features."""
+        stored = self._manager.restore(step, args=ocp.args.StandardRestore())
+        arrays = {weights.name_of(key): leaf for key, leaf in jax.tree.leaves_with_path(stored)}
+        learner = jax.tree.map_with_path(
+            lambda key, leaf: weights.widened(np.asarray(arrays[weights.name_of(key)]), leaf.shape),
+            fresh,
+        )
+        chex.assert_trees_all_equal_shapes_and_dtypes(learner, fresh)
+        return learner
+
     def _claim(self, description: dict[str, Any]) -> None:
         """Records what the run is, or checks that the folder holds this same run."""
         path = self._path / "run.json"
@@ -90,7 +101,9 @@ class RunFolder:
 
 def _migrated(description: dict[str, Any]) -> dict[str, Any]:
     """Adds the settings that an earlier version lacked, with the values that it implied."""
-    if description.get("format_version") != 1 or not isinstance(description.get("model"), dict):
-        return description
-    model = {**description["model"], "features": "paper"}
-    return {**description, "format_version": 2, "model": model, "as_published": False}
+    if description.get("format_version") == 1 and isinstance(description.get("model"), dict):
+        model = {**description["model"], "features": "paper"}
+        description = {**description, "format_version": 2, "model": model, "as_published": False}
+    if description.get("format_version") == 2:
+        description = {**description, "format_version": 3, "hardware": None}
+    return description

@@ -6,9 +6,10 @@ from jaxsched.datasets.families import FAMILIES, PAPER_FAMILIES
 from jaxsched.models.config import ModelConfig
 from jaxsched.problem import limits
 from jaxsched.problem.errors import InputError, brief, check_choice, check_integer, check_number
+from jaxsched.problem.hardware import Hardware, expand
 
 LOSSES = ("variance", "trajectory_balance", "ppo", "likelihood")
-MIXES = ("varied", "proxy")
+MIXES = ("varied", "proxy", "broad")
 MAX_TRAINING_OPS = 1024  # scoring a trajectory takes memory quadratic in its length
 
 
@@ -29,10 +30,13 @@ class TrainConfig:
       max_temperature: ...to here. PPO divides its reward by the temperature.
       entropy_bonus: PPO's first entropy coefficient, which falls to 0.
       families: The random graphs to train on when no graphs are given.
-      mix: `varied` draws hardware, and redraws random graphs' costs; `proxy` does neither.
+      mix: `varied` draws hardware, and redraws random graphs' costs; `proxy` does neither. `broad`
+        is `varied` plus networks, their training steps, job shops, pipelines and mixed machines.
       min_ops: With `max_ops`, the sizes of random graphs and of sub-graphs of larger given ones.
       max_ops: See `min_ops`. By default, sizes vary from 8 to 256.
       num_devices: The number of devices. By default it varies from 2 to 64.
+      hardware: The one machine to train for, in place of drawn ones. Graphs that name kinds of
+        device need it, and memory limits come only from it.
       as_published: Do without what we added to the paper's training: the warm-up and the cosine
         decay, gradient clipping, balancing the loss across temperatures, and log-uniform sizes.
         PPO then maximises the reward `R` itself, with advantages that are not standardised.
@@ -54,6 +58,7 @@ class TrainConfig:
     max_ops: int | None = None
     num_devices: int | None = None
     as_published: bool = False
+    hardware: Hardware | None = None
 
     def __post_init__(self) -> None:
         check_integer("steps", self.steps, 1)
@@ -77,3 +82,5 @@ class TrainConfig:
             check_integer("max_ops", self.max_ops, self.min_ops or 1, MAX_TRAINING_OPS)
         if self.num_devices is not None:
             check_integer("num_devices", self.num_devices, 1, limits.MAX_DEVICES)
+        if self.hardware is not None:
+            expand(self.hardware, self.num_devices)

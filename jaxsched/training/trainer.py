@@ -13,10 +13,10 @@ from tqdm.auto import tqdm
 
 from jaxsched.core import sharding
 from jaxsched.models.policy import Policy
+from jaxsched.problem import hardware
 from jaxsched.problem.errors import InputError, Interrupted, check_integer
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph, fingerprint
-from jaxsched.problem.hardware import Machine
 from jaxsched.training import batches, update, weights
 from jaxsched.training.config import TrainConfig
 from jaxsched.training.preemption import Preemption
@@ -62,13 +62,16 @@ def train(
         initial = weights.load(None if checkpoint == "default" else checkpoint)
         config = dataclasses.replace(config, model=initial.config)
     model = config.model
-    if model.policy == "stepwise" and (config.num_devices or 0) > model.num_devices:
+    devices = batches.fixed_devices(config, graphs)
+    if model.policy == "stepwise" and (devices or 0) > model.num_devices:
         raise InputError(f"this stepwise network serves at most {model.num_devices} devices")
     if config.loss == "likelihood" and model.policy != "stepwise":
         raise InputError("loss=likelihood needs policy=stepwise")
 
     digest = hashlib.sha256("".join(map(fingerprint, graphs or [])).encode()).hexdigest()
-    folder = RunFolder(output_dir, {**dataclasses.asdict(config), "graphs": graphs and digest})
+    machine = config.hardware and hardware.to_json(config.hardware)
+    description = dataclasses.asdict(config) | {"hardware": machine, "graphs": graphs and digest}
+    folder = RunFolder(output_dir, description)
     done, restored = folder.restore(start(config, initial))
     learner = restored
     bar = tqdm(initial=done, total=config.steps, unit="step", disable=None)
@@ -98,16 +101,15 @@ def run(
     graphs: Sequence[Graph] | None,
     learner: update.Learner,
     done: int = 0,
-    machine: Machine | None = None,
 ) -> Iterator[tuple[update.Learner, dict[str, float]]]:
-    """Yields the learner and the metrics after each remaining step, on `machine` if given."""
+    """Yields the learner and the metrics after each remaining step."""
     mesh = sharding.default_mesh()
     learner = sharding.place(learner, mesh)
-    batch = batch_at(config, graphs, done, machine)
+    batch = batch_at(config, graphs, done)
     for step in range(done, config.steps):
         with jax.enable_x64(False):
             learner, metrics = update.update(learner, batch, recipe=recipe(config), mesh=mesh)
-        batch = batch_at(config, graphs, step + 1, machine)  # while the device works
+        batch = batch_at(config, graphs, step + 1)  # while the device works
         yield learner, {name: float(value) for name, value in jax.device_get(metrics).items()}
 
 
@@ -116,9 +118,7 @@ def recipe(config: TrainConfig) -> update.Recipe:
     return update.Recipe(config.model, config.loss, config.trajectories, config.as_published)
 
 
-def batch_at(
-    config: TrainConfig, graphs: Sequence[Graph] | None, step: int, machine: Machine | None = None
-) -> update.Batch:
+def batch_at(config: TrainConfig, graphs: Sequence[Graph] | None, step: int) -> update.Batch:
     """Returns the inputs of one step."""
     numbers: dict[str, Any] = {
         "seed": np.uint32(config.seed),
@@ -127,7 +127,7 @@ def batch_at(
         "entropy_bonus": np.float32(config.entropy_bonus * (1 - step / config.steps)),
     }
     teacher = weights.load() if config.loss == "likelihood" else None
-    problems, temperatures = batches.make_batch(config, graphs, step, machine)
+    problems, temperatures = batches.make_batch(config, graphs, step)
     return update.Batch(problems, temperatures, teacher, **numbers)  # type: ignore[arg-type]
 
 

@@ -15,7 +15,8 @@ from jaxsched.models.policy import Policy
 from jaxsched.problem.errors import InputError, located
 from jaxsched.problem.files import PathLike, write_atomically
 
-FORMAT_VERSION = 2  # version 1 had no `features`, and meant the paper's
+# Version 1 had no `features`, and meant the paper's. Version 3 appended inputs to `cached`.
+FORMAT_VERSION = 3
 FILE_NAME = "policy.npz"
 SHIPPED = Path(__file__).parents[1] / "assets" / FILE_NAME
 NAMED = {"default": SHIPPED, "paper": SHIPPED.with_name("paper.npz")}
@@ -25,7 +26,7 @@ def save(policy: Policy, path: PathLike) -> None:
     """Writes `policy` to a weights file."""
     header = {"format_version": FORMAT_VERSION, "model": dataclasses.asdict(policy.config)}
     arrays = {
-        _name(key): np.asarray(leaf) for key, leaf in jax.tree.leaves_with_path(policy.params)
+        name_of(key): np.asarray(leaf) for key, leaf in jax.tree.leaves_with_path(policy.params)
     }
     buffer = io.BytesIO()
     np.savez(buffer, header=json.dumps(header), **arrays)  # type: ignore[arg-type]
@@ -60,7 +61,7 @@ def _parse(content: bytes, trusted: bool) -> Policy:
         arrays.pop("allow_pickle", None)  # version 1 passed it, and NumPy before 2.2 stored it
         header = json.loads(str(arrays.pop("header")))
         version = header["format_version"]
-        config = ModelConfig(**header["model"]) if version in (1, FORMAT_VERSION) else None
+        config = ModelConfig(**header["model"]) if version in range(1, FORMAT_VERSION + 1) else None
     except Exception as error:  # zipfile, zlib and NumPy each have their own
         raise InputError(
             f"the checkpoint is damaged or is no jaxsched weights file ({type(error).__name__})"
@@ -70,10 +71,8 @@ def _parse(content: bytes, trusted: bool) -> Policy:
             f"the checkpoint has format version {version}; upgrade jaxsched to read it"
         )
 
-    if (
-        not trusted
-    ):  # the check imports Flax and builds the network; a test covers the shipped files
-        _check_arrays(config, arrays)
+    if version < FORMAT_VERSION or not trusted:  # this imports Flax; a test covers shipped files
+        arrays = _checked(config, arrays, version)
     params: Params = {}
     for name, array in arrays.items():
         *parents, leaf = (int(part) if part.isdigit() else part for part in name.split("/"))
@@ -81,18 +80,30 @@ def _parse(content: bytes, trusted: bool) -> Policy:
     return Policy(config, params)
 
 
-def _check_arrays(config: ModelConfig, arrays: dict[str, np.ndarray]) -> None:
+def widened(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Gives an older version's array zeros for the features that were appended since."""
+    missing = np.subtract(shape, array.shape) if array.ndim == len(shape) else []
+    return np.pad(array, [(0, max(count, 0)) for count in missing]) if any(missing) else array
+
+
+def _checked(
+    config: ModelConfig, arrays: dict[str, np.ndarray], version: int
+) -> dict[str, np.ndarray]:
     from jaxsched.models.modules import param_shapes
 
     expected = {
-        _name(key): (leaf.shape, leaf.dtype)
+        name_of(key): (leaf.shape, leaf.dtype)
         for key, leaf in jax.tree.leaves_with_path(param_shapes(config))
     }
+    if version < FORMAT_VERSION and config.policy == "cached":
+        arrays = {k: widened(v, expected[k][0]) if k in expected else v for k, v in arrays.items()}
     for name in sorted({*expected, *arrays}):
         array = arrays.get(name, np.empty(0))
         if (array.shape, array.dtype) != expected.get(name) or not np.isfinite(array).all():
             raise InputError(f"the checkpoint is damaged: {name} is missing or malformed")
+    return arrays
 
 
-def _name(key: jax.tree_util.KeyPath) -> str:
+def name_of(key: jax.tree_util.KeyPath) -> str:
+    """Returns the name under which a leaf is stored."""
     return jax.tree_util.keystr(key, simple=True, separator="/")

@@ -1,7 +1,7 @@
 import pytest
 
 from jaxsched import Hardware, InputError
-from jaxsched.problem import hardware, schedule
+from jaxsched.problem import bounds, hardware, schedule
 
 
 def test_times_of_a_case_worked_by_hand(diamond):
@@ -10,7 +10,7 @@ def test_times_of_a_case_worked_by_hand(diamond):
     # c gets its input at 1 + 0.5 + 2/2 and runs for 1; d gets c's at 3.5 + 0.5 + 6/2.
     assert schedule.timeline(diamond, machine, chains).start.tolist() == [0, 1, 2.5, 7]
     assert schedule.critical_path(diamond, machine, chains) == [0, 2, 3]
-    assert schedule.lower_bound(diamond, machine) == 2.5
+    assert bounds.lower_bound(diamond, machine) == 2.5
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,9 @@ class Row(NamedTuple):
     def read(self, table: Shaped[Array, "ops ..."]) -> Shaped[Array, "ops ..."]:
         return table
 
+    def only(self, where: Bool[Array, "ops"]) -> "Row":
+        return self._replace(real=self.real & where)
+
     def spread_max(
         self, table: Float[Array, "ops columns"], rows: Float[Array, "ops columns"]
     ) -> Float[Array, "ops columns"]:
@@ -83,6 +86,11 @@ class Dense:
         if isinstance(column, slice) or (not isinstance(row, slice) and jnp.ndim(row) == 0):
             return _rows(_rows(table, row), column)
         return _rows(_rows(table.swapaxes(0, 1), column), row)
+
+    def take_pairs(
+        self, table: Float[Array, "rows columns"], row: Int[Array, "..."], column: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        return jnp.sum(self.take(table, row) * _one_hot(column, table.shape[1]), axis=-1)
 
     def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
         leaves, structure = jax.tree.flatten(tables)
@@ -130,11 +138,23 @@ class Dense:
         size = self.take(edges.size, op)
         return visit(initial, Row(size >= 0, jnp.arange(len(size), dtype=jnp.int32), size))
 
+    def as_one(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        return function
+
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
         return function(ALL)
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> int:
         return ops
+
+    def repeat(
+        self,
+        step: Callable[[Array, Carry], Carry],
+        initial: Carry,
+        count: Int[Array, ""],
+        most: int,
+    ) -> Carry:
+        return repeat_masked(step, initial, count, most)
 
     def scan(
         self,
@@ -144,6 +164,17 @@ class Dense:
         num_ops: Int[Array, ""],
     ) -> tuple[Carry, Any]:
         return lax.scan(step, initial, inputs)
+
+
+def repeat_masked(
+    step: Callable[[Array, Carry], Carry], initial: Carry, count: Int[Array, ""], most: int
+) -> Carry:
+    """Takes `most` turns, of which only the first `count` have an effect."""
+
+    def masked(turn: Int[Array, ""], carry: Carry) -> Carry:
+        return jax.tree.map(functools.partial(jnp.where, turn < count), step(turn, carry), carry)
+
+    return lax.fori_loop(0, most, masked, initial)
 
 
 def _rows(table: Shaped[Array, "rows ..."], index: Index) -> Shaped[Array, "..."]:

@@ -39,6 +39,9 @@ class Neighbours(Protocol):
     def read(self, table: Shaped[Array, "ops ..."]) -> Shaped[Array, "width ..."]:
         """Returns each neighbour's row."""
 
+    def only(self, where: Bool[Array, "width"]) -> "Neighbours":
+        """Returns those for which `where` holds."""
+
     def spread_max(
         self, table: Float[Array, "ops columns"], rows: Float[Array, "width columns"]
     ) -> Float[Array, "ops columns"]:
@@ -67,6 +70,11 @@ class Layout(Protocol):
     def take(self, table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
         """Returns `table[index]`, for one index or two of which at most one is an array."""
 
+    def take_pairs(
+        self, table: Float[Array, "rows columns"], row: Int[Array, "..."], column: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        """Returns `table[row, column]`, where both may be arrays."""
+
     def put(
         self, table: Shaped[Array, "rows ..."], index: Int[Array, ""], row: Shaped[Array, "..."]
     ) -> Shaped[Array, "rows ..."]:
@@ -89,6 +97,15 @@ class Layout(Protocol):
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
         """Returns the length of a loop over the ops. Its body must be harmless on padding."""
+
+    def repeat(
+        self,
+        step: Callable[[Array, Carry], Carry],
+        initial: Carry,
+        count: Int[Array, ""],
+        most: int,
+    ) -> Carry:
+        """`lax.fori_loop` for `count` turns, which is at most `most`."""
 
     def scan(
         self,
@@ -117,6 +134,9 @@ class Layout(Protocol):
 
     def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
         """Returns both. `value` was read from `table`, which is about to be updated."""
+
+    def as_one(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        """Returns `function`, of many small steps. It has no closure, sort, scatter or product."""
 
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
         """Returns `function(ops)`, for some distinct ops that include the `needed` ones."""

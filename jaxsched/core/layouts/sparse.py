@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from jaxsched.core import bitset
+from jaxsched.core.layouts.dense import repeat_masked
 from jaxsched.core.layouts.interface import ALL, Carry, Index, Neighbours, Tree
 
 # `narrow` compiles its function for each of these shares of the ops, and for all of them.
@@ -39,6 +40,9 @@ class Block(NamedTuple):
 
     def read(self, table: Shaped[Array, "ops ..."]) -> Shaped[Array, "width ..."]:
         return _gather(table, self.op)
+
+    def only(self, where: Bool[Array, "width"]) -> "Block":
+        return self._replace(real=self.real & where)
 
     def spread_max(
         self, table: Float[Array, "ops columns"], rows: Float[Array, "width columns"]
@@ -86,6 +90,11 @@ class Sparse:
     def take(self, table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
         return _gather(table, *index)
 
+    def take_pairs(
+        self, table: Float[Array, "rows columns"], row: Int[Array, "..."], column: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        return _gather(table, row, column)
+
     def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
         return jax.tree.map(lambda table: _gather(table, index), tables)
 
@@ -127,6 +136,9 @@ class Sparse:
             initial,
         )
 
+    def as_one(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        return function
+
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
         sizes = [int(share * len(needed)) for share in _NARROW_SHARES]
         sizes = [size for size in sizes if size >= _NARROWEST]
@@ -138,6 +150,15 @@ class Sparse:
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
         return _batch_max(num_ops)
+
+    def repeat(
+        self,
+        step: Callable[[Array, Carry], Carry],
+        initial: Carry,
+        count: Int[Array, ""],
+        most: int,
+    ) -> Carry:
+        return lax.fori_loop(0, count, step, initial)
 
     def scan(
         self,
@@ -186,6 +207,15 @@ class PaddedLists(Sparse):
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> int:
         return ops
+
+    def repeat(
+        self,
+        step: Callable[[Array, Carry], Carry],
+        initial: Carry,
+        count: Int[Array, ""],
+        most: int,
+    ) -> Carry:
+        return repeat_masked(step, initial, count, most)
 
     def scan(
         self,

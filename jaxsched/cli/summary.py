@@ -1,0 +1,58 @@
+"""What `schedule` and `pipeline` print about a result."""
+
+import math
+
+import numpy as np
+
+import jaxsched
+from jaxsched.problem import chart
+from jaxsched.problem.errors import InputError
+from jaxsched.problem.hardware import Hardware
+from jaxsched.problem.result import Result, shows_memory
+from jaxsched.problem.schedule import Schedule
+
+
+def lines(result: Result) -> dict[str, str]:
+    """Returns each line by its heading."""
+    graph, best = result.graph, result.best
+    found = {
+        "graph": f"{graph.num_ops} ops, {len(graph.edges)} edges, {result.num_devices} devices",
+        "makespan": f"{_timing(best)}  ({best.source})",
+        "list scheduling": _baseline(result, "list"),
+    }
+    if usual := chart.one_forward_one_backward(result):
+        found["1F1B"] = _timing(usual.schedule) + "  (passes the memory limit)" * (not usual.fits)
+    found["lower bound"] = f"{result.lower_bound:.6g}"
+    if shows_memory(result):
+        found["peak memory"] = ", ".join(chart.memory_labels(result))
+    found["candidates"] = str(len(result.candidates))
+    if best.measured is not None:
+        found["measured"] = f"{best.measured:<12.6g}best of {len(result.measurements)} measurements"
+    if result.fitted_hardware is not None:
+        found["fitted hardware"] = _describe(result.fitted_hardware)
+    return found
+
+
+def _timing(schedule: Schedule) -> str:
+    return f"{schedule.makespan:<12.6g}speedup {schedule.speedup:.3f}"
+
+
+def _baseline(result: Result, sampler: str) -> str:
+    try:
+        other = jaxsched.schedule(
+            result.graph, result.num_devices, hardware=result.hardware, sampler=sampler
+        )
+    except InputError:
+        return "passes the memory limit"
+    return _timing(other.best)
+
+
+def _describe(hardware: Hardware) -> str:
+    speeds = np.array(hardware.speeds)
+    between = ~np.eye(len(speeds), dtype=bool)
+    latency, bandwidth = (
+        float(np.median(np.array(links)[between])) if between.any() else alone
+        for links, alone in ((hardware.latency, 0.0), (hardware.bandwidth, math.inf))
+    )
+    shown = ",".join(f"{speed:.3g}" for speed in speeds)
+    return f"median latency {latency:.3g}, median bandwidth {bandwidth:.3g}, speeds {shown}"

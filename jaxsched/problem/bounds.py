@@ -1,0 +1,45 @@
+"""Makespans that no schedule can beat."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsched.problem import constraints, topology
+from jaxsched.problem.graph import Graph, runtimes_by_device, topological_order
+from jaxsched.problem.hardware import Machine
+
+_MOST_SETS = 256  # of devices to bound the work of, the smallest first
+
+
+def longest_path(graph: Graph) -> float:
+    """Returns the makespan on unlimited devices of speed 1, with free transfers."""
+    levels = topology.bottom_levels(graph.edges, graph.runtimes, topological_order(graph))
+    return float(levels.max())
+
+
+def lower_bound(graph: Graph, machine: Machine) -> float:
+    """Returns the larger of the critical path and the evenly shared work.
+
+    With runtimes by device, the ops that are confined to some devices share only those, after the
+    shortest path to any of them and before the shortest path from any.
+    """
+    if runtimes_by_device(graph) is None:
+        path = longest_path(graph)
+        return float(max(path / machine.speeds.max(), graph.total_runtime / machine.speeds.sum()))
+    table, order = constraints.runtime_table(graph, machine), topological_order(graph)
+    shortest, delays = (table / machine.speeds).min(axis=1), _certain_delays(graph, machine)
+    tails = topology.bottom_levels(graph.edges, shortest, order, delays) - shortest
+    heads = topology.bottom_levels(graph.edges[:, ::-1], shortest, order[::-1], delays) - shortest
+    bound, allowed = (tails + shortest).max(), np.isfinite(table)
+    sets = sorted(np.unique(allowed, axis=0), key=np.sum)[:_MOST_SETS]
+    for devices in (*sets, allowed.any(axis=0)):
+        inside = ~allowed[:, ~devices].any(axis=1)
+        work = table[inside].min(axis=1).sum() / machine.speeds[devices].sum()
+        bound = max(bound, heads[inside].min() + work + tails[inside].min())
+    return float(bound)
+
+
+def _certain_delays(graph: Graph, machine: Machine) -> Float[np.ndarray, "edges"]:
+    """Only an edge between two pinned ops costs the same in every schedule."""
+    sender, receiver = constraints.homes(graph, machine)[graph.edges].T
+    delays = machine.latency[sender, receiver] + graph.sizes / machine.bandwidth[sender, receiver]
+    return np.where((sender >= 0) & (receiver >= 0), delays, 0)

@@ -1,0 +1,172 @@
+"""Where each op can run and for how long, and whether a schedule fits in memory. All in float64."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxsched.problem import topology
+from jaxsched.problem.errors import InputError, brief
+from jaxsched.problem.graph import Graph, runtimes_by_device, topological_order, unread_memory
+from jaxsched.problem.hardware import Hardware, Machine, expand, names_index
+
+_ROUNDING = 1e-9  # by which a sum of fractions may seem to pass a limit that it only meets
+
+
+def machine_for(graphs: list[Graph], hardware: Hardware, num_devices: int | None) -> Machine:
+    """Returns the machine, once it is clear that nothing plainly keeps `graphs` from it.
+
+    By default it has as many devices as `hardware` describes, or else as the ops name.
+    """
+    machine = expand(hardware, num_devices, max(map(_default_devices, graphs)))
+    for graph in graphs:
+        runtime_table(graph, machine)
+        if is_limited(machine):
+            _check_memory(graph, machine)
+    return machine
+
+
+def runtime_table(graph: Graph, machine: Machine) -> Float[np.ndarray, "ops devices"]:
+    """Returns each op's runtime on each device at speed 1, or infinity where it cannot run."""
+    devices = len(machine.speeds)
+    given = runtimes_by_device(graph)
+    if given is None:
+        return np.broadcast_to(graph.runtimes[:, None], (graph.num_ops, devices))
+    table = np.tile(np.where(given.is_mapped, np.inf, graph.runtimes)[:, None], (1, devices))
+    kinds, unknown = np.array([kind.casefold() for kind in machine.kinds], object), []
+    for column in np.argsort([names_index(key) for key in given.keys], kind="stable"):
+        key = given.keys[column]  # indices come last, and so win
+        named = np.arange(devices) == int(key) if names_index(key) else kinds == key.casefold()
+        times = given.times[:, column]
+        table[np.ix_(np.isfinite(times), np.flatnonzero(named))] = times[np.isfinite(times), None]
+        if not named.any() and not names_index(key):
+            unknown.append(column)
+    # A kind that this machine lacks is harmless only if the op's other entries cover every device.
+    suspect = np.isfinite(given.times[:, unknown]) & np.isinf(table).any(axis=1)[:, None]
+    for op, column in np.argwhere(suspect)[:1]:
+        known = ", ".join(dict.fromkeys(machine.kinds)) or "none"
+        raise InputError(
+            f"op {brief(graph.ids[op])} names the unknown kind {brief(given.keys[unknown[column]])}"
+            f"; the devices' kinds are: {known} (--kinds, or kinds= in Python, sets them)"
+        )
+    for op in np.flatnonzero(np.isinf(table).all(axis=1))[:1]:
+        raise InputError(
+            f"op {brief(graph.ids[op])} can run on none of the {devices} devices, which count "
+            f"from 0: its runtimes are {brief(given.of(op))}"
+        )
+    return table
+
+
+def durations(graph: Graph, machine: Machine) -> Float[np.ndarray, "ops devices"]:
+    """Returns how long each op takes on each device, or infinity where it cannot run."""
+    return runtime_table(graph, machine) / machine.speeds
+
+
+def homes(graph: Graph, machine: Machine) -> Int[np.ndarray, "ops"]:
+    """Returns the device of each op that can run on only one, and -1 for the others."""
+    allowed = np.isfinite(runtime_table(graph, machine))
+    return np.where(allowed.sum(axis=1) == 1, allowed.argmax(axis=1), -1)
+
+
+def is_limited(machine: Machine) -> bool:
+    """Whether any device has a memory limit."""
+    return bool(np.isfinite(machine.memory).any())
+
+
+def tolerance(graph: Graph) -> float:
+    """Returns the share of a limit by which rounding may pass it. Whole numbers add up exactly."""
+    return _ROUNDING if (graph.memory % 1).any() else 0.0
+
+
+def peak_memory(
+    graph: Graph,
+    devices: int,
+    order: Int[np.ndarray, "batch ops"],
+    device: Int[np.ndarray, "batch ops"],
+) -> Float[np.ndarray, "batch devices"]:
+    """Returns the highest running sum along each device's list, given each op's `device`."""
+    amounts, where = graph.memory[order], np.take_along_axis(device, order, axis=1)
+    sums = (np.cumsum(amounts * (where == number), axis=1) for number in range(devices))
+    return np.stack([running.max(axis=1, initial=0) for running in sums], axis=1)
+
+
+def overfull(
+    graph: Graph, machine: Machine, peaks: Float[np.ndarray, "... devices"]
+) -> Bool[np.ndarray, "... devices"]:
+    """Returns which of `peaks` pass their device's limit."""
+    return peaks > machine.memory * (1 + tolerance(graph))
+
+
+def check_schedule(
+    graph: Graph, machine: Machine, order: Int[np.ndarray, "ops"], device: Int[np.ndarray, "ops"]
+) -> None:
+    """Refuses a schedule that puts an op where it cannot run, or overfills a device."""
+    runtimes = runtime_table(graph, machine)[np.arange(graph.num_ops), device]
+    for op in np.flatnonzero(np.isinf(runtimes))[:1]:
+        raise InputError(f"op {brief(graph.ids[op])} cannot run on device {device[op]}")
+    if is_limited(machine):
+        peaks = peak_memory(graph, len(machine.speeds), order[None], device[None])[0]
+        for number in np.flatnonzero(overfull(graph, machine, peaks))[:1]:
+            raise InputError(f"the schedule needs {excess(machine, number, peaks[number])}")
+
+
+def excess(machine: Machine, device: int, peak: float) -> str:
+    """Says how much memory a device would need, against its limit."""
+    return f"{peak:.12g} of memory on device {device}, whose limit is {machine.memory[device]:.12g}"
+
+
+def _default_devices(graph: Graph) -> int:
+    given = runtimes_by_device(graph)
+    indices = [int(key) for key in given.keys if names_index(key)] if given else []
+    is_spelled_out = given and given.is_mapped.all() and len(indices) == len(given.keys)
+    return max([0 if is_spelled_out else 3, *indices]) + 1  # four is the paper's number
+
+
+def _check_memory(graph: Graph, machine: Machine) -> None:
+    for op, text in unread_memory(graph).items():
+        raise InputError(f"the memory of op {brief(graph.ids[op])} is no number: {brief(text)}")
+    home, memory = homes(graph, machine), graph.memory
+    for op in np.flatnonzero((memory < 0) & (home < 0))[:1]:
+        raise InputError(
+            f"op {brief(graph.ids[op])} frees memory, which only an op that can run on a single "
+            "device may do"
+        )
+    pinned = memory[:, None] * (home[:, None] == np.arange(len(machine.speeds)))
+    needs = np.where(np.isfinite(runtime_table(graph, machine)), _least_use(graph, pinned), np.inf)
+    is_stuck = (np.isinf(needs) | overfull(graph, machine, needs)).all(axis=1)
+    for op in np.flatnonzero(is_stuck)[:1]:
+        device = int(np.argmin(np.where(np.isinf(needs[op]), np.inf, needs[op]) - _finite(machine)))
+        raise InputError(
+            f"op {brief(graph.ids[op])} fits on no device: it needs at least "
+            f"{excess(machine, device, needs[op, device])}"
+        )
+    totals = pinned.sum(axis=0)
+    for device in np.flatnonzero(overfull(graph, machine, totals))[:1]:
+        raise InputError(f"the pinned ops alone need {excess(machine, device, totals[device])}")
+    if memory.sum() > machine.memory.sum() * (1 + _ROUNDING):
+        raise InputError(
+            f"the ops need {memory.sum():.12g} of memory, and devices 0 to "
+            f"{len(machine.speeds) - 1} have {machine.memory.sum():.12g} together"
+        )
+
+
+def _finite(machine: Machine) -> Float[np.ndarray, "devices"]:
+    return np.where(np.isinf(machine.memory), 0, machine.memory)
+
+
+def _least_use(
+    graph: Graph, pinned: Float[np.ndarray, "ops devices"]
+) -> Float[np.ndarray, "ops devices"]:
+    """Just after an op, its device holds what the op's pinned ancestors took, less all it can free.
+
+    `pinned` is the memory of the ops that are pinned to each device.
+    """
+    own = np.tile(graph.memory[:, None], (1, pinned.shape[1]))
+    if not (pinned < 0).any():
+        return own
+    order = topological_order(graph)
+    related = topology.relations(np.argsort(order)[graph.edges], graph.num_ops, graph.num_ops)
+    sources = np.flatnonzero(pinned[order].any(axis=1))
+    amounts = pinned[order[sources]]
+    for row, op in zip(related, order, strict=True):
+        own[op] += topology.is_ancestor(row[sources]) @ amounts
+        own[op] += (row[sources] == topology.Relation.INCOMPARABLE) @ np.minimum(amounts, 0)
+    return own

@@ -1,0 +1,119 @@
+"""The problem as a CP-SAT model.
+
+Times and memory are rounded down to integers, so the solver's bound holds for the real problem.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxsched.problem import constraints
+from jaxsched.problem.graph import Graph
+from jaxsched.problem.hardware import Machine
+
+_TICKS = 10**6  # in a known makespan, unless all times are whole numbers already
+_MOST_WHOLE_TICKS = 10**8
+_MEMORY_UNITS = 2**40  # in the sum of all amounts, unless they are whole numbers already
+
+Flags = dict[int, Any]  # whether an op is on each of the devices that can run it
+
+
+class Times(NamedTuple):
+    """All times, in whole ticks."""
+
+    allowed: Bool[np.ndarray, "ops devices"]
+    duration: Int[np.ndarray, "ops devices"]
+    delay: Int[np.ndarray, "edges devices devices"]
+    horizon: int
+    tick: float
+
+
+def round_down(graph: Graph, machine: Machine, makespan: float | None) -> Times:
+    """Returns the times, given the `makespan` of any schedule that fits."""
+    durations = constraints.durations(graph, machine)
+    delays = machine.latency + graph.sizes[:, None, None] / machine.bandwidth
+    allowed = np.isfinite(durations)
+    if makespan is None:
+        makespan = durations.max(axis=1, where=allowed, initial=0).sum() + delays.max((1, 2)).sum()
+    # Anything longer than that schedule is as useless as anything else that is.
+    cap = math.ceil(2 * makespan) if makespan >= 1 else 2 * makespan
+    duration, delay = np.minimum(durations, cap), np.minimum(delays, cap)
+    whole = makespan <= _MOST_WHOLE_TICKS and not (duration % 1).any() and not (delay % 1).any()
+    tick = 1.0 if whole else makespan / _TICKS
+    duration, delay = (duration / tick).astype(int), (delay / tick).astype(int)
+    return Times(allowed, duration, delay, math.ceil(makespan / tick), tick)
+
+
+def constrain(
+    model: Any, graph: Graph, machine: Machine, times: Times
+) -> tuple[list[Any], list[Flags]]:
+    """Returns each op's start and placement flags. Identical devices need no flags."""
+    (ops, devices), horizon = times.duration.shape, times.horizon
+    options = [
+        {device: int(row[device]) for device in np.flatnonzero(allowed).tolist()}
+        for row, allowed in zip(times.duration, times.allowed, strict=True)
+    ]
+    start, end = ([model.new_int_var(0, horizon, "") for _ in range(ops)] for _ in range(2))
+    length = [model.new_int_var(min(row.values()), max(row.values()), "") for row in options]
+    spans = [model.new_interval_var(*span, "") for span in zip(start, length, end, strict=True)]
+    if any(len(row) > 1 for row in options):
+        model.add_cumulative(spans, [1] * ops, devices)
+    makespan = model.new_int_var(0, horizon, "")
+    model.add_max_equality(makespan, end)
+    model.add(devices * makespan >= sum(length))
+    model.minimize(makespan)
+    for source, target in graph.edges.tolist():
+        model.add(start[target] >= end[source])
+    is_alike = times.allowed.all() and not np.ptp(times.duration, axis=1).any()
+    if is_alike and not times.delay.any() and not constraints.is_limited(machine):
+        return start, []
+
+    on = [{device: model.new_bool_var("") for device in row} for row in options]
+    for op, flags in enumerate(on):
+        model.add_exactly_one(flags.values())
+        model.add(length[op] == sum(flag * options[op][device] for device, flag in flags.items()))
+    for device in range(devices):
+        here = [
+            (op, row[device], on[op][device]) for op, row in enumerate(options) if device in row
+        ]
+        model.add_no_overlap(
+            model.new_optional_fixed_size_interval_var(start[op], time, flag, "")
+            for op, time, flag in here
+        )
+        model.add(makespan >= sum(time * flag for _, time, flag in here))
+    for (source, target), delay in zip(graph.edges.tolist(), times.delay, strict=True):
+        if delay.any():
+            _delay(model, start[target] - end[source], delay.tolist(), on[source], on[target])
+    _limit_memory(model, graph, machine, start, on)
+    return start, on
+
+
+def _delay(model: Any, gap: Any, delay: list[list[int]], sender: Flags, receiver: Flags) -> None:
+    pairs = [(a, b) for a, b in itertools.product(sender, receiver) if a != b]
+    costs = {delay[a][b] for a, b in pairs}
+    if len(costs) == 1:  # one flag for "apart" propagates far better than one per pair
+        apart = model.new_bool_var("")
+        model.add(gap >= costs.pop()).only_enforce_if(apart)
+        for device in sorted({*sender, *receiver}):
+            model.add(sender.get(device, 0) == receiver.get(device, 0)).only_enforce_if(~apart)
+    else:
+        for a, b in pairs:
+            model.add(gap >= delay[a][b]).only_enforce_if(sender[a], receiver[b])
+
+
+def _limit_memory(
+    model: Any, graph: Graph, machine: Machine, start: list[Any], on: list[Flags]
+) -> None:
+    total = np.abs(graph.memory).sum()
+    is_whole = not constraints.tolerance(graph) and total <= _MEMORY_UNITS
+    unit = 1.0 if is_whole else total / _MEMORY_UNITS
+    amounts = np.floor(graph.memory / unit).astype(int).tolist()
+    for device in np.flatnonzero(machine.memory < total).tolist():
+        limit = int(machine.memory[device] * (1 + constraints.tolerance(graph)) / unit)
+        here = [(start[op], amounts[op], f[device]) for op, f in enumerate(on) if device in f]
+        model.add(sum(amount * flag for _, amount, flag in here) <= limit)
+        if freed := sum(min(amount, 0) for _, amount, _ in here):
+            model.add_reservoir_constraint_with_active(*zip(*here, strict=True), freed, limit)
