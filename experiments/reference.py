@@ -1,6 +1,7 @@
 """The reference sets under `--data`, or small generated stand-ins for the `smoke` preset."""
 
 import csv
+import dataclasses
 import json
 from pathlib import Path
 from typing import NamedTuple
@@ -10,8 +11,10 @@ import numpy as np
 import jaxsched
 from experiments.harness import Run
 from jaxsched import Graph, Hardware, InputError
+from jaxsched.datasets import constrained
 from jaxsched.datasets.families import random_graph
 from jaxsched.problem.graph import named_edges
+from jaxsched.problem.hardware import Machine, expand
 
 SYNTHETIC_TARGETS = {
     "noisy": Hardware(),
@@ -30,6 +33,12 @@ class Case(NamedTuple):
     num_devices: int
     best_known: float
     true_graph: Graph  # with the runtimes that the target sees, which no scheduler may read
+    hand_made: float | None = None  # ZB-H1's makespan, for a pipeline that it fits
+
+    @property
+    def machine(self) -> Machine:
+        """The hardware, spelled out."""
+        return expand(self.hardware, self.num_devices)
 
 
 def stg(run: Run) -> list[Case]:
@@ -47,6 +56,25 @@ def synthetic(run: Run, target: str) -> list[Case]:
     return _cases(run, "synthetic", SYNTHETIC_TARGETS[target], "best_known", target)
 
 
+def networks(run: Run) -> list[Case]:
+    """Profiled networks and their training steps, and a large workflow."""
+    return _cases(run, "networks", Hardware(bandwidth=1), "best_known")
+
+
+def shops(run: Run) -> list[Case]:
+    """Job shops and flexible job shops, with their published best makespans."""
+    if run.preset == "smoke":
+        return _stand_in(*constrained.shop(20, 4, np.random.default_rng(0)))
+    return _cases(run, "shops", Hardware(), "best_known")
+
+
+def pipelines(run: Run) -> list[Case]:
+    """Steps of pipeline-parallel training, under memory limits."""
+    if run.preset == "smoke":
+        return _stand_in(*constrained.pipeline(30, 4, np.random.default_rng(0)))
+    return _cases(run, "pipelines", Hardware(), "best_known")
+
+
 def path(run: Run, name: str) -> Path:
     """Returns a file of the reference data."""
     if run.data is None or not (run.data / name).exists():
@@ -58,9 +86,7 @@ def _cases(
     run: Run, folder: str, hardware: Hardware, column: str, target: str | None = None
 ) -> list[Case]:
     if run.preset == "smoke":
-        graph = random_graph("layered", 20, np.random.default_rng(0))
-        heft = jaxsched.schedule(graph, hardware=hardware, sampler="heft").best
-        return [Case("generated", graph, hardware, 4, heft.makespan, graph)]
+        return _stand_in(random_graph("layered", 20, np.random.default_rng(0)), hardware)
     cases = []
     for row in csv.DictReader(path(run, f"{folder}/reference.csv").read_text("utf-8").splitlines()):
         if row.get("target") == target:
@@ -71,14 +97,13 @@ def _cases(
                 truth = Graph(
                     {node["id"]: node["true_runtime"] for node in nodes}, named_edges(graph)
                 )
-            cases.append(
-                Case(
-                    file.stem,
-                    graph,
-                    hardware,
-                    int(row.get("devices", 4)),
-                    float(row[column]),
-                    truth,
-                )
-            )
+            given = {name: float(row[name]) for name in vars(hardware) if name in row}
+            problem = graph, dataclasses.replace(hardware, **given), int(row.get("devices", 4))  # type: ignore[arg-type]
+            hand_made = float(row["zb_h1"]) if row.get("zb_h1") else None
+            cases.append(Case(file.stem, *problem, float(row[column]), truth, hand_made))
     return cases
+
+
+def _stand_in(graph: Graph, hardware: Hardware) -> list[Case]:
+    heft = jaxsched.schedule(graph, hardware=hardware, sampler="heft")
+    return [Case("generated", graph, hardware, heft.num_devices, heft.best.makespan, graph)]

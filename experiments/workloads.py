@@ -51,6 +51,7 @@ def simulating(job: Job) -> Workload:
 def local_search(job: Job) -> Workload:
     """One call's chains, as they run where JAX has no CPU to give them."""
     chains = refined.start_chains(job.nominal, Pool.of("", _plan(job), np.zeros(1)))
+    chains = trees.rows(chains, np.zeros(refined.BATCHED_CHAINS, int))
     cut = functools.partial(refined.work, job.problem.graph, job.mesh, chains, 1, 0)
     return Workload(cut, min(refined.BATCHED_CHAINS, job.lanes * job.mesh.size))
 

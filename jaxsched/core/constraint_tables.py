@@ -76,11 +76,11 @@ def frugal_order(
 
     In a pipeline, that is one microbatch at a time.
     """
-    urgency = np.full(len(amounts), np.inf)
-    for op in np.flatnonzero(amounts < 0):
-        needed = topology.is_ancestor(relations[op])
-        needed[op] = True
-        urgency[needed] = np.minimum(urgency[needed], amounts[needed].clip(0).sum())
+    frees, taken = np.flatnonzero(amounts < 0), amounts.clip(0)
+    costs = [taken @ topology.is_ancestor(relations[op]) for op in frees]
+    urgency = np.full(len(amounts), len(frees))
+    for rank, op in reversed(list(enumerate(frees[np.argsort(costs, kind="stable")]))):
+        urgency[topology.is_ancestor(relations[op])] = urgency[op] = rank
     return np.argsort(urgency, kind="stable")
 
 

@@ -49,6 +49,7 @@ def one_forward_one_backward(result: Result) -> Baseline | None:
     chains = pipelines.one_forward_one_backward([home for _, home in places], microbatches)
     chains += [[]] * (result.num_devices - len(chains))
     try:
+        graph = pipelines.with_whole_backwards(graph)
         order, device = schedule.linearise(graph, chains)
     except InputError:  # it has other ops or edges than a pipeline's
         return None

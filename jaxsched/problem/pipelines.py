@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsched.problem import limits
 from jaxsched.problem.errors import InputError, brief, check_choice, check_integer, check_number
-from jaxsched.problem.graph import Graph, OpId
+from jaxsched.problem.graph import Graph, OpId, named_edges, op_attributes
 
 PLACEMENTS = ("single", "interleaved", "v")
 ACTIONS = {"F": "forward", "I": "input gradient", "W": "weight gradient"}
@@ -142,6 +142,18 @@ def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> list[li
             turns += [(turn, Action(stage, kind, k)) for kind in "IW"]
         chains.append(_in_turn(turns))
     return chains
+
+
+def with_whole_backwards(graph: Graph) -> Graph:
+    """Returns the pipeline as 1F1B runs it: a gradient is sent on only after the weights' too."""
+    edges = named_edges(graph)
+    for source, target, size in list(edges):
+        made, used = actions([source, target]) or ()
+        if made.kind == used.kind == "I" and made.stage != used.stage:
+            edges.append((str(made._replace(kind="W")), target, size))
+    runtimes = [record["runtime"] for record in op_attributes(graph)]
+    memory = dict(zip(graph.ids, graph.memory, strict=True))
+    return Graph(zip(graph.ids, runtimes, strict=True), edges, memory=memory)
 
 
 def _by_stage(homes: Sequence[int], microbatches: int) -> list[list[OpId]]:

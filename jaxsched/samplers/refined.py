@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jaxsched.core import batching, refinement, sharding, trees
+from jaxsched.core import batching, buckets, refinement, sharding, trees
 from jaxsched.core.batching import Rows, Work
 from jaxsched.core.kernels import Call, Kernel
 from jaxsched.core.layouts.serial import Serial
@@ -75,13 +75,14 @@ def most_chains(job: Job) -> int:
 
 
 def work(graph: PaddedGraph, mesh: Mesh, chains: Chain, passes: int, seed: int, lanes: int) -> Work:
-    """Returns the search, in calls of one size whatever the number of chains."""
+    """Returns the search, in calls of up to `lanes` chains."""
 
     def call(rows: Rows) -> Call:
         some = trees.rows(chains, rows)
         return _refine.bind(graph, some, np.uint32(seed), np.int32(passes), mesh=mesh)
 
-    return Work(len(chains.number), sharding.shardable(lanes, mesh), call)
+    count = len(chains.number)
+    return Work(count, sharding.shardable(min(lanes, buckets.power_of_two(count)), mesh), call)
 
 
 @Kernel

@@ -23,7 +23,7 @@ def test_every_output_shows_1f1b_the_actions_and_the_memory(capsys):
     outputs = "--graph=g.json --output=r.json --plot=p.svg --report=r.html"
     assert run([*COMMAND, "--memory=2", *outputs.split()]) == 0
     summary = capsys.readouterr().out
-    assert "1F1B             24 " in summary
+    assert "1F1B             25 " in summary
     assert "peak memory      2 of 2, " in summary
     assert json.loads(Path("r.json").read_text())["peak_memory"][0] == 2
     for name in ("p.svg", "r.html"):

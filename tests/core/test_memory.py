@@ -89,6 +89,6 @@ def test_if_nothing_fits_the_least_peak_is_named():
     graph = Graph({op: {"0": 1, "1": 1} for op in "abc"}, memory=dict.fromkeys("abc", 2))
     for search in (schedule, jaxsched.sweep):
         with pytest.raises(
-            InputError, match="least peak .* 4 of memory on device ., whose limit is 3"
+            InputError, match=r"least peak .* 4 of memory on device ., whose limit is 3"
         ):
             search(graph, hardware=Hardware(memory=3), samples=32)

@@ -43,7 +43,7 @@ def long_job():
 def refine_cautious(job, tolls=None):
     job = dataclasses.replace(job)  # so that it pads afresh
     start = cautious.sample(job, job.nominal, Request(1, 0))
-    return job, start, refined.refine(job, job.nominal, start, 6, 0, tolls)
+    return job, start, refined.refine(job, job.nominal, start, 4, 0, tolls)
 
 
 def test_windows_price_a_long_plan_as_the_oracle_does(long_job):

@@ -21,7 +21,7 @@ LAUNCHERS = {
     "quality": "quality",
     "wrong_model": "wrong_model",
     "onnx_loop": "onnx_loop",
-    "quality_against_time": "quality_against_time",
+    "budgets": "budgets",
     "benchmark": "benchmark",
 }
 

@@ -53,13 +53,11 @@ def test_1f1b_has_the_published_bubble(devices, laps, microbatches):
     chains = pipelines.one_forward_one_backward(
         pipelines.place(stages, placement, devices), microbatches
     )
-    if laps == 1:  # where the stage before need not wait for the weight gradient, it is shorter
+    if laps == 1:
         assert oracles.peaks(graph, chains) == [
             min(devices - d, microbatches) for d in range(devices)
         ]
-    fused = pipeline_graph(
-        [1] * stages, 2, 0, microbatches=microbatches, placement=placement, num_devices=devices
-    )
+    fused = pipelines.with_whole_backwards(graph)
     assert oracles.makespan(fused, chains) == 3 * (laps * microbatches + devices - 1)
 
 
@@ -70,7 +68,7 @@ def test_auto_beats_1f1b_in_the_same_memory(placement):
     hardware = Hardware(memory=oracles.peaks(graph, usual))
     result = schedule(graph, hardware=hardware)
     oracles.check_result(result, graph, hardware)
-    assert result.best.makespan < oracles.makespan(graph, usual)
+    assert result.best.makespan < oracles.makespan(pipelines.with_whole_backwards(graph), usual)
     assert result.peak_memory == oracles.peaks(graph, result.best.devices)
 
 

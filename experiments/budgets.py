@@ -1,0 +1,181 @@
+"""The gap to the best known schedules against seconds, over whole sets and beside the peers.
+
+Compilation is left out of all times. Run it on an idle machine.
+"""
+
+import functools
+import importlib.util
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxsched
+from experiments import annealer, harness, reference, saga_schedulers
+from experiments.reference import Case
+from jaxsched.models.policy import Policy
+from jaxsched.plots.figures import new_figure
+from jaxsched.samplers import cpsat, pools
+from jaxsched.samplers.interface import Job, Request
+from jaxsched.training import weights
+
+Point = tuple[float, float]  # seconds and makespan
+Limit = float | None  # in seconds; None stands for what `auto` takes by default
+
+_LIMITS: dict[str, dict[str, list[Limit]]] = {
+    "networks": {
+        "auto": [None, 3, 30],
+        "auto, untrained": [None, 3],
+        "annealing": [None, 3, 30],
+        "CP-SAT": [10],
+    },
+    "shops": {
+        "auto": [None, 1, 10],
+        "auto, untrained": [None, 1],
+        "annealing": [None, 1],
+        "CP-SAT": [1, 10],
+    },
+    "pipelines": {"auto": [None], "auto, untrained": [None]},
+}
+_SAMPLERS = ("list", "heft", "random_list", "gflownet")
+# The annealer gets the best of these on each set, for each budget up to the second.
+_COOLINGS = [annealer.Cooling(hot, hot / 20) for hot in (0.01, 0.04, 0.15)]
+_SAGA_PATIENCE = 20
+
+
+def main(run: harness.Run) -> None:
+    """Runs the experiment."""
+    run.folder.mkdir(parents=True, exist_ok=True)
+    untrained = Policy.untrained(jaxsched.ModelConfig(), jax.random.key(0))
+    weights.save(untrained, run.folder / "untrained.npz")
+    figure, panels = new_figure(12, 3.8, len(_LIMITS))
+    results, tables = {}, []
+    for name, axes in zip(_LIMITS, panels, strict=True):
+        cases = getattr(reference, name)(run)
+        results[name] = curves = _measure(run, name, cases)
+        tables += [_by_method(cases, curves), _by_case(cases, curves)]
+        for method, curve in curves.items():
+            means = [
+                (np.mean(points, 0)[0], _gaps(cases, points).mean()) for points in curve.values()
+            ]
+            axes.plot(*np.transpose(means), "o-", label=method, color=f"C{_colour(method)}")
+        axes.set(xscale="log", xlabel="mean seconds", ylabel="mean gap, %", title=name)
+        axes.set_yscale("symlog", linthresh=1)
+        axes.yaxis.set_major_formatter("{x:g}")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
+    run.publish("budgets", results, *tables, gap_against_seconds=figure)
+
+
+def _measure(run: harness.Run, name: str, cases: list[Case]) -> dict[str, dict[str, list[Point]]]:
+    """Returns a point for each case, by method and limit."""
+
+    def part(label: str, solve: Callable[..., Point], *columns: list[Any]) -> list[Point]:
+        rows = list(zip(cases, *columns, strict=True))
+        return run.remember(f"budgets_{name}_{label}", lambda: list(itertools.starmap(solve, rows)))
+
+    seed, samples = run.seeds[0], run.choose(smoke=32, cpu=1000)
+    ours = functools.partial(_ours, seed=seed, samples=samples)
+    default = part("auto_None", ours)
+    curves: dict[str, dict[str, list[Point]]] = {}
+    for method, limits in _LIMITS[name].items():
+        coolings = _COOLINGS
+        for number, limit in enumerate(run.choose(smoke=limits[:1], cpu=limits)):
+            seconds = [run.choose(smoke=0.1, cpu=limit or taken) for taken, _ in default]
+            label = f"{method}_{limit}"
+            if method == "annealing":
+                tried = {
+                    cooling: part(
+                        f"{label}_{cooling.hot}",
+                        functools.partial(_annealed, cooling, seed),
+                        seconds,
+                    )
+                    for cooling in coolings
+                }
+                best = min(tried, key=lambda cooling: _gaps(cases, tried[cooling]).mean())
+                points, coolings = tried[best], [best] if number else coolings
+            elif method == "CP-SAT":
+                points = part(label, functools.partial(_solved, seed), seconds)
+            else:
+                checkpoint = None if method == "auto" else run.folder / "untrained.npz"
+                points = part(
+                    label, functools.partial(ours, time_limit=limit, checkpoint=checkpoint)
+                )
+            curves.setdefault(method, {})[f"{limit} s" if limit else "default"] = points
+    for sampler in _SAMPLERS:
+        curves[sampler] = {"default": part(sampler, functools.partial(ours, sampler=sampler))}
+    if name == "networks" and (run.preset != "smoke" or importlib.util.find_spec("saga")):
+        curves["best of SAGA"] = {"default": part("saga", _best_of_saga)}
+    return curves
+
+
+def _ours(case: Case, **options: Any) -> Point:
+    def solve(**changes: Any) -> float:
+        given = options | changes | {"hardware": case.hardware, "top_k": 1}
+        return jaxsched.schedule(case.graph, case.num_devices, **given).best.makespan
+
+    solve(time_limit=1e-3)  # compiles
+    began = time.perf_counter()
+    makespan = solve()
+    return time.perf_counter() - began, makespan
+
+
+def _annealed(cooling: annealer.Cooling, seed: int, case: Case, seconds: float) -> Point:
+    """It starts from HEFT, whose time is not counted."""
+    start = jaxsched.schedule(case.graph, case.num_devices, hardware=case.hardware, sampler="heft")
+    return seconds, annealer.anneal(case.graph, case.machine, start.best, seconds, cooling, seed)
+
+
+def _solved(seed: int, case: Case, seconds: float) -> Point:
+    """All eight workers run freely. Building the model and its first schedule is not counted."""
+    job = Job(case.graph, case.machine, time_limit=seconds)
+    pool = cpsat.sample(job, job.nominal, Request(1, seed), repeatable=False)
+    return seconds, pools.to_schedules(job, pools.best(job, pool, 1))[0].makespan
+
+
+def _best_of_saga(case: Case) -> Point:
+    """The best for this very graph, at the time of that one alone."""
+    names = saga_schedulers.NAMES
+    outcomes = [saga_schedulers.run(n, case.graph, case.machine, _SAGA_PATIENCE) for n in names]
+    return min(filter(None, outcomes), key=lambda outcome: outcome.makespan)
+
+
+def _gaps(cases: list[Case], points: list[Point]) -> np.ndarray:
+    return 100 * (np.array(points)[:, 1] / [case.best_known for case in cases] - 1)
+
+
+def _by_method(cases: list[Case], curves: dict[str, dict[str, list[Point]]]) -> harness.Table:
+    is_brandimarte = [case.name.startswith("mk") for case in cases]
+    rows = []
+    for method, curve in curves.items():
+        for budget, points in curve.items():
+            gaps, seconds = _gaps(cases, points), np.mean(points, axis=0)[0]
+            row = {"method": method, "budget": budget, "seconds": f"{seconds:.2f}"}
+            row |= {"mean gap, %": f"{gaps.mean():.2f}", "worst": f"{gaps.max():.2f}"}
+            if any(is_brandimarte):
+                row["mk01 to mk10"] = f"{gaps[is_brandimarte].mean():.2f}"
+            rows.append(row)
+    return rows
+
+
+def _by_case(cases: list[Case], curves: dict[str, dict[str, list[Point]]]) -> harness.Table:
+    rows = [{"graph": case.name, "devices": str(case.num_devices)} for case in cases]
+    for budget, points in curves["auto"].items():
+        for row, gap in zip(rows, _gaps(cases, points), strict=True):
+            row[f"auto, {budget}: gap, %"] = f"{gap:.2f}"
+    for row, case, (_, makespan) in zip(rows, cases, curves["auto"]["default"], strict=True):
+        if case.hand_made:
+            row["behind ZB-H1, %"] = f"{100 * (makespan / case.hand_made - 1):.2f}"
+    return rows
+
+
+def _colour(method: str) -> int:
+    return [*_LIMITS["networks"], *_SAMPLERS, "best of SAGA"].index(method)
+
+
+if __name__ == "__main__":
+    harness.launch(main)
