@@ -23,16 +23,19 @@ class Preferences(NamedTuple):
     priority: Float[Array, "*samples ops"]
     # Among the devices where it would finish first, an op takes the next from this one on.
     first_choice: Int[Array, "*samples ops"]
+    # How long a device may idle for an op of higher priority, in mean runtimes.
+    patience: Float[Array, "*samples"]
 
 
 def list_schedule(problem: Problem, batch: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
-    """Never idles: of the ops that can start soonest, runs the one with the highest priority."""
+    """Of the ops that can start soonest, give or take its patience, runs the most urgent."""
     devices = jnp.arange(problem.shape[1], dtype=jnp.int32)
 
     def choose(state: State, preferences: Preferences) -> Action:
         ready = environment.offered_ops(problem, state)
         soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
-        op = _argmax(jnp.where(soonest <= jnp.min(soonest) * _TIE, preferences.priority, -NEVER))
+        is_soon = soonest <= jnp.min(soonest) * _TIE + preferences.patience
+        op = _argmax(jnp.where(is_soon, preferences.priority, -NEVER))
         finish = environment.placements(problem, state, op).finish
         first_choice = problem.graph.layout.take(preferences.first_choice, op)
         turn = (devices - first_choice) % problem.costs.num_devices

@@ -13,14 +13,14 @@ from jaxsched.core.refinement import Annealing
 from jaxsched.samplers import pools, refined
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped
 
-# Chains take these in turn. Where ops are pinned, only their order can change, and many paths are
-# critical at once.
+# Chains take these in turn: one that can leave its start behind, and one that only polishes it.
 _FREE = (Annealing(0.1, 0.003, 0), Annealing(0.04, 0.003, 0))
 _CONFINED = (Annealing(0.1, 0.01, 0), Annealing(0.06, 0.01, 0))
-_LIMITED = (Annealing(0.05, 0.005, 1), Annealing(0.2, 0.01, 4))
+_PIPELINED = (Annealing(0.2, 0.01, 4), Annealing(0.01, 0.002, 0))
 
 STARTS = 16  # the most schedules that chains start from
 _MOVES_PER_SAMPLE = 1.2  # for each op, over all chains
+_CONFINED_EFFORT = 3  # where few moves are open, fewer of them help
 _FEWEST_OPS = 80  # a smaller graph gets as many moves, and spends them on more chains
 _MOVES_PER_CHAIN = 300  # for each op, at the least, before there are more than two chains
 _LONGEST_CYCLE = 10_000  # passes from hot to cold; with more time, it starts again from the best
@@ -32,11 +32,14 @@ def improve(job: Job, pool: Pool, request: Request) -> Pool:
     """Returns schedules that local search finds from the best of `pool`, with a fixed effort."""
     ops = job.graph.num_ops
     moves = request.samples * _MOVES_PER_SAMPLE * max(ops, _FEWEST_OPS) / ops
-    count = int(np.clip(moves // _MOVES_PER_CHAIN, 2, STARTS)) if ops <= _FEWEST_OPS else 2
-    starts = pools.best(job, pool, count)
+    moves *= 1 if job.problem.graph.suitability is None else _CONFINED_EFFORT
+    count = (
+        2 * int(np.clip(moves // (2 * _MOVES_PER_CHAIN), 1, STARTS)) if ops <= _FEWEST_OPS else 2
+    )
+    starts = pools.best(job, pool, count // 2)  # each gets both kinds of chain
     if starts.makespan[0] <= _AT_BOUND * job.bound:
         return trees.rows(starts, slice(0))
-    chains = _chains(job, trees.rows(starts, np.arange(count) % len(starts.source)))
+    chains = _chains(job, trees.rows(starts, np.arange(count) // 2 % len(starts.source)))
     passes = max(round(moves / count / refinement.MOVES_PER_OP), 1)
     found = refined.run(job, chains, passes, request.seed)
     return Pool.of("refined", found.best, np.asarray(found.cost))
@@ -105,10 +108,8 @@ def _cycle(
 
 
 def _chains(job: Job, starts: Pool) -> refined.Chain:
-    graph = job.problem.graph
-    kinds = _FREE if graph.suitability is None else _CONFINED
-    if graph.memory is not None and (job.graph.memory < 0).any():
-        kinds = _LIMITED
+    kinds = _FREE if job.problem.graph.suitability is None else _CONFINED
+    kinds = _PIPELINED if job.frees_memory else kinds
     settings = np.float32(kinds)[np.arange(len(starts.source)) % len(kinds)]  # type: ignore[arg-type, index]
     return refined.start_chains(job.nominal, starts)._replace(annealing=Annealing(*settings.T))
 

@@ -37,7 +37,8 @@ def sample(job: Job, variants: Costs, request: Request, start: Sampler | None = 
     )
     _compile(job, drawing, with_policy=start is None)
     began = time.monotonic()
-    methods = list_scheduling.sample, heft.sample, start or gflownet.resample, cautious.sample
+    methods = [list_scheduling.sample, heft.sample, start or gflownet.resample, cautious.sample]
+    methods += [list_scheduling.sample_patient] * job.frees_memory
     pool = trees.concatenate([method(job, variants, drawing) for method in methods])
     if job.time_limit is None:
         return trees.concatenate([pool, annealing.improve(job, pool, request)])
@@ -66,6 +67,9 @@ def _compile(job: Job, drawing: Request, with_policy: bool) -> None:
         priorities.work(list_scheduling.rule, "", *shared, one, job.lanes),
         priorities.work(heft.rule, "", *shared, one, job.lanes),
     ]
+    if job.frees_memory:
+        patient = drawing._replace(samples=list_scheduling.PATIENT_SAMPLES)
+        works.append(priorities.work(list_scheduling.patient_rule, "", *shared, patient, job.lanes))
     if with_policy:
         cut = gflownet.cut(weights.load(job.checkpoint), job, job.nominal, drawing, resampled=True)
         works.insert(0, cut(job.lanes))

@@ -61,4 +61,5 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
 def _decode(problem: Problem, keys: Float[Array, "population 2 ops"]) -> tuple[Plan, Array]:
     shift, tie_break = jnp.unstack(keys, axis=1)
     first_choice = (tie_break * problem.costs.num_devices).astype(jnp.int32)
-    return list_scheduling.rule(problem, Preferences(_PRIORITY_RANGE * shift, first_choice))
+    preferences = Preferences(_PRIORITY_RANGE * shift, first_choice, jnp.zeros(len(keys)))
+    return list_scheduling.rule(problem, preferences)

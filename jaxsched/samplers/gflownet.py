@@ -24,6 +24,7 @@ from jaxsched.training import weights
 # Without a temperature, samples are split among those at which a mean runtime added to the makespan
 # costs this much log reward for each op. A larger graph has more steps at which to slip.
 _SHARPNESS_PER_OP = np.array([20.0, 6.0, 60.0, 2.0])
+_RESAMPLED_WARMTH = 30  # resampling removes the slips, and gains from the variety
 RESAMPLED_ABOVE = 64  # padded ops. A shorter rollout gains little, and would lose its variety.
 _RESAMPLED_TOGETHER = 128  # samples, whatever the devices, since the result depends on it
 _SAMPLES_PER_TEMPERATURE = 256
@@ -87,7 +88,7 @@ def work(
     resampled: bool = False,
 ) -> batching.Work:
     """Returns the drawing, at about `lanes` schedules at once on each device."""
-    (total, ops), ladder = variants.runtime.shape, _temperatures(job)
+    (total, ops), ladder = variants.runtime.shape, _temperatures(job, resampled)
     if policy.config.policy == "stepwise":
         lanes = max(1, lanes // _STEPWISE_COST)
     each_device = math.ceil(total * request.samples / (1 if resampled else job.mesh.size))
@@ -149,8 +150,9 @@ def as_float32(temperatures: Sequence[float]) -> Float[np.ndarray, "count"]:
     return np.clip(temperatures, 1 / _EXTREME, _EXTREME).astype(np.float32)
 
 
-def _temperatures(job: Job) -> Float[np.ndarray, "rungs"]:
+def _temperatures(job: Job, resampled: bool) -> Float[np.ndarray, "rungs"]:
     if job.temperature is not None:
         return as_float32([job.temperature])
     # A mean runtime lowers the speedup by ops / makespan**2.
-    return (1 / (max(job.bound, 1.0) ** 2 * _SHARPNESS_PER_OP)).astype(np.float32)
+    sharpness = _SHARPNESS_PER_OP / (_RESAMPLED_WARMTH if resampled else 1)
+    return (1 / (max(job.bound, 1.0) ** 2 * sharpness)).astype(np.float32)

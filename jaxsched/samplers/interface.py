@@ -67,6 +67,11 @@ class Job:
         return self.lower_bound / padding.units(self.graph, self.machine).time
 
     @property
+    def frees_memory(self) -> bool:
+        """Whether ops free memory that others wait for, as in a pipeline."""
+        return self.problem.graph.memory is not None and bool((self.graph.memory < 0).any())
+
+    @property
     def nominal(self) -> Costs:
         """The costs that the caller gave, as a stack of one variant."""
         return trees.stack([self.problem.costs])

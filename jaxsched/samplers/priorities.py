@@ -68,7 +68,7 @@ def _draw(
         problem, numbers = Problem(graph, costs), first + jnp.arange(block)
         keys = sample_keys(jax.random.key(seed), stream, numbers)
         noise = jax.vmap(_noise, (None, 0))(problem, keys)
-        return rule(problem, Preferences(*(part * (numbers > 0)[:, None] for part in noise)))
+        return rule(problem, jax.tree.map(lambda part: (part.T * (numbers > 0)).T, noise))
 
     return blocks.flatten(sharding.map_rows(draw_row, (graph, seed), rows, mesh))
 
@@ -79,4 +79,5 @@ def _noise(problem: Problem, key: PRNGKeyArray) -> Preferences:
     return Preferences(
         priority=-scale * jnp.log(-jnp.log(uniforms[1:, 0])),
         first_choice=(uniforms[1:, 1] * problem.costs.num_devices).astype(jnp.int32),
+        patience=uniforms[0, 1],
     )
