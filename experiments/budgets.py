@@ -109,7 +109,7 @@ def _measure(run: harness.Run, name: str, cases: list[Case]) -> dict[str, dict[s
     for sampler in _SAMPLERS:
         curves[sampler] = {"default": part(sampler, functools.partial(ours, sampler=sampler))}
     if name == "networks" and (run.preset != "smoke" or importlib.util.find_spec("saga")):
-        curves["best of SAGA"] = {"default": part("saga", _best_of_saga)}
+        curves["best of SAGA"] = {"default": part("saga", functools.partial(_best_of_saga, {}))}
     return curves
 
 
@@ -137,11 +137,19 @@ def _solved(seed: int, case: Case, seconds: float) -> Point:
     return seconds, pools.to_schedules(job, pools.best(job, pool, 1))[0].makespan
 
 
-def _best_of_saga(case: Case) -> Point:
-    """The best for this very graph, at the time of that one alone."""
-    names = saga_schedulers.NAMES
-    outcomes = [saga_schedulers.run(n, case.graph, case.machine, _SAGA_PATIENCE) for n in names]
-    return min(filter(None, outcomes), key=lambda outcome: outcome.makespan)
+def _best_of_saga(gave_up_at: dict[str, int], case: Case) -> Point:
+    """The best for this very graph, at the time of that one alone.
+
+    A scheduler that fails or is too slow is not tried on larger graphs.
+    """
+    outcomes, ops = [], case.graph.num_ops
+    for name in saga_schedulers.NAMES:
+        if ops < gave_up_at.get(name, np.inf):
+            if outcome := saga_schedulers.run(name, case.graph, case.machine, _SAGA_PATIENCE):
+                outcomes.append(outcome)
+            else:
+                gave_up_at[name] = ops
+    return min(outcomes, key=lambda outcome: outcome.makespan)
 
 
 def _gaps(cases: list[Case], points: list[Point]) -> np.ndarray:

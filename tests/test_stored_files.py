@@ -13,7 +13,7 @@ import jaxsched
 from jaxsched.training import weights
 from tests import oracles
 
-STORED, VERSION_2 = (Path(__file__).parent / "stored" / name for name in ("v1", "v2"))
+STORED, VERSION_2, VERSION_3 = (Path(__file__).parent / "stored" / f"v{n}" for n in (1, 2, 3))
 
 
 @pytest.fixture
@@ -74,6 +74,44 @@ def test_weights_and_training_run_of_version_2(tmp_path, diamond):
     )
     assert before.config == model
     chex.assert_trees_all_equal(weights.load(jaxsched.train(run, config, graphs=[diamond])), before)
+
+
+def test_an_old_run_of_the_cached_policy_trains_on(stored, diamond):
+    settings = json.loads((stored / "run/run.json").read_text()) | {"steps": 2}
+    (stored / "run/run.json").write_text(json.dumps(settings))
+    model = jaxsched.ModelConfig(**settings["model"])
+    config = jaxsched.TrainConfig(
+        steps=2, model=model, graphs_per_step=1, trajectories=2, num_devices=2
+    )
+    for _ in range(2):  # the second reads the checkpoint that the first wrote
+        jaxsched.train(stored / "run", config, graphs=[diamond])
+    assert len((stored / "run/metrics.jsonl").read_text().splitlines()) == 2
+
+
+def test_graph_and_result_of_version_2():
+    graph = jaxsched.load_graph(VERSION_2 / "graph.json")
+    runtimes = {"decode": {"cpu": 4}, "conv": {"gpu": 1, "cpu": 9}, "save": {2: 0.5}}
+    edges = [("decode", "conv", 4096), ("conv", "save")]
+    assert graph == jaxsched.Graph(runtimes, edges, memory={"conv": 3e9})
+    result = jaxsched.load_result(VERSION_2 / "result.json", graph)
+    assert result.hardware == jaxsched.Hardware(kinds=("gpu", "gpu", "cpu"), memory=16e9)
+    oracles.check_result(result, graph, result.hardware)
+    assert result.to_dict().items() >= json.loads((VERSION_2 / "result.json").read_text()).items()
+
+
+def test_weights_and_training_run_of_version_3(tmp_path):
+    run = shutil.copytree(VERSION_3 / "run", tmp_path / "run")
+    before = weights.load(run)
+    (run / "policy.npz").unlink()
+    config = jaxsched.TrainConfig(
+        steps=1,
+        model=jaxsched.ModelConfig(layers=1, width=4, head_size=1),
+        graphs_per_step=1,
+        trajectories=2,
+        hardware=jaxsched.Hardware(kinds=("gpu", "gpu", "cpu"), memory=16e9),
+    )
+    path = jaxsched.train(run, config, graphs=[jaxsched.load_graph(VERSION_2 / "graph.json")])
+    chex.assert_trees_all_equal(weights.load(path), before)
 
 
 def test_a_damaged_training_run_gets_one_message(stored):

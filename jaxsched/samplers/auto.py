@@ -19,7 +19,6 @@ from jaxsched.samplers import (
     refined,
 )
 from jaxsched.samplers.interface import Job, Pool, Request, Sampler
-from jaxsched.training import weights
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
 _PASSES_PER_VARIANT = 4  # at the least. Each has too few samples to be near its best.
@@ -33,7 +32,7 @@ def sample(job: Job, variants: Costs, request: Request, start: Sampler | None = 
     drawing = Request(
         samples=math.ceil(request.samples * (_LONG_SHARE if is_long else _SHORT_SHARE)),
         seed=request.seed,
-        keep=request.keep and max(request.keep, annealing.STARTS),
+        keep=request.keep,
     )
     _compile(job, drawing, with_policy=start is None)
     began = time.monotonic()
@@ -71,7 +70,7 @@ def _compile(job: Job, drawing: Request, with_policy: bool) -> None:
         patient = drawing._replace(samples=list_scheduling.PATIENT_SAMPLES)
         works.append(priorities.work(list_scheduling.patient_rule, "", *shared, patient, job.lanes))
     if with_policy:
-        cut = gflownet.cut(weights.load(job.checkpoint), job, job.nominal, drawing, resampled=True)
+        cut = gflownet.cut(job.policy, job, job.nominal, drawing, resampled=True)
         works.insert(0, cut(job.lanes))
     kernels.compile_together([work.first_call() for work in works])
 

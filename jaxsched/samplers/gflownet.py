@@ -19,7 +19,6 @@ from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.problem.errors import InputError
 from jaxsched.samplers import blocks
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.training import weights
 
 # Without a temperature, samples are split among those at which a mean runtime added to the makespan
 # costs this much log reward for each op. A larger graph has more steps at which to slip.
@@ -47,13 +46,12 @@ class Row(NamedTuple):
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`."""
-    return sample_policy(weights.load(job.checkpoint), job, variants, request)
+    return sample_policy(job.policy, job, variants, request)
 
 
 def resample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`, with `core.resampling` where that pays."""
-    policy = weights.load(job.checkpoint)
-    return blocks.run(job, cut(policy, job, variants, request, resampled=True), job.lanes)
+    return blocks.run(job, cut(job.policy, job, variants, request, resampled=True), job.lanes)
 
 
 def sample_policy(policy: Policy, job: Job, variants: Costs, request: Request) -> Pool:
@@ -64,7 +62,7 @@ def sample_policy(policy: Policy, job: Job, variants: Costs, request: Request) -
 def cut(
     policy: Policy, job: Job, variants: Costs, request: Request, resampled: bool = False
 ) -> batching.Cut:
-    """Puts the policy on the devices, and pads the graph as it prefers."""
+    """Returns the drawing at any scale, with the graph padded as the policy prefers."""
     check_fits(policy, job)
     ops, structure = op_bucket(policy.config, job.graph.num_ops), job.structure
     if ops != job.problem.shape[0]:
@@ -74,7 +72,7 @@ def cut(
         )
         variants = variants._replace(runtime=runtime)  # type: ignore[arg-type]
     resampled &= policy.config.policy == "cached" and ops > RESAMPLED_ABOVE
-    inputs = sharding.place(policy, job.mesh), job, structure, variants, request
+    inputs = policy, job, structure, variants, request
     return functools.partial(work, *inputs, resampled=resampled)
 
 

@@ -12,10 +12,12 @@ from jaxtyping import Float, Int, Shaped
 from jaxsched.core import batching, buckets, padding, sharding, trees
 from jaxsched.core.layouts.serial import Serial
 from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
+from jaxsched.models.policy import Policy
 from jaxsched.problem import bounds
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
+from jaxsched.training import weights
 
 
 class Placed(NamedTuple):
@@ -46,6 +48,11 @@ class Job:
         """The padded graph, on every device."""
         graph = self.problem.graph
         return jax.device_put(graph) if self.mesh.size == 1 else sharding.place(graph, self.mesh)
+
+    @functools.cached_property
+    def policy(self) -> Policy:
+        """The policy of `checkpoint`, on every device."""
+        return sharding.place(weights.load(self.checkpoint), self.mesh)
 
     @functools.cached_property
     def for_local_search(self) -> Placed:

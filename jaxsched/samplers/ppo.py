@@ -10,7 +10,6 @@ from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import as_hardware
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.training import weights
 
 TEMPERATURE = 0.25  # the paper's; lower is no better here either
 _STEPS, _TRAJECTORIES = 100, 64
@@ -20,7 +19,7 @@ _SUBGRAPH_OPS = 128
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler` for the caller's hardware."""
     job = dataclasses.replace(job, temperature=job.temperature or TEMPERATURE)
-    policy = _train(job, request.seed) if job.checkpoint is None else weights.load(job.checkpoint)
+    policy = _train(job, request.seed) if job.checkpoint is None else job.policy
     pool = gflownet.sample_policy(policy, job, variants, request)
     return pool._replace(source=np.full(len(pool.source), "ppo"))
 

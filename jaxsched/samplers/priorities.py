@@ -47,7 +47,8 @@ def work(
 
     def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call:
         rows = trees.rows(variants, variant), variant, first
-        return _draw.bind(graph, rows, seed, rule=rule, block=block, mesh=job.mesh)
+        noisy = request.samples > 1
+        return _draw.bind(graph, rows, seed, rule=rule, block=block, noisy=noisy, mesh=job.mesh)
 
     total, most_rows = len(variants.runtime), lanes // max(block, _LANES_PER_ROW)
     return blocks.work(job, source, call, total, request, block=block, most_rows=most_rows)
@@ -61,11 +62,15 @@ def _draw(
     *,
     rule: Rule,
     block: int,
+    noisy: bool,
     mesh: Mesh,
 ) -> blocks.Drawn:
     def draw_row(shared: tuple[PaddedGraph, Array], row: tuple) -> tuple[Plan, Array]:
         (graph, seed), (costs, stream, first) = shared, row
         problem, numbers = Problem(graph, costs), first + jnp.arange(block)
+        if not noisy:  # random numbers are slow to compile
+            none = jnp.zeros((block, problem.shape[0]), jnp.float32)
+            return rule(problem, Preferences(none, none.astype(jnp.int32), none[:, 0]))
         keys = sample_keys(jax.random.key(seed), stream, numbers)
         noise = jax.vmap(_noise, (None, 0))(problem, keys)
         return rule(problem, jax.tree.map(lambda part: (part.T * (numbers > 0)).T, noise))
