@@ -266,6 +266,10 @@ def _process(run: harness.Run) -> Timings:
             "import jax, flax.nnx": (1, lambda: timing.python(["-c", "import jax, flax.nnx"])),
             "jaxsched schedule": (1, lambda: timing.python(command, XDG_CACHE_HOME=folder)),
         }
+        if run.preset != "smoke":
+            readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
+            example = ["-c", readme.split("```python")[1].split("```")[0]]
+            cases["the README's example"] = 1, lambda: timing.python(example, XDG_CACHE_HOME=folder)
         return _rates(run, cases)
 
 

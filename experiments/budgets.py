@@ -35,12 +35,16 @@ _LIMITS: dict[str, dict[str, list[Limit]]] = {
     "shops": {
         "auto": [None, 1, 10],
         "auto, untrained": [None, 1],
-        "annealing": [None, 1],
+        "annealing": [1],
         "CP-SAT": [1, 10],
     },
-    "pipelines": {"auto": [None], "auto, untrained": [None]},
+    "pipelines": {"auto": [None]},
 }
-_SAMPLERS = ("list", "heft", "random_list", "gflownet")
+_SAMPLERS = {
+    "networks": ("list", "heft", "random_list", "gflownet"),
+    "shops": ("list", "heft", "gflownet"),
+    "pipelines": ("list", "heft"),
+}
 # The annealer gets the best of these on each set, for each budget up to the second.
 _COOLINGS = [annealer.Cooling(hot, hot / 20) for hot in (0.01, 0.04, 0.15)]
 _SAGA_PATIENCE = 20
@@ -106,7 +110,7 @@ def _measure(run: harness.Run, name: str, cases: list[Case]) -> dict[str, dict[s
                     label, functools.partial(ours, time_limit=limit, checkpoint=checkpoint)
                 )
             curves.setdefault(method, {})[f"{limit} s" if limit else "default"] = points
-    for sampler in _SAMPLERS:
+    for sampler in _SAMPLERS[name]:
         curves[sampler] = {"default": part(sampler, functools.partial(ours, sampler=sampler))}
     if name == "networks" and (run.preset != "smoke" or importlib.util.find_spec("saga")):
         curves["best of SAGA"] = {"default": part("saga", functools.partial(_best_of_saga, {}))}
@@ -182,7 +186,7 @@ def _by_case(cases: list[Case], curves: dict[str, dict[str, list[Point]]]) -> ha
 
 
 def _colour(method: str) -> int:
-    return [*_LIMITS["networks"], *_SAMPLERS, "best of SAGA"].index(method)
+    return [*_LIMITS["networks"], *_SAMPLERS["networks"], "best of SAGA"].index(method)
 
 
 if __name__ == "__main__":

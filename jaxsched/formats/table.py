@@ -20,6 +20,10 @@ _PREDECESSOR_NAMES = (
 _TOTAL_NAMES = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale")
 _USUAL_KINDS = ("cpu", "gpu", "tpu", "npu")  # which may head a column of runtimes on their own
 _UNITS = ("ns", "us", "\N{MICRO SIGN}s", "ms", "s", "sec", "seconds", "min", "h", "hours", "days")
+_NOT_DEVICES = (  # as in `Start time`
+    *("start", "begin", "end", "finish", "submit", "release", "due", "wait", "setup", "transfer"),
+    *("max", "mean", "avg", "total", "wall", "user", "run", "actual", "planned", "estimated"),
+)
 _CANNOT_RUN = ("", "n/a", "na", "nan", "inf", "x")  # folded, so a dash is among them
 _HEADER_WITHIN = 50  # rows, to leave room for a title
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
@@ -112,9 +116,9 @@ def _device(cell: str) -> str | None:
     words = [word for word in re.split(r"[\s_:()\[\]@]+", cell.casefold()) if word]
     words = [word for word in words if word not in (*_UNITS, "on", "device")]
     others = [word for word in words if word not in RUNTIME_NAMES[:-1]]
-    if len(others) == 1 and (len(words) > 1 or others[0] in _USUAL_KINDS or others[0].isdigit()):
-        return others[0]
-    return None
+    if len(others) != 1 or others[0] in _NOT_DEVICES:
+        return None
+    return others[0] if len(words) > 1 or others[0] in _USUAL_KINDS or others[0].isdigit() else None
 
 
 def _runtime_columns(header: Header, chosen: str | None) -> dict[str | None, int]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from jaxsched.formats.text import field
-from jaxsched.problem.attributes import Edge, Naming, Node, to_number
+from jaxsched.problem.attributes import Edge, Naming, Node, fold, to_number
 from jaxsched.problem.errors import InputError, brief
 
 
@@ -122,4 +122,11 @@ def _join(
         lowest, total = min(sizes, default=0), sum(max(size, 0) for size in sizes)
         hidden = lowest < 0 and (total == 0 or not naming.clamp_negative)
         edges.append((parent, child, {"size": lowest if hidden else total}))
-    return [(task.id, task.attributes) for task in tasks], edges
+    # A task's `memory` here is its own peak, which it does not go on holding.
+    return [
+        (
+            task.id,
+            {name: value for name, value in task.attributes.items() if fold(name) != "memory"},
+        )
+        for task in tasks
+    ], edges

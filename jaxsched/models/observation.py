@@ -25,7 +25,7 @@ from jaxsched.models.features import (
     stacked,
 )
 
-_WINDOW = 16
+WINDOW = 16
 _CONFINED_WINDOW = 32  # ops that each need a device of their own are not rivals, so more must show
 
 
@@ -71,7 +71,7 @@ class _Outline(NamedTuple):
 def window_size(problem: Problem) -> int:
     """Returns the number of slots."""
     is_confined = problem.graph.suitability is not None
-    return max(_CONFINED_WINDOW, 2 * problem.shape[1]) if is_confined else _WINDOW
+    return max(_CONFINED_WINDOW, 2 * problem.shape[1]) if is_confined else WINDOW
 
 
 def observe_ops(

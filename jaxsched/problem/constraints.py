@@ -133,7 +133,8 @@ def _check_memory(graph: Graph, machine: Machine) -> None:
     needs = np.where(np.isfinite(runtime_table(graph, machine)), _least_use(graph, pinned), np.inf)
     is_stuck = (np.isinf(needs) | overfull(graph, machine, needs)).all(axis=1)
     for op in np.flatnonzero(is_stuck)[:1]:
-        device = int(np.argmin(np.where(np.isinf(needs[op]), np.inf, needs[op]) - _finite(machine)))
+        usable = np.flatnonzero(np.isfinite(needs[op]))
+        device = usable[np.argmin(needs[op, usable] - machine.memory[usable])]
         raise InputError(
             f"op {brief(graph.ids[op])} fits on no device: it needs at least "
             f"{excess(machine, device, needs[op, device])}"
@@ -146,10 +147,6 @@ def _check_memory(graph: Graph, machine: Machine) -> None:
             f"the ops need {memory.sum():.12g} of memory, and devices 0 to "
             f"{len(machine.speeds) - 1} have {machine.memory.sum():.12g} together"
         )
-
-
-def _finite(machine: Machine) -> Float[np.ndarray, "devices"]:
-    return np.where(np.isinf(machine.memory), 0, machine.memory)
 
 
 def _least_use(

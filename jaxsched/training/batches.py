@@ -103,11 +103,16 @@ def fixed_devices(config: TrainConfig, graphs: Sequence[Graph] | None) -> int | 
     """Returns the number of devices, unless it may vary from step to step."""
     hardware = config.hardware or Hardware()
     if graphs and (config.hardware or any(map(runtimes_by_device, graphs))):
-        count = len(constraints.machine_for(list(graphs), hardware, config.num_devices).speeds)
+        count = _checked_devices(tuple(graphs), hardware, config.num_devices)
         if any(map(runtimes_by_device, graphs)):
             return count
     count = config.num_devices or max(device_counts(hardware).values(), default=0)
     return count or (config.model.num_devices if config.model.policy == "stepwise" else None)
+
+
+@functools.lru_cache(maxsize=1)  # every step asks
+def _checked_devices(graphs: tuple[Graph, ...], hardware: Hardware, num_devices: int | None) -> int:
+    return len(constraints.machine_for(list(graphs), hardware, num_devices).speeds)
 
 
 def _draw_size(

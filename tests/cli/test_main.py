@@ -101,7 +101,7 @@ def test_help_shows_only_the_commands_own_flags(command, capsys):
     shown = capsys.readouterr().out
     assert "--output" in shown
     assert ("--target_cmd" in shown, "--steps" in shown) == (
-        command == "schedule",
+        command in ("schedule", "pipeline"),
         command == "train",
     )
     assert "--jax_" not in shown

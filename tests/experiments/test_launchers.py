@@ -21,6 +21,7 @@ LAUNCHERS = {
     "quality": "quality",
     "wrong_model": "wrong_model",
     "onnx_loop": "onnx_loop",
+    "fidelity": "fidelity",
     "budgets": "budgets",
     "benchmark": "benchmark",
 }

@@ -60,6 +60,18 @@ def test_columns_by_index_by_choice_and_beside_a_plain_one(load):
         load(table.replace("b,3", "b,"))
 
 
+@pytest.mark.filterwarnings("error")
+def test_other_times_are_not_taken_for_devices(load):
+    assert load("id,Start time,End time,Duration,predecessors\na,1,3,2,\n") == Graph({"a": 2})
+    with pytest.raises(InputError, match="no column named runtime"):
+        load("id,Start time,End time,predecessors\na,1,3,\n")
+
+
+def test_a_workflow_tasks_own_peak_is_not_held(load):
+    task = {"name": "a", "runtime": 1, "memory": 5}
+    assert load(json.dumps({"workflow": {"tasks": [task]}})) == Graph({"a": 1})
+
+
 @pytest.mark.parametrize("value", ["4 GB", {"peak": 3}, True, -1])
 def test_odd_memory_matters_only_under_a_limit(load, value, tmp_path):
     graph = load(json.dumps({"nodes": [{"id": "a", "runtime": 1, "memory": value}], "edges": []}))

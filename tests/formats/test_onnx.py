@@ -165,3 +165,13 @@ def test_the_target_runs_each_chain_on_its_own_thread_and_checks_outputs(branche
     with pytest.raises(TargetError, match="differs from that of a plain run"):
         target(schedule)
     assert sorted(threads.values()) == schedule.devices
+
+
+def test_a_weight_is_the_memory_of_its_first_reader(branches, save):
+    for read in (jaxsched.load_graph, jaxsched.profile):
+        graph = read(branches, dims={"batch": 1})  # whose weight is computed from constants
+        held = {op: size for op, size in zip(graph.ids, graph.memory, strict=True) if size}
+        assert held == {"twin_1": 256 * 256 * 4}
+    nodes = [make_node("MatMul", ["x", "w"], ["h"]), make_node("MatMul", ["h", "w"], ["y"])]
+    shared = save(nodes, weights={"w": np.ones((256, 256), np.float32)})
+    assert jaxsched.load_graph(shared, dims={"batch": 1}).memory.tolist() == [256 * 256 * 4, 0]

@@ -1,0 +1,48 @@
+"""How near the shipped policy's mean speedup comes to that of R/Z, as Metropolis samples it."""
+
+import numpy as np
+
+import jaxsched
+from experiments import harness, metropolis
+from jaxsched import Graph
+from jaxsched.datasets.families import PAPER_FAMILIES, random_graph
+
+_TEMPERATURES = (0.005, 0.02, 0.1)
+_DEVICES = 4
+
+
+def main(run: harness.Run) -> None:
+    """Runs the experiment, on one graph of each of the paper's families."""
+    ops, families = run.choose(smoke=(10, PAPER_FAMILIES[:1]), cpu=(50, PAPER_FAMILIES))
+    graphs = [
+        random_graph(family, ops, np.random.default_rng([99, number]))
+        for number, family in enumerate(families)
+    ]
+    exact = np.array(run.remember("fidelity_reference", _reference, run, graphs))
+    sweep = jaxsched.sweep(graphs, _TEMPERATURES, num_devices=_DEVICES, seed=run.seeds[0])
+    policy = sweep.speedups.mean(axis=-1)
+    rows = [
+        {
+            "temperature": temperature,
+            "R/Z": f"{exact[:, column].mean():.3f}",
+            "policy": f"{policy[:, column].mean():.3f}",
+            "difference, %": harness.spread(100 * (policy / exact - 1)[:, column], 1),
+        }
+        for column, temperature in enumerate(_TEMPERATURES)
+    ]
+    run.publish("fidelity", {"reference": exact.tolist(), "policy": policy.tolist()}, rows)
+
+
+def _reference(run: harness.Run, graphs: list[Graph]) -> list[list[float]]:
+    def mean(graph: Graph, temperature: float) -> float:
+        effort = run.choose(smoke=100, cpu=6000)
+        drawn = metropolis.sample(
+            graph, _DEVICES, temperature, samples=200, chains=6, effort=effort
+        )
+        return float(np.mean([schedule.speedup for schedule in drawn]))
+
+    return [[mean(graph, temperature) for temperature in _TEMPERATURES] for graph in graphs]
+
+
+if __name__ == "__main__":
+    harness.launch(main)
