@@ -61,7 +61,8 @@ def anneal(
         while (share := (time.perf_counter() - began) / seconds) < 1:
             heat = graph.runtimes.mean() * cooling.hot * (cooling.cold / cooling.hot) ** share
             best = min(
-                best, _moves(costs, *own, heat, _OPS_PER_SLICE // len(order), rng.integers(2**31))
+                best,
+                _moves(costs, *own, heat, _OPS_PER_SLICE // len(order), int(rng.integers(2**31))),
             )
         return best
 

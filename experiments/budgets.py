@@ -119,7 +119,7 @@ def _measure(run: harness.Run, name: str, cases: list[Case]) -> dict[str, dict[s
 
 def _ours(case: Case, **options: Any) -> Point:
     def solve(**changes: Any) -> float:
-        given = options | changes | {"hardware": case.hardware, "top_k": 1}
+        given: dict[str, Any] = options | changes | {"hardware": case.hardware, "top_k": 1}
         return jaxsched.schedule(case.graph, case.num_devices, **given).best.makespan
 
     solve(time_limit=1e-3)  # compiles

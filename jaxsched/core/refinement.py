@@ -63,7 +63,7 @@ def refine(
         blend, phase = dice.kind[-1, :2]
         plan = _reorder(problem, found.last, blend * finish - (1 - blend) * tail)
         heat = annealing.hot * (annealing.cold / annealing.hot) ** (number / jnp.maximum(passes, 1))
-        dice = dice._replace(acceptance=-heat * jnp.log(dice.acceptance + _LEAST_UNIFORM))
+        dice = dice._replace(acceptance=-jnp.log(dice.acceptance + _LEAST_UNIFORM) * heat)
         # The last turn only prices what the one before it left.
         count = (number < passes) * _count_windows(problem)
         inputs = annealing.evenness, plan, windows.future(problem, plan, tail), dice, phase, count

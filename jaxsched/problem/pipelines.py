@@ -146,9 +146,9 @@ def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> list[li
 
 def with_whole_backwards(graph: Graph) -> Graph:
     """Returns the pipeline as 1F1B runs it: a gradient is sent on only after the weights' too."""
-    edges = named_edges(graph)
+    edges, named = named_edges(graph), dict(zip(graph.ids, actions(graph.ids) or [], strict=True))
     for source, target, size in list(edges):
-        made, used = actions([source, target]) or ()
+        made, used = named[source], named[target]
         if made.kind == used.kind == "I" and made.stage != used.stage:
             edges.append((str(made._replace(kind="W")), target, size))
     runtimes = [record["runtime"] for record in op_attributes(graph)]

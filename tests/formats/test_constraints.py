@@ -67,6 +67,15 @@ def test_other_times_are_not_taken_for_devices(load):
         load("id,Start time,End time,predecessors\na,1,3,\n")
 
 
+def test_columns_lend_each_other_their_decimal_mark_and_a_total_is_noticed(load):
+    table = 'id,gpu,cpu,memory,predecessors\na,"1,5",2.000,3.000,\nb,,1,,\n'
+    assert load(table) == Graph(
+        {"a": {"gpu": 1.5, "cpu": 2000}, "b": {"cpu": 1}}, memory={"a": 3000}
+    )
+    with pytest.raises(InputError, match="line 4: 'Total' is the sum"):
+        load(table + 'Total,"1,5",2001,3000,\n')
+
+
 def test_a_workflow_tasks_own_peak_is_not_held(load):
     task = {"name": "a", "runtime": 1, "memory": 5}
     assert load(json.dumps({"workflow": {"tasks": [task]}})) == Graph({"a": 1})
