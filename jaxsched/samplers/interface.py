@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import NamedTuple, Protocol
 
 import jax
@@ -58,6 +59,10 @@ class Job:
     def for_local_search(self) -> Placed:
         """A chain is millions of tiny steps in a row, which suits the host, not its chips."""
         if (host := sharding.host_mesh()) is None:
+            warnings.warn(
+                "local search will be very slow on the accelerator; add cpu to JAX_PLATFORMS",
+                stacklevel=2,
+            )
             return Placed(self.structure, self.mesh)
         layout = Serial(buckets.edge_bucket(self.problem.shape[0], len(self.graph.edges)))
         graph = padding.in_layout(self.graph, self.problem.graph, layout)

@@ -61,7 +61,8 @@ def test_the_host_and_an_accelerator_take_the_same_steps(long_job, monkeypatch):
     *_, on_host = refine_cautious(long_job[0])
     monkeypatch.setenv("JAXSCHED_LAYOUT", "dense")
     monkeypatch.setattr(sharding, "host_mesh", lambda: None)
-    *_, batched = refine_cautious(long_job[0])
+    with pytest.warns(match="add cpu to JAX_PLATFORMS"):
+        *_, batched = refine_cautious(long_job[0])
     np.testing.assert_array_equal(batched.plans, on_host.plans)
 
 
