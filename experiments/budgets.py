@@ -29,8 +29,8 @@ _LIMITS: dict[str, dict[str, list[Limit]]] = {
     "networks": {
         "auto": [None, 3, 30],
         "auto, untrained": [None, 3],
-        "annealing": [None, 3, 30],
-        "CP-SAT": [10],
+        "annealing": [None, 3],
+        "CP-SAT": [3],
     },
     "shops": {
         "auto": [None, 1, 10],
@@ -45,7 +45,7 @@ _SAMPLERS = {
     "shops": ("list", "heft", "gflownet"),
     "pipelines": ("list", "heft"),
 }
-# The annealer gets the best of these on each set, for each budget up to the second.
+# The annealer gets the best of these on each set, for each budget.
 _COOLINGS = [annealer.Cooling(hot, hot / 20) for hot in (0.01, 0.04, 0.15)]
 _SAGA_PATIENCE = 20
 
@@ -87,21 +87,13 @@ def _measure(run: harness.Run, name: str, cases: list[Case]) -> dict[str, dict[s
     default = part("auto_None", ours)
     curves: dict[str, dict[str, list[Point]]] = {}
     for method, limits in _LIMITS[name].items():
-        coolings = _COOLINGS
-        for number, limit in enumerate(run.choose(smoke=limits[:1], cpu=limits)):
+        for limit in run.choose(smoke=limits[:1], cpu=limits):
             seconds = [run.choose(smoke=0.1, cpu=limit or taken) for taken, _ in default]
             label = f"{method}_{limit}"
             if method == "annealing":
-                tried = {
-                    cooling: part(
-                        f"{label}_{cooling.hot}",
-                        functools.partial(_annealed, cooling, seed),
-                        seconds,
-                    )
-                    for cooling in coolings
-                }
-                best = min(tried, key=lambda cooling: _gaps(cases, tried[cooling]).mean())
-                points, coolings = tried[best], [best] if number else coolings
+                solvers = {c.hot: functools.partial(_annealed, c, seed) for c in _COOLINGS}
+                tried = [part(f"{label}_{hot}", solve, seconds) for hot, solve in solvers.items()]
+                points = min(tried, key=lambda points: _gaps(cases, points).mean())
             elif method == "CP-SAT":
                 points = part(label, functools.partial(_solved, seed), seconds)
             else:

@@ -15,7 +15,8 @@ from jaxsched.core.windows import Exits, Past, Toll
 _Tree = TypeVar("_Tree")
 
 WINDOW = 64  # steps
-MOVES_PER_OP = 4  # in one pass
+_MOVES = 128  # in one visit to a window
+_FEWEST_VISITS = 4  # in a pass, which would otherwise cost more than its moves
 _BETTER = 1 - 1e-6  # float32 blurs equal costs, so only a clear gain counts
 _LEAST_UNIFORM = 1e-9  # keeps its logarithm finite
 
@@ -52,8 +53,7 @@ def refine(
 ) -> Found:
     """Returns the best plan that one chain meets, which is never worse than `plan`."""
     layout, ops = problem.graph.layout, problem.shape[0]
-    stride = min(WINDOW, ops) // 2
-    shape = len(moves.Dice._fields), ops // stride + 1, MOVES_PER_OP * stride
+    shape = len(moves.Dice._fields), moves_per_pass(ops) // _MOVES + 1, _MOVES
 
     def advance(number: Int[Array, ""], found: Found) -> Found:
         finish, tail, cost = layout.as_one(_survey)(problem, toll, found.last)
@@ -65,11 +65,16 @@ def refine(
         heat = annealing.hot * (annealing.cold / annealing.hot) ** (number / jnp.maximum(passes, 1))
         dice = dice._replace(acceptance=-jnp.log(dice.acceptance + _LEAST_UNIFORM) * heat)
         # The last turn only prices what the one before it left.
-        count = (number < passes) * _count_windows(problem)
+        count = (number < passes) * jnp.maximum(-(-2 * problem.num_ops // WINDOW), _FEWEST_VISITS)
         inputs = annealing.evenness, plan, windows.future(problem, plan, tail), dice, phase, count
         return found._replace(last=layout.as_one(_sweep)(problem, toll, *inputs))
 
     return lax.fori_loop(0, passes + 1, advance, Found(plan, jnp.float32(jnp.inf), plan))
+
+
+def moves_per_pass(num_ops: int) -> int:
+    """Each step is in two windows. A short plan is one window, which is then visited again."""
+    return _MOVES * max(-(-2 * num_ops // WINDOW), _FEWEST_VISITS)
 
 
 def _survey(
@@ -89,12 +94,6 @@ def _reorder(problem: Problem, plan: Plan, moment: Float[Array, "ops"]) -> Plan:
     """Returns the same schedule with its steps in order of time, so that rivals are neighbours."""
     moment = jnp.where(problem.op_mask, problem.graph.layout.take(moment, plan.order), NEVER)
     return Plan(*lax.sort((moment, *plan), num_keys=1, is_stable=True)[1:])
-
-
-def _count_windows(problem: Problem) -> Int[Array, ""]:
-    """Each step is in two windows. A short plan is one window, which is then visited again."""
-    stride = min(WINDOW, problem.shape[0]) // 2
-    return (problem.num_ops + stride - 1) // stride
 
 
 def _sweep(

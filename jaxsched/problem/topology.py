@@ -42,12 +42,14 @@ def bottom_levels(
     delays: Float[np.ndarray, "edges"] | None = None,
 ) -> Float[np.ndarray, "ops"]:
     """Returns the longest path that starts with each op, given a topological `order`."""
-    targets, levels = edges[:, 1].tolist(), runtimes.tolist()
-    costs = [0.0] * len(edges) if delays is None else delays.tolist()
-    leaving = successor_lists(np.column_stack([edges[:, 0], np.arange(len(edges))]), len(order))
-    for op in reversed(order.tolist()):
-        levels[op] += max((costs[e] + levels[targets[e]] for e in leaving[op]), default=0.0)
-    return np.array(levels)
+    levels, longest = runtimes.tolist(), [0.0] * len(order)
+    by_step = np.argsort(-np.argsort(order)[edges[:, 0]], kind="stable")  # the last sources first
+    costs = np.zeros(len(edges)) if delays is None else delays
+    for (source, target), cost in zip(
+        edges[by_step].tolist(), costs[by_step].tolist(), strict=True
+    ):
+        longest[source] = max(longest[source], cost + (levels[target] + longest[target]))
+    return np.add(levels, longest)
 
 
 def relations(

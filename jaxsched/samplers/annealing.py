@@ -8,7 +8,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxsched.core import batching, padding, refinement, trees
-from jaxsched.core.refinement import Annealing
+from jaxsched.core.refinement import WINDOW, Annealing
 from jaxsched.samplers import pools, refined
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped
 
@@ -20,7 +20,7 @@ _PIPELINED = (Annealing(0.2, 0.01, 4), Annealing(0.01, 0.002, 0))
 
 _MOVES_PER_SAMPLE = 0.6  # for each op, in each of two chains. More and shorter ones do worse.
 _CONFINED_EFFORT = 3  # where few moves are open, fewer of them help
-_FEWEST_OPS = 80  # a smaller graph gets as many moves
+_ONE_WINDOW_OPS = 40  # a graph that fits in one window gets the moves of this many ops
 _KEPT = 16  # of the best schedules along the way
 _LONGEST_CYCLE = 10_000  # passes from hot to cold; with more time, it starts again from the best
 _SLICE_SECONDS, _FEWEST_SLICES = 0.1, 20  # between looks at the clock
@@ -102,9 +102,10 @@ def _chains(job: Job, start: Pool, count: int) -> refined.Chain:
 
 
 def _passes(job: Job, request: Request) -> int:
-    moves = request.samples * _MOVES_PER_SAMPLE * max(1, _FEWEST_OPS / job.graph.num_ops)
+    ops = job.graph.num_ops
+    moves = request.samples * _MOVES_PER_SAMPLE * (ops if ops > WINDOW else _ONE_WINDOW_OPS)
     effort = 1 if job.problem.graph.suitability is None else _CONFINED_EFFORT
-    return max(round(effort * moves / refinement.MOVES_PER_OP), 1)
+    return max(round(effort * moves / refinement.moves_per_pass(ops)), 1)
 
 
 def _seeds(request: Request) -> Iterator[int]:

@@ -21,7 +21,7 @@ from jaxsched.samplers import (
 from jaxsched.samplers.interface import Job, Pool, Request, Sampler
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
-_PASSES_PER_VARIANT = 4  # at the least. Each has too few samples to be near its best.
+_SAMPLES_PER_PASS = 8  # for each of many variants, which have too few to be near their best
 
 
 def sample(job: Job, variants: Costs, request: Request, start: Sampler | None = None) -> Pool:
@@ -51,7 +51,7 @@ def _for_variants(job: Job, variants: Costs, request: Request, start: Sampler) -
     )
     starts, passes = (
         pools.best_per_variant(job, pool, 1),
-        max(request.samples // 4, _PASSES_PER_VARIANT),
+        max(request.samples // _SAMPLES_PER_PASS, 1),
     )
     return trees.concatenate([pool, refined.refine(job, variants, starts, passes, request.seed)])
 
