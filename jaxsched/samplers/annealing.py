@@ -24,6 +24,7 @@ _ONE_WINDOW_OPS = 40  # a graph that fits in one window gets the moves of this m
 _KEPT = 16  # of the best schedules along the way
 _LONGEST_CYCLE = 10_000  # passes from hot to cold; with more time, it starts again from the best
 _SLICE_SECONDS, _FEWEST_SLICES = 0.1, 20  # between looks at the clock
+_FIRST_SHARE = 0.25  # of a time limit
 _AT_BOUND = 1 + 1e-6
 
 
@@ -82,11 +83,12 @@ def _cycle(
         found = refined.run(job, chains, step, next(seeds))
         latest = Pool.of("refined", found.best, np.asarray(found.cost))
         yield trees.rows(latest, [latest.makespan.argmin()])
-        chains, done, elapsed = (
-            chains._replace(plan=found.last),
-            done + step,
-            time.monotonic() - began,
-        )
+        chains, done = chains._replace(plan=found.last), done + step
+        elapsed = time.monotonic() - began
+        if done > step and passes < _LONGEST_CYCLE:
+            # A first cycle that would leave too little time for a second takes all of it.
+            is_dear = elapsed * passes / done > _FIRST_SHARE * (deadline - began)
+            passes = _LONGEST_CYCLE if is_dear else passes
         share = max(done / passes, elapsed / max(deadline - began, elapsed))
         seconds = min(_SLICE_SECONDS, (deadline - began) / _FEWEST_SLICES)
         step = int(np.clip(seconds * done / elapsed, 1, max(passes // _FEWEST_SLICES, 1)))
