@@ -61,13 +61,13 @@ def main(run: harness.Run) -> None:
         cases = getattr(reference, name)(run)
         results[name] = curves = _measure(run, name, cases)
         tables += [_by_method(cases, curves), _by_case(cases, curves)]
+        axes.set_yscale("symlog", linthresh=1)
         for method, curve in curves.items():
             means = [
                 (np.mean(points, 0)[0], _gaps(cases, points).mean()) for points in curve.values()
             ]
             axes.plot(*np.transpose(means), "o-", label=method, color=f"C{_colour(method)}")
         axes.set(xscale="log", xlabel="mean seconds", ylabel="mean gap, %", title=name)
-        axes.set_yscale("symlog", linthresh=1)
         axes.yaxis.set_major_formatter("{x:g}")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
