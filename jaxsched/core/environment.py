@@ -241,6 +241,12 @@ def last_finish(problem: Problem, state: State) -> Float[Array, ""]:
     return jnp.max(jnp.where(problem.device_mask, state.clock, 0))
 
 
+def even_finish(problem: Problem, state: State, speed: Float[Array, ""]) -> Float[Array, ""]:
+    """Returns the makespan if devices of this total `speed` shared the work left perfectly."""
+    work_done = jnp.sum(problem.device_mask * state.clock / problem.costs.slowness)
+    return (work_done + state.work_left) / speed
+
+
 def check_state(problem: Problem, state: State) -> None:
     """Asserts that `state` is one state of a problem of this shape."""
     chex.assert_shape(state.arrival, problem.shape)

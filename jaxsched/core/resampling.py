@@ -61,17 +61,13 @@ def construct(
 
 def estimate(problem: Problem, state: State, path: Float[Array, "ops"]) -> Float[Array, ""]:
     """Guesses the final makespan: the mean of the longest path left and of the work left."""
-    start = jnp.where(
-        cost_rule.allowed(problem), jnp.maximum(state.clock, state.arrival), cost_rule.NEVER
-    )
+    start = cost_rule.start_time(state.clock, state.arrival)
+    start = jnp.where(cost_rule.allowed(problem), start, cost_rule.NEVER)
     by_path = jnp.max(jnp.where(problem.op_mask & (state.device < 0), start.min(axis=1) + path, 0))
-    clock = problem.device_mask * state.clock
     if state.backlog is None:
-        by_work = (
-            jnp.sum(clock / problem.costs.slowness) + state.work_left
-        ) / cost_rule.total_speed(problem)
+        by_work = environment.even_finish(problem, state, cost_rule.total_speed(problem))
     else:
-        busy = clock + state.backlog
+        busy = problem.device_mask * state.clock + state.backlog
         by_work = (jnp.max(busy) + jnp.sum(busy) / problem.costs.num_devices) / 2
     guess = (by_path + by_work) / 2
     return guess if state.occupancy is None else memory.marked(guess, state.occupancy.overflow)

@@ -106,6 +106,11 @@ class Plan(NamedTuple):
     device: Int[Array, "ops"]  # of each step of that order
 
 
+def is_constrained(problem: Problem) -> bool:
+    """Whether the problem has runtimes by device or memory limits."""
+    return problem.graph.suitability is not None or problem.graph.memory is not None
+
+
 def steps_of(problem: Problem, order: Int[Array, "ops"]) -> Int[Array, "ops"]:
     """Returns the step at which each op stands in `order`."""
     return problem.graph.layout.unpermute(jnp.arange(len(order), dtype=jnp.int32), order)

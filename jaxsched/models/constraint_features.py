@@ -21,11 +21,6 @@ class Choice(NamedTuple):
     finish: Float[Array, "window"]
 
 
-def applies(problem: Problem) -> bool:
-    """Whether the problem has any constraint."""
-    return problem.graph.suitability is not None or problem.graph.memory is not None
-
-
 def soonest(problem: Problem, state: State, op: Int[Array, "window"]) -> Choice:
     """Returns where and when each of `op` would run."""
     options = environment.placements(problem, state, op)

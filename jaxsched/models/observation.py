@@ -87,7 +87,7 @@ def observe_ops(
     tables = problem.runtime, outlook.path, outlook.path_with_transfers, description.load
     runtime, path, slow_path, load = layout.take_each(tables, op)
     start, choice = finish - runtime, None
-    if constraint_features.applies(problem):
+    if tensors.is_constrained(problem):
         choice = constraint_features.soonest(problem, state, op)
         start = choice.start
 
@@ -163,7 +163,7 @@ def observe_devices(
         unused=squash(jnp.float32(state.clock == 0)),
         finishes_later=noticeable(lag(options.finish)),
     )
-    if constraint_features.applies(problem):
+    if tensors.is_constrained(problem):
         features = constraint_features.of_devices(problem, state, features, op, options.allowed)
     return Devices(options.allowed, stacked(features))
 
@@ -210,10 +210,9 @@ def _extremes(problem: Problem, state: State, op: Index) -> tuple[Array, Array]:
 
 def _outline(problem: Problem, description: Description, state: State) -> _Outline:
     is_first = jnp.arange(len(state.clock)) == jnp.argmin(state.clock)
-    work_done = jnp.sum(problem.device_mask * state.clock / problem.costs.slowness)
     return _Outline(
         first_free=jnp.min(state.clock),
         second_free=jnp.min(jnp.where(is_first, NEVER, state.clock)),
         last_free=environment.last_finish(problem, state),
-        even_finish=(work_done + state.work_left) / description.speed,
+        even_finish=environment.even_finish(problem, state, description.speed),
     )

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsched.core import constraint_tables, padding
-from jaxsched.core.tensors import Costs, Plan
+from jaxsched.core.tensors import Costs, Plan, is_constrained
 from jaxsched.problem import constraints
 from jaxsched.samplers import refined
 from jaxsched.samplers.interface import Job, Pool, Request
@@ -12,7 +12,7 @@ from jaxsched.samplers.interface import Job, Pool, Request
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`, with one schedule per variant."""
-    if job.problem.graph.suitability is None and job.problem.graph.memory is None:
+    if not is_constrained(job.problem):
         return _one_device(job, variants)
     total, (ops, _), count = len(variants.runtime), job.problem.shape, job.graph.num_ops
     numbering = padding.numbering(job.graph)

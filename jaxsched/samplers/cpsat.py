@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxsched.core import trees
-from jaxsched.core.tensors import Costs
+from jaxsched.core.tensors import Costs, is_constrained
 from jaxsched.problem import schedule
 from jaxsched.problem.errors import InputError, require
 from jaxsched.problem.graph import Graph, OpId, topological_order
@@ -71,7 +71,7 @@ def sample(job: Job, variants: Costs, request: Request, repeatable: bool = True)
 def _first(job: Job, variants: Costs, request: Request) -> Pool:
     """HEFT's schedule or, under constraints, the best of three heuristics."""
     methods = [heft.sample]
-    if job.problem.graph.suitability or job.problem.graph.memory:
+    if is_constrained(job.problem):
         methods += [list_scheduling.sample, cautious.sample]
     return pools.best(job, trees.concatenate([m(job, variants, request) for m in methods]), 1)
 
