@@ -63,6 +63,16 @@ def diamond():
 
 
 @pytest.fixture
+def load(tmp_path):
+    def load(content, **options):
+        path = tmp_path / "no-extension"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return jaxsched.load_graph(path, **options)
+
+    return load
+
+
+@pytest.fixture
 def graph_file(graph, tmp_path):
     jaxsched.save_graph(graph, tmp_path / "graph.json")
     return tmp_path / "graph.json"

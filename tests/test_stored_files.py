@@ -1,6 +1,7 @@
 """Files that a release wrote stay readable. Add a folder for a new version; never edit one."""
 
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import jaxsched
 from jaxsched.training import weights
 from tests import oracles
 
-STORED, VERSION_2, VERSION_3 = (Path(__file__).parent / "stored" / f"v{n}" for n in (1, 2, 3))
+STORED, VERSION_2, VERSION_3, VERSION_4 = (Path(__file__).parent / f"stored/v{n}" for n in "1234")
 
 
 @pytest.fixture
@@ -72,7 +73,7 @@ def test_weights_and_training_run_of_version_2(tmp_path, diamond):
     config = jaxsched.TrainConfig(
         steps=1, model=model, graphs_per_step=1, trajectories=2, as_published=True
     )
-    assert before.config == model
+    assert before.config.features == "relative"
     chex.assert_trees_all_equal(weights.load(jaxsched.train(run, config, graphs=[diamond])), before)
 
 
@@ -99,9 +100,17 @@ def test_graph_and_result_of_version_2():
     assert result.to_dict().items() >= json.loads((VERSION_2 / "result.json").read_text()).items()
 
 
-def test_weights_and_training_run_of_version_3(tmp_path):
-    run = shutil.copytree(VERSION_3 / "run", tmp_path / "run")
+def test_result_of_version_3(diamond):
+    result = jaxsched.load_result(VERSION_3 / "result.json", diamond)
+    assert result.best.devices == result.estimate.devices
+    assert result.to_dict().items() >= json.loads((VERSION_3 / "result.json").read_text()).items()
+
+
+@pytest.mark.parametrize(("folder", "sharpness"), [(VERSION_3, math.exp(10)), (VERSION_4, 150)])
+def test_weights_and_training_runs_of_versions_3_and_4(tmp_path, folder, sharpness):
+    run = shutil.copytree(folder / "run", tmp_path / "run")
     before = weights.load(run)
+    assert before.config.max_sharpness == sharpness
     (run / "policy.npz").unlink()
     config = jaxsched.TrainConfig(
         steps=1,
@@ -123,3 +132,21 @@ def test_a_damaged_training_run_gets_one_message(stored):
     finished = subprocess.run(command, cwd=stored, capture_output=True, text=True)
     assert finished.returncode == 2
     assert ["is damaged" in line for line in finished.stderr.splitlines()] == [True]
+
+
+def test_a_checkpoint_that_cannot_be_written_gets_one_message(stored):
+    settings = json.loads((stored / "run/run.json").read_text()) | {"steps": 2}
+    (stored / "run/run.json").write_text(json.dumps(settings))
+    flags = "--output_dir=run --graphs=graph.json --steps=2 --graphs_per_step=1 --trajectories=2"
+    flags += " --num_devices=2 --layers=1 --width=4 --head_size=1"
+    code = """if True:
+        import resource
+        from jaxsched.cli import main
+        from jaxsched.training.checkpoints import RunFolder
+        save = RunFolder.save
+        RunFolder.save = lambda *a: (resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99)), save(*a))
+        main.main()"""
+    command = [sys.executable, "-c", code, "train", *flags.split()]
+    finished = subprocess.run(command, cwd=stored, capture_output=True, text=True)
+    assert finished.returncode == 2
+    assert ["File too large" in line for line in finished.stderr.splitlines()] == [True]

@@ -6,8 +6,8 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli import shared
+from jaxsched.formats.load import Reading
 from jaxsched.problem.errors import InputError
-from jaxsched.problem.graph import Graph
 
 ARGUMENTS = "GRAPH"
 
@@ -23,13 +23,14 @@ def run(values: flags.FlagValues, path: str) -> None:
     write_graph(values, path, lambda: shared.read_graph(values, path))
 
 
-def write_graph(values: flags.FlagValues, path: str, make: Callable[[], Graph]) -> None:
+def write_graph(values: flags.FlagValues, path: str, make: Callable[[], Reading]) -> None:
     """Checks `--output`, and only then makes the graph and writes it there."""
     if not values.output:
         raise InputError("--output is required")
     shared.check_outputs(values, ["output"], [path])
-    graph = make()
-    jaxsched.save_graph(graph, values.output)
+    reading = make()
+    jaxsched.save_graph(graph := reading.graph, values.output)
+    print(shared.printable(f"read {path}: {reading.describe()}"))
     print(
         f"wrote {shared.printable(values.output)}: {graph.num_ops} ops, {len(graph.edges)} edges, "
         f"total runtime {graph.total_runtime:.6g}"

@@ -29,11 +29,13 @@ def define_flags(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, graph_path: str, result_path: str) -> None:
     """Runs the command."""
     shared.check_outputs(values, ["output"], [graph_path, result_path])
-    result = jaxsched.load_result(result_path, shared.read_graph(values, graph_path))
+    reading = shared.read_graph(values, graph_path)
+    result = jaxsched.load_result(result_path, reading.graph)
     jaxsched.enable_cache()
     scores = jaxsched.evaluate(result, values.target, seed=values.seed)
     if values.output:
         write_atomically(
             values.output, json.dumps({"format_version": FORMAT_VERSION, **scores}, indent=1) + "\n"
         )
+    shared.say_what_was_read(graph_path, reading)
     print(format_table([scores]))

@@ -1,5 +1,6 @@
 """Picks the command, parses its flags, and turns errors into messages and exit codes."""
 
+import contextlib
 import importlib
 import signal
 import sys
@@ -13,7 +14,7 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli.shared import printable
-from jaxsched.problem.errors import InputError, TargetError
+from jaxsched.problem.errors import STOP_SIGNALS, InputError, TargetError
 
 COMMANDS = ("schedule", "pipeline", "train", "sweep", "evaluate", "convert", "profile")
 _HELP = {"-h", "-help", "--help", "--helpfull", "--helpshort"}
@@ -21,7 +22,9 @@ _HELP = {"-h", "-help", "--help", "--helpfull", "--helpshort"}
 
 def main() -> NoReturn:
     """The entry point."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a queue's way to press Ctrl-C
+    for number in STOP_SIGNALS:
+        if signal.getsignal(number) == signal.SIG_DFL:  # `nohup` ignores one on purpose
+            signal.signal(number, signal.default_int_handler)
     sys.unraisablehook = _show_unraisable
     sys.exit(run(sys.argv[1:]))
 
@@ -36,7 +39,8 @@ def run(words: Sequence[str]) -> int:
             print(f"error: {printable(error)}", file=sys.stderr)
             return 1 if isinstance(error, TargetError) else 2
         except KeyboardInterrupt:
-            print("interrupted", file=sys.stderr)
+            with contextlib.suppress(OSError):  # the terminal may be gone
+                print("interrupted", file=sys.stderr)
             return 130
     return 0
 

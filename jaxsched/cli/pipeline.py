@@ -48,4 +48,4 @@ def run(values: flags.FlagValues) -> None:
     graph = jaxsched.pipeline_graph(**options)
     if values.graph:
         jaxsched.save_graph(graph, values.graph)
-    schedule.search(values, graph)
+    schedule.search(values, graph, {})

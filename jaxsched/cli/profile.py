@@ -4,8 +4,11 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli import convert, shared
+from jaxsched.formats.load import Reading
+from jaxsched.problem.attributes import Sources
 
 ARGUMENTS = "MODEL"
+_SOURCES = Sources("ONNX Runtime, in seconds", "the tensors, in bytes")
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -20,4 +23,6 @@ def define_flags(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, path: str) -> None:
     """Runs the command."""
     options = {"dims": shared.dims(values), "repeats": values.repeats}
-    convert.write_graph(values, path, lambda: jaxsched.profile(path, **options))
+    convert.write_graph(
+        values, path, lambda: Reading(jaxsched.profile(path, **options), "ONNX", _SOURCES)
+    )

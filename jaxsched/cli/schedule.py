@@ -1,5 +1,7 @@
 """Find good schedules for a graph and, given a target, the fastest on it."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 
 from absl import flags
@@ -83,7 +85,8 @@ def define_searching(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, path: str) -> None:
     """Runs the command."""
     check_outputs(values, path)
-    search(values, shared.read_graph(values, path))
+    reading = shared.read_graph(values, path)
+    search(values, reading.graph, {"read": reading.describe()})
 
 
 def check_outputs(
@@ -94,8 +97,8 @@ def check_outputs(
     shared.check_outputs(values, [*_OUTPUTS, "log", *extra], inputs)
 
 
-def search(values: flags.FlagValues, graph: Graph) -> None:
-    """Schedules `graph`, writes the outputs and prints the summary."""
+def search(values: flags.FlagValues, graph: Graph, heading: dict[str, str]) -> None:
+    """Schedules `graph`, writes the outputs, and prints the summary after `heading`."""
     if values.torch_csv and not pipelines.actions(graph.ids):
         raise InputError("--torch_csv needs a pipeline, whose ops have names like 2F0, 2I0 and 2W0")
     options = shared.sampling_options(values)
@@ -108,14 +111,15 @@ def search(values: flags.FlagValues, graph: Graph) -> None:
     try:
         with shared.working("scheduling"):
             result = jaxsched.schedule(graph, target=target, prior=prior, **options)
-    except (Interrupted, TargetError) as error:
+    except (Interrupted, InputError, TargetError) as error:
         if error.result is not None and (
             error.result.best.measured is not None or isinstance(error, Interrupted)
         ):
-            _report(values, error.result)
+            with contextlib.suppress(OSError):  # the terminal may be gone
+                _report(values, error.result, heading)
         raise
     if is_writer:
-        _report(values, result)
+        _report(values, result, heading)
 
 
 def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], float] | None:
@@ -141,16 +145,12 @@ def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], floa
     return simulated.SimulatedTarget(graph, values.target, kinds=shared.read_hardware(values).kinds)
 
 
-def _report(values: flags.FlagValues, result: Result) -> None:
-    paths = {name: path for name, path in shared.pick(values, *_OUTPUTS).items() if path}
-    written, failures = [], []
-    for name, path in paths.items():
-        try:
-            jaxsched.save_result(result, path, _OUTPUTS[name][0])
-            written.append(path)
-        except InputError as error:  # the other outputs and the summary are still worth having
-            failures.append(str(error))
-    lines = summary.lines(result) | ({"wrote": ", ".join(written)} if written else {})
-    print(shared.printable("\n".join(f"{name:17}{text}" for name, text in lines.items())))
-    if failures:
-        raise InputError("\n".join(failures))
+def _report(values: flags.FlagValues, result: Result, heading: dict[str, str]) -> None:
+    writers = {
+        path: functools.partial(jaxsched.save_result, result, path, _OUTPUTS[name][0])
+        for name, path in shared.pick(values, *_OUTPUTS).items()
+        if path
+    }
+    with shared.writing(writers) as written:
+        lines = heading | summary.lines(result) | ({"wrote": ", ".join(written)} if written else {})
+        print(shared.printable("\n".join(f"{name:17}{text}" for name, text in lines.items())))

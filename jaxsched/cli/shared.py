@@ -4,16 +4,17 @@ import contextlib
 import dataclasses
 import math
 import os
+import sys
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from absl import flags
 
 import jaxsched
+from jaxsched.formats import load
 from jaxsched.problem import files, hardware
 from jaxsched.problem.errors import InputError, brief, located
-from jaxsched.problem.graph import Graph
 
 
 def define_reading(values: flags.FlagValues) -> None:
@@ -22,13 +23,22 @@ def define_reading(values: flags.FlagValues) -> None:
     flags.DEFINE_string("size_attr", None, "The attribute or column with the sizes.", values)
     flags.DEFINE_bool("clamp_negative", False, "Read negative runtimes and sizes as 0.", values)
     flags.DEFINE_string("encoding", None, "The graph file's text encoding, such as cp1251.", values)
+    flags.DEFINE_string(
+        "runtimes", None, "A table of runtimes by id or label, in place of the graph's.", values
+    )
+    flags.DEFINE_float(
+        "default_runtime", None, "The runtime of ops that have none.", flag_values=values
+    )
     define_dims(values)
 
 
 def define_dims(values: flags.FlagValues) -> None:
     """Defines the flag of `dims`."""
     flags.DEFINE_list(
-        "dims", [], "An ONNX model's symbolic dimensions: batch=8,length=128.", values
+        "dims",
+        [],
+        "An ONNX model's symbolic dimensions or input shapes: batch=8,mask=8x128.",
+        values,
     )
 
 
@@ -64,19 +74,28 @@ def define_sampling(values: flags.FlagValues, samples: int) -> None:
     )
 
 
-def read_graph(values: flags.FlagValues, path: files.PathLike) -> Graph:
+def read_graph(values: flags.FlagValues, path: files.PathLike) -> load.Reading:
     """Reads a graph as the flags say."""
     options = pick(values, "runtime_attr", "size_attr", "clamp_negative", "encoding")
-    return jaxsched.load_graph(path, dims=dims(values), **options)
+    options |= pick(values, "runtimes", "default_runtime")
+    return load.read(path, dims=dims(values), **options)
 
 
-def dims(values: flags.FlagValues) -> dict[str, int]:
+def say_what_was_read(path: files.PathLike, reading: load.Reading) -> None:
+    """For a command whose output is a table, which other programs may read."""
+    print(printable(f"read {path}: {reading.describe()}"), file=sys.stderr)
+
+
+def dims(values: flags.FlagValues) -> dict[str, int | tuple[int, ...]]:
     """Returns `--dims` by name."""
     try:
-        return {name: int(size) for name, size in (item.rsplit("=", 1) for item in values.dims)}
+        return {
+            name: tuple(map(int, size.split("x"))) if "x" in size else int(size)
+            for name, size in (item.rsplit("=", 1) for item in values.dims)
+        }
     except ValueError:
         raise InputError(
-            f"--dims must look like batch=8,length=128, not {brief(values.dims)}"
+            f"--dims must look like batch=8,mask=8x128, not {brief(values.dims)}"
         ) from None
 
 
@@ -122,6 +141,7 @@ def check_outputs(
     """Refuses, before any work, an output that is unwritable or is another file in use."""
     from jaxsched.plots.figures import check_image_path
 
+    inputs = [*inputs, values.runtimes] if "runtimes" in values else inputs
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
     for name, path in pick(values, *names).items():
         if path is not None:
@@ -130,6 +150,21 @@ def check_outputs(
                 owner = taken.setdefault(os.path.realpath(path), f"--{name}")
                 if owner != f"--{name}":
                     raise InputError(f"{path} is also {owner}")
+
+
+@contextlib.contextmanager
+def writing(writers: Mapping[str, Callable[[], None]]) -> Iterator[list[str]]:
+    """Writes each path and yields those that worked. Failures cost nothing else, and raise last."""
+    written, failures = [], []
+    for path, write in writers.items():
+        try:
+            write()
+            written.append(path)
+        except InputError as error:
+            failures.append(str(error))
+    yield written
+    if failures:
+        raise InputError("\n".join(failures))
 
 
 @contextlib.contextmanager

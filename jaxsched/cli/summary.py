@@ -8,7 +8,7 @@ import jaxsched
 from jaxsched.problem import chart
 from jaxsched.problem.errors import InputError
 from jaxsched.problem.hardware import Hardware
-from jaxsched.problem.result import Result, shows_memory
+from jaxsched.problem.result import Result, describe_estimate, shows_memory
 from jaxsched.problem.schedule import Schedule
 
 
@@ -27,10 +27,20 @@ def lines(result: Result) -> dict[str, str]:
         found["peak memory"] = ", ".join(chart.memory_labels(result))
     found["candidates"] = str(len(result.candidates))
     if best.measured is not None:
-        found["measured"] = f"{best.measured:<12.6g}best of {len(result.measurements)} measurements"
+        found["measured"] = f"{best.measured:<12.6g}{_measurements(result)}"
+    if result.estimate:
+        found |= describe_estimate(result.estimate)
     if result.fitted_hardware is not None:
         found["fitted hardware"] = _describe(result.fitted_hardware)
     return found
+
+
+def _measurements(result: Result) -> str:
+    values = [m for m in result.measurements if m.measured is not None]
+    failed = len(result.measurements) - len(values)
+    own = sum(m.devices == result.best.devices for m in values)
+    which = f"mean of its {own} among" if result.estimate else "best of"
+    return f"{which} {len(values)} measurements" + f"; {failed} more failed" * bool(failed)
 
 
 def _timing(schedule: Schedule) -> str:

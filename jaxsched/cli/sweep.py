@@ -28,17 +28,21 @@ def define_flags(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, *paths: str) -> None:
     """Runs the command."""
     shared.check_outputs(values, ["output", "plot"], [*paths, values.hardware, values.checkpoint])
-    graphs = [shared.read_graph(values, path) for path in paths]
+    readings = [shared.read_graph(values, path) for path in paths]
     options = shared.sampling_options(values)
     if values.temperatures is not None:
         options["temperatures"] = shared.numbers("temperatures", values.temperatures)
     is_writer = runtime.start(values)
     with shared.working("sweeping"):
-        sweep = jaxsched.sweep(graphs, **options)
+        sweep = jaxsched.sweep([reading.graph for reading in readings], **options)
     if not is_writer:
         return
-    if values.output:
-        write_atomically(values.output, json.dumps(sweep.to_dict(), indent=1) + "\n")
-    if values.plot:
-        save_figure(jaxsched.plot_sweep(sweep), values.plot)
-    print(format_table(sweep.rows))
+    for path, reading in zip(paths, readings, strict=True):
+        shared.say_what_was_read(path, reading)
+    document = json.dumps(sweep.to_dict(), indent=1) + "\n"
+    writers = {
+        values.output: lambda: write_atomically(values.output, document),
+        values.plot: lambda: save_figure(jaxsched.plot_sweep(sweep), values.plot),
+    }
+    with shared.writing({path: write for path, write in writers.items() if path}):
+        print(format_table(sweep.rows))

@@ -102,7 +102,9 @@ def _read_graphs(values: flags.FlagValues, source: Path) -> list[Graph]:
     graphs = []
     for path in paths:
         try:
-            graphs.append(shared.read_graph(values, path))
+            reading = shared.read_graph(values, path)
+            graphs.append(reading.graph)
+            print(shared.printable(f"read {path}: {reading.describe()}"))
         except UnknownFormat as error:  # a folder may hold notes too, but no broken graph
             if not source.is_dir():
                 raise

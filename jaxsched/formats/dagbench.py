@@ -7,17 +7,17 @@ import numpy as np
 
 from jaxsched.formats.text import field
 from jaxsched.problem import limits
-from jaxsched.problem.attributes import Edge, Node
+from jaxsched.problem.attributes import Drawing
 from jaxsched.problem.errors import InputError, brief, check_integer, check_number
 from jaxsched.problem.hardware import Hardware
 
 
-def read(document: dict[str, Any]) -> tuple[list[Node], list[Edge]]:
+def read(document: dict[str, Any]) -> Drawing:
     """Returns the nodes and edges of the task graph."""
     graph = field(document, "task_graph", dict, "the file")
     tasks = enumerate(field(graph, "tasks", list, "task_graph"))
     dependencies = enumerate(field(graph, "dependencies", list, "task_graph"))
-    return (
+    return Drawing(
         [(field(task, "name", object, f"tasks[{index}]"), task) for index, task in tasks],
         [(*_ends(edge, f"dependencies[{index}]"), edge) for index, edge in dependencies],
     )

@@ -8,18 +8,15 @@ import tempfile
 from collections.abc import Iterator
 from typing import IO, Any
 
-from jaxsched.formats.text import check_nesting
-from jaxsched.problem.attributes import Edge, Node
-from jaxsched.problem.errors import InputError
+from jaxsched.formats import dot_scan
+from jaxsched.problem import unused
+from jaxsched.problem.attributes import Drawing
+from jaxsched.problem.errors import InputError, brief
 
 _OPENING = re.compile(
     r"(?:\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+(strict\s+)?(di)?graph\b[^{,;]*\{", re.I | re.S
 )
-_TOKENS = re.compile(
-    r'(?P<comment>//[^\n]*|#[^\n]*|/\*.*?\*/)|"(?:[^"\\]|\\.)*+"|<(?:[^<>]|<[^<>]*+>)*+>|\w+|\S',
-    re.S,
-)
-_CHARSET = re.compile(r'(?<=charset=)("[^"]*"|\w+)')
+_LATER_OPENING = re.compile(r"^[^\S\n]*+(strict )?digraph\b[^{,;\n]*+\s*+\{", re.I | re.M)
 
 
 def recognises(text: str) -> bool:
@@ -27,16 +24,23 @@ def recognises(text: str) -> bool:
     return bool(_OPENING.match(text))
 
 
-def read(text: str) -> tuple[list[Node], list[Edge]]:
+def without_preamble(text: str) -> str | None:
+    """Blanks the lines that a program printed before its graph, if a graph follows any."""
+    if not (opening := _LATER_OPENING.search(text)):
+        return None
+    lines, first = text.count("\n", 0, opening.start()), text.lstrip().partition("\n")[0]
+    unused.warn(f"skipped what comes before the graph on line {lines + 1}: {brief(first)}")
+    return "\n" * lines + text[opening.start() :]
+
+
+def read(text: str) -> Drawing:
     """Returns the nodes and edges, with defaults applied and clusters and chains flattened."""
     import pygraphviz
 
-    check_nesting(text)
-    graph = pygraphviz.AGraph()
+    text, graph = dot_scan.prepared(text), pygraphviz.AGraph()
     with _captured_stderr() as complaints:
         try:
-            # The text is already decoded, and the line marker restarts Graphviz's line count.
-            graph.from_string(f"# 1\n{_CHARSET.sub('utf8', text)}\n")
+            graph.from_string(f"# 1\n{text}\n")  # the marker restarts Graphviz's line count
             parsed = True
         except pygraphviz.DotError:
             parsed = False
@@ -46,26 +50,17 @@ def read(text: str) -> tuple[list[Node], list[Edge]]:
     if not parsed or complaint:
         hint = '; put such numbers in quotes, as in "1e-3"' if "delimited" in complaint else ""
         raise InputError(f"invalid DOT: {complaint[:300] or 'no graph'}{hint}")
-    _check_nothing_follows(text)
     if not graph.is_directed():
         raise InputError("this is an undirected `graph`; the order of ops needs a `digraph`")
-    return (
-        [(str(node), _attributes(node)) for node in graph.nodes()],
-        [(str(edge[0]), str(edge[1]), _attributes(edge)) for edge in graph.edges()],
-    )
-
-
-def _check_nothing_follows(text: str) -> None:
-    """Graphviz stops after the first graph, which would drop the rest in silence."""
-    depth, closed = 0, False
-    for token in _TOKENS.finditer(text):
-        if token["comment"]:
-            continue
-        if closed and token[0] != ";":
-            line = text.count("\n", 0, token.start()) + 1
-            raise InputError(f"line {line}: more follows the end of the graph")
-        depth += (token[0] == "{") - (token[0] == "}")
-        closed = closed or (token[0] == "}" and depth == 0)
+    edges = [(str(edge[0]), str(edge[1]), _attributes(edge)) for edge in graph.edges()]
+    for source, target, data in edges:
+        if data.get("dir") == "back" or "lhead" in data or "ltail" in data:
+            unused.warn(
+                f"edge {brief(source)} -> {brief(target)} is read as it is written, though `dir`, "
+                "`lhead` or `ltail` draws it backwards or to a whole cluster"
+            )
+            break
+    return Drawing([(str(node), _attributes(node)) for node in graph.nodes()], edges)
 
 
 def _attributes(item: Any) -> dict[str, str]:

@@ -2,12 +2,13 @@
 
 from xml.etree.ElementTree import Element
 
-from jaxsched.problem.attributes import Edge, Node
+from jaxsched.formats import groups
+from jaxsched.problem.attributes import Drawing, Edge, Node
 from jaxsched.problem.errors import InputError, brief
 
 
-def read(root: Element) -> tuple[list[Node], list[Edge]]:
-    """Returns the nodes and edges. A node that only groups others is not an op."""
+def read(root: Element) -> Drawing:
+    """Returns the nodes and edges. A group of nodes is no op, and its edges go to its members."""
     graphs = root.findall("graph")
     if len(graphs) != 1 or root.find(".//hyperedge") is not None:
         raise InputError("the file must hold exactly one <graph>, without hyperedges")
@@ -21,13 +22,15 @@ def read(root: Element) -> tuple[list[Node], list[Edge]]:
             if key.get("for", "all") in (element.tag, "all")
         }
         values.update((data.get("key"), data.text or "") for data in element.findall("data"))
-        return {names.get(key, str(key)): text for key, text in values.items() if text.strip()}
+        label = {"label": element.findtext("data//NodeLabel", "")}  # as yEd has it
+        named = label | {names.get(key, str(key)): text for key, text in values.items() if text}
+        return {name: text for name, text in named.items() if text.strip()}
 
-    nodes: list[Node] = [
-        (node.get("id"), attributes(node))
-        for node in root.iter("node")
-        if node.find("graph") is None
-    ]
+    nodes: list[Node] = [(node.get("id"), attributes(node)) for node in _ops(root)]
+    members = {
+        node.get("id"): [op.get("id") for op in _ops(node)]
+        for node in root.iterfind(".//node[graph]")
+    }
     edges: list[Edge] = []
     for graph in root.iter("graph"):
         default = "false" if graph.get("edgedefault") == "undirected" else "true"
@@ -38,4 +41,9 @@ def read(root: Element) -> tuple[list[Node], list[Edge]]:
                     f"the edge between {brief(source)} and {brief(target)} is undirected"
                 )
             edges.append((source, target, attributes(edge)))
-    return nodes, edges
+    members = {group: ops for group, ops in members.items() if ops}
+    return Drawing(nodes, groups.expand(edges, members) if members else edges)
+
+
+def _ops(within: Element) -> list[Element]:
+    return [node for node in within.iter("node") if node.find("graph") is None]

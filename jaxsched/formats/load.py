@@ -1,6 +1,7 @@
 """Recognises a file's format from its content, and reads it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from jaxsched.formats import (
     dagbench,
@@ -9,14 +10,15 @@ from jaxsched.formats import (
     native,
     onnx_costs,
     onnx_ops,
+    runtime_table,
     stg,
     table,
     text,
     workflows,
 )
 from jaxsched.problem import hardware
-from jaxsched.problem.attributes import Edge, Naming, Node
-from jaxsched.problem.errors import InputError, UnknownFormat, located
+from jaxsched.problem.attributes import Drawing, Naming, Sources
+from jaxsched.problem.errors import InputError, UnknownFormat, check_number, located
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
 
@@ -26,6 +28,20 @@ _UNKNOWN = (
 )
 
 
+class Reading(NamedTuple):
+    """A graph, and how it was read."""
+
+    graph: Graph
+    format: str
+    sources: Sources
+
+    def describe(self) -> str:
+        """Says so in one line, with totals that show a wrong column or unit."""
+        graph, (runtimes, sizes) = self.graph, self.sources
+        sized = f"sizes from {sizes}, total {graph.sizes.sum():.6g}" if sizes else "no sizes"
+        return f"{self.format}; runtimes from {runtimes}, total {graph.total_runtime:.6g}; {sized}"
+
+
 def load_graph(
     path: PathLike,
     *,
@@ -33,9 +49,13 @@ def load_graph(
     size_attr: str | None = None,
     clamp_negative: bool = False,
     encoding: str | None = None,
-    dims: Mapping[str, int] | None = None,
+    dims: Mapping[str, int | Sequence[int]] | None = None,
+    runtimes: Mapping[Any, float] | PathLike | None = None,
+    default_runtime: float | None = None,
 ) -> Graph:
     """Reads a graph in any supported format.
+
+    It warns of data that looks like a dependency, a runtime or a size, and that it does not use.
 
     Args:
       path: The file. Its name and extension do not matter.
@@ -43,7 +63,11 @@ def load_graph(
       size_attr: The same for the edges' sizes.
       clamp_negative: Read negative runtimes and sizes as 0 instead of refusing them.
       encoding: The text encoding, if it is neither Unicode nor Windows-1252.
-      dims: Values for an ONNX model's symbolic dimensions, which otherwise are 1.
+      dims: Values for an ONNX model's symbolic dimensions, which otherwise are 1, or whole shapes
+        for its inputs.
+      runtimes: Runtimes by an op's id, its label or the first line of that, which replace the
+        file's own. Or the path of a CSV table or a JSON object that holds them.
+      default_runtime: The runtime of ops that still have none.
 
     Returns:
       The graph.
@@ -51,13 +75,32 @@ def load_graph(
     Raises:
       InputError: With the file, the place in it and the cause.
     """
+    return read(**locals()).graph
+
+
+def read(
+    path: PathLike,
+    *,
+    encoding: str | None = None,
+    dims: onnx_ops.Dims | None = None,
+    runtimes: Mapping[Any, float] | PathLike | None = None,
+    default_runtime: float | None = None,
+    **choices: Any,
+) -> Reading:
+    """Does the work of `load_graph`."""
+    if default_runtime is not None:
+        default_runtime = check_number("default_runtime", default_runtime)
+    given = runtime_table.load(runtimes, encoding)
+    naming = Naming(**choices, runtimes=given, default_runtime=default_runtime)
     with located(path):
-        content = text.read_bytes(path, large_if=onnx_ops.recognises)
-        if onnx_ops.recognises(content):
-            return onnx_costs.estimate(onnx_ops.parse(content, dims))
-        naming = Naming(runtime_attr, size_attr, clamp_negative)
-        parts = naming.resolve(*_read_text(text.decode(content, encoding), naming))
-        return Graph(parts.ops, parts.edges, memory=parts.memory)
+        content = text.read_bytes(path)
+        if text.is_onnx(content):
+            name, drawing = "ONNX", onnx_costs.estimate(onnx_ops.parse(content, dims))
+            naming = Naming(runtimes=given)  # it has no attributes to choose among
+        else:
+            name, drawing = _read_text(text.decode(content, encoding), naming)
+        parts, sources = naming.resolve(drawing)
+        return Reading(Graph(parts.ops, parts.edges, memory=parts.memory), name, sources)
 
 
 def load_hardware(path: PathLike) -> hardware.Hardware:
@@ -79,30 +122,32 @@ def load_hardware(path: PathLike) -> hardware.Hardware:
         return hardware.from_json(document)
 
 
-def _read_text(content: str, naming: Naming) -> tuple[list[Node], list[Edge]]:
+def _read_text(content: str, naming: Naming) -> tuple[str, Drawing]:
     opening = content.lstrip()[:1]
     if not opening:
         raise InputError("the file is empty")
     if opening == "{":
-        document = text.parse_json(content)
+        document = text.parse_json(content, is_graph=True)
         if "nodes" in document:
-            return native.read(document, naming)
+            return "node-link JSON", native.read(document)
         if "workflow" in document:
-            return workflows.read_wfformat(document, naming)
+            return "WfFormat", workflows.read_wfformat(document, naming)
         if "task_graph" in document:
-            return dagbench.read(document)
+            return "DAGBench", dagbench.read(document)
         raise InputError('the JSON has no "nodes", "workflow" or "task_graph", so it is no graph')
     if opening == "<":
         root = text.parse_xml(content)
         if root.tag == "adag":
-            return workflows.read_dax(root, naming)
+            return "DAX", workflows.read_dax(root, naming)
         if root.tag == "graphml":
-            return graphml.read(root)
+            return "GraphML", graphml.read(root)
         raise InputError(f"the XML's root is <{root.tag}>, not <graphml> or <adag>")
     if dot.recognises(content):
-        return dot.read(content)
+        return "DOT", dot.read(content)
     if header := table.find_header(content):
-        return table.read(content, header, naming)
+        return "CSV", table.read(content, header, naming)
     if stg.recognises(content):
-        return stg.read(content)
+        return "STG", stg.read(content)
+    if rest := dot.without_preamble(content):
+        return "DOT", dot.read(rest)
     raise UnknownFormat(_UNKNOWN)

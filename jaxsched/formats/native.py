@@ -1,19 +1,19 @@
 """The native graph file: networkx's node-link JSON."""
 
 import json
-import warnings
 from typing import Any
 
 from jaxsched.formats.text import check_version, field
-from jaxsched.problem.attributes import SIZE_NAMES, Edge, Naming, Node, fold
-from jaxsched.problem.errors import InputError
+from jaxsched.problem import limits, unused, vocabulary
+from jaxsched.problem.attributes import Drawing, Edge, Node
+from jaxsched.problem.errors import InputError, brief
 from jaxsched.problem.files import PathLike, write_atomically
 from jaxsched.problem.graph import Graph, named_edges, op_attributes, runtimes_by_device
 
 FORMAT_VERSION = 2  # adds runtimes by device and memory. A graph with neither is still version 1.
 
 
-def read(document: dict[str, Any], naming: Naming) -> tuple[list[Node], list[Edge]]:
+def read(document: dict[str, Any]) -> Drawing:
     """Returns the nodes and edges. Older networkx calls the edges `links`."""
     check_version(document, FORMAT_VERSION, default=1)
     if not field(document, "directed", bool, "the graph", True):
@@ -21,22 +21,27 @@ def read(document: dict[str, Any], naming: Naming) -> tuple[list[Node], list[Edg
     keys = [key for key in ("edges", "links") if key in document]
     if not keys:
         raise InputError('the graph has no "edges"; write "edges": [] if there are none')
+    records = {key: field(document, key, list, "the graph") for key in ("nodes", *keys)}
+    limits.check_graph_size(len(records["nodes"]), sum(len(records[key]) for key in keys))
+    for key, value in document.items():
+        if value and vocabulary.LIKE_DEPENDENCY.search(vocabulary.words(key)):
+            unused.warn(f'{brief(key)} is not read; only "edges" order the ops')
     nodes: list[Node] = [
         (field(node, "id", object, f"nodes[{index}]"), _without(node, "id"))
-        for index, node in enumerate(field(document, "nodes", list, "the graph"))
+        for index, node in enumerate(records["nodes"])
     ]
     edges: list[Edge] = [
         (
-            field(edge, "source", str | int, f"{key}[{index}]"),
-            field(edge, "target", str | int, f"{key}[{index}]"),
+            field(edge, "source", str | int | list, f"{key}[{index}]"),
+            field(edge, "target", str | int | list, f"{key}[{index}]"),
             _without(edge, "source", "target"),
         )
         for key in keys
-        for index, edge in enumerate(field(document, key, list, "the graph"))
+        for index, edge in enumerate(records[key])
     ]
-    if not naming.size_attr and any("runtime" in data for _, data in nodes):
-        edges = _sizes_only(edges)
-    return nodes, edges
+    # In a file that is native throughout, `size` defaults to 0.
+    is_native = any("runtime" in data for _, data in nodes)
+    return Drawing(nodes, edges, size_names=["size"] if is_native else vocabulary.SIZE_NAMES)
 
 
 def save_graph(graph: Graph, path: PathLike) -> None:
@@ -60,17 +65,6 @@ def save_graph(graph: Graph, path: PathLike) -> None:
         f'{{"format_version": {version}, "directed": true, "multigraph": false,\n'
         f'"nodes": [\n{node_lines}\n],\n"edges": [\n{edge_lines}\n]}}\n',
     )
-
-
-def _sizes_only(edges: list[Edge]) -> list[Edge]:
-    """In a file that is native throughout, `size` defaults to 0 and other keys are ignored."""
-    names = {fold(name) for *_, data in edges for name in data}
-    if "size" not in names and (others := sorted(names.intersection(SIZE_NAMES))):
-        warnings.warn(
-            f'the edges have no "size", so sizes are 0; --size_attr={others[0]} reads that instead',
-            stacklevel=2,
-        )
-    return [(a, b, {k: v for k, v in data.items() if fold(k) == "size"}) for a, b, data in edges]
 
 
 def _without(record: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -3,12 +3,19 @@
 import collections
 import graphlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxsched.problem import limits
 from jaxsched.problem.errors import InputError, brief, check_integer, require
 from jaxsched.problem.graph import Graph
 
+Dims = Mapping[str, int | Sequence[int]]  # a symbolic dimension's length, or an input's shape
+
+_LONGEST_AXIS = 2**31
+_MOST_NODES = 8 * limits.MAX_OPS  # once functions are inlined; many are constants, and no ops
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
 
 
@@ -29,12 +36,7 @@ class Network(NamedTuple):
     constants: list[Op]  # nodes that depend on no input, and that a runtime computes only once
 
 
-def recognises(content: bytes) -> bool:
-    """Whether the content starts with a model's first field, its IR version."""
-    return content[:1] == b"\x08"
-
-
-def parse(content: bytes, dims: Mapping[str, int] | None = None) -> Network:
+def parse(content: bytes, dims: Dims | None = None, inline: bool = True) -> Network:
     """Reads a model without its external weights. `dims` sets symbolic dimensions, else 1."""
     onnx = require("onnx", "onnx")
     try:
@@ -42,6 +44,8 @@ def parse(content: bytes, dims: Mapping[str, int] | None = None) -> Network:
     except Exception as error:  # protobuf's own DecodeError
         raise InputError(f"the file is no valid ONNX model: {error}") from None
     _fix_dimensions(model.graph, dims or {})
+    if inline and model.functions:
+        model = _inlined(model)
     nodes = _sorted(_identify(list(model.graph.node)))
     constant = weight_names(model.graph)
     known = constant | {value.name for value in model.graph.input}
@@ -55,15 +59,28 @@ def parse(content: bytes, dims: Mapping[str, int] | None = None) -> Network:
             network.constants.append(op)
         else:
             network.ops.append(op)
+    limits.check_graph_size(ops=len(network.ops))
     del model.graph.node[:]
     model.graph.node.extend(op.node for op in nodes)
+    # Those are copies, and the ops must see any later change to the model.
+    copies = {op.id: node for op, node in zip(nodes, model.graph.node, strict=True)}
+    for ops in (network.ops, network.constants):
+        ops[:] = [op._replace(node=copies[op.id]) for op in ops]
     return network
 
 
 def to_graph(
     network: Network, seconds: Callable[[Op], float], size: Callable[[str], float]
 ) -> Graph:
-    """Returns the graph whose edges carry each shared tensor once.
+    """Returns the graph with these costs."""
+    edges, memory = links(network, size)
+    return Graph([(op.id, seconds(op)) for op in network.ops], edges, memory=memory)
+
+
+def links(
+    network: Network, size: Callable[[str], float]
+) -> tuple[list[tuple[str, str, float]], dict[str, float]]:
+    """Returns the edges, which carry each shared tensor once, and the ops' memory.
 
     A weight, or any other constant, is the memory of the first op that reads it.
     """
@@ -78,8 +95,7 @@ def to_graph(
             elif name in unheld:
                 unheld.remove(name)
                 memory[op.id] += size(name)
-    runtimes = [(op.id, seconds(op)) for op in network.ops]
-    return Graph(runtimes, [(*edge, total) for edge, total in sizes.items()], memory=memory)
+    return [(*edge, total) for edge, total in sizes.items()], memory
 
 
 def weight_names(graph: Any) -> set[str]:
@@ -94,14 +110,46 @@ def subgraphs(node: Any) -> Iterator[Any]:
         yield from [attribute.g] if attribute.HasField("g") else attribute.graphs
 
 
-def _reads(node: Any) -> list[str]:
+def settings(node: Any) -> dict[str, Any]:
+    """Returns a node's attributes that are numbers, lists of them or text."""
+    found: dict[str, Any] = {}
+    for attribute in node.attribute:
+        text = attribute.s.decode(errors="replace")
+        found[attribute.name] = list(attribute.ints) or text or attribute.i
+    return found
+
+
+def reads(node: Any) -> list[str]:
+    """Returns the tensors that a node or its bodies read."""
     names = list(node.input)
     for body in subgraphs(node):
         local = weight_names(body) | {value.name for value in body.input}
         local.update(name for inner in body.node for name in inner.output)
-        used = [name for inner in body.node for name in _reads(inner)]
+        used = [name for inner in body.node for name in reads(inner)]
         names += [name for name in (*used, *(out.name for out in body.output)) if name not in local]
     return [name for name in dict.fromkeys(names) if name]  # "" is an omitted optional input
+
+
+def _inlined(model: Any) -> Any:
+    """Replaces each call of a local function by its body, unless that would pass the limit."""
+    functions = {(function.domain, function.name): function for function in model.functions}
+    counts: dict[tuple[str, str], int] = {}
+
+    def count(nodes: Any, depth: int) -> int:
+        limits.check_depth(depth)
+        total = 0
+        for node in nodes:
+            if (name := (node.domain, node.op_type)) in functions and name not in counts:
+                counts[name] = count(functions[name].node, depth + 1)
+            total += counts.get(name, 1) + sum(count(b.node, depth + 1) for b in subgraphs(node))
+        return total
+
+    if (total := count(model.graph.node, 0)) > _MOST_NODES:
+        limits.check_graph_size(ops=total)
+    try:
+        return require("onnx.inliner", "onnx").inline_local_functions(model, convert_version=True)
+    except Exception:  # the calls then stay, and are counted as ops of unknown cost
+        return model
 
 
 def _identify(nodes: list[Any]) -> list[Op]:
@@ -115,7 +163,7 @@ def _identify(nodes: list[Any]) -> list[Op]:
                 op += "_"
             counts[op] += 1
             node.name = op  # ONNX Runtime refuses repeated names
-        ops.append(Op(op, node, _reads(node), [name for name in node.output if name]))
+        ops.append(Op(op, node, reads(node), [name for name in node.output if name]))
     return ops
 
 
@@ -139,25 +187,53 @@ def _sorted(ops: list[Op]) -> list[Op]:
         raise InputError(f"the graph has a cycle: {cycle}") from None
 
 
-def _fix_dimensions(graph: Any, dims: Mapping[str, int]) -> None:
+def _fix_dimensions(graph: Any, dims: Dims) -> None:
     def dimensions(values: Any) -> list[Any]:
         return [dim for value in values for dim in value.type.tensor_type.shape.dim]
 
+    weights = weight_names(graph)
+    inputs = {value.name: value for value in graph.input if value.name not in weights}
     free = [dim for dim in dimensions(graph.input) if dim.dim_value <= 0]
     names = {dim.dim_param or "?" for dim in free}
-    if unknown := set(dims) - names:
-        raise InputError(
-            f"the model has no symbolic dimension {brief(min(unknown))}; "
-            f"it has: {', '.join(sorted(names)) or 'none'}"
-        )
-    if unset := sorted(names - set(dims)):
+    lengths, is_set = {}, set()
+    for name, value in dims.items():
+        if name in inputs and (np.ndim(value) or name not in names):
+            lengths |= _set_shape(inputs[name], np.ravel(np.array(value, object)).tolist())
+            is_set.add(name)
+        elif name not in names:
+            raise InputError(
+                f"the model has no symbolic dimension {brief(name)}; it has: "
+                f"{', '.join(sorted(names)) or 'none'}, and the inputs {', '.join(inputs)}"
+            )
+    for name in dims.keys() - is_set:
+        lengths[name] = check_integer(f"the dimension {name}", dims[name], 0, _LONGEST_AXIS)
+    free = [
+        d for d in dimensions(v for v in graph.input if v.name not in is_set) if d.dim_value <= 0
+    ]
+    if unset := sorted({dim.dim_param or "?" for dim in free} - lengths.keys()):
         warnings.warn(
-            f"took the symbolic dimensions {', '.join(unset)} as 1; --dims={unset[0]}=N sets one",
+            f"took the symbolic dimensions {', '.join(unset)} as 1; --dims={unset[0]}=8 sets one, "
+            f"and --dims={next(iter(inputs), 'x')}=8x128 the shape of an input",
             stacklevel=2,
         )
-    stated = [
-        dim for dim in dimensions([*graph.value_info, *graph.output]) if dim.dim_param in names
-    ]
+    stated = [d for d in dimensions([*graph.value_info, *graph.output]) if d.dim_param in names]
     for dim in (*free, *stated):
-        name = dim.dim_param or "?"
-        dim.dim_value = check_integer(f"the dimension {name}", dims.get(name, 1), 1, 2**31)
+        dim.dim_value = lengths.get(dim.dim_param or "?", 1)
+
+
+def _set_shape(value: Any, shape: list[Any]) -> dict[str, int]:
+    """Fixes an input's shape. Returns what that makes of its symbolic dimensions."""
+    kind, place = value.type.tensor_type, f"the input {brief(value.name)}"
+    shape = [check_integer(f"each dimension of {place}", n, 0, _LONGEST_AXIS) for n in shape]
+    if not kind.HasField("shape"):
+        for _ in shape:
+            kind.shape.dim.add()
+    stated = [
+        dim.dim_value if dim.dim_value > 0 else dim.dim_param or "?" for dim in kind.shape.dim
+    ]
+    pairs = list(zip(stated, shape, strict=False))
+    if len(stated) != len(shape) or any(isinstance(a, int) and a != b for a, b in pairs):
+        raise InputError(f"{place} has the shape {stated}, which {shape} does not fit")
+    for dim, length in zip(kind.shape.dim, shape, strict=True):
+        dim.dim_value = length
+    return {name: length for name, length in pairs if isinstance(name, str) and name != "?"}

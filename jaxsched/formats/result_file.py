@@ -1,6 +1,7 @@
 """The result file."""
 
 import json
+import math
 from typing import Any
 
 from jaxsched.formats import text
@@ -8,7 +9,7 @@ from jaxsched.problem import constraints, hardware, limits
 from jaxsched.problem.errors import InputError, check_integer, check_number, located
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
-from jaxsched.problem.result import FORMAT_VERSION, Measurement, Result
+from jaxsched.problem.result import FORMAT_VERSION, Estimate, Interval, Measurement, Result
 from jaxsched.problem.schedule import Schedule, check_fits
 
 
@@ -59,6 +60,7 @@ def load_result(path: PathLike, graph: Graph) -> Result:
             lower_bound=check_number("lower_bound", document.get("lower_bound")),
             measurements=measurements,
             fitted_hardware=fitted and hardware.from_json(fitted),
+            estimate=_read_estimate(document, candidates),
         )
 
 
@@ -67,3 +69,19 @@ def read_measurement(record: Any, graph: Graph, machine: hardware.Machine) -> Me
     devices, measured = text.field(record, "devices", list, "the entry"), record.get("measured")
     check_fits(graph, machine, devices)
     return Measurement(devices, None if measured is None else check_number("measured", measured))
+
+
+def _read_estimate(document: dict[str, Any], candidates: list[Schedule]) -> Estimate | None:
+    if (record := text.field(document, "estimate", dict, "the file", None)) is None:
+        return None
+    best = check_integer("best", document.get("best"), 0, len(candidates) - 1)
+    gain = None if record.get("gain") is None else _read_interval(record, "gain")
+    return Estimate(candidates[best].devices, _read_interval(record, "makespan"), gain)
+
+
+def _read_interval(estimate: dict[str, Any], name: str) -> Interval:
+    record, place = text.field(estimate, name, dict, "the estimate"), f"the estimate's {name}"
+    interval = Interval(*(text.field(record, end, int | float, place) for end in Interval._fields))
+    if not -math.inf < interval.low <= interval.value <= interval.high < math.inf:
+        raise InputError(f"{place} must have a finite low, value and high, in that order")
+    return interval

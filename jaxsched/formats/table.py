@@ -1,91 +1,85 @@
 """A task table in CSV: id, runtime and predecessors, as spreadsheets save it."""
 
 import csv
-import io
 import itertools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from jaxsched.formats.table_columns import Header, find_column, heading, read_numbers
-from jaxsched.formats.table_costs import (
-    device_of,
-    find_runtime_columns,
-    last_is_sum,
-    read_memory,
-    read_runtimes,
-)
-from jaxsched.problem.attributes import RUNTIME_NAMES, Edge, Naming, Node, fold
+from jaxsched.formats import groups, table_costs, table_links
+from jaxsched.formats.table_columns import Header, Rows, find_column, read_amounts
+from jaxsched.problem import limits, units, unused, vocabulary
+from jaxsched.problem.attributes import Drawing, Edge, Naming, Node, Sources, source
 from jaxsched.problem.errors import InputError, brief
+from jaxsched.problem.vocabulary import fold, key, words
 
-_ID_NAMES = ("id", "taskid", "opid", "task", "op", "node", "job", "name", "taskname")
-_PREDECESSOR_NAMES = (
-    *("predecessors", "predecessor", "preds", "parents"),
-    *("dependencies", "deps", "dependson"),
+ID_NAMES = (
+    *("id", "taskid", "opid", "task", "op", "node", "job", "name", "taskname", "activityid"),
+    *("jobid", "nodeid", "stepid", "activity", "activityname", "jobname", "step", "stage"),
+    *("operation", "uniqueid", "key", "code", "no", "no.", "nr", "#"),
 )
 _TOTAL_NAMES = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale")
 _HEADER_WITHIN = 50  # rows, to leave room for a title
+_MOST_COLUMNS, _LONGEST_HEADING = 1000, 200  # past these, a row is no header
+_LINE = re.compile(r".*\n|.+")
 
 
-def find_header(text: str) -> Header | None:
+def find_header(text: str, id_names: Sequence[str] = ID_NAMES) -> Header | None:
     """Returns the row near the top that names the most known columns: the id and more."""
-    known = {*_ID_NAMES, *RUNTIME_NAMES, *_PREDECESSOR_NAMES}
+    known = {*id_names, *table_costs.RUNTIME_HEADINGS, "size"}
     best, most = None, 1
     for delimiter in ",;\t|":
         try:
             for row, cells in enumerate(itertools.islice(_rows(text, delimiter), _HEADER_WITHIN)):
-                names = {heading(cell) for cell in cells}
-                count = len(names & known) + (len(list(filter(None, map(device_of, cells)))) > 1)
-                if names & set(_ID_NAMES) and count > most:
+                short = [cell for cell in cells[:_MOST_COLUMNS] if len(cell) < _LONGEST_HEADING]
+                names = {key(cell) for cell in short}
+                count = len(names & known) + any(map(table_links.holds_links, short))
+                count += len(list(filter(None, map(table_costs.device_of, short)))) > 1
+                if names & set(id_names) and count > most:
                     best, most = Header(delimiter, row, cells), count
         except csv.Error:
             continue
     return best
 
 
-def read(text: str, header: Header, naming: Naming) -> tuple[list[Node], list[Edge]]:
-    """Returns the nodes and edges. A `size` column is what an op sends to each successor."""
-    id_column = find_column(header, _ID_NAMES)
-    runtime_columns = find_runtime_columns(header, naming.runtime_attr)
-    predecessor_column = find_column(header, _PREDECESSOR_NAMES)
-    rows = _body(text, header)
-    if not rows:
-        return [], []
-    ids = [cells[id_column] for cells in rows.values()]
-    for line, op in zip(rows, ids, strict=True):
-        if not op:
-            raise InputError(f"line {line}: the row has no id")
-    runtimes = read_runtimes(rows, runtime_columns, header)
-    is_total = fold(ids[-1]) in _TOTAL_NAMES and last_is_sum(runtimes)
-    if is_total and len(ids) > 1 and not rows[max(rows)][predecessor_column]:
-        raise InputError(
-            f"line {max(rows)}: {brief(ids[-1])} is the sum of the rows above; remove it"
+def read(text: str, header: Header, naming: Naming) -> Drawing:
+    """Returns the nodes and edges. A column of sizes is what an op sends to each successor."""
+    id_column, rows = find_column(header, ID_NAMES), body(text, header)
+    ids = {line: cells[id_column] for line, cells in rows.items()}
+    for line in (line for line, op in ids.items() if not op):
+        raise InputError(f"line {line}: the row has no id")
+    columns = _runtime_columns(header, naming)
+    links = table_links.read_links(rows, header, ids)
+    arcs = list(dict.fromkeys(itertools.chain(*links.values())))
+    summaries = table_links.find_summaries(rows, header, ids)
+    tasks = {line: row for line, row in rows.items() if ids[line] not in summaries}
+    if summaries:
+        unused.warn(
+            f"{len(summaries)} summary rows, such as {brief(next(iter(summaries)))}, are no ops; "
+            "their links were passed to their tasks"
         )
-    sent: dict[str, dict[str, float]] = {}
-    if naming.size_attr or "size" in map(heading, header.cells):
-        size_name = naming.size_attr or "size"
-        sizes = read_numbers(rows, find_column(header, [size_name]), header, blank="0")
-        sent = {op: {size_name: size} for op, size in zip(ids, sizes, strict=True)}
-    known, name = set(ids), naming.runtime_attr or "runtime"
-    costs = zip(ids, runtimes, read_memory(rows, header, runtime_columns.values()), strict=True)
-    return (
-        [(op, {"memory": memory, name: runtime}) for op, runtime, memory in costs],
-        [
-            (predecessor, cells[id_column], sent.get(predecessor, {}))
-            for line, cells in rows.items()
-            for predecessor in _split(cells[predecessor_column], known, line)
-        ],
-    )
+    nodes, time_unit = _nodes(tasks, header, ids, columns, naming)
+    _check_totals(nodes, arcs, list(tasks), naming.runtime_attr or "runtime")
+    size_column, sent, size_unit = _size_column(header, tasks, naming), {}, None
+    if size_column is not None:
+        sizes, size_unit = read_amounts(tasks, size_column, header, units.SIZES, blank="0")
+        name = naming.size_attr or "size"
+        sent = {op: {name: size} for (op, _), size in zip(nodes, sizes, strict=True)}
+    between = groups.expand([(a, b, {}) for a, b in arcs], summaries)
+    edges: list[Edge] = [(a, b, sent.get(a, {})) for a, b, _ in between]
+    _warn_of_unused(tasks, header, naming, columns.values(), size_column)
+    _warn_of_unread_links(rows, header, ids, {id_column, *links, *columns.values()})
+    sized = [] if size_column is None else [header.cells[size_column]]
+    timed = source((header.cells[column] for column in columns.values()), time_unit)
+    return Drawing(nodes, edges, Sources(timed or "", source(sized, size_unit)))
 
 
-def _rows(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-
-
-def _body(text: str, header: Header) -> dict[int, list[str]]:
-    """Returns the rows that are not blank, by line number, each as wide as the header."""
+def body(text: str, header: Header) -> Rows:
+    """Returns the rows that are not blank, each as wide as the header."""
     reader, rows = _rows(text, header.delimiter), {}
     width = max(index + 1 for index, cell in enumerate(header.cells) if cell.strip())
+    # One cell may list thousands of predecessors. The limit is the whole process's.
+    usual, raw = csv.field_size_limit(limits.MAX_TEXT_BYTES), []
     try:
         for raw in itertools.islice(reader, header.row + 1, None):
             cells = [cell.strip() for cell in raw]
@@ -95,25 +89,108 @@ def _body(text: str, header: Header) -> dict[int, list[str]]:
                     f"put quotes around a cell that holds {header.delimiter!r}"
                 )
             if any(cells):
-                rows[reader.line_num] = cells + [""] * (width - len(cells))
+                rows[reader.line_num] = cells + [""] * (len(header.cells) - len(cells))
+                limits.check_graph_size(ops=len(rows))
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: invalid CSV: {error}") from None
+    finally:
+        csv.field_size_limit(usual)
     if text.count('"') % 2 and any("\n" in cell for cell in raw):
         raise InputError(f"line {max(rows)}: a quote that opens above is never closed")
     return rows
 
 
-def _split(cell: str, known: Collection[str], line: int) -> list[str]:
-    """Splits a list of ids. Ids may themselves hold spaces or separators."""
-    if cell in known:
-        return [cell]
-    if cell in ("", "-"):
-        return []
-    for separator in (";", r"\|", ",", r"[;|,\n]", r"[;|,\s]"):
-        parts = [part.strip() for part in re.split(separator, cell) if part.strip()]
-        if all(part in known for part in parts):
-            return parts
-    unknown = next(part for part in parts if part not in known)
-    raise InputError(
-        f"line {line}: unknown op {brief(unknown)} among the predecessors {brief(cell)}"
-    )
+def _rows(text: str, delimiter: str) -> Any:
+    lines = (match[0] for match in _LINE.finditer(text))
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _runtime_columns(header: Header, naming: Naming) -> dict[str | None, int]:
+    try:
+        return table_costs.find_runtime_columns(header, naming.runtime_attr)
+    except InputError as error:
+        if naming.supplies_runtimes and not naming.runtime_attr:
+            return {}
+        raise InputError(f"{error}; --runtime_attr names the one to use") from None
+
+
+def _nodes(
+    rows: Rows, header: Header, ids: dict[int, str], columns: dict[str | None, int], naming: Naming
+) -> tuple[list[Node], str | None]:
+    """Returns the nodes, and the unit of their runtimes if the cells name any."""
+    timed = {
+        line: row
+        for line, row in rows.items()
+        if not naming.supplies_runtimes or any(row[column] for column in columns.values())
+    }
+    times, unit = table_costs.read_runtimes(timed, columns, header)
+    runtimes, name = dict(zip(timed, times, strict=True)), naming.runtime_attr or "runtime"
+    labels = [
+        i for i, cell in enumerate(header.cells) if key(cell) in ("label", "name", "taskname")
+    ]
+    nodes: list[Node] = []
+    for line, memory in zip(
+        rows, table_costs.read_memory(rows, header, columns.values()), strict=True
+    ):
+        label = {"label": rows[line][labels[0]]} if labels else {}
+        nodes.append((ids[line], {**label, "memory": memory, name: runtimes.get(line)}))
+    return nodes, unit
+
+
+def _check_totals(
+    nodes: list[Node], arcs: list[tuple[str, str]], lines: list[int], runtime: str
+) -> None:
+    """Refuses a row that has the name of a total, no links, and the sum of the rows above."""
+    linked, times = set(itertools.chain(*arcs)), []
+    for line, (op, data) in zip(lines, nodes, strict=True):
+        times.append(data[runtime] or 0.0)
+        is_named = fold(op).rstrip(":") in _TOTAL_NAMES or words(op).startswith(
+            ("total ", "subtotal")
+        )
+        if is_named and op not in linked and len(times) > 1:
+            if table_costs.last_is_sum(times):
+                raise InputError(
+                    f"line {line}: {brief(op)} is the sum of the rows above; remove it"
+                )
+            unused.warn(f"line {line}: {brief(op)} is read as an op; remove it if it is a total")
+
+
+def _size_column(header: Header, rows: Rows, naming: Naming) -> int | None:
+    if naming.size_attr:
+        return find_column(header, [naming.size_attr])
+    for name in vocabulary.OUTPUT_NAMES:
+        if name in map(key, header.cells):
+            column = find_column(header, [name])
+            if name == "size" or all(
+                row[column][:1].isdigit() or not row[column] for row in rows.values()
+            ):
+                return column
+    return None
+
+
+def _warn_of_unused(
+    rows: Rows, header: Header, naming: Naming, runtimes: Collection[int], size: int | None
+) -> None:
+    records = [dict(zip(header.cells, row, strict=False)) for row in rows.values()]
+    chosen = [header.cells[column] for column in runtimes]
+    if not naming.runtime_attr:
+        unused.rival_runtimes(records, chosen)
+        for name in filter(vocabulary.LIKE_MONEY.search, chosen):
+            unused.warn(f"took {brief(name)} as the runtime, though it looks like money")
+    if not naming.size_attr:
+        unused.sizes_on_ops(records, chosen, None if size is None else header.cells[size])
+
+
+def _warn_of_unread_links(
+    rows: Rows, header: Header, ids: dict[int, str], used: Collection[int]
+) -> None:
+    for column, cell in enumerate(header.cells):
+        if column in used or table_links.holds_links(cell):
+            continue
+        is_named = vocabulary.LIKE_DEPENDENCY.search(words(cell)) or "lag" in words(cell).split()
+        is_filled = any(row[column].strip("0") for row in rows.values())
+        if (is_named and is_filled) or table_links.names_other_ops(rows, column, ids):
+            unused.warn(
+                f"column {column + 1}, {brief(cell)}, looks like dependencies or their lags, and "
+                "is not read; columns named predecessors or successors are"
+            )

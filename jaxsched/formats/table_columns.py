@@ -4,8 +4,12 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from jaxsched.problem.attributes import fold, to_number
+from jaxsched.problem import units
+from jaxsched.problem.attributes import to_number
 from jaxsched.problem.errors import InputError, brief
+from jaxsched.problem.vocabulary import fold, key
+
+Rows = dict[int, list[str]]  # by line number
 
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _SPACED_DIGITS = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
@@ -19,24 +23,38 @@ class Header(NamedTuple):
     cells: list[str]
 
 
-def heading(cell: str) -> str:
-    """Drops a unit, as in `Runtime (ms)`."""
-    return fold(re.split(r"[(\[]", cell)[0])
+class Amounts(NamedTuple):
+    """A column's numbers, and their unit if the cells name any."""
+
+    values: list[float]
+    unit: str | None = None
 
 
 def find_column(header: Header, names: Sequence[str]) -> int:
-    """Returns the column with the first of `names` that any has."""
-    headings = [heading(cell) for cell in header.cells]
-    for name in map(heading, names):
-        if headings.count(name) > 1:
-            raise InputError(f"the header has two columns named {name}")
-        if name in headings:
-            return headings.index(name)
-    raise InputError(f"the header {brief(header.cells)} has no column named {' or '.join(names)}")
+    """Returns the column with the first of `names` that any has, with its unit or without."""
+    for name in names:
+        exact = [index for index, cell in enumerate(header.cells) if fold(cell) == fold(name)]
+        found = exact or [i for i, cell in enumerate(header.cells) if key(cell) == key(name)]
+        if len(found) > 1:
+            raise InputError(f"the header has two columns named {key(name)}")
+        if found:
+            return found[0]
+    shown = " or ".join(names[:5])
+    raise InputError(f"the header {brief(header.cells)} has no column named {shown}")
+
+
+def read_amounts(
+    rows: Rows, column: int, header: Header, known: dict[str, units.Unit], blank: str = ""
+) -> Amounts:
+    """Reads a column of plain numbers, or of amounts in the `known` units."""
+    lines, name = list(rows), header.cells[column].strip()
+    cells = [row[column] or blank for row in rows.values()]
+    values, unit = units.convert(cells, known, lambda index: f"line {lines[index]}: {name}")
+    return Amounts(values if unit else read_numbers(rows, column, header, blank), unit)
 
 
 def read_numbers(
-    rows: dict[int, list[str]],
+    rows: Rows,
     column: int,
     header: Header,
     blank: str = "",

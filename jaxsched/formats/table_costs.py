@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
-from jaxsched.formats.table_columns import Header, find_column, heading, read_numbers
-from jaxsched.problem.attributes import RUNTIME_NAMES, fold
+from jaxsched.formats.table_columns import Header, Rows, find_column, read_amounts, read_numbers
+from jaxsched.problem import units
 from jaxsched.problem.errors import InputError, brief
+from jaxsched.problem.vocabulary import LIKE_MONEY, LONG_TIME_NAMES, TIME_NAMES, fold, key
 
+# In order of preference: in a table, a cost beside a time is money.
+RUNTIME_HEADINGS = (*TIME_NAMES, *LONG_TIME_NAMES, "cost", "weight", "days", "hours", "seconds")
+_RUNTIME_WORDS = (*TIME_NAMES, "cost", "weight")
 _USUAL_KINDS = ("cpu", "gpu", "tpu", "npu")  # which may head a column of runtimes on their own
-_UNITS = ("ns", "us", "\N{MICRO SIGN}s", "ms", "s", "sec", "seconds", "min", "h", "hours", "days")
 _NOT_DEVICES = (  # as in `Start time`
     *("start", "begin", "end", "finish", "submit", "release", "due", "wait", "setup", "transfer"),
     *("max", "mean", "avg", "total", "wall", "user", "run", "actual", "planned", "estimated"),
@@ -22,28 +25,36 @@ _CANNOT_RUN = ("", "n/a", "na", "nan", "inf", "x")  # folded, so a dash is among
 def device_of(cell: str) -> str | None:
     """Returns the device or kind in a heading such as `runtime_gpu`, `CPU time (ms)` or `gpu`."""
     words = [word for word in re.split(r"[\s_:()\[\]@]+", cell.casefold()) if word]
-    words = [word for word in words if word not in (*_UNITS, "on", "device")]
-    others = [word for word in words if word not in RUNTIME_NAMES[:-1]]
-    if len(others) != 1 or others[0] in _NOT_DEVICES:
+    words = [word for word in words if word not in (*units.TIMES, "on", "device")]
+    others = [word for word in words if word not in _RUNTIME_WORDS]
+    if len(others) != 1 or others[0] in _NOT_DEVICES or LIKE_MONEY.search(cell):
         return None
     return others[0] if len(words) > 1 or others[0] in _USUAL_KINDS or others[0].isdigit() else None
 
 
+def _is_shared(cell: str) -> bool:
+    return key(cell) in LONG_TIME_NAMES
+
+
 def find_runtime_columns(header: Header, chosen: str | None) -> dict[str | None, int]:
     """Returns the column of each device or kind, and under None the one for all devices."""
-    headings = [heading(cell) for cell in header.cells]
-    if chosen and "," in chosen and heading(chosen) not in headings:
+    headings = [key(cell) for cell in header.cells]
+    if chosen and "," in chosen and key(chosen) not in headings:
         return {device_of(n) or n.strip(): find_column(header, [n]) for n in chosen.split(",")}
     columns: dict[str | None, int] = {}
     for index, cell in enumerate([] if chosen else header.cells):
-        if (device := device_of(cell)) and columns.setdefault(device, index) != index:
+        if (
+            (device := device_of(cell))
+            and not _is_shared(cell)
+            and columns.setdefault(device, index) != index
+        ):
             columns = {}  # so they are no devices after all
             break
-    plain = [name for name in RUNTIME_NAMES[:-1] if name in headings]
+    plain = [name for name in RUNTIME_HEADINGS if name in headings]
     if plain and headings.count(plain[0]) > 1 and headings.index(plain[0]) in columns.values():
         return columns  # `runtime (gpu)` and `runtime (cpu)`
     if plain or len(columns) < 2:
-        shared = find_column(header, [chosen] if chosen else RUNTIME_NAMES[:-1])
+        shared = find_column(header, [chosen] if chosen else RUNTIME_HEADINGS)
         return {device: index for device, index in columns.items() if index != shared} | {
             None: shared
         }
@@ -51,14 +62,19 @@ def find_runtime_columns(header: Header, chosen: str | None) -> dict[str | None,
 
 
 def read_runtimes(
-    rows: dict[int, list[str]], columns: dict[str | None, int], header: Header
-) -> list[Any]:
-    """A row with no runtime for all devices has one on each device whose cell is filled."""
+    rows: Rows, columns: dict[str | None, int], header: Header
+) -> tuple[list[Any], str | None]:
+    """Returns the runtimes, and their unit if the cells name any.
+
+    A row with no runtime for all devices has one on each device whose cell is filled.
+    """
     found: dict[int, Any] = {}
+    unit = None
     if None in columns:
         is_alone = len(columns) == 1
         filled = {line: row for line, row in rows.items() if row[columns[None]] or is_alone}
-        found = dict(zip(filled, read_numbers(filled, columns[None], header), strict=True))
+        times, unit = read_amounts(filled, columns[None], header, units.TIMES if is_alone else {})
+        found = dict(zip(filled, times, strict=True))
     rest = {line: row for line, row in rows.items() if line not in found}
     for device, column in columns.items():
         if device is not None and any(rows[line][column] for line in rows.keys() - rest.keys()):
@@ -74,7 +90,7 @@ def read_runtimes(
             found.setdefault(line, {})[device] = time
     for line in rows.keys() - found.keys():
         raise InputError(f"line {line}: the row has no runtime on any device")
-    return [found[line] for line in rows]
+    return [found[line] for line in rows], unit
 
 
 def last_is_sum(runtimes: list[Any]) -> bool:
@@ -86,9 +102,9 @@ def last_is_sum(runtimes: list[Any]) -> bool:
     )
 
 
-def read_memory(rows: dict[int, list[str]], header: Header, runtimes: Collection[int]) -> list[Any]:
+def read_memory(rows: Rows, header: Header, runtimes: Collection[int]) -> list[Any]:
     """What is no number stays text, which matters only once a limit is set."""
-    headings = [heading(cell) for cell in header.cells]
+    headings = [key(cell) for cell in header.cells]
     if "memory" not in headings:
         return [None] * len(rows)
     column = headings.index("memory")

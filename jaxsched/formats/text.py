@@ -1,12 +1,12 @@
 """The one place where files become text, JSON or XML."""
 
 import codecs
+import collections
 import io
 import json
 import os
 import re
 import warnings
-from collections.abc import Callable
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
@@ -24,15 +24,23 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf-?(?:16|32))([\w.-]+)""", re.I)
-_QUOTED = re.compile(r'"(?:[^"\\]++|\\.)*+(?:"|\\?\Z)', re.DOTALL)
+_OP_KEYS = frozenset(("runtime", "duration", "cost", "weight", "time", "runtimeInSeconds"))
+_OP_TAGS, _EDGE_TAGS = ("job", "dag", "dax"), ("edge", "parent")
+_OWN = b'{"format_version": '  # how every JSON file that jaxsched writes starts
 
 
-def read_bytes(path: PathLike, large_if: Callable[[bytes], bool] = lambda _: False) -> bytes:
-    """Reads a file within the size limit for text, or for ONNX if its start passes `large_if`."""
+def is_onnx(content: bytes) -> bool:
+    """Whether the content starts with a model's first field, its IR version."""
+    return content[:1] == b"\x08"
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """Reads a file within the size limit for its kind. What jaxsched wrote itself has none."""
     try:
         with open(path, "rb") as file:
-            limit = limits.MAX_ONNX_BYTES if large_if(file.peek(1)) else limits.MAX_TEXT_BYTES
-            stated = os.fstat(file.fileno()).st_size  # 0 for a pipe
+            head, stated = file.peek(len(_OWN)), os.fstat(file.fileno()).st_size  # 0 for a pipe
+            limit = limits.MAX_ONNX_BYTES if is_onnx(head) else limits.MAX_TEXT_BYTES
+            limit = max(limit, stated * head.startswith(_OWN))
             content = b"" if stated > limit else file.read((stated or limit) + 1)
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
@@ -73,11 +81,27 @@ def read_json(path: PathLike) -> Any:
     return parse_json(decode(read_bytes(path)))
 
 
-def parse_json(text: str, *, one_line: bool = False) -> Any:
-    """Parses JSON, and refuses a repeated key, since one of its values would be lost."""
-    check_nesting(text)
+def parse_json(text: str, *, one_line: bool = False, is_graph: bool = False) -> Any:
+    """Parses JSON, and refuses a repeated key, since one of its values would be lost.
+
+    If it `is_graph`, it stops as soon as it has met too many ops or edges.
+    """
+    _check_nesting(text)
+    counts = collections.Counter[str]()
+
+    def counting(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        record = _without_repeats(pairs)
+        if "source" in record and "target" in record:
+            counts["edges"] += 1
+        elif ("id" in record or "name" in record) and not _OP_KEYS.isdisjoint(record):
+            counts["ops"] += 1
+        limits.check_graph_size(counts["ops"], counts["edges"])
+        return record
+
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
+        return json.loads(text, object_pairs_hook=counting if is_graph else _without_repeats)
+    except InputError:
+        raise
     except json.JSONDecodeError as error:
         line = "" if one_line else f"line {error.lineno}, "
         raise InputError(f"{line}column {error.colno}: invalid JSON: {error.msg}") from None
@@ -86,28 +110,24 @@ def parse_json(text: str, *, one_line: bool = False) -> Any:
 
 
 def parse_xml(text: str) -> Element:
-    """Parses XML and strips its namespaces. It fetches nothing and refuses entities."""
+    """Parses a graph's XML and strips its namespaces. It fetches nothing, and has no entities."""
     from defusedxml import DefusedXmlException, ElementTree
 
-    depth = 0
+    depth = ops = edges = 0
     try:
         for event, element in ElementTree.iterparse(io.StringIO(text.lstrip()), ("start", "end")):
             depth += 1 if event == "start" else -1
-            _check_depth(depth)
-            element.tag = element.tag.rpartition("}")[2]
+            limits.check_depth(depth)
+            if event == "end":
+                element.tag = tag = element.tag.rpartition("}")[2]
+                ops += tag in _OP_TAGS or (tag == "node" and element.find("graph") is None)
+                edges += tag in _EDGE_TAGS
+                limits.check_graph_size(ops, edges)
     except DefusedXmlException:
         raise InputError("the XML declares entities, which are never expanded") from None
     except ParseError as error:
         raise InputError(f"invalid XML: {error}") from None
     return element
-
-
-def check_nesting(text: str) -> None:
-    """Refuses brackets nested past the limit, before a recursive parser meets them."""
-    bare = _QUOTED.sub("", text).encode(errors="replace")
-    brackets = np.frombuffer(bare.translate(None, bytes(set(range(256)) - set(b"[]{}"))), np.uint8)
-    steps = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1))
-    _check_depth(int(np.cumsum(steps, dtype=np.int32).max(initial=0)))
 
 
 def field(record: Any, name: str, kind: Any, place: str, default: Any = ...) -> Any:
@@ -145,13 +165,18 @@ def _marked_encoding(content: bytes) -> str | None:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    record: dict[str, Any] = {}
-    for key, value in pairs:
-        if record.setdefault(key, value) is not value and record[key] != value:
+    record = dict(pairs)
+    for key, value in pairs if len(record) < len(pairs) else ():
+        if record[key] is not value and record[key] != value:
             raise ValueError(f"the key {brief(key)} appears twice in one object")
     return record
 
 
-def _check_depth(depth: int) -> None:
-    if depth > limits.MAX_NESTING:
-        raise InputError(f"the file nests deeper than the limit of {limits.MAX_NESTING} levels")
+def _check_nesting(text: str) -> None:
+    """Refuses brackets nested past the limit, before the recursive parser meets them."""
+    bare = text.encode(errors="replace").replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(bare.translate(None, bytes(set(range(256)) - set(b'"[]{}'))), np.uint8)
+    is_quote = marks == ord('"')
+    brackets = marks[~is_quote & ~np.logical_xor.accumulate(is_quote)]
+    steps = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1))
+    limits.check_depth(int(np.cumsum(steps, dtype=np.int32).max(initial=0)))

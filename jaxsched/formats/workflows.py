@@ -1,62 +1,65 @@
-"""Scientific workflows: WfFormat 1.3 to 1.5 and Pegasus DAX.
+"""Scientific workflows: WfFormat 1.0 to 1.5 and Pegasus DAX."""
 
-In both, an edge's size is that of the files which the parent writes and the child reads.
-"""
-
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree.ElementTree import Element
 
 from jaxsched.formats.text import field
-from jaxsched.problem.attributes import Edge, Naming, Node, fold, to_number
-from jaxsched.problem.errors import InputError, brief
+from jaxsched.formats.workflow_files import Task, join
+from jaxsched.problem import limits, unused
+from jaxsched.problem.attributes import Drawing, Naming
+from jaxsched.problem.errors import brief
+
+_FILE_TAGS = {"uses": None, "stdin": "input", "stdout": "output", "stderr": "output"}
 
 
-class _Task(NamedTuple):
-    id: Any
-    attributes: dict[str, Any]
-    reads: set[str]
-    writes: dict[str, Any]  # sizes by file; where reader and writer disagree, the writer is right
-
-
-def read_wfformat(document: dict[str, Any], naming: Naming) -> tuple[list[Node], list[Edge]]:
+def read_wfformat(document: dict[str, Any], naming: Naming) -> Drawing:
     """Returns the nodes and edges of a WfFormat document."""
     workflow = field(document, "workflow", dict, "the file")
     if "specification" in workflow:
         records = field(workflow["specification"], "tasks", list, "the specification")
         tasks = _split_tasks(workflow, records)
     else:
-        records = field(workflow, "tasks", list, "the workflow")
-        tasks = [_whole_task(record, f"tasks[{index}]") for index, record in enumerate(records)]
+        name = "jobs" if "jobs" in workflow and "tasks" not in workflow else "tasks"  # before 1.3
+        records = field(workflow, name, list, "the workflow")
+        tasks = [_whole_task(record, f"{name}[{index}]") for index, record in enumerate(records)]
     arcs = []
     for task, record in zip(tasks, records, strict=True):
         place = f"task {brief(task.id)}"
         arcs += [(parent, task.id) for parent in _names(record, "parents", place)]
         arcs += [(task.id, child) for child in _names(record, "children", place)]
-    return _join(tasks, arcs, naming)
+        limits.check_graph_size(len(tasks), len(arcs) // 2)  # most are listed at both ends
+    return join(tasks, arcs, naming)
 
 
-def read_dax(root: Element, naming: Naming) -> tuple[list[Node], list[Edge]]:
-    """Returns the nodes and edges of a DAX. Only `child` and `parent` make edges."""
+def read_dax(root: Element, naming: Naming) -> Drawing:
+    """Returns the nodes and edges of a DAX."""
+    catalogue = {file.get("name"): _settings(file).get("size", 0) for file in root.findall("file")}
     tasks = []
     for job in (element for element in root if element.tag in ("job", "dag", "dax")):
-        profiles = {entry.get("key", ""): entry.text for entry in job.findall("profile")}
-        uses = [
-            (use.get("file", use.get("name", "")), use.get("link"), use.get("size", 0))
-            for use in job.findall("uses")
-        ]
-        reads = {name for name, link, _ in uses if link in ("input", "inout")}
-        writes = {name: size for name, link, size in uses if link in ("output", "inout")}
-        tasks.append(_Task(job.get("id"), {**profiles, **job.attrib}, reads, writes))
+        task = Task(job.get("id"), _settings(job), set(), {})
+        for use in (element for element in job if element.tag in _FILE_TAGS):
+            name, link = use.get("file", use.get("name", "")), use.get("link", _FILE_TAGS[use.tag])
+            if link in ("input", "inout"):
+                task.reads.add(name)
+            if link in ("output", "inout"):
+                size = _settings(use).get("size", catalogue.get(name, 0))
+                task.writes[name] = size or task.writes.get(name, 0)
+        tasks.append(task)
     arcs = [
         (parent.get("ref"), child.get("ref"))
         for child in root.findall("child")
         for parent in child.findall("parent")
     ]
-    return _join(tasks, arcs, naming)
+    return join(tasks, arcs, naming)
 
 
-def _split_tasks(workflow: dict[str, Any], records: list[Any]) -> list[_Task]:
+def _settings(element: Element) -> dict[str, Any]:
+    """Version 2 has attributes and profiles, and version 3 metadata as well."""
+    entries = [*element.findall("metadata"), *element.findall("profile")]
+    return {entry.get("key", ""): entry.text for entry in entries} | element.attrib
+
+
+def _split_tasks(workflow: dict[str, Any], records: list[Any]) -> list[Task]:
     """Version 1.5 keeps structure, files and measurements apart, and joins them by id."""
     sizes = {
         field(file, "id", str, f"files[{index}]"): file.get("sizeInBytes", 0)
@@ -73,14 +76,19 @@ def _split_tasks(workflow: dict[str, Any], records: list[Any]) -> list[_Task]:
         op = field(record, "id", str, place)
         writes = {name: sizes.get(name, 0) for name in _names(record, "outputFiles", place)}
         tasks.append(
-            _Task(op, _timed(runs.get(op, {})), set(_names(record, "inputFiles", place)), writes)
+            Task(op, _timed(runs.get(op, {})), set(_names(record, "inputFiles", place)), writes)
+        )
+    if sizeless := sorted({name for task in tasks for name in task.writes if name not in sizes}):
+        unused.warn(
+            f"{len(sizeless)} files, such as {brief(sizeless[0])}, are not among the "
+            '"files"; their size is 0'
         )
     return tasks
 
 
-def _whole_task(record: Any, place: str) -> _Task:
-    """Versions 1.3 and 1.4 keep everything in the task, and refer to it by name."""
-    task = _Task(field(record, "name", str, place), _timed(record), set(), {})
+def _whole_task(record: Any, place: str) -> Task:
+    """Versions up to 1.4 keep everything in the task, and refer to it by name."""
+    task = Task(field(record, "name", str, place), _timed(record), set(), {})
     for file in field(record, "files", list, place, []):
         name = field(file, "name", str, f"a file of {place}", None) or field(file, "id", str, place)
         name = f"{file.get('path', '')}{name}"
@@ -101,32 +109,3 @@ def _timed(record: dict[str, Any]) -> dict[str, Any]:
 
 def _names(record: dict[str, Any], key: str, place: str) -> list[str]:
     return [str(name) for name in field(record, key, list, place, [])]
-
-
-def _join(
-    tasks: list[_Task], arcs: Iterable[tuple[Any, Any]], naming: Naming
-) -> tuple[list[Node], list[Edge]]:
-    by_id = {task.id: task for task in tasks}
-    edges: list[Edge] = []
-    for parent, child in dict.fromkeys(arcs):
-        sizes = []
-        if parent in by_id and child in by_id:  # otherwise `Graph` names the unknown one
-            written = by_id[parent].writes
-            for name in sorted(by_id[child].reads.intersection(written)):
-                sizes.append(to_number(written[name]))
-                if not isinstance(sizes[-1], int | float):
-                    raise InputError(
-                        f"task {brief(parent)}: file {brief(name)} has the size {brief(sizes[-1])}"
-                    )
-        # A negative size must not hide in a sum.
-        lowest, total = min(sizes, default=0), sum(max(size, 0) for size in sizes)
-        hidden = lowest < 0 and (total == 0 or not naming.clamp_negative)
-        edges.append((parent, child, {"size": lowest if hidden else total}))
-    # A task's `memory` here is its own peak, which it does not go on holding.
-    return [
-        (
-            task.id,
-            {name: value for name, value in task.attributes.items() if fold(name) != "memory"},
-        )
-        for task in tasks
-    ], edges

@@ -83,6 +83,7 @@ class CachedPolicy(nnx.Module):
 
     def __init__(self, config: ModelConfig, *, rngs: nnx.Rngs) -> None:
         width, zeros = config.width, nnx.initializers.zeros
+        self.max_sharpness = config.max_sharpness
         self.encoder = Topoformer(config, count(GraphFeatures), count(Conditions), rngs=rngs)
         self.norm = nnx.LayerNorm(width, rngs=rngs)
         self.gains = nnx.Linear(width, count(Gains), kernel_init=zeros, rngs=rngs)
@@ -97,7 +98,7 @@ class CachedPolicy(nnx.Module):
         self.removal_head = Mlp(count(RemovalFeatures), _HIDDEN, 1, rngs=rngs)
 
     def encode(self, problem: Problem, temperature: Float[Array, ""]) -> Context:
-        description = describe(problem, temperature)
+        description = describe(problem, temperature, self.max_sharpness)
         condition = self.encoder.condition(description.conditions)
         hidden = self.norm(self.encoder(description.ops, problem.relations, condition))
         gains = Gains(*jnp.exp(_LOG_GAIN_LIMIT * jnp.tanh(self.gains(condition) / _LOG_GAIN_LIMIT)))

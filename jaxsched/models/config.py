@@ -1,12 +1,14 @@
 """The shape of a policy network."""
 
 import dataclasses
+import math
 
 from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, check_choice, check_integer
+from jaxsched.problem.errors import InputError, check_choice, check_integer, check_number
 
 POLICIES = ("cached", "stepwise")
 FEATURES = ("paper", "relative")
+EARLIER_MAX_SHARPNESS = math.exp(10)  # of weights and runs that do not state it
 _LARGEST = 4096  # of any size; far past what a device could train
 
 
@@ -23,6 +25,9 @@ class ModelConfig:
       num_devices: The most devices that `stepwise` serves. `cached` serves any number.
       features: What `stepwise` reads: the `paper`'s inputs, or those with times `relative` to when
         the first device falls free, and each ready op's earliest start on each device.
+      max_sharpness: `cached` is shown no temperature colder than that at which a mean runtime added
+        to the makespan costs this much log reward. Beyond it, the same choices only get greedier.
+        A nearly greedy policy explores too little to learn any others.
     """
 
     policy: str = "cached"
@@ -32,12 +37,17 @@ class ModelConfig:
     head_size: int = 8
     num_devices: int = 4
     features: str = "paper"
+    max_sharpness: float = 150.0
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, POLICIES)
         check_choice("features", self.features, FEATURES)
         if self.features != "paper" and self.policy != "stepwise":
             raise InputError(f"features={self.features} needs policy=stepwise")
-        for name in ("layers", "width", "heads", "head_size"):
-            check_integer(name, getattr(self, name), 1, _LARGEST)
-        check_integer("num_devices", self.num_devices, 1, limits.MAX_DEVICES)
+        plain: dict[str, float] = {
+            name: check_integer(name, getattr(self, name), 1, _LARGEST)
+            for name in ("layers", "width", "heads", "head_size")
+        }
+        plain["num_devices"] = check_integer("num_devices", self.num_devices, 1, limits.MAX_DEVICES)
+        plain["max_sharpness"] = check_number("max_sharpness", self.max_sharpness, positive=True)
+        vars(self).update(plain)  # NumPy's scalars become Python's

@@ -1,5 +1,6 @@
 """The features of a problem that do not change during a rollout."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,11 +8,11 @@ from jaxtyping import Array, Float
 
 from jaxsched.core import cost_rule, levels, memory
 from jaxsched.core.tensors import Problem
+from jaxsched.models.config import EARLIER_MAX_SHARPNESS
 from jaxsched.models.features import Conditions, GraphFeatures, magnitude, squash, stacked
 
 TINY = 1e-6  # keeps the ratios of a graph that takes no time finite
 _LOG_SHARPNESS_RANGE = -8, 20  # from uniform to greedy, as far as float32 can tell
-_SHARPEST_SHOWN = 10  # a logarithm. Colder than training went, only the rules' gains grow.
 _TYPICAL_OPS = 50
 _MEMORY_GAIN = 8  # one op seldom takes more than an eighth of a device
 _LOG_RATIO_LIMIT = 3  # beyond it, either the work or the path alone decides the makespan
@@ -40,7 +41,9 @@ class _Limits(NamedTuple):
     reserve: Float[Array, "ops"]
 
 
-def describe(problem: Problem, temperature: Float[Array, ""]) -> Description:
+def describe(
+    problem: Problem, temperature: Float[Array, ""], max_sharpness: float = EARLIER_MAX_SHARPNESS
+) -> Description:
     """Returns the features, each divided so that it spans a few units."""
     below, above = levels.downstream(problem), levels.upstream(problem)
     loads = levels.loads(problem)
@@ -55,7 +58,7 @@ def describe(problem: Problem, temperature: Float[Array, ""]) -> Description:
     log_sharpness = jnp.clip(log_sharpness, *_LOG_SHARPNESS_RANGE)
     latency, time_per_size = cost_rule.mean_link(problem)
     conditions = Conditions(
-        sharpness=jnp.minimum(log_sharpness, _SHARPEST_SHOWN) / 4,
+        sharpness=jnp.minimum(log_sharpness, math.log(max_sharpness)) / 4,
         devices=jnp.log(problem.costs.num_devices) / 2,
         ops=jnp.log(problem.num_ops / _TYPICAL_OPS) / 2,
         work_over_path=jnp.log(work / speed / path + TINY).clip(

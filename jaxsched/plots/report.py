@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsched.plots import style
 from jaxsched.problem.chart import lay_out, one_forward_one_backward
-from jaxsched.problem.result import Result
+from jaxsched.problem.result import Result, describe_estimate
 
 _MARGIN, _ROW, _BAR, _CHARACTER = 76, 48, 28, 7.5  # pixels
 _MOST_TRANSFERS = 5000
@@ -30,6 +30,8 @@ def render(result: Result) -> str:
         "measured": _number(best.measured),
         "measurements": len(result.measurements),
     }
+    if result.estimate:
+        facts |= describe_estimate(result.estimate)
     if usual := one_forward_one_backward(result):
         facts["1F1B"] = _number(usual.schedule.makespan) + ", over the memory limit" * (
             not usual.fits

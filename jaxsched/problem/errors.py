@@ -5,18 +5,25 @@ import importlib
 import math
 import numbers
 import os
+import signal
 from collections.abc import Collection, Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxsched.problem.result import Result
 
+# Ctrl-C, a queue's way to press it, and a closed terminal, which Windows lacks.
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if os.name == "posix" else [])
+
 
 class InputError(ValueError):
-    """A graph, file or argument cannot be used. The message says where and why."""
+    """A graph, file or argument cannot be used. The message says where and why.
+
+    If that stopped a search, `result` holds the best so far.
+    """
+
+    result: "Result | None" = None
 
 
 class UnknownFormat(InputError):
@@ -52,9 +59,15 @@ def brief(value: object) -> str:
     return text if len(text) <= 80 else f"{text[:77]}..."
 
 
+def plain(value: Any) -> Any:
+    """Turns a scalar of NumPy, JAX or PyTorch into one of Python's."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def check_integer(name: str, value: object, low: int, high: float = math.inf) -> int:
     """Returns `value` if it is a whole number from `low` to `high`."""
-    if isinstance(value, int | np.integer) and type(value) is not bool and low <= value <= high:
+    value = plain(value)
+    if isinstance(value, int) and type(value) is not bool and low <= value <= high:
         return int(value)
     span = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
     raise InputError(f"{name} must be a whole number {span}, not {brief(value)}")
@@ -64,6 +77,7 @@ def check_number(name: str, value: object, *, positive: bool = False) -> float:
     """Returns `value` if it is a finite number that is not negative (or, if asked, positive)."""
     if type(value) is float and 0 < value < math.inf:  # a graph may have millions of these
         return value
+    value = plain(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         with contextlib.suppress(OverflowError):
             number = float(value)

@@ -66,7 +66,7 @@ class Graph:
         pairs = list(ops.items() if isinstance(ops, Mapping) else ops)
         if not pairs:
             raise InputError("the graph has no ops")
-        _check_count("ops", len(pairs), limits.MAX_OPS)
+        limits.check_graph_size(ops=len(pairs))
         self.ids = tuple(_check_id(op) for op, _ in pairs)
         self._index: dict[str, int] = {}
         for index, op in enumerate(self.ids):
@@ -109,7 +109,8 @@ class Graph:
         if not graph.is_directed():
             raise InputError("the graph is undirected, so its ops have no order")
         naming = attributes.Naming(runtime_attr, size_attr)
-        ops, edges, memory = naming.resolve(graph.nodes(data=True), graph.edges(data=True))
+        drawing = attributes.Drawing(list(graph.nodes(data=True)), list(graph.edges(data=True)))
+        (ops, edges, memory), _ = naming.resolve(drawing)
         return cls(ops, edges, memory=memory)
 
     def to_networkx(self) -> nx.DiGraph:
@@ -173,7 +174,7 @@ class Graph:
         return memory, unread
 
     def _merge(self, edges: list[tuple[Any, ...]]) -> dict[tuple[int, int], float]:
-        _check_count("edges", len(edges), limits.MAX_EDGES)
+        limits.check_graph_size(edges=len(edges))
         sizes: dict[tuple[int, int], float] = {}
         for source, target, *rest in edges:
             try:
@@ -288,8 +289,3 @@ def _check_id(op: object) -> OpId:
     if isinstance(op, numbers.Integral) and not isinstance(op, bool):
         return int(op)
     raise InputError(f"an op id must be a string or an integer, not {brief(op)}")
-
-
-def _check_count(what: str, count: int, limit: int) -> None:
-    if count > limit:
-        raise InputError(f"the graph has {count:,} {what}; the limit is {limit:,}")

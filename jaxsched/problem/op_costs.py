@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, brief, check_number
+from jaxsched.problem.errors import InputError, brief, check_number, plain
 from jaxsched.problem.hardware import names_index
 
 Runtime = float | Mapping[Any, float]
@@ -65,6 +65,7 @@ def read_runtimes(
 
 def as_memory(value: Any) -> float | None:
     """Returns `value` if it is a finite number."""
+    value = plain(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         with contextlib.suppress(OverflowError):
             return float(value) if math.isfinite(value) else None

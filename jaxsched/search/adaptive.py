@@ -1,122 +1,141 @@
-"""Decides what to measure next from what has been measured so far."""
+"""Decides what to measure next, and what to return, from what has been measured so far."""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxsched.core import trees
 from jaxsched.problem.hardware import Hardware
-from jaxsched.samplers import pools, refined, simulation
-from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.search import fitting, hedging, hypotheses
-from jaxsched.search.ledger import Entry, Ledger
+from jaxsched.problem.result import Estimate
+from jaxsched.samplers import pools, simulation
+from jaxsched.samplers.interface import Job, Pool
+from jaxsched.search import fitting, hypotheses, racing
+from jaxsched.search.clock import Gaussian
+from jaxsched.search.fitting import Posterior
+from jaxsched.search.ledger import Entry, Ledger, Observations
 from jaxsched.search.options import Options
+from jaxsched.search.proposals import Proposer
+from jaxsched.search.regression import OPEN, SCEPTICAL
 
 FIRST_BATCH = 4  # of hedged schedules, before there is anything to fit
 _LEAST_BATCH, _BATCH_GROWTH = 3, 0.25  # a fit is dear, so each batch adds this share of the data
-_PROPOSERS, _JUDGES = 16, 64  # draws from the posterior: to sample for, and to choose by
-_PROPOSAL_SHARE = 0.25  # of `samples`, drawn anew for each batch
-_KEPT_PER_PROPOSER = 3  # at the least; for a large batch, twice its size in all
-_REFINEMENT_PASSES = 8
-_ARCHIVE = 96  # unmeasured schedules that stay in the running
-_WARY_PROPOSERS = 4
-_WARINESS = 16.0  # extra tolls range from one mean runtime per edge down by this factor
-_FOCUS = 0.15  # a schedule this much slower than the best, in logs, counts half in the fit
-_REPEAT_SHARE = 0.2  # of the budget, kept to tell the leaders apart on a noisy target
 _LEAST_BUDGET_TO_REPEAT = 10  # below it, a repeat costs more than it can tell
-_REPEAT_ROUNDS = 3  # each takes a third of what is left, so that the leaders can change
-_OPTIMISM = 0.5  # standard errors by which a schedule with few repeats is favoured
-_EXACT = 1e-6  # relative noise that is only rounding
 _RANDOM_STREAM = 2
+
+# On a noisy target, the budget goes to a survey, then to the most promising, and last to a race.
+_SURVEY_SHARE, _RACE_SHARE = 0.5, 0.2
+_PROBE_SHARE = 0.7  # of the survey's new schedules
+_REFERENCE_EVERY = 4  # measurements, to follow the drift
+_FINALISTS = 3  # beside the model's own best
+_HEATS = 3  # into which the race is cut, so that the finalists can change
+
+
+class Verdict(NamedTuple):
+    """What all measurements come to."""
+
+    ranking: list[Entry]  # the one to use first
+    hardware: Hardware  # that best explains them, in the target's unit
+    estimate: Estimate | None  # on a noisy target
 
 
 class Adaptive:
-    """Thompson sampling over hardware, with batches chosen by expected improvement."""
+    """Fits, proposes and measures in turn.
 
-    def __init__(self, job: Job, options: Options, ledger: Ledger, pool: Pool) -> None:
-        self._job, self._options, self._ledger, self._archive = job, options, ledger, pool
-        self._method, self._space = options.method, hypotheses.Space(job, options.prior)
+    `baselines` are what a caller would use without measuring. The model's own best comes first.
+    """
+
+    def __init__(
+        self, job: Job, options: Options, ledger: Ledger, pool: Pool, baselines: list[Entry]
+    ) -> None:
+        self._job, self._budget, self._ledger = job, options.budget, ledger
+        self._baselines, self._favourite = list(dict.fromkeys(baselines)), baselines[0]
         self._rng = np.random.default_rng([options.seed, _RANDOM_STREAM])
-        self._surrogate = fitting.Surrogate(job, self._space)
-        self._posterior: fitting.Posterior | None = None
+        self._surrogate = fitting.Surrogate(job, hypotheses.Space(job, options.prior))
+        self._proposer = Proposer(job, options, ledger, self._surrogate, pool)
+        self._posterior: Posterior | None = None
 
     def choose(self, count: int | None, remaining: int) -> list[Entry]:
         """Returns up to `count` schedules, or else a batch that grows with the data."""
-        noise, budget = self._ledger.noise(), self._options.budget
-        count = count or max(_LEAST_BATCH, int(_BATCH_GROWTH * (budget - remaining)))
-        count = min(count, remaining)
-        reserve = int(_REPEAT_SHARE * budget) if noise is not None and noise > _EXACT else 0
-        if remaining <= reserve:
-            return self._leaders(min(count, max(1, remaining // _REPEAT_ROUNDS)))
-        count = min(count, remaining - reserve)
-        # One early repeat shows whether the target is noisy at all.
-        repeats = self._leaders(1) if noise is None and budget >= _LEAST_BUDGET_TO_REPEAT else []
-        repeats = [entry for entry in repeats if not entry.pending]
-        fresh = self._explore(count - len(repeats)) if count > len(repeats) else []
-        if not fresh and not repeats and reserve:
-            return self._leaders(count)
-        return [*fresh, *repeats]
+        spent, seen = self._budget - remaining, self._ledger.observations()
+        size = min(count or max(_LEAST_BATCH, int(_BATCH_GROWTH * spent)), remaining)
+        is_open = not seen.is_noisy or spent < _SURVEY_SHARE * self._budget
+        outlook = OPEN if is_open else SCEPTICAL
+        self._posterior = posterior = self._surrogate.fit(seen, self._posterior, self._rng, outlook)
+        if posterior.belief is None:
+            return self._without_noise(posterior, seen, size)
+        reserve = int(_RACE_SHARE * self._budget)
+        turns = range(spent, spent + min(size, remaining - reserve))
+        leader = seen.entries[self._winner(posterior.belief, seen)]
+        if batch := self._beside(leader, posterior, seen, turns, _PROBE_SHARE * is_open):
+            return batch
+        size = min(count or max(-(-reserve // _HEATS), _FINALISTS + 1), remaining)
+        return self._race(posterior.belief, seen, size)
 
-    def fitted_hardware(self) -> Hardware:
-        """Returns the hardware that best explains all measurements, in the target's unit."""
-        pool, observed, _ = self._ledger.observations()
-        # Fitted apart from the search's own state, so that looking changes nothing.
-        hypothesis = self._surrogate.hypotheses(self._fit(np.random.default_rng(0)).mean)
-        simulated = simulation.cross_makespans(
-            self._job, pool.plans, self._space.costs(hypothesis[None])
+    def verdict(self) -> Verdict:
+        """Fits anew, apart from the search's own state, so that looking changes nothing."""
+        seen, rng = self._ledger.observations(), np.random.default_rng(0)
+        posterior = self._surrogate.fit(seen, None, rng, OPEN)
+        if seen.is_noisy:
+            posterior = self._surrogate.fit(seen, posterior, rng, SCEPTICAL)
+        if (belief := posterior.belief) is None:
+            return Verdict(seen.entries, self._hardware(posterior, seen, seen.series.value), None)
+        best = self._winner(belief, seen)
+        ranking = [seen.entries[row] for row in dict.fromkeys([best, *np.argsort(belief.mean)])]
+        (schedule,) = pools.to_schedules(self._job, ranking[0].pool)
+        estimate = racing.estimate(belief, best, self._favourite_in(seen), schedule.devices)
+        return Verdict(ranking, self._hardware(posterior, seen, belief.mean), estimate)
+
+    def _without_noise(self, posterior: Posterior, seen: Observations, count: int) -> list[Entry]:
+        """One early repeat shows whether the target is noisy at all."""
+        is_due = self._ledger.is_noisy is None and self._budget >= _LEAST_BUDGET_TO_REPEAT
+        leader = [entry for entry in seen.entries if is_due and not entry.failed][:1]
+        repeats = [entry for entry in leader if not entry.pending]
+        return (
+            self._proposer.choose(posterior, seen.pool, count - len(repeats), self._rng) + repeats
         )
-        scale = np.exp(np.median(observed - fitting.log_time(simulated[:, 0])))
-        return self._space.hardware(hypothesis, float(scale))
 
-    def _fit(self, rng: np.random.Generator) -> fitting.Posterior:
-        pool, observed, repeats = self._ledger.observations()
-        weights = np.sqrt(repeats) / (1 + (observed - observed.min()) / _FOCUS)
-        return self._surrogate.fit(pool.plans, observed, weights, self._posterior, rng)
-
-    def _explore(self, count: int) -> list[Entry]:
-        self._posterior = posterior = self._fit(self._rng)
-        measured = self._ledger.observations()[0]
-        pool = self._archive
-        if self._method.steerable:
-            pool = trees.concatenate([self._propose(posterior, measured, count), pool])
-        pool = self._ledger.untried(pools.distinct(self._job, pool))
-        if not len(pool.source):
+    def _beside(
+        self, leader: Entry, posterior: Posterior, seen: Observations, turns: range, probing: float
+    ) -> list[Entry]:
+        """Returns new schedules with `leader` among them, so that each has it close in time."""
+        is_leaders = [turn % _REFERENCE_EVERY == 0 and not leader.failed for turn in turns]
+        wanted = len(turns) - sum(is_leaders)
+        fresh = [entry for entry in self._baselines if entry.is_untried][:wanted]
+        count = wanted - len(fresh)
+        probes = int(probing * count + self._rng.random())
+        fresh += self._proposer.choose(posterior, seen.pool, count, self._rng, probes)
+        if wanted and not fresh:
             return []
-        judges = posterior.draw(_JUDGES, self._rng)
-        predicted = self._surrogate.predict(pool.plans, judges)
-        if self._method.steerable:
-            self._archive = trees.rows(pool, np.argsort(predicted.mean(axis=1))[:_ARCHIVE])
-        predicted += posterior.misfit * self._rng.normal(size=predicted.shape)
-        to_beat = self._surrogate.predict(measured.plans, judges).min(axis=0)
-        chosen = hedging.cover(predicted, count, to_beat)
-        return [self._ledger.entry(trees.rows(pool, [row])) for row in chosen]
+        others = iter(dict.fromkeys(fresh))
+        return list(filter(None, (leader if flag else next(others, None) for flag in is_leaders)))
 
-    def _propose(self, posterior: fitting.Posterior, measured: Pool, count: int) -> Pool:
-        """Samples under draws from the posterior, and refines the best known schedule for each."""
-        job, seed = self._job, int(self._rng.integers(2**32))
-        draws = posterior.draw(_PROPOSERS, self._rng)
-        variants = hypotheses.normalised(self._space.costs(self._surrogate.hypotheses(draws)))
-        samples = int(_PROPOSAL_SHARE * self._options.samples) // _PROPOSERS
-        keep = max(_KEPT_PER_PROPOSER, 2 * count // _PROPOSERS)
-        request = Request(max(hedging.FEWEST_SAMPLES, samples), seed, keep)
-        drawn = pools.fitting(job, self._method.sample(job, variants, request))
-        drawn = pools.best_per_variant(job, drawn, keep)
-        if not self._method.refines:
-            return drawn
-        known = trees.concatenate([measured, self._archive, drawn])
-        makespans = simulation.cross_makespans(job, known.plans, variants)
-        tolls = self._surrogate.tolls(draws) * makespans.min(axis=0)[:, None]
-        # The fit can only learn that traffic hurts if some proposals have less of it.
-        sizes = _WARINESS ** -self._rng.random((_WARY_PROPOSERS, 1))
-        tolls[-_WARY_PROPOSERS:] += sizes * self._rng.dirichlet((1, 1), _WARY_PROPOSERS)
-        costs = makespans + self._surrogate.traffic(known.plans) @ tolls.T
-        starts = trees.rows(known, costs.argmin(axis=0))._replace(variant=np.arange(_PROPOSERS))
-        improved = refined.refine(job, variants, starts, _REFINEMENT_PASSES, seed, tolls)
-        return trees.concatenate([drawn, pools.fitting(job, improved)])
+    def _race(self, belief: Gaussian, seen: Observations, count: int) -> list[Entry]:
+        """Returns interleaved rounds of the finalists and the model's own best."""
+        rows = racing.finalists(belief, _working(seen), _FINALISTS)
+        field = dict.fromkeys([*(seen.entries[row] for row in rows), self._favourite])
+        # Whoever asks for a few at a time gets the rest of the round next.
+        recent = [seen.entries[row] for row in seen.series.schedule[-len(field) :]]
+        waiting = [entry for entry in field if not entry.failed]
+        waiting.sort(key=lambda entry: entry.pending + recent.count(entry))
+        return racing.rounds(waiting, count)
 
-    def _leaders(self, count: int) -> list[Entry]:
-        """Returns the schedules that could most plausibly be the fastest, given their repeats."""
-        noise = self._ledger.noise() or 0.0
-        entries = [entry for entry in self._ledger.measured if not entry.failed]
-        entries.sort(
-            key=lambda e: e.mean * (1 - _OPTIMISM * noise / np.sqrt(len(e.values) + e.pending))
-        )
-        return entries[:count]
+    def _favourite_in(self, seen: Observations) -> int | None:
+        return seen.entries.index(self._favourite) if self._favourite in seen.entries else None
+
+    def _winner(self, belief: Gaussian, seen: Observations) -> int:
+        if (favourite := self._favourite_in(seen)) is not None:
+            return racing.winner(belief, favourite, _working(seen))
+        return int(np.lexsort((belief.mean, ~_working(seen)))[0])
+
+    def _hardware(
+        self, posterior: Posterior, seen: Observations, log_makespans: Float[np.ndarray, "entries"]
+    ) -> Hardware:
+        space, hypothesis = self._surrogate.space, self._surrogate.hypotheses(posterior.mean)
+        costs = space.costs(hypothesis[None])
+        simulated = simulation.cross_makespans(self._job, seen.pool.plans, costs)
+        scale = np.exp(np.median(log_makespans - fitting.log_time(simulated[:, 0])))
+        return space.hardware(hypothesis, float(scale))
+
+
+def _working(seen: Observations) -> Bool[np.ndarray, "entries"]:
+    return np.array([not entry.failed for entry in seen.entries])

@@ -1,9 +1,8 @@
 """Fits hardware hypotheses to measured makespans.
 
 The log makespan is linearised with the batched simulator, which gives Gauss-Newton steps and a
-Gaussian posterior. Each group of coordinates has its own prior variance, learned from the evidence
-(MacKay, 1992), so effects that the target lacks shrink to nothing. A few statistics of the
-schedule enter linearly as well, to take up what no hypothesis can express.
+Gaussian posterior. A few statistics of the schedule enter linearly as well, to take up what no
+hypothesis can express. On a noisy target, each step reads the clock anew in the light of the last.
 """
 
 from typing import NamedTuple
@@ -17,20 +16,22 @@ from jaxsched.core.tensors import Plan
 from jaxsched.problem import constraints
 from jaxsched.samplers import simulation
 from jaxsched.samplers.interface import Job
+from jaxsched.search.clock import Clock, Gaussian
 from jaxsched.search.hypotheses import Space
+from jaxsched.search.ledger import Observations
+from jaxsched.search.regression import OPEN, Data, Outlook, regress
 
 _STATISTICS = ("cuts", "traffic", "work", "work and sending")
 _NEWTON_STEPS = 3
-_EVIDENCE_STEPS = 8
 _RESTARTS = 63  # with the caller's own model, one call of the simulator
 _STEP_LENGTHS = np.array([0, 0.15, 0.3, 0.6, 1])  # a full step may cross a kink and do harm
 _DIFFERENCE = 0.1  # wide, to see past the kinks where the critical path changes
 _LEAST_ADDED = 0.5  # mean runtimes: the difference in an added cost is relative to at least this
-# Prior standard deviations, in log makespan. The floor keeps an exact fit from false certainty.
-_STATISTIC_SPREAD, _SCALE_SPREAD, _NOISE_GUESS, _NOISE_FLOOR = 0.2, 3.0, 0.03, 0.003
+_STATISTIC_SPREAD, _SCALE_SPREAD = 0.2, 3.0  # prior standard deviations, in log makespan
+_UNFITTED_SPREAD = 0.15  # of the target about a model that is yet to be fitted
+_FOCUS = 0.15  # a schedule this much slower than the best, in logs, counts half in the fit
 _SENDING_COST = 0.25  # mean runtimes per edge and per mean size, in the last statistic
 _TINY = 1e-9
-_HYPERPRIOR_WEIGHT = 0.15  # in observations
 
 
 class Posterior(NamedTuple):
@@ -39,6 +40,7 @@ class Posterior(NamedTuple):
     mean: Float[np.ndarray, "parameters"]
     root: Float[np.ndarray, "parameters parameters"]  # of the covariance
     misfit: float  # the standard deviation of what is left of the log makespan
+    belief: Gaussian | None  # about the measured schedules, unless the target is exact
 
     def draw(self, count: int, rng: Generator) -> Float[np.ndarray, "count parameters"]:
         """Draws parameters. The first is the mean."""
@@ -51,7 +53,7 @@ class Surrogate:
     """Predicts the target's log makespan."""
 
     def __init__(self, job: Job, space: Space) -> None:
-        self._job, self._space = job, space
+        self._job, self.space = job, space
         self._coordinates = len(space.groups)
         self._groups = np.array([*space.groups, *_STATISTICS, "scale"])
         self._spread = np.array(
@@ -62,7 +64,7 @@ class Surrogate:
         self, parameters: Float[np.ndarray, "... parameters"]
     ) -> Float[np.ndarray, "... coordinates"]:
         """Returns the part of `parameters` that the simulator can run."""
-        return self._space.feasible(parameters[..., : self._coordinates])
+        return self.space.feasible(parameters[..., : self._coordinates])
 
     def predict(
         self, plans: Plan, parameters: Float[np.ndarray, "draws parameters"]
@@ -72,70 +74,74 @@ class Surrogate:
         return self._simulate(plans, self.hypotheses(parameters)) + linear
 
     def fit(
-        self,
-        plans: Plan,
-        observed: Float[np.ndarray, "plans"],
-        weights: Float[np.ndarray, "plans"],
-        previous: Posterior | None,
-        rng: Generator,
+        self, seen: Observations, previous: Posterior | None, rng: Generator, outlook: Outlook
     ) -> Posterior:
-        """Returns the posterior given log makespans, whose precisions are in ratio `weights`."""
-        point = self._starting_point(plans, observed, weights, previous, rng)
-        statistics, active = self._statistics(plans), self._spread > 0
-        offset = np.zeros_like(point)
+        """Returns the posterior. It may start from a `previous` one."""
+        plans, active = seen.pool.plans, self._spread > 0
+        clock, readings = Clock(seen.series) if seen.is_noisy else None, None
+        if clock:
+            readings = clock.read(self._unfitted(seen, previous))
+        data = _data(seen, readings)
+        point = self._starting_point(plans, data, previous, rng)
+        statistics, offset = self._statistics(plans), np.zeros_like(point)
         offset[-1] = point[-1]  # the target may report in any unit
         for _ in range(_NEWTON_STEPS):
             value, slopes = self._linearise(plans, point)
-            design = np.column_stack([slopes, statistics])
-            response = observed - value + slopes @ point[: self._coordinates] - offset[-1]
-            mean, root, variances, noise = _regress(
-                design[:, active], response, weights, self._groups[active], self._spread[active]
-            )
+            design = np.column_stack([slopes, statistics])[:, active]
+            known = value - slopes @ point[: self._coordinates] + offset[-1]
+            fit = regress(design, known, data, self._groups[active], self._spread[active], outlook)
             goal = offset.copy()
-            goal[active] += mean
+            goal[active] += fit.mean
             trials = point + _STEP_LENGTHS[:, None] * (goal - point)
             trials[:, : self._coordinates] = self.hypotheses(trials)
-            errors = weights @ np.square(self.predict(plans, trials) - observed[:, None])
-            choice = np.argmin(
-                errors / noise + np.square(trials - offset)[:, active] @ (1 / variances)
-            )
-            point = trials[choice]
-        full_root = np.zeros((len(point), len(point)))
-        full_root[np.ix_(active, active)] = root
-        return Posterior(
-            point, full_root, float(np.sqrt(max(noise, errors[choice] / len(observed))))
-        )
+            predicted = self.predict(plans, trials)
+            errors = np.square(data.whiten(predicted - data.observed[:, None], fit.misfit))
+            sizes = np.square(trials - offset)[:, active] @ (1 / fit.variances)
+            choice = np.argmin(errors.sum(axis=0) + sizes)
+            point, belief = trials[choice], None
+            if clock:
+                misfits = np.diag(fit.misfit**2 / data.weights)
+                prior = design * fit.variances @ design.T + misfits
+                readings = clock.read(Gaussian(known, prior))
+                data = _data(seen, readings)
+                belief = _belief(predicted[:, choice], misfits, prior, readings)
+        root = np.zeros((len(point), len(point)))
+        root[np.ix_(active, active)] = fit.root
+        misfit = fit.misfit * np.sqrt(max(1, errors[:, choice].mean()))
+        return Posterior(point, root, float(misfit), belief)
+
+    def _unfitted(self, seen: Observations, previous: Posterior | None) -> Gaussian:
+        """Returns a loose belief about the measured schedules, around the last fit or the model."""
+        point = np.zeros(len(self._groups)) if previous is None else previous.mean
+        mean = self.predict(seen.pool.plans, point[None])[:, 0]
+        mean += np.median(seen.series.value - mean[seen.series.schedule])
+        return Gaussian(mean, np.eye(len(mean)) * _UNFITTED_SPREAD**2 + _SCALE_SPREAD**2)
 
     def _starting_point(
-        self,
-        plans: Plan,
-        observed: np.ndarray,
-        weights: np.ndarray,
-        previous: Posterior | None,
-        rng: Generator,
+        self, plans: Plan, data: Data, previous: Posterior | None, rng: Generator
     ) -> Float[np.ndarray, "parameters"]:
         """The best of the last fit and some simple draws, since the fit has local minima."""
-        draws = self._space.draw(_RESTARTS, rng) * (self._space.groups != "runtimes")
+        draws = self.space.draw(_RESTARTS, rng) * (self.space.groups != "runtimes")
         starts = np.pad(draws, ((1, 0), (0, len(self._groups) - self._coordinates)))
         if previous is not None:
             starts[-1] = previous.mean
-        residuals = observed[:, None] - self.predict(plans, starts)
-        shifts = np.average(residuals, axis=0, weights=weights)
-        starts[:, -1] += shifts
+        residuals = data.whiten(data.observed[:, None] - self.predict(plans, starts), OPEN.misfit)
+        level = data.whiten(np.ones((len(residuals), 1)), OPEN.misfit)
+        shifts = level.T @ residuals / np.sum(np.square(level))
+        starts[:, -1] += shifts[0]
         size = np.square(starts[:, :-1] / np.maximum(self._spread[:-1], _TINY)).sum(axis=1)
-        errors = weights @ np.square(residuals - shifts)
-        return starts[np.argmin(errors / _NOISE_GUESS**2 + size)]
+        return starts[np.argmin(np.square(residuals - level @ shifts).sum(axis=0) + size)]
 
     def _linearise(self, plans: Plan, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre = point[: self._coordinates]
-        steps = np.diag(_DIFFERENCE * np.where(self._space.is_additive, _LEAST_ADDED + centre, 1))
-        above, below = centre + steps, self._space.feasible(centre - steps)
+        steps = np.diag(_DIFFERENCE * np.where(self.space.is_additive, _LEAST_ADDED + centre, 1))
+        above, below = centre + steps, self.space.feasible(centre - steps)
         values = self._simulate(plans, np.vstack([centre, above, below]))
         high, low = np.split(values[:, 1:], 2, axis=1)
         return values[:, 0], (high - low) / np.diag(above - below)
 
     def _simulate(self, plans: Plan, hypotheses: np.ndarray) -> Float[np.ndarray, "plans draws"]:
-        makespans = simulation.cross_makespans(self._job, plans, self._space.costs(hypotheses))
+        makespans = simulation.cross_makespans(self._job, plans, self.space.costs(hypotheses))
         return log_time(makespans)
 
     def traffic(self, plans: Plan) -> Float[np.ndarray, "plans 2"]:
@@ -172,27 +178,17 @@ def log_time(makespans: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     return np.log(makespans.astype(np.float64) + _TINY)
 
 
-def _regress(
-    design: Float[np.ndarray, "points parameters"],
-    response: Float[np.ndarray, "points"],
-    weights: Float[np.ndarray, "points"],
-    groups: np.ndarray,
-    spread: Float[np.ndarray, "parameters"],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Bayesian linear regression. Returns the mean, a root of the covariance, and the variances
-    of each parameter's prior and of the noise that the evidence favours."""
-    gram, moment = (design.T * weights) @ design, (design.T * weights) @ response
-    same_group = (groups[:, None] == groups).astype(float)
-    variances, noise = np.square(spread), _NOISE_GUESS**2
-    for _ in range(_EVIDENCE_STEPS):
-        covariance = np.linalg.inv(gram / noise + np.diag(1 / variances))
-        mean = covariance @ moment / noise
-        determined = 1 - np.diag(covariance) / variances
-        variances = (same_group @ np.square(mean) + _HYPERPRIOR_WEIGHT * np.square(spread)) / (
-            same_group @ determined + _HYPERPRIOR_WEIGHT
-        )
-        error = weights @ np.square(response - design @ mean)
-        freedom = max(len(response) - determined.sum(), 0)
-        noise = max((error + _NOISE_GUESS**2) / (freedom + 1), _NOISE_FLOOR**2)
-    values, vectors = np.linalg.eigh(covariance)
-    return mean, vectors * np.sqrt(np.maximum(values, 0)), variances, noise
+def _data(seen: Observations, readings: Gaussian | None) -> Data:
+    observed, noise = readings or (seen.series.value, None)
+    return Data.of(observed, 1 / (1 + (observed - observed.min()) / _FOCUS), noise)
+
+
+def _belief(
+    fitted: Float[np.ndarray, "plans"],
+    misfits: Float[np.ndarray, "plans plans"],
+    prior: Float[np.ndarray, "plans plans"],
+    readings: Gaussian,
+) -> Gaussian:
+    """Moves each fitted time towards its reading, as far as that is more exact than the fit."""
+    mean = fitted + misfits @ np.linalg.solve(misfits + readings.covariance, readings.mean - fitted)
+    return Gaussian(mean, prior @ np.linalg.solve(prior + readings.covariance, readings.covariance))

@@ -1,16 +1,20 @@
-"""Everything that has been measured, and what that says about the noise."""
+"""Everything that has been measured, by schedule and in the order of time."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from jaxsched.core import trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool
+from jaxsched.search.clock import Series
+
+_EXACT = 1e-6  # a relative change between repeats that is only rounding
+_LONGEST_SERIES = 1000  # of noisy measurements, whose covariance is a full matrix
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Entry:
     """One schedule that has been handed out to be measured."""
 
@@ -20,9 +24,23 @@ class Entry:
     failed: bool = False
 
     @property
+    def is_untried(self) -> bool:
+        """Whether it is neither measured, nor being measured, nor has failed."""
+        return not (self.values or self.pending or self.failed)
+
+    @property
     def mean(self) -> float:
         """The mean measurement. Equal repeats give exactly their value."""
         return self.values[0] + float(np.mean(np.subtract(self.values, self.values[0])))
+
+
+class Observations(NamedTuple):
+    """What there is to learn from. On an exact target, `series` has each entry once, in order."""
+
+    entries: list[Entry]
+    pool: Pool
+    series: Series
+    is_noisy: bool
 
 
 class Ledger:
@@ -31,20 +49,26 @@ class Ledger:
     def __init__(self, job: Job) -> None:
         self._job = job
         self._entries: dict[bytes, Entry] = {}
+        self._history: list[tuple[Entry, float]] = []
 
     def entry(self, pool: Pool) -> Entry:
         """Returns the entry for a pool of one schedule, which is made if it is new."""
         return self._entries.setdefault(pools.identities(self._job, pool.plans)[0], Entry(pool))
 
+    def record(self, entry: Entry, value: float) -> None:
+        """Adds the latest measurement."""
+        entry.values.append(value)
+        self._history.append((entry, value))
+
     def untried(self, pool: Pool) -> Pool:
-        """Drops the schedules that are measured, are being measured, or have failed."""
+        """Drops the schedules that have been tried."""
         entries = map(self._entries.get, pools.identities(self._job, pool.plans))
-        fresh = [e is None or not (e.values or e.pending or e.failed) for e in entries]
+        fresh = [entry is None or entry.is_untried for entry in entries]
         return trees.rows(pool, np.array(fresh, bool))
 
     @property
     def measured(self) -> list[Entry]:
-        """The entries with a measurement, fastest first."""
+        """The entries with a measurement, by their means."""
         return sorted((e for e in self._entries.values() if e.values), key=lambda e: e.mean)
 
     @property
@@ -52,24 +76,20 @@ class Ledger:
         """The number of measurements that were asked for and are not yet in."""
         return sum(entry.pending for entry in self._entries.values())
 
-    def observations(self) -> tuple[Pool, Float[np.ndarray, "count"], Int[np.ndarray, "count"]]:
-        """Returns the measured schedules, their log makespans and their numbers of repeats."""
-        entries = self.measured
-        means = np.array([entry.mean for entry in entries])
-        floor = 1e-9 * means.max() or 1.0  # a target may well report 0
-        repeats = np.array([len(entry.values) for entry in entries])
-        return (
-            trees.concatenate([e.pool for e in entries]),
-            np.log(np.maximum(means, floor)),
-            repeats,
-        )
+    @property
+    def is_noisy(self) -> bool | None:
+        """Whether repeats differ, or None until there is one."""
+        repeated = [entry.values for entry in self._entries.values() if len(entry.values) > 1]
+        return any(np.ptp(v) > _EXACT * max(v) for v in repeated) if repeated else None
 
-    def noise(self) -> float | None:
-        """Returns the relative standard deviation of a measurement, once one has been repeated."""
-        repeated = [entry for entry in self.measured if len(entry.values) > 1]
-        if not repeated:
-            return None
-        squares = sum(
-            np.sum(np.square(np.subtract(e.values, e.mean) / (e.mean or 1))) for e in repeated
-        )
-        return float(np.sqrt(squares / sum(len(entry.values) - 1 for entry in repeated)))
+    def observations(self) -> Observations:
+        """Returns the measurements as logarithms."""
+        history = [(entry, entry.mean) for entry in self.measured]
+        if self.is_noisy:
+            history = self._history[-_LONGEST_SERIES:]
+        entries, values = zip(*history, strict=True)
+        numbers = {entry: number for number, entry in enumerate(dict.fromkeys(entries))}
+        floor = 1e-9 * max(values) or 1.0  # a target may well report 0
+        series = Series(np.array([numbers[e] for e in entries]), np.log(np.maximum(values, floor)))
+        pool = trees.concatenate([entry.pool for entry in numbers])
+        return Observations(list(numbers), pool, series, bool(self.is_noisy))

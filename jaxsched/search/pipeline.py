@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
+from jaxsched.formats import log_lock
 from jaxsched.problem.attributes import to_number
 from jaxsched.problem.errors import InputError, Interrupted, TargetError, brief, check_number
 from jaxsched.problem.files import PathLike
@@ -60,7 +61,7 @@ def schedule(
         "paper", for the shipped weights of the paper's own network.
       hedge: Choose candidates to cover hardware that differs from `hardware`.
       target: Returns a schedule's measured makespan. An exception costs that one candidate.
-      budget: The most calls of `target`, counting those in `log`.
+      budget: The most calls of `target`, counting those in `log` that succeeded.
       search: `adaptive` learns from each measurement; `top_k` measures the candidates in order.
       prior: How far the hardware may differ, for `hedge` and the adaptive search.
       log: A file to which each measurement is appended, and from which a rerun resumes.
@@ -72,6 +73,7 @@ def schedule(
 
     Raises:
       InputError: An argument or file cannot be used, or no schedule was found that fits in memory.
+        If `log` could no longer be written, it holds the best so far as `result`.
       TargetError: The target failed five times in a row, or every time.
       Interrupted: Ctrl-C arrived during a time limit or while measuring. It holds the best so far.
     """
@@ -81,10 +83,16 @@ def schedule(
     session = Session(graph, options)
     if target is None:
         return session.result()
-    try:
-        failures = _measure(session, target)
-    except KeyboardInterrupt:
-        raise Interrupted(result=session.result()) from None
+    if options.budget and not session.remaining:
+        warnings.warn(f"{log}: measured nothing new: the log has spent the budget", stacklevel=2)
+    with log_lock.held(log):
+        try:
+            failures = _measure(session, target)
+        except KeyboardInterrupt:
+            raise Interrupted(result=session.result()) from None
+        except InputError as error:
+            error.result = session.result()
+            raise
     result = session.result()
     if failures.in_a_row >= _FAILURES_IN_A_ROW or (
         failures.in_a_row and result.best.measured is None

@@ -27,6 +27,7 @@ class HardwarePrior:
     link_error: float = 0.7
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if check_number(f"the prior's {name}", value) > 3 and name.endswith("error"):
+        for name, given in vars(self).items():
+            vars(self)[name] = value = check_number(f"the prior's {name}", given)
+            if value > 3 and name.endswith("error"):
                 raise InputError(f"the prior's {name} is a logarithm and at most 3, not {value}")

@@ -1,11 +1,12 @@
 """One search, driven by asking for schedules and telling it their measurements."""
 
+import collections
 import dataclasses
 
 import numpy as np
 
 from jaxsched.core import trees
-from jaxsched.formats import measurement_log
+from jaxsched.formats.measurement_log import Log, Record
 from jaxsched.problem.errors import Interrupted, check_integer, check_number
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.result import Measurement, Result
@@ -18,6 +19,7 @@ from jaxsched.search.options import Options
 
 _MOST_IN_RESERVE = 1000  # of the model's schedules, kept in case the budget outlasts all others
 _OPENING = 32  # hedged schedules, for as long as no measurement has come in
+_MOST_RETRIES = 2  # of a schedule that the log shows to have failed
 
 
 class Session:
@@ -26,15 +28,12 @@ class Session:
     def __init__(self, graph: Graph, options: Options) -> None:
         self._job = job = options.job(graph)
         self._options, self._is_adaptive = options, options.search == "adaptive"
-        log = options.log
-        logged = [] if log is None else measurement_log.resume(log, graph, job.machine)
-        self._ledger = Ledger(job)
+        self._log = None if options.log is None else Log(options.log, graph, job.machine)
+        self._ledger, self._spent = Ledger(job), 0
         self._measurements: list[Measurement] = []
+        self._logged_failures: collections.Counter[Entry] = collections.Counter()
         self._adaptive: adaptive.Adaptive | None = None
-        for measurement, source in logged:
-            entry = self._entry(measurement.devices, source)
-            self._record(entry, measurement)
-            entry.failed = False  # whatever broke may have been mended since
+        self._catch_up()
 
         keep = max(options.top_k, min(options.budget, _MOST_IN_RESERVE))
         request, is_stopped = Request(options.samples, options.seed, keep), False
@@ -59,7 +58,7 @@ class Session:
     @property
     def remaining(self) -> int:
         """The part of the budget that is neither spent nor handed out."""
-        return max(0, self._options.budget - len(self._measurements) - self._ledger.pending)
+        return max(0, self._options.budget - self._spent - self._ledger.pending)
 
     def ask(self, count: int | None = None) -> list[Schedule]:
         """Returns up to `count` schedules to measure, or else a batch of the size that suits.
@@ -67,39 +66,39 @@ class Session:
         A schedule that comes again is to be measured again. An empty list means that the budget
         is spent, or that nothing is left to try.
         """
-        if count is not None:
-            check_integer("count", count, 1)
-        if not self.remaining:
-            return []
-        if self._is_adaptive and self._ledger.measured:
-            entries = self._learner().choose(count, self.remaining)
-        else:
-            if self._opening is None:
-                self._opening = hedging.hedge(self._job, self._options, self._pool, _OPENING)
-            count = count or (adaptive.FIRST_BATCH if self._is_adaptive else self.remaining)
-            pool = self._ledger.untried(self._opening)
-            if self._is_adaptive and len(pool.source) < count:
-                pool = self._ledger.untried(
-                    pools.distinct(self._job, trees.concatenate([pool, self._pool]))
-                )
-            rows = range(min(count, self.remaining, len(pool.source)))
-            entries = [self._ledger.entry(trees.rows(pool, [row])) for row in rows]
-        for entry in entries:
-            entry.pending += 1
+        count = None if count is None else check_integer("count", count, 1)
+        if self._log:
+            self._log.claim()
+        try:
+            self._catch_up()
+            entries = self._choose(count) if self.remaining else []
+            for entry in entries:
+                entry.pending += 1
+        finally:
+            self._release_if_idle()
         return self._schedules([entry.pool for entry in entries])
 
     def tell(self, schedule: Schedule, measured: float | None) -> None:
-        """Records a schedule's measured makespan, or None if it could not be measured."""
+        """Records a schedule's measured makespan, or None if it could not be measured.
+
+        On a target that drifts, tell the outcomes in the order in which they were measured.
+        """
         value = None if measured is None else check_number("a measured makespan", measured)
         entry = self._entry(schedule.devices, schedule.source)
         measurement = Measurement([list(chain) for chain in schedule.devices], value)
         self._record(entry, measurement)
-        if self._options.log is not None:
-            measurement_log.append(self._options.log, measurement, schedule.source)
+        if value is None:
+            entry.failed, self._spent = True, self._spent + 1
+        if self._log:
+            self._log.append(Record(measurement, schedule.source))
+        self._release_if_idle()
 
     def result(self) -> Result:
         """Returns the result so far: the fastest measured schedules, filled up from the model's."""
-        job, entries = self._job, self._ledger.measured
+        entries, verdict = self._ledger.measured, None
+        if self._is_adaptive and (len(entries) > 1 or self._ledger.is_noisy):
+            verdict = self._learner().verdict()
+            entries = list(dict.fromkeys([*verdict.ranking, *entries]))
         measured = [
             dataclasses.replace(schedule, measured=entry.mean)
             for schedule, entry in zip(
@@ -117,21 +116,55 @@ class Session:
             list(ranked.values())[: self._options.top_k], key=lambda schedule: schedule.makespan
         )
         return Result(
-            graph=job.graph,
+            graph=self._job.graph,
             hardware=self._options.hardware,
             candidates=candidates,
             lower_bound=min(self._bound, candidates[0].makespan),  # they may differ by rounding
             measurements=list(self._measurements),
-            fitted_hardware=self._learner().fitted_hardware()
-            if self._is_adaptive and len(entries) > 1
-            else None,
+            fitted_hardware=verdict.hardware if verdict and len(entries) > 1 else None,
+            estimate=verdict.estimate if verdict else None,
         )
+
+    def _choose(self, count: int | None) -> list[Entry]:
+        if self._is_adaptive and self._ledger.measured:
+            return self._learner().choose(count, self.remaining)
+        if self._opening is None:
+            self._opening = hedging.hedge(self._job, self._options, self._pool, _OPENING)
+        count = count or (adaptive.FIRST_BATCH if self._is_adaptive else self.remaining)
+        pool = self._ledger.untried(self._opening)
+        if self._is_adaptive and len(pool.source) < count:
+            pool = self._ledger.untried(
+                pools.distinct(self._job, trees.concatenate([pool, self._pool]))
+            )
+        return self._entries(trees.rows(pool, slice(min(count, self.remaining))))
 
     def _learner(self) -> adaptive.Adaptive:
         if self._adaptive is None:
             known = trees.concatenate([self._opening or self._shortlist, self._pool])
-            self._adaptive = adaptive.Adaptive(self._job, self._options, self._ledger, known)
+            modelled = trees.concatenate([self._shortlist, self._rivals])
+            favourite = np.argmin([schedule.makespan for schedule in self._schedules([modelled])])
+            rows = [favourite, *np.flatnonzero(modelled.source == "list")]
+            baselines = self._entries(trees.rows(modelled, rows))
+            self._adaptive = adaptive.Adaptive(
+                self._job, self._options, self._ledger, known, baselines
+            )
         return self._adaptive
+
+    def _catch_up(self) -> None:
+        """Takes in what other searches have logged. Their failures cost none of the budget."""
+        for measurement, source in self._log.news() if self._log else []:
+            entry = self._entry(measurement.devices, source)
+            self._record(entry, measurement)
+            if measurement.measured is None:  # whatever broke may have been mended since
+                self._logged_failures[entry] += 1
+                entry.failed |= self._logged_failures[entry] > _MOST_RETRIES and not entry.values
+
+    def _release_if_idle(self) -> None:
+        if self._log and not self._ledger.pending:
+            self._log.release()
+
+    def _entries(self, pool: Pool) -> list[Entry]:
+        return [self._ledger.entry(trees.rows(pool, [row])) for row in range(len(pool.source))]
 
     def _entry(self, devices: list[list[OpId]], source: str) -> Entry:
         check_fits(self._job.graph, self._job.machine, devices)
@@ -142,10 +175,9 @@ class Session:
     def _record(self, entry: Entry, measurement: Measurement) -> None:
         self._measurements.append(measurement)
         entry.pending = max(0, entry.pending - 1)
-        if measurement.measured is None:
-            entry.failed = True
-        else:
-            entry.values.append(measurement.measured)
+        if measurement.measured is not None:
+            self._ledger.record(entry, measurement.measured)
+            self._spent += 1
 
     def _schedules(self, parts: list[Pool]) -> list[Schedule]:
         return pools.to_schedules(self._job, trees.concatenate(parts)) if parts else []

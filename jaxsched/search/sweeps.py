@@ -105,7 +105,7 @@ def sweep(
 
     policy = weights.load(checkpoint)
     problems = pad_alike(policy, jobs)
-    plans, makespans = draw(policy, problems, temperatures, samples, seed)
+    plans, makespans = draw(policy, problems, temperatures, samples, options.seed)
     speedups, rows = np.ones(makespans.shape, np.float32), []
     for index, job in enumerate(jobs):
         makespan, values = makespans[index], speedups[index]
@@ -118,7 +118,7 @@ def sweep(
         ]
         pools.check_any_fits(job, trees.concatenate(drawn))
         for temperature, pool, found in zip(temperatures, drawn, values, strict=True):
-            figures = _figures(job, trees.rows(problems, index), pool, found, top_k)
+            figures = _figures(job, trees.rows(problems, index), pool, found, options.top_k)
             rows.append({"graph": index, "temperature": temperature, **figures})
     return Sweep(temperatures=temperatures, speedups=speedups, rows=rows)
 

@@ -1,86 +1,85 @@
 """A target that runs the user's own program."""
 
-import contextlib
 import json
 import math
 import os
 import shlex
 import shutil
-import signal
-import subprocess
 import tempfile
 from pathlib import Path
-from typing import IO
 
 from jaxsched.problem.attributes import to_number
-from jaxsched.problem.errors import InputError, TargetError, brief, check_number
+from jaxsched.problem.errors import InputError, TargetError, brief, check_number, located
 from jaxsched.problem.schedule import Schedule
+from jaxsched.targets import processes
 
-_TAIL_BYTES = 4096
+_HEAD_BYTES = 256  # of a program: enough to tell a script, and to hold its first line
 
 
 class CommandTarget:
     """Runs a command, without a shell, on a JSON file that holds one schedule.
 
+    Whatever the command started is killed when it ends.
+
     Args:
       command: Split into words as a shell would. The file's path is added as the last one, and
         the command prints the makespan on its last line.
-      timeout: Seconds after which the command, and all that it started, is killed.
+      timeout: Seconds after which the command is killed.
     """
 
     def __init__(self, command: str, timeout: float | None = None) -> None:
-        try:
-            self._words = shlex.split(command)
-        except ValueError as error:
-            raise InputError(f"cannot split the target command {brief(command)}: {error}") from None
-        if not self._words or not shutil.which(self._words[0]):
-            raise InputError(
-                f"the target command {brief(command)} names no program that can be run"
-            )
+        with located(f"the target command {brief(command)}"):
+            words = split(command, is_windows=os.name == "nt")
+            program = shutil.which(words[0]) if words else None
+            if not program:
+                raise InputError("it names no program that can be run")
+            self._words = [*_interpreter(Path(program)), *words]
         self._timeout = (
             None if timeout is None else check_number("target_timeout", timeout, positive=True)
         )
 
     def __call__(self, schedule: Schedule) -> float:
         """Returns the makespan that the command prints."""
-        # Files, not pipes: a child that the command leaves behind would hold a pipe open.
-        with (
-            tempfile.TemporaryDirectory(prefix="jaxsched-") as folder,
-            tempfile.TemporaryFile() as output,
-            tempfile.TemporaryFile() as errors,
-        ):
+        with tempfile.TemporaryDirectory(prefix="jaxsched-") as folder:
             path = Path(folder, "schedule.json")
             path.write_text(json.dumps(schedule.to_dict()), encoding="utf-8")
-            failure = self._run(path, output, errors)
-            last_line = _tail(output).rpartition("\n")[2].lstrip("\ufeff")
-            value = to_number(last_line)
-            if not failure and not (isinstance(value, float) and 0 <= value < math.inf):
-                failure = f"printed {brief(last_line)} on its last line, which is no makespan"
-            if failure:
-                raise TargetError(f"the command {failure}\n{_tail(errors)}".strip())
+            failure, output, errors = processes.run([*self._words, str(path)], self._timeout)
+        last_line = output.rpartition("\n")[2].lstrip("\ufeff")
+        value = to_number(last_line)
+        if not failure and not (isinstance(value, float) and 0 <= value < math.inf):
+            failure = f"printed {brief(last_line)} on its last line, which is no makespan"
+        if failure:
+            raise TargetError(f"the command {failure}\n{errors}".strip())
         return value
 
-    def _run(self, path: Path, output: IO[bytes], errors: IO[bytes]) -> str | None:
-        """Returns what went wrong, if anything did."""
-        process = subprocess.Popen(
-            [*self._words, str(path)],
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=errors,
-            start_new_session=True,
-        )
-        try:
-            status = process.wait(self._timeout)
-        except subprocess.TimeoutExpired:
-            return f"was still running after {self._timeout:g} s"
-        finally:
-            if process.poll() is None:
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
-                process.wait()
-        return f"exited with status {status}" if status else None
+
+def split(command: str, is_windows: bool) -> list[str]:
+    """Returns a command's words. On Windows a backslash is part of a path, and escapes nothing."""
+    lexer = shlex.shlex(command, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    if is_windows:
+        lexer.escape = ""
+    try:
+        return list(lexer)
+    except ValueError as error:
+        raise InputError(f"cannot split it: {error}") from None
 
 
-def _tail(file: IO[bytes]) -> str:
-    file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
-    return "\n".join(file.read().decode(errors="replace").strip().splitlines())
+def _interpreter(program: Path) -> list[str]:
+    """Returns the words that must come before `program`, or says why it could never start."""
+    if os.name != "posix" or not os.access(program, os.R_OK):
+        return []
+    with program.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if head.startswith(b"#!"):
+        line = os.fsdecode(head[2:].partition(b"\n")[0])
+        if line.endswith("\r"):
+            raise InputError(f"{program} has Windows line ends, which break its #! line")
+        if line.split() and not os.access(line.split()[0], os.X_OK):
+            raise InputError(f"{program} starts with #!{line}, which is no program")
+        return []
+    if b"\0" in head:
+        return []
+    if program.suffix not in ("", ".sh") or b"#!" in head[:8]:
+        raise InputError(f"{program} does not start with a #! line that names its interpreter")
+    return ["/bin/sh", "-c", '"$0" "$@"']  # a shell runs a script without that line itself

@@ -1,20 +1,23 @@
 """An ONNX model cut into one single-threaded ONNX Runtime session per op."""
 
-import math
+import re
 import statistics
 import time
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxsched.formats import onnx_costs, onnx_ops, text
-from jaxsched.formats.onnx_ops import Op
+from jaxsched.formats import onnx_ops, onnx_shapes, text
+from jaxsched.formats.onnx_ops import Dims, Op
 from jaxsched.problem.errors import InputError, check_integer, located, require
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph
+from jaxsched.targets import onnx_weights
+
+# NumPy has no such types, so their values stay inside ONNX Runtime.
+_OPAQUE = re.compile(r"tensor\((bfloat16|float[48].*|u?int[24])\)")
 
 
 class Program:
@@ -26,35 +29,44 @@ class Program:
       expected: Those, and what one plain run of the whole model gives for every op's outputs.
     """
 
-    def __init__(self, path: PathLike, dims: Mapping[str, int] | None = None) -> None:
+    def __init__(self, path: PathLike, dims: Dims | None = None, inline: bool = True) -> None:
         self._onnx, self._runtime = require("onnx", "onnx"), require("onnxruntime", "onnx")
         with located(path):
-            content = text.read_bytes(path, large_if=onnx_ops.recognises)
-            self.network = onnx_ops.parse(content, dims)
+            self.network = onnx_ops.parse(text.read_bytes(path), dims, inline)
+            self._folder = Path(path).parent.resolve()
             try:
-                self._prepare(Path(path).parent)
+                self._prepare()
+            except InputError:
+                raise
             except Exception as error:  # ONNX Runtime's exceptions share no base
                 raise InputError(f"ONNX Runtime cannot run the model: {str(error)[:500]}") from None
 
     def run(self, op: Op, values: dict[str, Any]) -> None:
         """Runs `op` on `values` and adds its outputs. Other threads go on meanwhile."""
-        session, inputs = self._sessions[op.id]
-        outputs = session.run(op.outputs, {name: values[name] for name in inputs})
-        values.update(zip(op.outputs, outputs, strict=True))
+        session, inputs, is_opaque = self._sessions[op.id]
+        values.update(
+            self._run(session, {name: values[name] for name in inputs}, op.outputs, is_opaque)
+        )
 
-    def _prepare(self, folder: Path) -> None:
+    def _run(
+        self, session: Any, inputs: dict[str, Any], outputs: list[str], is_opaque: bool
+    ) -> dict[str, Any]:
+        if not is_opaque:
+            return dict(zip(outputs, session.run(outputs, inputs), strict=True))
+        wrap = self._runtime.OrtValue.ortvalue_from_numpy
+        inputs = {k: wrap(v) if isinstance(v, np.ndarray) else v for k, v in inputs.items()}
+        made = zip(outputs, session.run_with_ort_values(outputs, inputs), strict=True)
+        return {name: v if _OPAQUE.match(v.data_type()) else v.numpy() for name, v in made}
+
+    def _prepare(self) -> None:
         model, rng = self.network.model, np.random.default_rng(0)
-        self._load_weights(folder, rng)
+        onnx_weights.prepare(model, self._folder, rng)
         weights = onnx_ops.weight_names(model.graph)
         self.inputs = {
             v.name: self._random_input(v, rng) for v in model.graph.input if v.name not in weights
         }
-        made = [name for op in self.network.ops for name in op.outputs]
-        whole = self._session([*self.network.constants, *self.network.ops], self.inputs, made)
-        self.expected = {
-            **self.inputs,
-            **dict(zip(made, whole.run(made, self.inputs), strict=True)),
-        }
+        self.expected = self.inputs | self._run_whole()
+        values = dict(self.inputs)
         makers = {name: op for op in self.network.constants for name in op.outputs}
 
         def constants(op: Op) -> Iterator[Op]:
@@ -63,11 +75,25 @@ class Program:
 
         self._sessions = {}
         for op in self.network.ops:
-            inputs = {name: self.expected[name] for name in op.inputs if name in self.expected}
+            inputs = {name: values[name] for name in op.inputs if name in values}
             needed = {maker.id: maker for maker in constants(op)}.values()
-            self._sessions[op.id] = self._session([*needed, op], inputs, op.outputs), list(inputs)
+            session = self._session([*needed, op], inputs, op.outputs)
+            self._sessions[op.id] = session, list(inputs), bool(_opaque_outputs(session))
+            if all(name in self.expected for name in op.outputs):
+                values.update((name, self.expected[name]) for name in op.outputs)
+            else:
+                self.run(op, values)
 
-    def _session(self, ops: list[Op], inputs: dict[str, Any], outputs: list[str]) -> Any:
+    def _run_whole(self) -> dict[str, Any]:
+        made = [name for op in self.network.ops for name in op.outputs]
+        whole = self._session([*self.network.constants, *self.network.ops], self.inputs, made, True)
+        opaque = _opaque_outputs(whole)
+        plain = [name for name in made if name not in opaque]
+        return self._run(whole, self.inputs, plain, is_opaque=False) if plain else {}
+
+    def _session(
+        self, ops: list[Op], inputs: dict[str, Any], outputs: list[str], runs_once: bool = False
+    ) -> Any:
         model, helper = self.network.model, self._onnx.helper
         used = {name for op in ops for name in op.inputs}
         graph = helper.make_graph(
@@ -87,12 +113,19 @@ class Program:
         options = self._runtime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.log_severity_level = 4
+        options.add_session_config_entry(
+            "session.model_external_initializers_file_folder_path", str(self._folder)
+        )
+        if runs_once:  # packing would copy every weight
+            options.add_session_config_entry("session.disable_prepacking", "1")
         return self._runtime.InferenceSession(
             part.SerializeToString(), options, ["CPUExecutionProvider"]
         )
 
     def _describe(self, name: str, value: Any) -> Any:
         helper = self._onnx.helper
+        if isinstance(value, self._runtime.OrtValue):
+            return helper.make_tensor_value_info(name, value.element_type(), value.shape())
         if isinstance(value, list):
             element = helper.np_dtype_to_tensor_dtype(value[0].dtype if value else np.dtype("f4"))
             return helper.make_tensor_sequence_value_info(name, element, None)
@@ -100,41 +133,40 @@ class Program:
             name, helper.np_dtype_to_tensor_dtype(value.dtype), value.shape
         )
 
-    def _random_input(self, value: Any, rng: np.random.Generator) -> np.ndarray:
+    def _random_input(self, value: Any, rng: np.random.Generator) -> Any:
         kind = value.type.tensor_type
         dtype = self._onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type)
         # Integers come out as zeros, which are valid indices.
-        return np.asarray(rng.random([dim.dim_value for dim in kind.shape.dim])).astype(dtype)
-
-    def _load_weights(self, folder: Path, rng: np.random.Generator) -> None:
-        """Reads external weights. Absent ones are made up, since they do not affect the time."""
-        onnx, absent = self._onnx, 0
-        external = onnx.external_data_helper
-        for tensor in filter(external.uses_external_data, self.network.model.graph.initializer):
-            if (folder / external.ExternalDataInfo(tensor).location).exists():
-                external.load_external_data_for_tensor(tensor, str(folder))
-                continue
-            values = rng.random(tuple(tensor.dims)) / math.prod(tensor.dims[1:])
-            dtype = onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type)
-            tensor.CopyFrom(onnx.numpy_helper.from_array(np.asarray(values, dtype), tensor.name))
-            absent += 1
-        if absent:
-            warnings.warn(
-                f"used random values for {absent} weights whose file is absent", stacklevel=2
-            )
+        array = np.asarray(rng.random([dim.dim_value for dim in kind.shape.dim])).astype(dtype)
+        if _OPAQUE.match(f"tensor({dtype})"):
+            bits = array.view(f"u{array.itemsize}")
+            return self._runtime.OrtValue.ortvalue_from_numpy_with_onnx_type(bits, kind.elem_type)
+        return array.astype(str).astype(object) if dtype.kind == "O" else array
 
 
-def profile(path: PathLike, *, dims: Mapping[str, int] | None = None, repeats: int = 10) -> Graph:
+def _opaque_outputs(session: Any) -> set[str]:
+    return {output.name for output in session.get_outputs() if _OPAQUE.match(output.type)}
+
+
+def _bytes(value: Any) -> int:
+    if isinstance(value, list | dict):  # a sequence, or a classifier's scores by label
+        return sum(map(_bytes, value.values() if isinstance(value, dict) else value))
+    if hasattr(value, "element_type"):
+        return onnx_shapes.Typed(tuple(value.shape()), value.element_type()).tensor.bytes
+    return getattr(value, "nbytes", np.dtype("f4").itemsize)
+
+
+def profile(path: PathLike, *, dims: Dims | None = None, repeats: int = 10) -> Graph:
     """Returns an ONNX model's graph with measured seconds and bytes.
 
     Args:
       path: The model.
-      dims: Values for its symbolic dimensions, which otherwise are 1.
+      dims: Values for its symbolic dimensions, which otherwise are 1, or shapes for its inputs.
       repeats: Each op's runtime is its median over this many passes through the model.
     """
     from tqdm.auto import trange
 
-    check_integer("repeats", repeats, 1)
+    repeats = check_integer("repeats", repeats, 1)
     program = Program(path, dims)
     seconds: dict[str, list[float]] = {op.id: [] for op in program.network.ops}
     for _ in trange(1 + repeats, desc="profiling", disable=None, delay=1, leave=False):
@@ -144,15 +176,12 @@ def profile(path: PathLike, *, dims: Mapping[str, int] | None = None, repeats: i
             program.run(op, values)
             seconds[op.id].append(time.perf_counter() - began)
 
-    inferred = onnx_costs.sizes(program.network)
-
-    def size(name: str) -> int:
-        if name not in program.expected:  # a weight
-            return inferred.get(name, 0)
-        value = program.expected[name]
-        return sum(part.nbytes for part in (value if isinstance(value, list) else [value]))
-
+    model = program.network.model
+    sizes = {name: t.tensor.bytes for name, t in onnx_shapes.infer(model, model.graph).items()}
+    sizes |= {name: _bytes(value) for name, value in values.items()}
     with located(path):
         return onnx_ops.to_graph(
-            program.network, lambda op: statistics.median(seconds[op.id][1:]), size
+            program.network,
+            lambda op: statistics.median(seconds[op.id][1:]),
+            lambda name: sizes.get(name, 0),
         )

@@ -4,12 +4,12 @@ import concurrent.futures
 import statistics
 import threading
 import time
-from collections.abc import Mapping
+import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxsched.formats import onnx_ops
+from jaxsched.formats import onnx_ops, text
 from jaxsched.problem.errors import TargetError, brief, check_integer, located
 from jaxsched.problem.files import PathLike
 from jaxsched.problem.graph import Graph, OpId, named_edges, topological_order
@@ -24,17 +24,21 @@ class OnnxTarget:
 
     Args:
       path: The model, from which the graph was loaded or profiled.
-      dims: Values for its symbolic dimensions, which otherwise are 1.
+      dims: Values for its symbolic dimensions, which otherwise are 1, or shapes for its inputs.
       repeats: A measurement is the median of this many runs.
     """
 
     def __init__(
-        self, path: PathLike, *, dims: Mapping[str, int] | None = None, repeats: int = 3
+        self, path: PathLike, *, dims: onnx_ops.Dims | None = None, repeats: int = 3
     ) -> None:
         self._repeats = check_integer("repeats", repeats, 1)
-        self._program = Program(path, dims)
+        self._path, self._dims = path, dims
+        self._load(inline=True)
+
+    def _load(self, inline: bool) -> None:
+        self._program = Program(self._path, self._dims, inline)
         self._ops = {op.id: op for op in self._program.network.ops}
-        with located(path):
+        with located(self._path):
             self._graph = onnx_ops.to_graph(self._program.network, lambda _: 0.0, lambda _: 0.0)
         self._waits_for: dict[OpId, list[OpId]] = {op: [] for op in self._ops}
         for source, target, _ in named_edges(self._graph):
@@ -42,7 +46,7 @@ class OnnxTarget:
 
     def __call__(self, schedule: Schedule) -> float:
         """Returns the wall time from the first op's start to the last op's end."""
-        linearise(self._graph, schedule.devices)  # an invalid schedule would hang the threads
+        self._check(schedule.devices)  # an invalid schedule would hang the threads
         seconds = []
         with concurrent.futures.ThreadPoolExecutor(len(schedule.devices)) as pool:
             for _ in range(self._repeats):
@@ -52,6 +56,16 @@ class OnnxTarget:
             if not _agree(values[name], expected):
                 raise TargetError(f"the tensor {brief(name)} differs from that of a plain run")
         return statistics.median(seconds)
+
+    def _check(self, devices: list[list[OpId]]) -> None:
+        """A graph that release 0.1.0 stored has one op for each call of a local function."""
+        ops = {str(op) for chain in devices for op in chain}
+        if ops != self._ops.keys():
+            with warnings.catch_warnings(action="ignore"):  # they were given once
+                calls = onnx_ops.parse(text.read_bytes(self._path), self._dims, inline=False).ops
+                if ops == {op.id for op in calls}:
+                    self._load(inline=False)
+        linearise(self._graph, devices)
 
     def _run(
         self, pool: concurrent.futures.Executor, devices: list[list[OpId]], values: dict[str, Any]
@@ -81,12 +95,18 @@ class OnnxTarget:
 def check_matches(target: OnnxTarget, graph: Graph) -> None:
     """Refuses a graph whose ops are not the model's, before any work is spent on it."""
     with located("the graph does not match the ONNX model"):
-        linearise(target._graph, [[graph.ids[op] for op in topological_order(graph)]])
+        target._check([[graph.ids[op] for op in topological_order(graph)]])
 
 
 def _agree(actual: Any, expected: Any) -> bool:
     if isinstance(expected, list):
         return len(actual) == len(expected) and all(map(_agree, actual, expected))
+    if isinstance(expected, dict):
+        return _agree(
+            *(np.array(list(scores.values()), np.float32) for scores in (actual, expected))
+        )
+    if not isinstance(expected, np.ndarray):  # an optional that is absent, or an opaque input
+        return actual is expected
     if actual.shape != expected.shape or expected.dtype.kind != "f":
         return np.array_equal(actual, expected)
     # A fused kernel adds in another order, so the tolerance follows the tensor's scale.

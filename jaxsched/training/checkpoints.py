@@ -1,6 +1,12 @@
 """A training run's folder: its description, Orbax checkpoints, weights file and metrics log."""
 
+import contextlib
+import dataclasses
+import errno
 import json
+import logging
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +15,14 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
+from jaxsched.models.config import EARLIER_MAX_SHARPNESS, ModelConfig
 from jaxsched.models.policy import Policy
 from jaxsched.problem.errors import InputError
-from jaxsched.problem.files import PathLike, check_local, check_writable, write_atomically
+from jaxsched.problem.files import PathLike, append, check_local, check_writable, write_atomically
 from jaxsched.training import weights
 from jaxsched.training.update import Learner
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class RunFolder:
@@ -56,12 +63,19 @@ class RunFolder:
     def log(self, metrics: dict[str, float]) -> None:
         """Appends one step's metrics."""
         if self._is_writer:
-            with self._metrics.open("a", encoding="utf-8") as file:
-                file.write(json.dumps(metrics) + "\n")
+            append(self._metrics, json.dumps(metrics) + "\n", sync=False)
 
     def save(self, step: int, learner: Learner) -> None:
         """Writes a checkpoint to resume from."""
-        self._manager.save(step, args=ocp.args.StandardSave(jax.device_get(learner)), force=True)
+        arguments = ocp.args.StandardSave(jax.device_get(learner))
+        try:
+            with _quiet():
+                self._manager.save(step, args=arguments, force=True)
+        except Exception as error:  # Orbax and TensorStore raise many kinds
+            raise InputError(
+                f"{self._path / 'checkpoints' / str(step)}: cannot write the checkpoint "
+                f"({_cause(error)}); the same command resumes from the one before"
+            ) from None
 
     def publish(self, policy: Policy) -> Path:
         """Writes the weights file that sampling reads."""
@@ -99,6 +113,33 @@ class RunFolder:
                 )
 
 
+def resumed_model(path: PathLike, model: ModelConfig) -> ModelConfig:
+    """Returns `model` as a run in `path` has it, if that began before `max_sharpness` existed."""
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):  # `RunFolder` reports it
+        if "max_sharpness" not in json.loads(Path(path, "run.json").read_bytes())["model"]:
+            return dataclasses.replace(model, max_sharpness=EARLIER_MAX_SHARPNESS)
+    return model
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Orbax logs a traceback for each array that it fails to write, and then raises."""
+    before = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+def _cause(error: Exception) -> str:
+    """TensorStore's messages run to a page, in which the system's own words are what matters."""
+    known = (os.strerror(code) for code in errno.errorcode)
+    return max(
+        (text for text in known if text in str(error)), key=len, default=type(error).__name__
+    )
+
+
 def _migrated(description: dict[str, Any]) -> dict[str, Any]:
     """Adds the settings that an earlier version lacked, with the values that it implied."""
     if description.get("format_version") == 1 and isinstance(description.get("model"), dict):
@@ -106,4 +147,7 @@ def _migrated(description: dict[str, Any]) -> dict[str, Any]:
         description = {**description, "format_version": 2, "model": model, "as_published": False}
     if description.get("format_version") == 2:
         description = {**description, "format_version": 3, "hardware": None}
+    if description.get("format_version") == 3 and isinstance(description.get("model"), dict):
+        model = {"max_sharpness": EARLIER_MAX_SHARPNESS, **description["model"]}
+        description = {**description, "format_version": 4, "model": model}
     return description

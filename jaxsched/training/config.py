@@ -5,7 +5,14 @@ import dataclasses
 from jaxsched.datasets.families import FAMILIES, PAPER_FAMILIES
 from jaxsched.models.config import ModelConfig
 from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, brief, check_choice, check_integer, check_number
+from jaxsched.problem.errors import (
+    InputError,
+    brief,
+    check_choice,
+    check_integer,
+    check_number,
+    plain,
+)
 from jaxsched.problem.hardware import Hardware, expand
 
 LOSSES = ("variance", "trajectory_balance", "ppo", "likelihood")
@@ -61,6 +68,7 @@ class TrainConfig:
     hardware: Hardware | None = None
 
     def __post_init__(self) -> None:
+        vars(self).update({name: plain(value) for name, value in vars(self).items()})
         check_integer("steps", self.steps, 1)
         check_integer("seed", self.seed, 0, limits.MAX_SEED)
         check_integer("graphs_per_step", self.graphs_per_step, 1, 1024)

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-_SIGNALS = signal.SIGINT, signal.SIGTERM
+from jaxsched.problem.errors import STOP_SIGNALS
 
 
 class Preemption:
-    """Inside it, Ctrl-C and SIGTERM are only noted, and take their usual course on leaving.
+    """Inside it, signals to stop are only noted, and take their usual course on leaving.
 
     A second Ctrl-C takes it at once. SIGTERM may well come twice, from a queue and a wrapper.
     """
@@ -24,7 +24,7 @@ class Preemption:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():  # no other may handle signals
-            for number in _SIGNALS:
+            for number in STOP_SIGNALS:
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._handlers[number] = signal.signal(number, self._note)
         return self

@@ -48,20 +48,20 @@ def train(
       The path of the weights file, for `schedule(checkpoint=...)`.
 
     Raises:
-      Interrupted: Ctrl-C or SIGTERM reached one of the hosts. The step in hand is saved first, and
+      Interrupted: Ctrl-C, SIGTERM or SIGHUP reached a host. The step in hand is saved first, and
         the signal then takes its usual course.
     """
-    from jaxsched.training.checkpoints import RunFolder  # Orbax is slow to import
+    from jaxsched.training.checkpoints import RunFolder, resumed_model  # Orbax is slow to import
 
     config = config or TrainConfig()
-    check_integer("checkpoint_every", checkpoint_every, 1)
+    checkpoint_every = check_integer("checkpoint_every", checkpoint_every, 1)
     if graphs is not None and not (graphs and all(isinstance(graph, Graph) for graph in graphs)):
         raise InputError("graphs must hold one or more jaxsched.Graph")
     initial = None
     if checkpoint is not None:
         initial = weights.load(None if checkpoint == "default" else checkpoint)
-        config = dataclasses.replace(config, model=initial.config)
-    model = config.model
+    model = resumed_model(output_dir, initial.config if initial else config.model)
+    config = dataclasses.replace(config, model=model)
     devices = batches.fixed_devices(config, graphs)
     if model.policy == "stepwise" and (devices or 0) > model.num_devices:
         raise InputError(f"this stepwise network serves at most {model.num_devices} devices")

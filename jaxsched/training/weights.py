@@ -9,14 +9,15 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxsched.models.config import ModelConfig
+from jaxsched.models.config import EARLIER_MAX_SHARPNESS, ModelConfig
 from jaxsched.models.interface import Params
 from jaxsched.models.policy import Policy
 from jaxsched.problem.errors import InputError, located
 from jaxsched.problem.files import PathLike, write_atomically
 
-# Version 1 had no `features`, and meant the paper's. Version 3 appended inputs to `cached`.
-FORMAT_VERSION = 3
+# Version 1 had no `features`, and meant the paper's. Version 3 appended inputs to `cached`, and
+# version 4 states `max_sharpness`.
+FORMAT_VERSION, _WIDENED_IN = 4, 3
 FILE_NAME = "policy.npz"
 SHIPPED = Path(__file__).parents[1] / "assets" / FILE_NAME
 NAMED = {"default": SHIPPED, "paper": SHIPPED.with_name("paper.npz")}
@@ -61,7 +62,8 @@ def _parse(content: bytes, trusted: bool) -> Policy:
         arrays.pop("allow_pickle", None)  # version 1 passed it, and NumPy before 2.2 stored it
         header = json.loads(str(arrays.pop("header")))
         version = header["format_version"]
-        config = ModelConfig(**header["model"]) if version in range(1, FORMAT_VERSION + 1) else None
+        model = {"max_sharpness": EARLIER_MAX_SHARPNESS, **header.get("model", {})}
+        config = ModelConfig(**model) if version in range(1, FORMAT_VERSION + 1) else None
     except Exception as error:  # zipfile, zlib and NumPy each have their own
         raise InputError(
             f"the checkpoint is damaged or is no jaxsched weights file ({type(error).__name__})"
@@ -71,7 +73,7 @@ def _parse(content: bytes, trusted: bool) -> Policy:
             f"the checkpoint has format version {version}; upgrade jaxsched to read it"
         )
 
-    if version < FORMAT_VERSION or not trusted:  # this imports Flax; a test covers shipped files
+    if version < _WIDENED_IN or not trusted:  # this imports Flax; a test covers shipped files
         arrays = _checked(config, arrays, version)
     params: Params = {}
     for name, array in arrays.items():
@@ -95,7 +97,7 @@ def _checked(
         name_of(key): (leaf.shape, leaf.dtype)
         for key, leaf in jax.tree.leaves_with_path(param_shapes(config))
     }
-    if version < FORMAT_VERSION and config.policy == "cached":
+    if version < _WIDENED_IN and config.policy == "cached":
         arrays = {k: widened(v, expected[k][0]) if k in expected else v for k, v in arrays.items()}
     for name in sorted({*expected, *arrays}):
         array = arrays.get(name, np.empty(0))

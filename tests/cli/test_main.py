@@ -132,7 +132,7 @@ def test_a_broken_target_stops_with_its_error_output(folder, capsys):
     assert not (folder / "r.json").exists()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_ctrl_c_writes_the_best_so_far(graph, number):
     script = f"if [ -e once ]; then kill -{number:d} $PPID; sleep 60; fi; touch once; echo 7.5"
     flags = ["--sampler=random_list", "--samples=32", "--search=top_k", "--output=r.json"]
@@ -142,6 +142,32 @@ def test_ctrl_c_writes_the_best_so_far(graph, number):
     )
     assert (finished.returncode, finished.stderr) == (130, "interrupted\n")
     assert jaxsched.load_result("r.json", graph).best.measured == 7.5
+
+
+def test_an_output_that_fails_late_spares_the_others(graph, folder, capsys):
+    (folder / "gone").mkdir()
+    flags = "--sampler=list --search=top_k --output=gone/r.json --csv=t.csv"
+    assert (
+        jaxsched_(f"""schedule graph.json {flags} --target_cmd="sh -c 'rmdir gone; echo 1'" """)
+        == 2
+    )
+    shown = capsys.readouterr()
+    assert "gone/r.json: cannot write" in shown.err
+    assert "makespan" in shown.out
+    assert len((folder / "t.csv").read_text().splitlines()) == 1 + graph.num_ops
+
+
+def test_standard_output_is_appended_to_and_says_what_was_read(folder):
+    (folder / "tasks.csv").write_text("Task,Time,Needs,Bytes\na,2 h,,8\nb,3 h,a,\n")
+    (folder / "all.txt").write_text("earlier\n")
+    command = [sys.executable, "-m", "jaxsched", "convert", "tasks.csv", "--output=/dev/stdout"]
+    with (folder / "all.txt").open("a") as file:
+        subprocess.run(command, stdout=file, check=True)
+    first, *graph, read, _ = (folder / "all.txt").read_text().splitlines()
+    assert (first, len(json.loads("".join(graph))["nodes"])) == ("earlier", 2)
+    assert read == (
+        "read tasks.csv: CSV; runtimes from 'Time' in hours, total 5; sizes from 'Bytes', total 8"
+    )
 
 
 def test_the_command_the_function_and_the_class_share_their_defaults():

@@ -18,15 +18,6 @@ EXPECTED = Graph(
 )
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **options):
-        (tmp_path / "graph").write_text(content)
-        return jaxsched.load_graph(tmp_path / "graph", **options)
-
-    return load
-
-
 @given(oracles.constrained())
 def test_json_and_networkx_lose_nothing(tmp_path, case):
     jaxsched.save_graph(case[0], tmp_path / "graph.json")

@@ -37,16 +37,6 @@ NAMES = NAMES.filter(lambda name: "|" not in name)
 WIDE_RANGE = st.just(0.0) | st.floats(1e-9, 1e15)
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **options):
-        path = tmp_path / "no-extension"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return jaxsched.load_graph(path, **options)
-
-    return load
-
-
 @pytest.mark.filterwarnings("ignore:the file is not UTF-8")
 @pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ def test_values_captured_by_nested_bodies_make_edges(save):
 
 def test_unknown_shapes_are_counted(save):
     nodes = [make_node("Mystery", ["x"], ["h"], domain="custom"), make_node("Relu", ["h"], ["y"])]
-    with pytest.warns(match="no shape for 2 tensors"):
+    with pytest.warns(match="no shape for 2 tensors"), pytest.warns(match="1 Mystery"):
         assert jaxsched.load_graph(save(nodes), dims={"batch": 2}).sizes.tolist() == [2048]
 
 

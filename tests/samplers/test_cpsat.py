@@ -1,7 +1,11 @@
+import signal
+import threading
+
 import numpy as np
 import pytest
+from ortools.sat.python import cp_model
 
-from jaxsched import Hardware
+from jaxsched import Hardware, Interrupted
 from jaxsched.datasets.families import random_graph
 from tests import oracles
 from tests.helpers import SLOW_LINKS, schedule
@@ -20,3 +24,19 @@ def test_cpsat_and_auto_find_the_brute_force_optimum(hardware, layout):
         assert schedule(graph, 2, hardware=hardware, samples=1000).best.makespan == pytest.approx(
             best
         )
+
+
+def test_ctrl_c_stops_the_solver_and_keeps_its_best(graph, monkeypatch):
+    solve, stop, stopped = cp_model.CpSolver.solve, cp_model.CpSolver.stop_search, threading.Event()
+
+    def interrupted(solver, *arguments):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        stopped.wait(60)
+        return solve(solver, *arguments)
+
+    monkeypatch.setattr(cp_model.CpSolver, "solve", interrupted)
+    monkeypatch.setattr(cp_model.CpSolver, "stop_search", lambda s: (stopped.set(), stop(s)))
+    with pytest.raises(Interrupted) as caught:
+        schedule(graph, hardware=SLOW_LINKS, sampler="cpsat", time_limit=600)
+    assert stopped.is_set()
+    oracles.check_result(caught.value.result, graph, SLOW_LINKS)

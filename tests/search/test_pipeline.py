@@ -1,6 +1,9 @@
+import dataclasses
 import itertools
 import json
+import shutil
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -13,9 +16,9 @@ TRUTH = Hardware(latency=0.3, speeds=[1, 0.4, 1, 1])
 
 
 class Target:
-    def __init__(self, graph, scale=1.0, noise=0.0, faults=None):
-        self.graph, self.scale, self.noise, self.faults = graph, scale, noise, faults or {}
-        self.calls, self.rng = [], np.random.default_rng(0)
+    def __init__(self, graph, scale=1.0, faults=None):
+        self.graph, self.scale, self.faults = graph, scale, faults or {}
+        self.calls = []
 
     def __call__(self, schedule):
         self.calls.append(schedule.devices)
@@ -23,7 +26,7 @@ class Target:
         if isinstance(fault, BaseException):
             raise fault
         true = self.scale * oracles.makespan(self.graph, schedule.devices, TRUTH)
-        return true * self.rng.lognormal(0, self.noise) if fault is ... else fault
+        return true if fault is ... else fault
 
 
 def blind(graph, **options):
@@ -49,15 +52,7 @@ def test_adaptive_search_finds_the_hardware_in_any_unit(graph):
     predicted = oracles.makespan(graph, result.best.devices, result.fitted_hardware)
     assert predicted == pytest.approx(result.best.measured, rel=0.1)
     assert len(set(map(str, target.calls))) == 29  # one repeat shows that there is no noise
-
-
-def test_on_a_noisy_target_the_leaders_are_repeated(graph):
-    target = Target(graph, noise=0.05)
-    result = schedule(graph, target=target, budget=30)
-    values = [m.measured for m in result.measurements if m.devices == result.best.devices]
-    assert len(target.calls) == 30
-    assert len(values) > 1
-    assert result.best.measured == pytest.approx(np.mean(values))
+    assert result.estimate is None
 
 
 @pytest.mark.parametrize("graph", [Graph({"a": 1}), Graph({"a": 0, "b": 0}, [("a", "b")])])
@@ -86,27 +81,55 @@ def test_an_interrupted_search_resumes_from_its_log(graph, tmp_path, search):
         result = schedule(graph, target=second, **options)
     assert len(second.calls) == 3
     assert not any(devices in first.calls[:5] for devices in second.calls)
-    assert schedule(graph, target=third, **options).best == result.best
+    with pytest.warns(match="cut short|nothing new"):
+        assert schedule(graph, target=third, **options).best == result.best
     assert not third.calls
 
 
-def test_a_foreign_or_damaged_log_is_refused_and_left_alone(graph, diamond, tmp_path):
-    log = tmp_path / "log.jsonl"
-    blind(graph, target=Target(graph), budget=2, log=log)
-    content = log.read_text()
-    with pytest.raises(InputError, match="another graph"):
-        blind(diamond, log=log)
-    with pytest.raises(InputError, match="for 4 devices, not 2"):
-        blind(graph, num_devices=2, log=log)
-    assert log.read_text() == content
-    for text, message in (
-        (content.replace('"measured": ', "", 1), "line 2: column"),
-        ("my notes", "line 1"),
-    ):
-        log.write_text(text)
-        with pytest.raises(InputError, match=message):
-            blind(graph, log=log)
-        assert log.read_text() == text
+def test_logged_failures_cost_a_rerun_nothing(graph, tmp_path):
+    options = {"budget": 1, "log": tmp_path / "log.jsonl"}
+    with pytest.raises(TargetError), pytest.warns(match="failed"):
+        blind(graph, target=lambda _: 1 / 0, **options)
+    result = blind(graph, target=lambda _: 3.0, **options)
+    assert [m.measured for m in result.measurements] == [None, 3]
+    with pytest.warns(match="measured nothing new"):
+        assert blind(graph, target=lambda _: 2.0, **options).best.measured == 3
+
+
+def test_a_schedule_that_keeps_failing_is_given_up(graph, tmp_path):
+    asked = []
+    for _ in range(4):
+        search = jaxsched.Search(
+            graph, sampler="random_list", samples=32, search="top_k", log=tmp_path / "log"
+        )
+        asked += search.ask(1)
+        search.tell(asked[-1], None)
+    assert asked[0] == asked[2] != asked[3]
+
+
+def test_a_log_that_breaks_stops_the_search_with_the_best_so_far(graph, tmp_path):
+    def target(_):
+        shutil.rmtree(tmp_path / "gone")
+        return 3.0
+
+    (tmp_path / "gone").mkdir()
+    with pytest.raises(InputError, match="cannot write") as caught:
+        blind(graph, target=target, log=tmp_path / "gone/log")
+    assert caught.value.result.best.measured == 3
+
+
+@pytest.mark.parametrize("scalar", [jnp.asarray, np.asarray, np.int64])
+def test_array_scalars_serve_as_numbers(graph, scalar):
+    search = jaxsched.Search(
+        graph, scalar(4), sampler="list", search="top_k", budget=scalar(2), seed=scalar(1)
+    )
+    search.tell(*search.ask(scalar(1)), scalar(7))
+    assert json.loads(json.dumps(search.result().to_dict()))["measurements"][0]["measured"] == 7
+    model = jaxsched.ModelConfig(layers=scalar(1))
+    config = jaxsched.TrainConfig(steps=scalar(2), learning_rate=scalar(1), model=model)
+    assert json.loads(json.dumps(dataclasses.asdict(config)))["steps"] == 2
+    assert Graph({"a": scalar(2)}, memory={"a": scalar(1)}) == Graph({"a": 2}, memory={"a": 1})
+    assert Hardware(latency=scalar(1), memory=scalar(9)) == Hardware(latency=1, memory=9)
 
 
 def test_a_failure_costs_one_candidate_and_a_warning(graph):

@@ -1,0 +1,190 @@
+"""Files as other tools write them: each is read right, or says what it left out."""
+
+import json
+
+import networkx as nx
+import pytest
+
+import jaxsched
+from jaxsched import Graph, InputError
+from jaxsched.problem.graph import named_edges
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+TIMES = {"x": 1, "y": 2, "z": 3}
+JOIN = Graph(TIMES, ["xz", "yz"])
+
+
+def dax(*jobs, more=""):
+    def uses(link, names):
+        return "".join(f'<uses name="{name}" link="{link}" size="8"/>' for name in names)
+
+    tags = (
+        f'<job id="{op}" runtime="1">{uses("input", reads)}{uses("output", writes)}</job>'
+        for op, reads, writes in jobs
+    )
+    return f"<adag>{''.join(tags)}{more}</adag>"
+
+
+def node_link(nodes, edges=(), **more):
+    return json.dumps({"nodes": nodes, "edges": list(edges), **more})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Activity,Duration,Immediate Predecessor(s)\nx,1,—\ny,2,None\nz,3,x y",
+        "job,runtime_ms,dep1,dep2\nx,1,,\ny,2,N/A,\nz,3,x,y",
+        "id,time,preds,preds\nx,1,,\ny,2,,\nz,3,y,x",
+        "id,time,Predecessors,Successors\nx,1,,z\ny,2,,\nz,3,y,",
+        "id,Cost (€),Processing time,deps\nx,9,1,[]\ny,9,2,[]\nz,9,3,\"['x', 'y']\"",
+        'id,duration,predecessors\nx,1 day?,\ny,16 hrs,\nz,0.6 wks,"xFS,yFS+0 days"',
+        "id,duration,predecessors\nx,0:00:01,\ny,PT2S,\nz,3000 ms,x;y",
+        '<adag><job id="x"><metadata key="time">1</metadata><stdout name="f"/></job>'
+        '<job id="y"><metadata key="time">2</metadata></job>'
+        '<job id="z"><metadata key="time">3</metadata><stdin name="f"/></job>'
+        '<child ref="z"><parent ref="y"/></child></adag>',
+        'digraph { charset = "latin1"; x [time="1 s"] y [time="2 s"] z [time="3 s"] {x y} -> z }',
+    ],
+)
+def test_other_spellings_of_one_graph(load, content):
+    graph = load(content)
+    assert (graph.ids, named_edges(graph)) == (JOIN.ids, named_edges(JOIN))
+    assert graph.runtimes == pytest.approx([1, 2, 3])
+
+
+def test_ids_as_floats_and_as_tuples(load):
+    assert load("id,time,deps\n1,1,0\n2,1,1.0") == Graph({1: 1, 2: 1}, [(1, 2)])
+    dag = nx.DiGraph([(("read", 0), ("add", (1, 2)))])
+    nx.set_node_attributes(dag, 1, "runtime")
+    graph = load(json.dumps(nx.node_link_data(dag, edges="edges")))
+    assert graph == Graph.from_networkx(dag)
+    assert graph.ids == ("('read', 0)", "('add', (1, 2))")
+
+
+def test_sizes_in_other_places(load):
+    expected = Graph({"a": 1, "b": 1}, [("a", "b", 2048)])
+    assert load("id,time,deps,Output size\na,1,,2 KiB\nb,1,a,3 B") == expected
+    assert load("digraph { node [time=1]; a [out=2048]; a -> b }", size_attr="out") == expected
+    stg = load("1\n0 0 0\n1 4 1\n 0 2\n2 0 2\n 0 0\n 1 6\n")
+    assert stg == Graph({0: 0, 1: 4, 2: 0}, [(0, 1, 2), (0, 2, 0), (1, 2, 6)])
+
+
+@pytest.mark.parametrize(
+    ("column", "outline"), [("WBS", "1 2 2.1 2.2 2.2.1 3"), ("Outline Level", "1 1 2 2 3 1")]
+)
+def test_summary_rows_pass_their_links_to_their_tasks(load, column, outline):
+    rows = ["a,1,", "phase,9,a", "b,2,", "part,,", "c,3,", "d,4,phase"]
+    lines = map(",".join, zip(rows, outline.split(), strict=True))
+    with pytest.warns(match="2 summary rows"):
+        graph = load("\n".join([f"id,duration,predecessors,{column}", *lines]))
+    assert graph == Graph({"a": 1, "b": 2, "c": 3, "d": 4}, ["ab", "ac", "bd", "cd"])
+
+
+def test_an_edge_of_a_group_goes_to_each_member(load):
+    inner = '<node id="x"/><node id="h"><graph><node id="y"/></graph></node>'
+    graph = load(
+        '<graphml><key id="time" for="node"><default>1</default></key><graph>'
+        f'<node id="g"><graph>{inner}</graph></node><node id="z"/><edge source="g" target="z"/>'
+        "</graph></graphml>"
+    )
+    assert named_edges(graph) == named_edges(JOIN)
+
+
+def test_files_imply_the_edges_that_are_not_declared(load):
+    def pairs(*jobs, more=""):
+        return {source + target for source, target, _ in named_edges(load(dax(*jobs, more=more)))}
+
+    assert named_edges(load(dax(("b", "f", ""), ("a", "", "f")))) == [("a", "b", 8)]
+    after_a = '<child ref="c"><parent ref="a"/></child>'
+    assert pairs(("a", "", "f"), ("b", "", "f"), ("c", "f", ""), more=after_a) == {"ac"}
+    assert pairs(("a", "f", ""), ("c", "", "f"), more=after_a) == {"ac"}
+    with pytest.warns(match="several tasks write 'f'"):
+        assert pairs(("a", "f", "f"), ("b", "f", "f"), ("c", "f", "")) == {"ab", "ac", "bc"}
+    jobs = [
+        {"name": op, "runtime": 1, "files": [{"link": link, "name": "f", "size": 9}]}
+        for op, link in (("a", "output"), ("b", "input"))
+    ]
+    assert named_edges(load(json.dumps({"workflow": {"jobs": jobs}}))) == [("a", "b", 9)]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "rule,seconds\nmap,2\nmap B,3\n",
+        "map;2,0\nmap B;3\n",
+        "Step name\tTook\n1\t2\n2\t3\n",
+        '{"map": 2, "2": 3}',
+    ],
+)
+def test_runtimes_from_a_table_and_a_default(load, tmp_path, table):
+    content = r'digraph { 0 [label=all] 1 [label="map\nA"] 2 [label="map\nB"] {1 2} -> 0 }'
+    (tmp_path / "times").write_text(table)
+    graph = load(content, runtimes=tmp_path / "times", default_runtime=0.5)
+    assert graph.runtimes.tolist() == [0.5, 2, 3]
+    with pytest.warns(match="name no op, such as 'mop'"):
+        assert load("id,deps\na,", runtimes={"mop": 1, "a": 4}).total_runtime == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("digraph { node [time=1]; a -> b [comm=70, penwidth=2] }", "--size_attr=comm"),
+        ("digraph { node [time=1]; a -> b [size=1, bytes=70] }", "did not read 'bytes'"),
+        ("digraph { a [cost=9, time=1] }", "'cost' as the runtime, not 'time'"),
+        ("digraph { node [time=1, output_mb=4]; a -> b }", "--size_attr=output_mb"),
+        ("digraph { node [time=1]; a -> b [dir=back] }", "backwards"),
+        ("Building the graph...\ndigraph {\n a [time=1] }", "before the graph on line 2"),
+        ("id,time,cost,deps\na,1,9,", "'time' as the runtime, not 'cost'"),
+        ("id,Cost ($),deps\na,9,", "looks like money"),
+        ("id,time,deps,transfer\na,1,,9", "--size_attr=transfer"),
+        ("id,time,deps,Waits on\na,1,,\nb,1,,a", "'Waits on', looks like dependencies"),
+        ("id,time,deps,,note\na,1,,,\nb,1,,a,", "column 4, '', looks like dependencies"),
+        ("id,time,preds,requires\na,1,,numpy", "'requires' is not read"),
+        ("id,time,deps\n1,1,\n2,1,1FS+2 days", "line 3.*lags are not modelled"),
+        ("id,time,deps\na,1,\nSubtotal,7,", "remove it if it is a total"),
+        (node_link([{"id": 1, "runtime": 1}, {"id": 2, "runtime": 1, "deps": [1]}]), "'deps' of"),
+        (node_link([{"id": 1, "runtime": 1}], dependencies=[[1, 2]]), "'dependencies' is not"),
+        (
+            dax(("a", "", ""), ("b", "f", ""), more='<child ref="b"><parent ref="a"/></child>'),
+            "'a' lists no output",
+        ),
+    ],
+)
+def test_what_goes_unused_is_named(load, content, message):
+    with pytest.warns(match=message):
+        load(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("id,time,deps\n1,1,\n2,1,1SS", "line 3.*only finish-to-start"),
+        ("id,time,deps\na,2 days,\nb,3,", "line 3.*has no known unit"),
+        ("id,time,deps,Summary\na,2,,Yes", "line 2.*summary row"),
+        ("id,time,deps,deps 2\na,2,,q", "line 2: unknown op 'q'"),
+        ("digraph { a }", "--default_runtime"),
+    ],
+)
+def test_what_cannot_be_modelled_is_refused(load, content, message):
+    with pytest.raises(InputError, match=message):
+        load(content)
+
+
+def test_a_name_may_hold_the_word_charset(load):
+    names = ("get?charset=a", "get?charset=b")
+    assert load('digraph {{ node [time=1]; "{}" -> "{}" }}'.format(*names)).ids == names
+
+
+def test_what_jaxsched_wrote_has_no_size_limit(diamond, tmp_path, monkeypatch):
+    monkeypatch.setattr(jaxsched.problem.limits, "MAX_TEXT_BYTES", 10)
+    result = jaxsched.Result(
+        graph=diamond,
+        hardware=jaxsched.Hardware(),
+        candidates=[jaxsched.Schedule([list("abcd")], 7.0, 1.0)],
+        lower_bound=7.0,
+    )
+    jaxsched.save_graph(diamond, tmp_path / "graph.json")
+    jaxsched.save_result(result, tmp_path / "result.json")
+    graph = jaxsched.load_graph(tmp_path / "graph.json")
+    assert jaxsched.load_result(tmp_path / "result.json", graph) == result
