@@ -5,8 +5,8 @@ PRESET ?= cpu
 
 demo: .venv-demo/installed
 	mkdir -p out
-	.venv-demo/bin/jaxsched schedule jaxsched/assets/inception_v1.json --num_devices=2 \
-		--bandwidth=1e9 --sampler=gflownet --output=out/result.json --plot=out/gantt.png
+	.venv-demo/bin/jaxsched schedule examples/perception.csv --kinds=gpu,gpu,cpu,cpu --bandwidth=8 \
+		--output=out/result.json --plot=out/gantt.png --report=out/report.html
 
 test: .venv/installed
 	.venv/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder

@@ -16,6 +16,7 @@ from jaxsched.problem.schedule import linearise
 
 NUM_DEVICES = 4
 NAMES = ("shared_link", "groups", "sender")
+SHARED_TRANSFER = 0.6  # mean runtimes for which an edge of mean size holds the shared link
 
 
 class Model(NamedTuple):
@@ -36,7 +37,7 @@ class AwkwardTarget:
         size = (graph.sizes / graph.sizes.mean())[:, None, None]
         parity = np.arange(NUM_DEVICES) % 2
         cost = {
-            "shared_link": 0.6 * size,
+            "shared_link": SHARED_TRANSFER * size,
             "groups": np.where(parity[:, None] == parity, 0.1 + 0.2 * size, 1.0 + 4.0 * size),
             "sender": 0.1 + 0.6 * size,
         }[name]

@@ -46,7 +46,7 @@ _SAMPLERS = {
     "pipelines": ("list", "heft"),
 }
 # The annealer gets the best of these on each set, for each budget.
-_COOLINGS = [annealer.Cooling(hot, hot / 20) for hot in (0.01, 0.04, 0.15)]
+_COOLINGS = [annealer.Cooling(hot, hot / 20) for hot in (0.01, 0.04, 0.15, 0.5)]
 _SAGA_PATIENCE = 20
 
 

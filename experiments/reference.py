@@ -10,11 +10,12 @@ import numpy as np
 
 import jaxsched
 from experiments.harness import Run
-from jaxsched import Graph, Hardware, InputError
+from jaxsched import Graph, Hardware, InputError, Schedule
 from jaxsched.datasets import constrained
 from jaxsched.datasets.families import random_graph
 from jaxsched.problem.graph import named_edges
 from jaxsched.problem.hardware import Machine, expand
+from jaxsched.problem.schedule import timeline
 
 SYNTHETIC_TARGETS = {
     "noisy": Hardware(),
@@ -40,6 +41,10 @@ class Case(NamedTuple):
         """The hardware, spelled out."""
         return expand(self.hardware, self.num_devices)
 
+    def measure(self, schedule: Schedule) -> float:
+        """Returns a schedule's true makespan."""
+        return float(timeline(self.true_graph, self.machine, schedule.devices).finish.max())
+
 
 def stg(run: Run) -> list[Case]:
     """The Standard Task Graph Set's graphs of 50 ops, on four devices."""
@@ -52,8 +57,9 @@ def sinnen(run: Run) -> list[Case]:
 
 
 def synthetic(run: Run, target: str) -> list[Case]:
-    """Twenty random graphs of 50 ops, on one of `SYNTHETIC_TARGETS`."""
-    return _cases(run, "synthetic", SYNTHETIC_TARGETS[target], "best_known", target)
+    """Twenty random graphs of 50 ops, on the `proxy` or one of `SYNTHETIC_TARGETS`."""
+    hardware = Hardware() if target == "proxy" else SYNTHETIC_TARGETS[target]
+    return _cases(run, "synthetic", hardware, "best_known", target)
 
 
 def networks(run: Run) -> list[Case]:

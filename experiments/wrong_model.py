@@ -11,30 +11,19 @@ import jaxsched
 from experiments import awkward_targets, harness, networks, reference
 from jaxsched import Graph, Hardware, Schedule
 from jaxsched.plots.figures import new_figure
-from jaxsched.problem.hardware import expand
-from jaxsched.problem.schedule import timeline
 from jaxsched.samplers import auto, heft, registry
 from jaxsched.targets import simulated
 
-_NOISE = 0.03
 _NOISY_HEFT = registry.Method(functools.partial(auto.sample, start=heft.sample_noisy), refines=True)
 _METHODS: dict[str, dict[str, Any]] = {
     "noisy list, top 100": {"sampler": "random_list", "search": "top_k"},
     "gflownet, top 100": {"sampler": "gflownet", "search": "top_k", "temperature": 0.005},
     "hedged, 100": {"hedge": True, "search": "top_k"},
     "adaptive, 100": {},
-    "adaptive, 100, 3% noise": {},
     "adaptive, 100, noisy HEFT": {"sampler": "noisy_heft"},
 }
-# The last two variants run on five graphs: one of each family.
+# The last variant runs on five graphs: one of each family.
 _EVERY_GRAPH = list(_METHODS)[:4]
-_CURVES = (
-    "noisy list, top 100",
-    "gflownet, top 100",
-    "hedged, 100",
-    "adaptive, 100",
-    "adaptive, 100, 3% noise",
-)
 
 
 class Trial(NamedTuple):
@@ -95,10 +84,8 @@ def main(run: harness.Run) -> None:
         early = curves["adaptive, 100"][:, :, :20][:, :, -1]  # a budget of 20 takes the same steps
         tables[0][-1]["adaptive, 20"] = harness.spread((best[:, None] / early).mean(axis=0), 3)
         work = np.array([trial.graph.total_runtime for trial in trials[subset]])[:, None, None]
-        for method in _CURVES:
-            speedups = (
-                work / curves[method][subset if method in _EVERY_GRAPH else slice(None)]
-            ).mean(axis=(0, 1))
+        for method in _EVERY_GRAPH:
+            speedups = (work / curves[method][subset]).mean(axis=(0, 1))
             axes.plot(np.arange(len(speedups)) + 1, speedups, label=method)
         axes.axhline(
             np.mean(work.ravel() / best[subset]), color="black", linestyle=":", label="best known"
@@ -120,7 +107,7 @@ def _trials(run: harness.Run) -> dict[str, list[Trial]]:
             Trial(
                 case.name,
                 case.graph,
-                functools.partial(_simulate, case.true_graph, case.hardware),
+                case.measure,
                 case.best_known,
             )
             for case in reference.synthetic(run, name)
@@ -143,33 +130,16 @@ def _trials(run: harness.Run) -> dict[str, list[Trial]]:
     return run.choose(smoke={name: sets[name] for name in ("sender", "real graphs")}, cpu=sets)
 
 
-def _simulate(graph: Graph, hardware: Hardware, schedule: Schedule) -> float:
-    return float(
-        timeline(graph, expand(hardware, len(schedule.devices)), schedule.devices).finish.max()
-    )
-
-
 def _search(run: harness.Run, trial: Trial, method: str, seed: int) -> dict[str, Any]:
     """Returns the true makespan of what the search would return after each measurement."""
-    rng, noise = np.random.default_rng(seed), _NOISE * method.endswith("noise")
-    truth: dict[str, float] = {}
-
-    def target(schedule: Schedule) -> float:
-        truth[str(schedule.devices)] = makespan = trial.target(schedule)
-        return makespan * rng.lognormal(0, noise)
-
     options = {
         "budget": 100,
         **_METHODS[method],
         **run.choose(smoke={"budget": 6, "samples": 32}, cpu={}),
     }
     with mock.patch.dict(registry.METHODS, noisy_heft=_NOISY_HEFT):
-        result = jaxsched.schedule(trial.graph, 4, target=target, seed=seed, **options)
-    seen: dict[str, list[Any]] = {}
-    curve = []
-    for devices, measured in result.measurements:
-        seen.setdefault(str(devices), []).append(measured)
-        curve.append(truth[min(seen, key=lambda key: sum(seen[key]) / len(seen[key]))])
+        result = jaxsched.schedule(trial.graph, 4, target=trial.target, seed=seed, **options)
+    curve = np.minimum.accumulate([m.measured or np.inf for m in result.measurements]).tolist()
     return {
         "curve": curve + curve[-1:] * (options["budget"] - len(curve)),
         "best": result.best.devices,

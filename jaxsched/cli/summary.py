@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-import jaxsched
 from jaxsched.problem import chart
-from jaxsched.problem.errors import InputError
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Result, describe_estimate, shows_memory
 from jaxsched.problem.schedule import Schedule
+from jaxsched.search import baselines
 
 
 def lines(result: Result) -> dict[str, str]:
@@ -18,10 +17,9 @@ def lines(result: Result) -> dict[str, str]:
     found = {
         "graph": f"{graph.num_ops} ops, {len(graph.edges)} edges, {result.num_devices} devices",
         "makespan": f"{_timing(best)}  ({best.source})",
-        "list scheduling": _baseline(result, "list"),
     }
-    if usual := chart.one_forward_one_backward(result):
-        found["1F1B"] = _timing(usual.schedule) + "  (passes the memory limit)" * (not usual.fits)
+    for name, (usual, fits) in baselines.beside(result).items():
+        found[name] = _timing(usual) + "  (passes the memory limit)" * (not fits)
     found["lower bound"] = f"{result.lower_bound:.6g}"
     if shows_memory(result):
         found["peak memory"] = ", ".join(chart.memory_labels(result))
@@ -45,16 +43,6 @@ def _measurements(result: Result) -> str:
 
 def _timing(schedule: Schedule) -> str:
     return f"{schedule.makespan:<12.6g}speedup {schedule.speedup:.3f}"
-
-
-def _baseline(result: Result, sampler: str) -> str:
-    try:
-        other = jaxsched.schedule(
-            result.graph, result.num_devices, hardware=result.hardware, sampler=sampler
-        )
-    except InputError:
-        return "passes the memory limit"
-    return _timing(other.best)
 
 
 def _describe(hardware: Hardware) -> str:

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from jaxsched.formats import dot_scan
 from jaxsched.problem import unused
-from jaxsched.problem.attributes import Drawing
+from jaxsched.problem.attributes import Drawing, Edge
 from jaxsched.problem.errors import InputError, brief
 
 _OPENING = re.compile(
@@ -52,7 +52,7 @@ def read(text: str) -> Drawing:
         raise InputError(f"invalid DOT: {complaint[:300] or 'no graph'}{hint}")
     if not graph.is_directed():
         raise InputError("this is an undirected `graph`; the order of ops needs a `digraph`")
-    edges = [(str(edge[0]), str(edge[1]), _attributes(edge)) for edge in graph.edges()]
+    edges: list[Edge] = [(str(edge[0]), str(edge[1]), _attributes(edge)) for edge in graph.edges()]
     for source, target, data in edges:
         if data.get("dir") == "back" or "lhead" in data or "ltail" in data:
             unused.warn(

@@ -195,7 +195,7 @@ def _fix_dimensions(graph: Any, dims: Dims) -> None:
     inputs = {value.name: value for value in graph.input if value.name not in weights}
     free = [dim for dim in dimensions(graph.input) if dim.dim_value <= 0]
     names = {dim.dim_param or "?" for dim in free}
-    lengths, is_set = {}, set()
+    lengths, is_set = dict[str, int](), set[str]()
     for name, value in dims.items():
         if name in inputs and (np.ndim(value) or name not in names):
             lengths |= _set_shape(inputs[name], np.ravel(np.array(value, object)).tolist())

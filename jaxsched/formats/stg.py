@@ -28,7 +28,8 @@ def read(text: str) -> Drawing:
     for number, words in rows:
         op, count, *listed = _integers(number, words, [words[0], *words[2:]], at_least=2)
         limits.check_graph_size(len(nodes) + 1, len(edges) + len(listed))
-        inputs = [(other, {}) for other in listed] or list(_with_costs(rows, count))
+        inputs: list[tuple[int, dict[str, str]]] = [(other, {}) for other in listed]
+        inputs = inputs or list(_with_costs(rows, count))
         if count != len(inputs):
             raise InputError(
                 f"line {number}: task {op} counts {count} predecessors but lists {len(inputs)}"

@@ -3,17 +3,24 @@
 from pathlib import Path
 
 from jaxsched.formats import result_file, timelines
-from jaxsched.plots import figures, gantt, report
+from jaxsched.plots import figures, gantt
 from jaxsched.problem.errors import InputError, check_choice, located
 from jaxsched.problem.files import PathLike, write_atomically
 from jaxsched.problem.result import Result
+
+
+def _report(result: Result) -> str:
+    from jaxsched.plots import report  # it runs the baselines, and so imports JAX
+
+    return report.render(result)
+
 
 _TEXT = {
     "json": result_file.dumps,
     "trace": timelines.trace,
     "csv": timelines.table,
     "torch": timelines.torch_table,
-    "html": report.render,
+    "html": _report,
 }
 
 

@@ -1,16 +1,19 @@
 """One self-contained HTML page about a result."""
 
 import html
+import math
 import string
 from pathlib import Path
 
 import numpy as np
 
 from jaxsched.plots import style
-from jaxsched.problem.chart import lay_out, one_forward_one_backward
+from jaxsched.problem.chart import Bar, lay_out
 from jaxsched.problem.result import Result, describe_estimate
+from jaxsched.search import baselines
 
 _MARGIN, _ROW, _BAR, _CHARACTER = 76, 48, 28, 7.5  # pixels
+_WIDTHS, _LONGEST_NAME = (1080, 8000), 16  # of the chart in pixels, and in characters
 _MOST_TRANSFERS = 5000
 
 
@@ -32,10 +35,6 @@ def render(result: Result) -> str:
     }
     if result.estimate:
         facts |= describe_estimate(result.estimate)
-    if usual := one_forward_one_backward(result):
-        facts["1F1B"] = _number(usual.schedule.makespan) + ", over the memory limit" * (
-            not usual.fits
-        )
     rows = []
     for rank, one in enumerate(result.candidates):
         cells = rank, _number(one.makespan), f"{one.speedup:.3f}", _number(one.measured), one.source
@@ -47,10 +46,32 @@ def render(result: Result) -> str:
         summary="".join(
             _tag("div", _tag("dt", name), _tag("dd", value)) for name, value in facts.items()
         ),
+        comparison=_comparison(result),
         legend=_legend(result),
         gantt=_gantt(result),
         scatter=_scatter(result),
         candidates="\n".join(rows),
+    )
+
+
+def _comparison(result: Result) -> str:
+    """A bar for the makespan of each usual method, and of the best schedule and the bound."""
+    best = result.best.makespan
+    rows = [("jaxsched", best, "", style.CRITICAL)]
+    for name, (usual, fits) in baselines.beside(result).items():
+        note = f"{usual.makespan / (best or 1) - 1:+.1%}" + ", over the memory limit" * (not fits)
+        rows.append((name, usual.makespan, note, style.OP))
+    rows.append(("lower bound", result.lower_bound, "", style.FAINT))
+    longest, shapes = max(makespan for _, makespan, *_ in rows) or 1.0, []
+    for number, (name, makespan, note, colour) in enumerate(rows):
+        top, length = number * _BAR, makespan / longest * 560
+        shapes += [
+            _text(name, 104, top + 16, "end"),
+            _tag("rect", x=112, y=top, width=length, height=_BAR - 6, fill=colour),
+            _text(_number(makespan) + f" ({note})" * bool(note), 120 + length, top + 16, "start"),
+        ]
+    return _tag(
+        "svg", *shapes, width=960, height=len(rows) * _BAR, role="img", aria_label="Makespans"
     )
 
 
@@ -59,9 +80,20 @@ def _legend(result: Result) -> str:
     return " ".join(_tag("span", name, style=f"background: {colour}") for name, colour in entries)
 
 
+def _width(bars: list[Bar]) -> int:
+    """Wide enough for the names of most ops, if scrolling within reason allows that."""
+    span = max(bar.finish for bar in bars)
+    needed = [
+        min(len(str(bar.op)), _LONGEST_NAME) * _CHARACTER * span / (bar.finish - bar.start)
+        for bar in bars
+        if bar.finish > bar.start
+    ]
+    return int(np.clip(np.percentile(needed or [0], 60, method="lower"), *_WIDTHS))
+
+
 def _gantt(result: Result) -> str:
     bars, transfers = lay_out(result)
-    width, bottom = min(max(1080, 4 * len(bars)), 8000), result.num_devices * _ROW
+    width, bottom = _width(bars), result.num_devices * _ROW
     span, colours, labels = (
         result.best.makespan or 1.0,
         style.colouring(bars),
@@ -80,10 +112,9 @@ def _gantt(result: Result) -> str:
         for device, lines in enumerate(labels)
         for number, line in enumerate(lines)
     ]
-    shapes += [
-        _text(f"{time:.3g}", x(time), bottom + 16)
-        for time in np.linspace(0, span, 1 + width // 135)
-    ]
+    for time in _ticks(0, span, width // 110):
+        shapes.append(_tag("path", d=f"M{x(time):.1f} 0V{bottom}", stroke=style.FAINT))
+        shapes.append(_text(f"{time:.10g}", x(time), bottom + 16))
     for source, target, arrival, size, critical in transfers:
         if critical or len(transfers) <= _MOST_TRANSFERS:
             sent, received = (x(source.finish), y(source.device)), (x(arrival), y(target.device))
@@ -139,10 +170,12 @@ def _scatter(result: Result) -> str:
         _text("makespan under the model", left + 255, bottom + 48),
         _text("measured", left, 12),
     ]
-    for share in np.linspace(0, 1, 5):
-        (model, actual), (across, up) = low + share * spread, share * extent
-        shapes.append(_text(f"{model:.4g}", left + 15 + across, bottom + 28))
-        shapes.append(_text(f"{actual:.4g}", left - 6, bottom + up + 4, "end"))
+    for model in _ticks(low[0], low[0] + spread[0], 6):
+        across = (model - low[0]) / spread[0] * extent[0]
+        shapes.append(_text(f"{model:.10g}", left + 15 + across, bottom + 28))
+    for actual in _ticks(low[1], low[1] + spread[1], 6):
+        up = (actual - low[1]) / spread[1] * extent[1]
+        shapes.append(_text(f"{actual:.10g}", left - 6, bottom + up + 4, "end"))
     for (rank, one), (across, up) in zip(measured, (points - low) / spread * extent, strict=True):
         tip = f"candidate {rank}\nmodel {_number(one.makespan)}, measured {_number(one.measured)}"
         colour, radius = (style.CRITICAL_TRANSFER, 7) if one is result.best else ("#3182bd", 4)
@@ -160,6 +193,14 @@ def _scatter(result: Result) -> str:
     return _tag(
         "svg", *shapes, width=640, height=bottom + 56, role="img", aria_label="Scatter plot"
     )
+
+
+def _ticks(low: float, high: float, most: int) -> list[float]:
+    """Returns the multiples of 1, 2 or 5 times a power of ten that lie in a range."""
+    least = (high - low) / most
+    power = 10.0 ** math.floor(math.log10(least))
+    step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least)
+    return [step * count for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
 def _number(value: float | None) -> str:

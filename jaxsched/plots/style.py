@@ -9,6 +9,7 @@ from jaxsched.problem.graph import OpId
 from jaxsched.problem.result import Result, shows_memory
 
 OP, CRITICAL, TRANSFER, CRITICAL_TRANSFER = "#9ecae1", "#f4a259", "#6b7280", "#b4400b"
+FAINT = "#e5e7eb"
 _ACTIONS = {"F": OP, "I": CRITICAL, "W": "#a1d99b"}
 
 

@@ -32,7 +32,7 @@ class Transfer(NamedTuple):
 
 
 class Baseline(NamedTuple):
-    """A hand-made schedule, under the result's hardware."""
+    """A usual schedule, under the result's hardware."""
 
     schedule: schedule.Schedule
     fits: bool  # in memory

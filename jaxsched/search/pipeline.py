@@ -90,8 +90,8 @@ def schedule(
             failures = _measure(session, target)
         except KeyboardInterrupt:
             raise Interrupted(result=session.result()) from None
-        except InputError as error:
-            error.result = session.result()
+        except InputError as broken_log:
+            broken_log.result = session.result()
             raise
     result = session.result()
     if failures.in_a_row >= _FAILURES_IN_A_ROW or (

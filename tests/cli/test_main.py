@@ -34,7 +34,7 @@ def test_schedule_writes_every_output_and_evaluate_reads_it(graph, folder, capsy
     summary = capsys.readouterr().out
     assert all(
         word in summary
-        for word in (f"{result.best.makespan:.6g}", "lower bound", "list scheduling")
+        for word in (f"{result.best.makespan:.6g}", "lower bound", "list scheduling", "HEFT")
     )
     assert jaxsched_("evaluate graph.json r.json --target=latency_limited --output=s.json") == 0
     target = jaxsched.SimulatedTarget(graph, "latency_limited")

@@ -97,6 +97,16 @@ def test_the_report_in_a_real_browser(result, tmp_path):
             bar.hover()
             shown.append(page.locator("#tip").inner_text().partition("\n")[0])
         assert sorted(shown) == sorted(NAMES)
+        compared = page.locator("#comparison text").all_text_contents()
+        assert compared[:6] == [
+            "jaxsched",
+            "12",
+            "list scheduling",
+            "12 (+0.0%)",
+            "HEFT",
+            "12 (+0.0%)",
+        ]
+        assert {"0", "2", "10", "12"} <= set(page.locator("#gantt text").all_text_contents())
         assert page.locator("#scatter circle").count() == 2
         assert page.locator("tr.best td").all_inner_texts() == ["0", "12", "1.167", "13.5", "<b>"]
         assert (surprises, len(requests)) == ([], 1)

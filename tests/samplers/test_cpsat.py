@@ -1,5 +1,6 @@
 import signal
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -30,6 +31,7 @@ def test_ctrl_c_stops_the_solver_and_keeps_its_best(graph, monkeypatch):
     solve, stop, stopped = cp_model.CpSolver.solve, cp_model.CpSolver.stop_search, threading.Event()
 
     def interrupted(solver, *arguments):
+        time.sleep(0.2)  # until the caller waits
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         stopped.wait(60)
         return solve(solver, *arguments)

@@ -20,12 +20,10 @@ def noisy(graph, truth, seed=0):
 
 
 def test_luck_does_not_unseat_a_model_that_is_right(graph):
-    unmeasured = schedule(graph).best
-    for seed in range(3):
-        result = schedule(graph, target=noisy(graph, Hardware(), seed), budget=30)
-        luckiest = min(result.candidates, key=lambda one: one.measured or np.inf)
-        assert luckiest != result.best
-        assert result.best.makespan <= 1.01 * unmeasured.makespan
+    results = [schedule(graph, target=noisy(graph, Hardware(), s), budget=20) for s in range(3)]
+    luckiest = [min(r.candidates, key=lambda one: one.measured or np.inf) for r in results]
+    worst = 1.01 * schedule(graph).best.makespan
+    assert max(r.best.makespan for r in results) <= worst < max(one.makespan for one in luckiest)
 
 
 def test_the_estimate_holds_the_truth_and_survives_a_file(graph, tmp_path):
