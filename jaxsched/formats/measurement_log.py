@@ -69,6 +69,9 @@ class Log:
     def append(self, record: Record) -> None:
         """Adds one entry."""
         line = json.dumps({**record.measurement._asdict(), "source": record.source})
+        if not os.path.exists(self._path):  # someone has moved it away
+            self._write(json.dumps(self._header))
+            self._bytes_read = self._lines_read = 0
         self._own[line] += 1
         self._write(line)
 
