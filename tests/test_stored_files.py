@@ -114,7 +114,7 @@ def test_weights_and_training_runs_of_versions_3_and_4(tmp_path, folder, sharpne
     (run / "policy.npz").unlink()
     config = jaxsched.TrainConfig(
         steps=1,
-        model=jaxsched.ModelConfig(layers=1, width=4, head_size=1),
+        model=jaxsched.ModelConfig(layers=1, width=4, head_size=1, max_sharpness=150),
         graphs_per_step=1,
         trajectories=2,
         hardware=jaxsched.Hardware(kinds=("gpu", "gpu", "cpu"), memory=16e9),

@@ -31,6 +31,15 @@ def join(values: flags.FlagValues) -> None:
     _join_by_hand(values) if values.coordinator else _join_detected()
     # JAX has put in a handler of its own, which only notes the signal.
     signal.signal(signal.SIGTERM, on_sigterm or signal.SIG_DFL)
+    _avoid_the_cache_on_cpus()
+
+
+def _avoid_the_cache_on_cpus() -> None:
+    """Under JAX 0.12, processes on CPUs hang in their first step if the cache holds it."""
+    import jax
+
+    if jax.__version_info__ >= (0, 11) and jax.default_backend() == "cpu":
+        jax.config.update("jax_enable_compilation_cache", False)
 
 
 def _join_by_hand(values: flags.FlagValues) -> None:

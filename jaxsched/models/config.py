@@ -8,7 +8,7 @@ from jaxsched.problem.errors import InputError, check_choice, check_integer, che
 
 POLICIES = ("cached", "stepwise")
 FEATURES = ("paper", "relative")
-EARLIER_MAX_SHARPNESS = math.exp(10)  # of weights and runs that do not state it
+SHARPEST_TRAINED = math.exp(10)  # training shows `cached` nothing colder
 _LARGEST = 4096  # of any size; far past what a device could train
 
 
@@ -25,9 +25,9 @@ class ModelConfig:
       num_devices: The most devices that `stepwise` serves. `cached` serves any number.
       features: What `stepwise` reads: the `paper`'s inputs, or those with times `relative` to when
         the first device falls free, and each ready op's earliest start on each device.
-      max_sharpness: `cached` is shown no temperature colder than that at which a mean runtime added
-        to the makespan costs this much log reward. Beyond it, the same choices only get greedier.
-        A nearly greedy policy explores too little to learn any others.
+      max_sharpness: Once trained, `cached` is shown no temperature colder than that at which a mean
+        runtime added to the makespan costs this much log reward. Beyond it, the same choices only
+        get greedier. That beats what it learns there, where it explores too little.
     """
 
     policy: str = "cached"
@@ -37,7 +37,7 @@ class ModelConfig:
     head_size: int = 8
     num_devices: int = 4
     features: str = "paper"
-    max_sharpness: float = 150.0
+    max_sharpness: float = SHARPEST_TRAINED
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, POLICIES)

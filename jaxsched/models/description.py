@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxsched.core import cost_rule, levels, memory
 from jaxsched.core.tensors import Problem
-from jaxsched.models.config import EARLIER_MAX_SHARPNESS
+from jaxsched.models.config import SHARPEST_TRAINED
 from jaxsched.models.features import Conditions, GraphFeatures, magnitude, squash, stacked
 
 TINY = 1e-6  # keeps the ratios of a graph that takes no time finite
@@ -42,7 +42,7 @@ class _Limits(NamedTuple):
 
 
 def describe(
-    problem: Problem, temperature: Float[Array, ""], max_sharpness: float = EARLIER_MAX_SHARPNESS
+    problem: Problem, temperature: Float[Array, ""], max_sharpness: float = SHARPEST_TRAINED
 ) -> Description:
     """Returns the features, each divided so that it spans a few units."""
     below, above = levels.downstream(problem), levels.upstream(problem)

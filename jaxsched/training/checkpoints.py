@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from jaxsched.models.config import EARLIER_MAX_SHARPNESS, ModelConfig
+from jaxsched.models.config import SHARPEST_TRAINED, ModelConfig
 from jaxsched.models.policy import Policy
 from jaxsched.problem.errors import InputError
 from jaxsched.problem.files import PathLike, append, check_local, check_writable, write_atomically
@@ -117,7 +117,7 @@ def resumed_model(path: PathLike, model: ModelConfig) -> ModelConfig:
     """Returns `model` as a run in `path` has it, if that began before `max_sharpness` existed."""
     with contextlib.suppress(OSError, ValueError, TypeError, KeyError):  # `RunFolder` reports it
         if "max_sharpness" not in json.loads(Path(path, "run.json").read_bytes())["model"]:
-            return dataclasses.replace(model, max_sharpness=EARLIER_MAX_SHARPNESS)
+            return dataclasses.replace(model, max_sharpness=SHARPEST_TRAINED)
     return model
 
 
@@ -148,6 +148,6 @@ def _migrated(description: dict[str, Any]) -> dict[str, Any]:
     if description.get("format_version") == 2:
         description = {**description, "format_version": 3, "hardware": None}
     if description.get("format_version") == 3 and isinstance(description.get("model"), dict):
-        model = {"max_sharpness": EARLIER_MAX_SHARPNESS, **description["model"]}
+        model = {"max_sharpness": SHARPEST_TRAINED, **description["model"]}
         description = {**description, "format_version": 4, "model": model}
     return description

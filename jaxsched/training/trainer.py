@@ -12,6 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxsched.core import sharding
+from jaxsched.models.config import SHARPEST_TRAINED
 from jaxsched.models.policy import Policy
 from jaxsched.problem import hardware
 from jaxsched.problem.errors import InputError, Interrupted, check_integer
@@ -115,7 +116,8 @@ def run(
 
 def recipe(config: TrainConfig) -> update.Recipe:
     """Returns what the compiled step depends on."""
-    return update.Recipe(config.model, config.loss, config.trajectories, config.as_published)
+    model = dataclasses.replace(config.model, max_sharpness=SHARPEST_TRAINED)
+    return update.Recipe(model, config.loss, config.trajectories, config.as_published)
 
 
 def batch_at(config: TrainConfig, graphs: Sequence[Graph] | None, step: int) -> update.Batch:

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxsched.models.config import EARLIER_MAX_SHARPNESS, ModelConfig
+from jaxsched.models.config import SHARPEST_TRAINED, ModelConfig
 from jaxsched.models.interface import Params
 from jaxsched.models.policy import Policy
 from jaxsched.problem.errors import InputError, located
@@ -62,7 +62,7 @@ def _parse(content: bytes, trusted: bool) -> Policy:
         arrays.pop("allow_pickle", None)  # version 1 passed it, and NumPy before 2.2 stored it
         header = json.loads(str(arrays.pop("header")))
         version = header["format_version"]
-        model = {"max_sharpness": EARLIER_MAX_SHARPNESS, **header.get("model", {})}
+        model = {"max_sharpness": SHARPEST_TRAINED, **header.get("model", {})}
         config = ModelConfig(**model) if version in range(1, FORMAT_VERSION + 1) else None
     except Exception as error:  # zipfile, zlib and NumPy each have their own
         raise InputError(
