@@ -40,7 +40,7 @@ _MODEL = {
     "heads": "Attention heads for each of the seven masks.",
     "head_size": "The size of each head.",
     "features": "What stepwise reads: the paper's inputs, or relative times.",
-    "max_sharpness": "In sampling, cached only gets greedier past this log reward per mean runtime.",
+    "max_sharpness": "Past this log reward per mean runtime, sampling only gets greedier.",
 }
 
 

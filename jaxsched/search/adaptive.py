@@ -74,15 +74,17 @@ class Adaptive:
     def verdict(self) -> Verdict:
         """Fits anew, apart from the search's own state, so that looking changes nothing."""
         seen, rng = self._ledger.observations(), np.random.default_rng(0)
-        posterior = self._surrogate.fit(seen, None, rng, OPEN)
-        if seen.is_noisy:
-            posterior = self._surrogate.fit(seen, posterior, rng, SCEPTICAL)
-        if (belief := posterior.belief) is None:
-            return Verdict(seen.entries, self._hardware(posterior, seen, seen.series.value), None)
+        wide = self._surrogate.fit(seen, None, rng, OPEN)
+        if wide.belief is None:
+            return Verdict(seen.entries, self._hardware(wide, seen, seen.series.value), None)
+        posterior = self._surrogate.fit(seen, wide, rng, SCEPTICAL)
+        belief = posterior.belief or wide.belief
         best = self._winner(belief, seen)
         ranking = [seen.entries[row] for row in dict.fromkeys([best, *np.argsort(belief.mean)])]
         (schedule,) = pools.to_schedules(self._job, ranking[0].pool)
-        estimate = racing.estimate(belief, best, self._favourite_in(seen), schedule.devices)
+        # An effect that was dropped may be real after all, and the intervals allow for that.
+        stated = belief._replace(covariance=wide.belief.covariance)
+        estimate = racing.estimate(stated, best, self._favourite_in(seen), schedule.devices)
         return Verdict(ranking, self._hardware(posterior, seen, belief.mean), estimate)
 
     def _without_noise(self, posterior: Posterior, seen: Observations, count: int) -> list[Entry]:
