@@ -73,7 +73,7 @@ def launch(experiment: Callable[[Run], None], seeds: str = "0") -> None:
     preset = flags.DEFINE_enum("preset", "cpu", ["smoke", "cpu", "paper"], "How much work to do.")
     chosen = flags.DEFINE_list("seeds", seeds, "The seeds to repeat it with.")
     output = flags.DEFINE_string("output_dir", "out", "Results go in its subfolder for the preset.")
-    data = flags.DEFINE_string("data", None, "The folder of reference graphs; see docs/results.md.")
+    data = flags.DEFINE_string("data", None, "The folder of reference graphs; see docs/data.md.")
     flags.register_validator(chosen, lambda words: bool(words) and all(map(str.isdigit, words)))
 
     def main(arguments: list[str]) -> None:

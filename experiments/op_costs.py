@@ -13,7 +13,7 @@ from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import timeline
 
 _SHIPPED = ("squeezenet", "inception_v1", "inception_v2", "resnet50", "densenet121", "shufflenet")
-_OTHERS = ("resnet18", "unet", "gpt2like_training")
+_OTHERS = ("resnet18", "unet")
 _DEVICES = 2
 
 

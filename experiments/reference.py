@@ -84,7 +84,7 @@ def pipelines(run: Run) -> list[Case]:
 def path(run: Run, name: str) -> Path:
     """Returns a file of the reference data."""
     if run.data is None or not (run.data / name).exists():
-        raise InputError(f"--data must name a folder that holds {name}; see docs/results.md")
+        raise InputError(f"--data must name a folder that holds {name}; see docs/data.md")
     return run.data / name
 
 

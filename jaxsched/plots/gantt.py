@@ -12,7 +12,7 @@ from jaxsched.problem.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHARACTERS_PER_INCH = 13
+_CHARACTERS_PER_INCH = 15
 _BAR_HEIGHT = 0.56
 
 
@@ -29,7 +29,7 @@ def plot_gantt(result: Result) -> Figure:
     """
     bars, transfers = lay_out(result)
     best, devices = result.best, result.num_devices
-    width = min(18, max(10, len(bars) / 20))
+    width = min(18, max(12, len(bars) / 20))
     figure, axes = new_figure(width, 1.5 + min(0.7 * devices, 16))
     from matplotlib.collections import LineCollection
     from matplotlib.patches import Patch
@@ -46,7 +46,7 @@ def plot_gantt(result: Result) -> Figure:
             zorder=2,
         )
     for bar in bars:
-        if name := style.label(
+        if name := style.wrapped_label(
             bar.op, (bar.finish - bar.start) / span * (width - 1) * _CHARACTERS_PER_INCH
         ):
             middle = (bar.start + bar.finish) / 2

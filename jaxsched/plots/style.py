@@ -1,5 +1,7 @@
 """What the chart and the report share."""
 
+import math
+import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -48,6 +50,12 @@ def label(op: OpId, room: float) -> str:
     if len(name) <= room:
         return name
     return f"\N{HORIZONTAL ELLIPSIS}{name[1 - int(room) :]}" if room >= 7 else ""
+
+
+def wrapped_label(op: OpId, room: float) -> str:
+    """The same, but on two lines if the whole name then fits."""
+    lines = textwrap.wrap(label(op, math.inf), max(int(room), 1), break_long_words=False)
+    return "\n".join(lines) if len(lines) == 2 and max(map(len, lines)) <= room else label(op, room)
 
 
 def transfer_opacity(count: int) -> float:
