@@ -29,8 +29,9 @@ def write_graph(values: flags.FlagValues, path: str, make: Callable[[], Reading]
         raise InputError("--output is required")
     shared.check_outputs(values, ["output"], [path])
     reading = make()
-    jaxsched.save_graph(graph := reading.graph, values.output)
-    print(shared.printable(f"read {path}: {reading.describe()}"))
+    graph = reading.graph
+    jaxsched.save_graph(graph, values.output)
+    print(shared.what_was_read(path, reading))
     print(
         f"wrote {shared.printable(values.output)}: {graph.num_ops} ops, {len(graph.edges)} edges, "
         f"total runtime {graph.total_runtime:.6g}"

@@ -1,6 +1,7 @@
 """Score a result file on the paper's simulated targets, and measure its diversity."""
 
 import json
+import sys
 
 from absl import flags
 
@@ -37,5 +38,5 @@ def run(values: flags.FlagValues, graph_path: str, result_path: str) -> None:
         write_atomically(
             values.output, json.dumps({"format_version": FORMAT_VERSION, **scores}, indent=1) + "\n"
         )
-    shared.say_what_was_read(graph_path, reading)
+    print(shared.what_was_read(graph_path, reading), file=sys.stderr)
     print(format_table([scores]))

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import math
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -81,9 +80,9 @@ def read_graph(values: flags.FlagValues, path: files.PathLike) -> load.Reading:
     return load.read(path, dims=dims(values), **options)
 
 
-def say_what_was_read(path: files.PathLike, reading: load.Reading) -> None:
-    """For a command whose output is a table, which other programs may read."""
-    print(printable(f"read {path}: {reading.describe()}"), file=sys.stderr)
+def what_was_read(path: files.PathLike, reading: load.Reading) -> str:
+    """Returns a line to print. Beside a table that programs may read, it goes to standard error."""
+    return printable(f"read {path}: {reading.describe()}")
 
 
 def dims(values: flags.FlagValues) -> dict[str, int | tuple[int, ...]]:

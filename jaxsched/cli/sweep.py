@@ -1,6 +1,7 @@
 """Sample at many temperatures in one batch, and tabulate speedup and diversity."""
 
 import json
+import sys
 
 from absl import flags
 
@@ -38,7 +39,7 @@ def run(values: flags.FlagValues, *paths: str) -> None:
     if not is_writer:
         return
     for path, reading in zip(paths, readings, strict=True):
-        shared.say_what_was_read(path, reading)
+        print(shared.what_was_read(path, reading), file=sys.stderr)
     document = json.dumps(sweep.to_dict(), indent=1) + "\n"
     writers = {
         values.output: lambda: write_atomically(values.output, document),

@@ -105,7 +105,7 @@ def _read_graphs(values: flags.FlagValues, source: Path) -> list[Graph]:
         try:
             reading = shared.read_graph(values, path)
             graphs.append(reading.graph)
-            print(shared.printable(f"read {path}: {reading.describe()}"))
+            print(shared.what_was_read(path, reading))
         except UnknownFormat as error:  # a folder may hold notes too, but no broken graph
             if not source.is_dir():
                 raise

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, check_choice, check_integer, check_number
+from jaxsched.problem.errors import InputError, check_choice, check_integer, check_number, plain
 
 POLICIES = ("cached", "stepwise")
 FEATURES = ("paper", "relative")
@@ -40,14 +40,12 @@ class ModelConfig:
     max_sharpness: float = SHARPEST_TRAINED
 
     def __post_init__(self) -> None:
+        vars(self).update({name: plain(value) for name, value in vars(self).items()})
         check_choice("policy", self.policy, POLICIES)
         check_choice("features", self.features, FEATURES)
         if self.features != "paper" and self.policy != "stepwise":
             raise InputError(f"features={self.features} needs policy=stepwise")
-        plain: dict[str, float] = {
-            name: check_integer(name, getattr(self, name), 1, _LARGEST)
-            for name in ("layers", "width", "heads", "head_size")
-        }
-        plain["num_devices"] = check_integer("num_devices", self.num_devices, 1, limits.MAX_DEVICES)
-        plain["max_sharpness"] = check_number("max_sharpness", self.max_sharpness, positive=True)
-        vars(self).update(plain)  # NumPy's scalars become Python's
+        for name in ("layers", "width", "heads", "head_size"):
+            check_integer(name, getattr(self, name), 1, _LARGEST)
+        check_integer("num_devices", self.num_devices, 1, limits.MAX_DEVICES)
+        check_number("max_sharpness", self.max_sharpness, positive=True)

@@ -1,4 +1,4 @@
-"""What a user would have had without the search, for the summary, the chart and the report."""
+"""What a user would have had without the search, for the summary and the report."""
 
 import jax
 

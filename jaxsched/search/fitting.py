@@ -98,13 +98,13 @@ class Surrogate:
             errors = np.square(data.whiten(predicted - data.observed[:, None], fit.misfit))
             sizes = np.square(trials - offset)[:, active] @ (1 / fit.variances)
             choice = np.argmin(errors.sum(axis=0) + sizes)
-            point, belief = trials[choice], None
+            point = trials[choice]
             if clock:
                 misfits = np.diag(fit.misfit**2 / data.weights)
                 prior = design * fit.variances @ design.T + misfits
                 readings = clock.read(Gaussian(known, prior))
                 data = _data(seen, readings)
-                belief = _belief(predicted[:, choice], misfits, prior, readings)
+        belief = _belief(predicted[:, choice], misfits, prior, readings) if readings else None
         root = np.zeros((len(point), len(point)))
         root[np.ix_(active, active)] = fit.root
         misfit = fit.misfit * np.sqrt(max(1, errors[:, choice].mean()))
