@@ -21,7 +21,8 @@ from jaxsched.samplers import (
 from jaxsched.samplers.interface import Job, Pool, Request, Sampler
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
-_SAMPLES_PER_PASS = 8  # for each of many variants, which have too few to be near their best
+# Each of many variants has too few samples to be near its best, so local search follows.
+_SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
 
 
 def sample(job: Job, variants: Costs, request: Request, start: Sampler | None = None) -> Pool:
@@ -49,10 +50,8 @@ def _for_variants(job: Job, variants: Costs, request: Request, start: Sampler) -
     pool = trees.concatenate(
         [method(job, variants, request) for method in (start, cautious.sample)]
     )
-    starts, passes = (
-        pools.best_per_variant(job, pool, 1),
-        max(request.samples // _SAMPLES_PER_PASS, 1),
-    )
+    starts = pools.best_per_variant(job, pool, 1)
+    passes = int(np.clip(request.samples // _SAMPLES_PER_PASS, 1, _MOST_PASSES))
     return trees.concatenate([pool, refined.refine(job, variants, starts, passes, request.seed)])
 
 

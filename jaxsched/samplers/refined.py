@@ -17,9 +17,8 @@ from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.core.windows import Toll
 from jaxsched.samplers.interface import Job, Pool
 
-_BRIEF = Annealing(
-    *np.array([0.05, 0.005, 0], np.float32)
-)  # for a search too short to recover from heat
+# For a search too short to recover from heat.
+_BRIEF = Annealing(*np.array([0.03, 0.003, 0], np.float32))
 BATCHED_CHAINS = 128  # in a call to an accelerator, which wants its vectors full
 
 

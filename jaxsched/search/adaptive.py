@@ -26,7 +26,7 @@ _RANDOM_STREAM = 2
 _SURVEY_SHARE, _RACE_SHARE = 0.5, 0.2
 _PROBE_SHARE = 0.7  # of the survey's new schedules
 _REFERENCE_EVERY = 4  # measurements, to follow the drift
-_FINALISTS = 3  # beside the model's own best
+_FINALISTS = 3  # beside the baselines
 _HEATS = 3  # into which the race is cut, so that the finalists can change
 
 
@@ -41,7 +41,8 @@ class Verdict(NamedTuple):
 class Adaptive:
     """Fits, proposes and measures in turn.
 
-    `baselines` are what a caller would use without measuring. The model's own best comes first.
+    `baselines` are what a caller would use without measuring: the model's own best, and then
+    list scheduling if the sampler draws on that.
     """
 
     def __init__(
@@ -112,9 +113,9 @@ class Adaptive:
         return list(filter(None, (leader if flag else next(others, None) for flag in is_leaders)))
 
     def _race(self, belief: Gaussian, seen: Observations, count: int) -> list[Entry]:
-        """Returns interleaved rounds of the finalists and the model's own best."""
+        """Returns interleaved rounds of the finalists and the baselines."""
         rows = racing.finalists(belief, _working(seen), _FINALISTS)
-        field = dict.fromkeys([*(seen.entries[row] for row in rows), self._favourite])
+        field = dict.fromkeys([*(seen.entries[row] for row in rows), *self._baselines])
         # Whoever asks for a few at a time gets the rest of the round next.
         recent = [seen.entries[row] for row in seen.series.schedule[-len(field) :]]
         waiting = [entry for entry in field if not entry.failed]
@@ -125,8 +126,9 @@ class Adaptive:
         return seen.entries.index(self._favourite) if self._favourite in seen.entries else None
 
     def _winner(self, belief: Gaussian, seen: Observations) -> int:
-        if (favourite := self._favourite_in(seen)) is not None:
-            return racing.winner(belief, favourite, _working(seen))
+        rows = [seen.entries.index(entry) for entry in self._baselines if entry in seen.entries]
+        if rows:
+            return racing.winner(belief, racing.incumbent(belief, rows), _working(seen))
         return int(np.lexsort((belief.mean, ~_working(seen)))[0])
 
     def _hardware(

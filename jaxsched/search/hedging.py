@@ -17,7 +17,7 @@ FEWEST_SAMPLES = 8  # for one draw of the hardware; fewer would not be worth its
 _JUDGES = 512  # fresh draws, so that no schedule is judged by the draw that it was made for
 _KEPT_PER_DRAW, _KEPT_FOR_THE_MODEL = 3, 32
 # Each draw costs an encoding, which is quadratic in the graph's size.
-_ENCODED_PAIRS, _FEWEST_DRAWS, _MOST_DRAWS = 2**23, 16, 128
+_ENCODED_PAIRS, _FEWEST_DRAWS, _MOST_DRAWS = 2**23, 16, 64
 _FEWEST_ROWS = 512  # most choices are among fewer, and so share a compilation
 _TIE_BREAK = 1e-6  # once nothing helps, take what is good on average
 _SHORTEST = 1e-9  # a graph may take no time at all

@@ -13,10 +13,21 @@ from jaxsched.search.clock import Gaussian
 
 _Item = TypeVar("_Item")
 
-_BURDEN_OF_PROOF = 1.0  # standard errors by which a schedule must beat the model's own best
+_BURDEN_OF_PROOF = 1.0  # standard errors by which a schedule must beat the incumbent
+_HEAD_START = 0.005  # in log makespan, for a plain schedule over one that was fitted to the model
 _OPTIMISM = 1.0  # standard errors by which a finalist may trail the leader
 _PROBE_NOISE = 0.05  # that the choice of probes allows for
 _HALF_WIDTH = statistics.NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
+
+
+def incumbent(belief: Gaussian, baselines: Sequence[int]) -> int:
+    """Returns the baseline believed fastest. All but the first get a head start.
+
+    The first is the model's own best, which will take any risk that the model does not price,
+    such as handing work between threads, for the slightest gain.
+    """
+    head_start = _HEAD_START * (np.arange(len(baselines)) > 0)
+    return baselines[int(np.argmin(belief.mean[list(baselines)] - head_start))]
 
 
 def winner(belief: Gaussian, incumbent: int, eligible: Bool[np.ndarray, "schedules"]) -> int:

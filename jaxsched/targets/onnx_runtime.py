@@ -1,6 +1,8 @@
 """A real target: an ONNX model's ops on worker threads, timed by the wall clock."""
 
 import concurrent.futures
+import contextlib
+import os
 import statistics
 import threading
 import time
@@ -73,7 +75,10 @@ class OnnxTarget:
         done: dict[OpId, threading.Event] = {op: threading.Event() for op in self._ops}
         start = threading.Barrier(len(devices))
 
-        def work(chain: list[OpId]) -> tuple[float, float]:
+        def work(chain: list[OpId], cores: list[int]) -> tuple[float, float]:
+            if cores:
+                with contextlib.suppress(OSError):  # a sandbox may forbid it
+                    os.sched_setaffinity(0, cores)  # of this thread alone
             start.wait()
             began = time.perf_counter()
             try:
@@ -88,7 +93,7 @@ class OnnxTarget:
                     done[op].set()
                 raise
 
-        starts, ends = zip(*pool.map(work, devices), strict=True)
+        starts, ends = zip(*pool.map(work, devices, _share_cores(len(devices))), strict=True)
         return max(ends) - min(starts)
 
 
@@ -96,6 +101,15 @@ def check_matches(target: OnnxTarget, graph: Graph) -> None:
     """Refuses a graph whose ops are not the model's, before any work is spent on it."""
     with located("the graph does not match the ONNX model"):
         target._check([[graph.ids[op] for op in topological_order(graph)]])
+
+
+def _share_cores(devices: int) -> list[list[int]]:
+    """Returns cores for each device alone, or none at all if there are too few to go round.
+
+    Left to itself, the system may wake a thread on the core that another is busy on.
+    """
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    return [cores[device::devices] * (len(cores) >= devices) for device in range(devices)]
 
 
 def _agree(actual: Any, expected: Any) -> bool:

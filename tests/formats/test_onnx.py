@@ -1,3 +1,4 @@
+import os
 import threading
 
 import numpy as np
@@ -145,6 +146,19 @@ def test_profile_then_search_on_the_real_runtime(branches, tmp_path, capsys):
     flags = ["--dims=batch=8", "--sampler=list", "--search=top_k", "--num_devices=2"]
     assert run(["schedule", path, f"--target_onnx={branches}", *flags]) == 0
     assert "best of 1 measurements" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux has it")
+@pytest.mark.parametrize(("cores", "expected"), [({4, 5, 9}, [[4, 9], [5]]), ({4}, [])])
+def test_devices_get_cores_of_their_own_if_there_are_enough(branches, monkeypatch, cores, expected):
+    target, given = OnnxTarget(branches, dims={"batch": 4}, repeats=1), {}
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: cores)
+    monkeypatch.setattr(
+        os, "sched_setaffinity", lambda _, own: given.update({threading.get_ident(): own})
+    )
+    target(Schedule([["Relu_3", "twin_2", "join"], ["twin_1"]], 0, 0))
+    assert sorted(given.values()) == expected
+    assert threading.get_ident() not in given
 
 
 def test_the_target_runs_each_chain_on_its_own_thread_and_checks_outputs(branches, monkeypatch):

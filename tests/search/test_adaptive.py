@@ -26,6 +26,13 @@ def test_luck_does_not_unseat_a_model_that_is_right(graph):
     assert max(r.best.makespan for r in results) <= worst < max(one.makespan for one in luckiest)
 
 
+def test_list_scheduling_is_raced_even_where_it_looks_slow(graph):
+    result = schedule(graph, target=noisy(graph, UNEVEN), budget=40)
+    plain = schedule(graph, sampler="list").best
+    assert plain.devices != result.best.devices
+    assert plain.devices in [m.devices for m in result.measurements[-8:]]
+
+
 def test_the_estimate_holds_the_truth_and_survives_a_file(graph, tmp_path):
     result = schedule(graph, target=noisy(graph, UNEVEN), budget=40, top_k=1)
     before, after = (

@@ -39,6 +39,12 @@ def test_a_quiet_spell_and_an_outlier_fool_the_mean_but_not_the_reading():
     assert mean - mean[0] == pytest.approx(TRUTH, abs=0.03)
 
 
+@pytest.mark.parametrize(("lead", "expected"), [(0.001, 0), (0.02, 2), (-0.02, 0)])
+def test_a_hair_is_no_lead_over_list_scheduling(lead, expected):
+    belief = Gaussian(np.array([0, -0.5, -lead]), np.eye(3))
+    assert racing.incumbent(belief, [2, 0]) == expected
+
+
 def test_the_incumbent_stands_until_the_evidence_beats_it():
     mean, everyone = np.array([0, -0.03, -0.02]), np.ones(3, bool)
     drift = np.full((3, 3), 0.5)  # which all share, and so cancels
