@@ -13,7 +13,8 @@ from jaxsched.search.clock import Gaussian
 
 _Item = TypeVar("_Item")
 
-_BURDEN_OF_PROOF = 1.0  # standard errors by which a schedule must beat the incumbent
+_CAUTION = 1.0  # standard errors that are taken off each challenger's lead
+_BURDEN_OF_PROOF = 1.645  # and by which the chosen one must lead: 95% sure
 _HEAD_START = 0.005  # in log makespan, for a plain schedule over one that was fitted to the model
 _OPTIMISM = 1.0  # standard errors by which a finalist may trail the leader
 _PROBE_NOISE = 0.05  # that the choice of probes allows for
@@ -31,10 +32,10 @@ def incumbent(belief: Gaussian, baselines: Sequence[int]) -> int:
 
 
 def winner(belief: Gaussian, incumbent: int, eligible: Bool[np.ndarray, "schedules"]) -> int:
-    """Returns the schedule with the surest lead over `incumbent`, which stands if none has any."""
+    """Returns the schedule with the surest lead over `incumbent`, unless that is not sure enough."""
     lead, error = _against(belief, incumbent)
-    sure = np.where(eligible, lead - _BURDEN_OF_PROOF * error, -np.inf)
-    return incumbent if sure.max() <= 0 else int(sure.argmax())
+    best = int(np.where(eligible, lead - _CAUTION * error, -np.inf).argmax())
+    return best if eligible[best] and lead[best] > _BURDEN_OF_PROOF * error[best] else incumbent
 
 
 def finalists(belief: Gaussian, eligible: Bool[np.ndarray, "schedules"], count: int) -> list[int]:
