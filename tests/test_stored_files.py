@@ -8,7 +8,9 @@ import sys
 from pathlib import Path
 
 import chex
+import numpy as np
 import pytest
+from jax import lax
 
 import jaxsched
 from jaxsched.training import weights
@@ -32,6 +34,23 @@ def test_graph_and_result(stored, diamond):
 def test_measurement_log(stored, diamond):
     search = jaxsched.Search(diamond, 2, sampler="list", search="top_k", log=stored / "log.jsonl")
     assert [m.measured for m in search.result().measurements] == [6.5, None, 6.25]
+
+
+def test_a_log_outlives_the_prices_of_a_traced_graph_but_not_its_shapes(stored):
+    def search(width, log):
+        def add_rows(table, row):
+            picked = lax.dynamic_slice_p.bind(table, row, slice_sizes=(width,))
+            return lax.add(picked, lax.sin(lax.slice(table, (0,), (width,))))
+
+        graph = jaxsched.Graph.from_jax(add_rows, np.ones(1000, np.float32), np.int32(0))
+        return jaxsched.Search(graph, 2, sampler="list", search="top_k", log=stored / log)
+
+    with pytest.warns(UserWarning, match="priced differently"):
+        result = search(4, "traced_log.jsonl").result()
+    assert [m.measured for m in result.measurements] == [4, 2, 3]
+    search(4, "new.jsonl")
+    with pytest.raises(jaxsched.InputError, match="another graph"):
+        search(8, "new.jsonl")
 
 
 def test_weights_and_training_run(stored, diamond):

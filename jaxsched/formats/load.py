@@ -20,7 +20,7 @@ from jaxsched.problem import hardware
 from jaxsched.problem.attributes import Drawing, Naming, Sources
 from jaxsched.problem.errors import InputError, UnknownFormat, check_number, located
 from jaxsched.problem.files import PathLike
-from jaxsched.problem.graph import Graph
+from jaxsched.problem.graph import Graph, mark_estimated
 
 _UNKNOWN = (
     "the format is not recognised; expected node-link JSON, WfFormat, DAGBench, DAX, GraphML, "
@@ -100,7 +100,8 @@ def read(
         else:
             name, drawing = _read_text(text.decode(content, encoding), naming)
         parts, sources = naming.resolve(drawing)
-        return Reading(Graph(parts.ops, parts.edges, memory=parts.memory), name, sources)
+        graph = Graph(parts.ops, parts.edges, memory=parts.memory)
+    return Reading(mark_estimated(graph) if name == "ONNX" else graph, name, sources)
 
 
 def load_hardware(path: PathLike) -> hardware.Hardware:

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 from jaxsched.formats import log_lock, text
 from jaxsched.formats.result_file import read_measurement
-from jaxsched.problem import files
+from jaxsched.problem import files, roofline
 from jaxsched.problem.errors import InputError, located
 from jaxsched.problem.files import PathLike
-from jaxsched.problem.graph import Graph, fingerprint
+from jaxsched.problem.graph import Graph, fingerprint, is_estimated
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.result import Measurement
 
@@ -44,6 +44,7 @@ class Log:
             "format_version": FORMAT_VERSION,
             "graph": fingerprint(graph),
             "num_devices": len(machine.speeds),
+            **({"prices": roofline.EDITION} if is_estimated(graph) else {}),
         }
         self._lock: log_lock.Lock | None = None
         self._own: collections.Counter[str] = collections.Counter()  # lines not yet read back
@@ -126,7 +127,7 @@ class Log:
     def _read(self, entry: Any) -> Record | None:
         """Two processes that start at once may both write a header."""
         if not self._has_header or (isinstance(entry, dict) and "format_version" in entry):
-            _check_header(entry, self._header)
+            _check_header(self._path, entry, self._header)
             self._has_header = True
             return None
         measurement = read_measurement(entry, self._graph, self._machine)
@@ -145,12 +146,19 @@ def _decode(path: PathLike, content: bytes) -> str:
         return text.decode(content.replace(b"\0", b"\n") if _HEADER_KEY in content else content)
 
 
-def _check_header(record: dict, expected: dict) -> None:
+def _check_header(path: PathLike, record: dict, expected: dict) -> None:
     text.check_version(record, FORMAT_VERSION)
     if text.field(record, "graph", str, "the header") != expected["graph"]:
-        raise InputError(
-            "this log was made for another graph. If it is the same, with costs that are now read "
-            f"differently, put this digest in that line: {expected['graph']}"
+        # Other prices change the digest, but neither the ops nor what they measured.
+        if "prices" not in expected or record.get("prices") == expected["prices"]:
+            raise InputError(
+                "this log was made for another graph. If it is the same, with costs that are now "
+                f"read differently, put this digest in that line: {expected['graph']}"
+            )
+        warnings.warn(
+            f"{path}: this log was made when ops were priced differently, so only its schedules "
+            "are checked against the graph; use a new log if the model's shapes have changed",
+            stacklevel=2,
         )
     if record.get("num_devices") != expected["num_devices"]:
         raise InputError(

@@ -55,6 +55,7 @@ class Graph:
     edges: Int[np.ndarray, "edges 2"]
     sizes: Float[np.ndarray, "edges"]
     memory: Float[np.ndarray, "ops"]
+    _is_estimated = False
 
     def __init__(
         self,
@@ -131,7 +132,7 @@ class Graph:
         from jaxsched.problem.tracing import trace  # it imports JAX
 
         ops, edges, memory = trace(fn, *args)
-        return cls(ops, edges, memory=memory)
+        return mark_estimated(cls(ops, edges, memory=memory))
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -215,6 +216,17 @@ def fingerprint(graph: Graph) -> str:
     It leaves out memory, which release 0.1.0 did not read and which changes no measurement.
     """
     return graph._digest
+
+
+def mark_estimated(graph: Graph) -> Graph:
+    """Records that the roofline priced this new graph, so that its digest follows the release."""
+    graph._is_estimated = True
+    return graph
+
+
+def is_estimated(graph: Graph) -> bool:
+    """Returns whether the roofline priced it."""
+    return graph._is_estimated
 
 
 def topological_order(graph: Graph) -> Int[np.ndarray, "ops"]:
