@@ -60,7 +60,18 @@ def read(text: str) -> Drawing:
                 "`lhead` or `ltail` draws it backwards or to a whole cluster"
             )
             break
+    if both := sorted(filter(graph.has_node, _subgraph_names(graph))):
+        unused.warn(
+            f"{brief(both[0])} is read as an op of its own, not as the subgraph of that name"
+        )
     return Drawing([(str(node), _attributes(node)) for node in graph.nodes()], edges)
+
+
+def _subgraph_names(graph: Any) -> Iterator[str]:
+    for subgraph in graph.subgraphs_iter():
+        if subgraph.name and not subgraph.has_node(subgraph.name):
+            yield subgraph.name
+        yield from _subgraph_names(subgraph)
 
 
 def _attributes(item: Any) -> dict[str, str]:

@@ -2,12 +2,17 @@
 
 import csv
 import itertools
-import re
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from jaxsched.formats import groups, table_costs, table_links
-from jaxsched.formats.table_columns import Header, Rows, find_column, read_amounts
+from jaxsched.formats import groups, table_costs, table_links, table_warnings
+from jaxsched.formats.table_columns import (
+    LABEL_NAMES,
+    Header,
+    Rows,
+    find_column,
+    read_amounts,
+    split_rows,
+)
 from jaxsched.problem import limits, units, unused, vocabulary
 from jaxsched.problem.attributes import Drawing, Edge, Naming, Node, Sources, source
 from jaxsched.problem.errors import InputError, brief
@@ -16,12 +21,11 @@ from jaxsched.problem.vocabulary import fold, key, words
 ID_NAMES = (
     *("id", "taskid", "opid", "task", "op", "node", "job", "name", "taskname", "activityid"),
     *("jobid", "nodeid", "stepid", "activity", "activityname", "jobname", "step", "stage"),
-    *("operation", "uniqueid", "key", "code", "no", "no.", "nr", "#"),
+    *("operation", "uniqueid", "issuekey", "key", "code", "no", "no.", "nr", "#"),
 )
 _TOTAL_NAMES = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale")
 _HEADER_WITHIN = 50  # rows, to leave room for a title
 _MOST_COLUMNS, _LONGEST_HEADING = 1000, 200  # past these, a row is no header
-_LINE = re.compile(r".*\n|.+")
 
 
 def find_header(text: str, id_names: Sequence[str] = ID_NAMES) -> Header | None:
@@ -30,7 +34,9 @@ def find_header(text: str, id_names: Sequence[str] = ID_NAMES) -> Header | None:
     best, most = None, 1
     for delimiter in ",;\t|":
         try:
-            for row, cells in enumerate(itertools.islice(_rows(text, delimiter), _HEADER_WITHIN)):
+            for row, cells in enumerate(
+                itertools.islice(split_rows(text, delimiter), _HEADER_WITHIN)
+            ):
                 short = [cell for cell in cells[:_MOST_COLUMNS] if len(cell) < _LONGEST_HEADING]
                 names = {key(cell) for cell in short}
                 count = len(names & known) + any(map(table_links.holds_links, short))
@@ -58,6 +64,8 @@ def read(text: str, header: Header, naming: Naming) -> Drawing:
             f"{len(summaries)} summary rows, such as {brief(next(iter(summaries)))}, are no ops; "
             "their links were passed to their tasks"
         )
+    else:
+        table_warnings.indentation(text, header)
     nodes, time_unit = _nodes(tasks, header, ids, columns, naming)
     _check_totals(nodes, arcs, list(tasks), naming.runtime_attr or "runtime")
     size_column, sent, size_unit = _size_column(header, tasks, naming), {}, None
@@ -67,8 +75,8 @@ def read(text: str, header: Header, naming: Naming) -> Drawing:
         sent = {op: {name: size} for (op, _), size in zip(nodes, sizes, strict=True)}
     between = groups.expand([(a, b, {}) for a, b in arcs], summaries)
     edges: list[Edge] = [(a, b, sent.get(a, {})) for a, b, _ in between]
-    _warn_of_unused(tasks, header, naming, columns.values(), size_column)
-    _warn_of_unread_links(rows, header, ids, {id_column, *links, *columns.values()})
+    table_warnings.unused_costs(tasks, header, naming, columns.values(), size_column)
+    table_warnings.unread_links(rows, header, ids, {id_column, *links, *columns.values()})
     sized = [] if size_column is None else [header.cells[size_column]]
     timed = source((header.cells[column] for column in columns.values()), time_unit)
     return Drawing(nodes, edges, Sources(timed or "", source(sized, size_unit)))
@@ -76,7 +84,7 @@ def read(text: str, header: Header, naming: Naming) -> Drawing:
 
 def body(text: str, header: Header) -> Rows:
     """Returns the rows that are not blank, each as wide as the header."""
-    reader, rows = _rows(text, header.delimiter), {}
+    reader, rows = split_rows(text, header.delimiter), {}
     width = max(index + 1 for index, cell in enumerate(header.cells) if cell.strip())
     # One cell may list thousands of predecessors. The limit is the whole process's.
     usual, raw = csv.field_size_limit(limits.MAX_TEXT_BYTES), []
@@ -100,11 +108,6 @@ def body(text: str, header: Header) -> Rows:
     return rows
 
 
-def _rows(text: str, delimiter: str) -> Any:
-    lines = (match[0] for match in _LINE.finditer(text))
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
 def _runtime_columns(header: Header, naming: Naming) -> dict[str | None, int]:
     try:
         return table_costs.find_runtime_columns(header, naming.runtime_attr)
@@ -125,9 +128,7 @@ def _nodes(
     }
     times, unit = table_costs.read_runtimes(timed, columns, header)
     runtimes, name = dict(zip(timed, times, strict=True)), naming.runtime_attr or "runtime"
-    labels = [
-        i for i, cell in enumerate(header.cells) if key(cell) in ("label", "name", "taskname")
-    ]
+    labels = [i for i, cell in enumerate(header.cells) if key(cell) in LABEL_NAMES]
     nodes: list[Node] = []
     for line, memory in zip(
         rows, table_costs.read_memory(rows, header, columns.values()), strict=True
@@ -166,31 +167,3 @@ def _size_column(header: Header, rows: Rows, naming: Naming) -> int | None:
             ):
                 return column
     return None
-
-
-def _warn_of_unused(
-    rows: Rows, header: Header, naming: Naming, runtimes: Collection[int], size: int | None
-) -> None:
-    records = [dict(zip(header.cells, row, strict=False)) for row in rows.values()]
-    chosen = [header.cells[column] for column in runtimes]
-    if not naming.runtime_attr:
-        unused.rival_runtimes(records, chosen)
-        for name in filter(vocabulary.LIKE_MONEY.search, chosen):
-            unused.warn(f"took {brief(name)} as the runtime, though it looks like money")
-    if not naming.size_attr:
-        unused.sizes_on_ops(records, chosen, None if size is None else header.cells[size])
-
-
-def _warn_of_unread_links(
-    rows: Rows, header: Header, ids: dict[int, str], used: Collection[int]
-) -> None:
-    for column, cell in enumerate(header.cells):
-        if column in used or table_links.holds_links(cell):
-            continue
-        is_named = vocabulary.LIKE_DEPENDENCY.search(words(cell)) or "lag" in words(cell).split()
-        is_filled = any(row[column].strip("0") for row in rows.values())
-        if (is_named and is_filled) or table_links.names_other_ops(rows, column, ids):
-            unused.warn(
-                f"column {column + 1}, {brief(cell)}, looks like dependencies or their lags, and "
-                "is not read; columns named predecessors or successors are"
-            )

@@ -1,8 +1,9 @@
-"""Finds a table's columns by name, and reads their numbers however they are spelled."""
+"""Splits a table, finds its columns by name, and reads their numbers however they are spelled."""
 
+import csv
 import re
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsched.problem import units
 from jaxsched.problem.attributes import to_number
@@ -11,6 +12,8 @@ from jaxsched.problem.vocabulary import fold, key
 
 Rows = dict[int, list[str]]  # by line number
 
+LABEL_NAMES = ("label", "name", "taskname")
+_LINE = re.compile(r".*\n|.+")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _SPACED_DIGITS = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 
@@ -28,6 +31,12 @@ class Amounts(NamedTuple):
 
     values: list[float]
     unit: str | None = None
+
+
+def split_rows(text: str, delimiter: str, strip: bool = True) -> Any:
+    """Returns a CSV reader that goes no further into `text` than it is asked to."""
+    lines = (match[0] for match in _LINE.finditer(text))
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=strip)
 
 
 def find_column(header: Header, names: Sequence[str]) -> int:

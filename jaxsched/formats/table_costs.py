@@ -9,10 +9,18 @@ from typing import Any
 from jaxsched.formats.table_columns import Header, Rows, find_column, read_amounts, read_numbers
 from jaxsched.problem import units
 from jaxsched.problem.errors import InputError, brief
-from jaxsched.problem.vocabulary import LIKE_MONEY, LONG_TIME_NAMES, TIME_NAMES, fold, key
+from jaxsched.problem.vocabulary import (
+    LIKE_MONEY,
+    LONG_TIME_NAMES,
+    TIME_NAMES,
+    UNIT_NAMES,
+    fold,
+    key,
+    time_unit,
+)
 
 # In order of preference: in a table, a cost beside a time is money.
-RUNTIME_HEADINGS = (*TIME_NAMES, *LONG_TIME_NAMES, "cost", "weight", "days", "hours", "seconds")
+RUNTIME_HEADINGS = (*TIME_NAMES, *LONG_TIME_NAMES, *UNIT_NAMES, "cost", "weight")
 _RUNTIME_WORDS = (*TIME_NAMES, "cost", "weight")
 _USUAL_KINDS = ("cpu", "gpu", "tpu", "npu")  # which may head a column of runtimes on their own
 _NOT_DEVICES = (  # as in `Start time`
@@ -69,12 +77,14 @@ def read_runtimes(
     A row with no runtime for all devices has one on each device whose cell is filled.
     """
     found: dict[int, Any] = {}
-    unit = None
+    factors = _to_common_unit(columns.values(), header)
+    unit = "seconds" if factors else None
     if None in columns:
         is_alone = len(columns) == 1
         filled = {line: row for line, row in rows.items() if row[columns[None]] or is_alone}
-        times, unit = read_amounts(filled, columns[None], header, units.TIMES if is_alone else {})
-        found = dict(zip(filled, times, strict=True))
+        times, own = read_amounts(filled, columns[None], header, units.TIMES if is_alone else {})
+        factor, unit = factors.get(columns[None], 1), unit or own
+        found = {line: time * factor for line, time in zip(filled, times, strict=True)}
     rest = {line: row for line, row in rows.items() if line not in found}
     for device, column in columns.items():
         if device is not None and any(rows[line][column] for line in rows.keys() - rest.keys()):
@@ -87,10 +97,20 @@ def read_runtimes(
         for line, time in zip(
             filled, read_numbers(filled, column, header, like=columns.values()), strict=True
         ):
-            found.setdefault(line, {})[device] = time
+            found.setdefault(line, {})[device] = time * factors.get(column, 1)
     for line in rows.keys() - found.keys():
         raise InputError(f"line {line}: the row has no runtime on any device")
     return [found[line] for line in rows], unit
+
+
+def _to_common_unit(columns: Collection[int], header: Header) -> dict[int, float]:
+    """Returns each column's factor to seconds, if their headings name different units."""
+    named = {column: time_unit(header.cells[column]) for column in columns}
+    if len(set(named.values()) - {None}) < 2:
+        return {}
+    for column in (column for column, unit in named.items() if not unit):
+        raise InputError(f"{brief(header.cells[column])} has no unit, and the other times' differ")
+    return {column: unit.size for column, unit in named.items() if unit}
 
 
 def last_is_sum(runtimes: list[Any]) -> bool:

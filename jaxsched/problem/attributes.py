@@ -86,8 +86,9 @@ class Naming:
 
     def resolve(self, drawing: Drawing) -> tuple[Parts, Sources]:
         """Picks the attributes to use, and warns of those that it could have picked."""
+        limits.check_graph_size(len(drawing.nodes), len(drawing.edges))
+        drawing = drawing._replace(edges=list(map(_flattened, drawing.edges)))
         nodes, edges = drawing.nodes, drawing.edges
-        limits.check_graph_size(len(nodes), len(edges))
         records = [data for _, data in nodes]
         runtimes = _column(records, self.runtime_attr, RUNTIME_NAMES)
         sizes = self._sizes(drawing)
@@ -152,6 +153,8 @@ class Naming:
             unused.rival_sizes([data for *_, data in drawing.edges], sizes.names)
             if not sizes.names:
                 unused.sizes_on_ops(records, runtimes.names)
+        unused.mixed_units(records)
+        unused.mixed_units([data for *_, data in drawing.edges])
         unused.dependencies(drawing.nodes, drawing.edges)
 
     def _clamp(self, values: list[Any], what: str, owners: Sequence[tuple[Any, ...]]) -> list[Any]:
@@ -176,6 +179,18 @@ class Naming:
 def source(names: Iterable[str], unit: str | None = None) -> str | None:
     """Describes the attributes or columns that were read, if there are any."""
     return ", ".join(map(brief, names)) + f" in {unit}" * bool(unit) or None
+
+
+def _flattened(edge: Edge) -> Edge:
+    """Adds what an attribute holds under names such as `data.size`."""
+    source, target, data = edge
+    inner = {
+        f"{outer}.{name}": value
+        for outer, group in data.items()
+        if isinstance(group, dict)
+        for name, value in group.items()
+    }
+    return (source, target, {**inner, **data}) if inner else edge
 
 
 def _owner(ends: Sequence[Any]) -> str:

@@ -29,25 +29,25 @@ class Price(NamedTuple):
         return Price(self.seconds * count, self.flops * count)
 
 
-def price(equation: core.JaxprEqn, pricer: Pricer) -> Price:
+def price(equation: core.JaxprEqn, pricer: Pricer, domain: str = "") -> Price:
     """A loop costs its body times its length, and a branch its dearest side."""
     name, params = equation.primitive.name, equation.params
     inputs, outputs = list(map(tensor, equation.invars)), list(map(tensor, equation.outvars))
     call = Call(inputs, outputs, params, sum(t.bytes for t in (*inputs, *outputs)))
     if name in CALLS or name in ("shard_map", "run_state", "run_scoped"):
-        return _sum(bodies(equation)[:1], pricer)
+        return _sum(bodies(equation)[:1], pricer, domain)
     if name == "cond":
-        return max(_sum([body], pricer) for body in bodies(equation))
+        return max(_sum([body], pricer, domain) for body in bodies(equation))
     if name in ("scan", "while"):
         pricer.endless_loops += name == "while"
-        return _sum(bodies(equation), pricer).times(params.get("length", 1))
+        return _sum(bodies(equation), pricer, "loop").times(params.get("length", 1))
     if name == "custom_linear_solve":
-        return _sum([params["jaxprs"].solve.jaxpr], pricer)
+        return _sum([params["jaxprs"].solve.jaxpr], pricer, domain)
     if name == "pallas_call":  # a kernel keeps what it computes close by
         grid = math.prod(size for size in params["grid_mapping"].grid if isinstance(size, int))
-        flops, moved = grid * _sum(bodies(equation), pricer).flops, float(call.traffic)
+        flops, moved = grid * _sum(bodies(equation), pricer, domain).flops, float(call.traffic)
     else:
-        flops, moved = pricer.work(name, call)
+        flops, moved = pricer.work(name, call, domain)
     return Price(roofline.seconds(flops, moved), flops)
 
 
@@ -65,8 +65,8 @@ def tensor(atom: Any) -> Tensor:
     return Tensor(tuple(atom.aval.shape), atom.aval.dtype.itemsize)
 
 
-def _sum(programs: list[core.Jaxpr], pricer: Pricer) -> Price:
+def _sum(programs: list[core.Jaxpr], pricer: Pricer, domain: str) -> Price:
     """A body is compiled as a whole, so it pays an op's overhead once."""
-    prices = [price(equation, pricer) for program in programs for equation in program.eqns]
+    prices = [price(one, pricer, domain) for program in programs for one in program.eqns]
     seconds = OVERHEAD_SECONDS + sum(max(p.seconds - OVERHEAD_SECONDS, 0) for p in prices)
     return Price(seconds, sum(p.flops for p in prices))

@@ -163,10 +163,10 @@ clz complex concatenate conj convert_element_type copy cos cosh cumlogsumexp cum
 cumsum device_put digamma div empty empty_ref eq eq_to erf erf_inv erfc exp exp2 expm1 floor freeze
 ge gt imag integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul name
 ne neg new_ref nextafter not num_programs optimization_barrier or pad pmax pmin population_count pow
-ppermute program_id psum psum_invariant pvary random_bits random_fold_in random_seed random_split
-random_unwrap random_wrap real reduce reduce_and reduce_max reduce_min reduce_or reduce_precision
-reduce_prod reduce_sum reduce_xor rem reshape reshard rev rng_bit_generator round rsqrt scatter
-scatter-add scatter-max scatter-min scatter-mul scatter-sub select_and_gather_add
+platform_index ppermute program_id psum psum_invariant pvary random_bits random_fold_in random_seed
+random_split random_unwrap random_wrap real reduce reduce_and reduce_max reduce_min reduce_or
+reduce_precision reduce_prod reduce_sum reduce_xor rem reshape reshard rev rng_bit_generator round
+rsqrt scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub select_and_gather_add
 select_and_scatter_add select_n sharding_constraint shift_left shift_right_arithmetic
 shift_right_logical sign sin sinh split sqrt square squeeze stack stop_gradient sub tan tanh
 threefry2x32 tile top_k transpose unstack xor
@@ -177,9 +177,13 @@ _KINDS: tuple[tuple[Rule, str], ...] = (
     (_lookup, "Gather GatherBlockQuantized GatherElements GatherND Slice EmbedLayerNormalization"),
     (_lookup, "gather dynamic_slice slice get"),
     (_update, "TensorScatter dynamic_update_slice swap addupdate"),
+    # A JAX loop owns what it carries, so it need not copy that to reshape it or to change a part.
+    (_view, "loop.reshape loop.squeeze"),
+    (_update, "loop.scatter loop.scatter-add loop.scatter-sub loop.scatter-mul"),
+    (_update, "loop.scatter-max loop.scatter-min"),
     (_product, "MatMul Gemm FusedMatMul FusedGemm GemmFastGelu MatMulInteger QLinearMatMul QGemm"),
     (_product, "MatMulNBits MatMulBnb4 MatMulIntegerToFloat DynamicQuantizeMatMul"),
-    (_contraction, "dot_general"),
+    (_contraction, "dot_general scaled_dot"),
     (_ragged_product, "ragged_dot_general"),
     (_einsum, "Einsum"),
     (_convolution(kernel=1), "Conv FusedConv ConvInteger DeformConv conv_general_dilated"),

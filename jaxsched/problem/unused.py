@@ -59,6 +59,16 @@ def sizes_on_ops(nodes: Records, runtimes: Collection[str], chosen: str | None =
         _warn_of_sizes([chosen] if chosen else [], rivals)
 
 
+def mixed_units(records: Records) -> None:
+    """Names an attribute that gives each record a unit, unless they all have the same."""
+    for name in (name for name in _names(records) if re.search(r"\bunits?\b", words(name))):
+        spelled = {str(record.get(name)).casefold() for record in records}
+        if any(
+            len({*map(known.get, spelled)} - {None}) > 1 for known in (units.TIMES, units.SIZES)
+        ):
+            warn(f"the units in {brief(name)} differ, and are not read; put each after its number")
+
+
 def dependencies(nodes: Sequence[tuple[Any, Mapping[str, Any]]], arcs: Iterable[Any]) -> None:
     """Names an attribute that ties an op to another with which it has no edge."""
     names = _names([data for _, data in nodes])
@@ -85,7 +95,13 @@ def _warn_of_sizes(chosen: Collection[str], rivals: list[str]) -> None:
 
 def _mentioned(value: Any, ids: Collection[str]) -> list[str]:
     if isinstance(value, list | tuple | set):
-        return [str(item) for item in value if str(item) in ids]
+        return [
+            op
+            for item in value
+            for op in ([str(item)] if str(item) in ids else _mentioned(item, ids))
+        ]
+    if isinstance(value, Mapping):
+        return [str(item) for item in (*value, *value.values()) if str(item) in ids]
     parts = [str(value), *re.split(r"""[;|,\s\[\]'"]+""", str(value))]
     return [part for part in parts if part in ids and value is not None]
 

@@ -32,7 +32,7 @@ def incumbent(belief: Gaussian, baselines: Sequence[int]) -> int:
 
 
 def winner(belief: Gaussian, incumbent: int, eligible: Bool[np.ndarray, "schedules"]) -> int:
-    """Returns the schedule with the surest lead over `incumbent`, unless that is not sure enough."""
+    """Returns the schedule with the surest lead over `incumbent`, if that is sure enough."""
     lead, error = _against(belief, incumbent)
     best = int(np.where(eligible, lead - _CAUTION * error, -np.inf).argmax())
     return best if eligible[best] and lead[best] > _BURDEN_OF_PROOF * error[best] else incumbent

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 TIMES = {"x": 1, "y": 2, "z": 3}
 JOIN = Graph(TIMES, ["xz", "yz"])
+PAIR = [{"id": 1, "runtime": 1}, {"id": 2, "runtime": 1}]
 
 
 def dax(*jobs, more=""):
@@ -62,10 +63,19 @@ def test_ids_as_floats_and_as_tuples(load):
     assert graph.ids == ("('read', 0)", "('add', (1, 2))")
 
 
+def test_devices_in_different_units_get_one(load):
+    graph = load("id,GPU time (ms),CPU time (s),deps\na,500,2,")
+    assert graph == Graph({"a": {"gpu": 0.5, "cpu": 2}})
+    with pytest.raises(InputError, match="'TPU time' has no unit"):
+        load("id,GPU time (ms),CPU time (s),TPU time,deps\na,500,2,1,")
+
+
 def test_sizes_in_other_places(load):
     expected = Graph({"a": 1, "b": 1}, [("a", "b", 2048)])
     assert load("id,time,deps,Output size\na,1,,2 KiB\nb,1,a,3 B") == expected
     assert load("digraph { node [time=1]; a [out=2048]; a -> b }", size_attr="out") == expected
+    nested = node_link(PAIR, [{"source": 1, "target": 2, "data": {"size": 5}}])
+    assert load(nested, size_attr="data.size").sizes.tolist() == [5]
     stg = load("1\n0 0 0\n1 4 1\n 0 2\n2 0 2\n 0 0\n 1 6\n")
     assert stg == Graph({0: 0, 1: 4, 2: 0}, [(0, 1, 2), (0, 2, 0), (1, 2, 6)])
 
@@ -136,6 +146,16 @@ def test_runtimes_from_a_table_and_a_default(load, tmp_path, table):
         ("digraph { node [time=1]; a -> b [dir=back] }", "backwards"),
         ("Building the graph...\ndigraph {\n a [time=1] }", "before the graph on line 2"),
         ("id,time,cost,deps\na,1,9,", "'time' as the runtime, not 'cost'"),
+        ("id,cost,hours,deps\na,9,1,", "'hours' as the runtime, not 'cost'"),
+        ("id,cost,effort,deps\na,9,1,", "not 'effort'"),
+        ("id,time,unit,deps\na,9,min,\nb,1,h,", "units in 'unit' differ"),
+        ("id,name,time,deps\n1,Phase,2,\n2,   dig,2,", "names are indented"),
+        (
+            "digraph { node [time=1]; subgraph cluster_x { b } a -> cluster_x }",
+            "as the subgraph",
+        ),
+        (node_link([{"id": 1, "time": 1}, {"id": 2, "time": 1, "deps": [{"id": 1}]}]), "no edge"),
+        (node_link(PAIR, [{"source": 1, "target": 2, "data": {"size": 5}}]), "=data.size"),
         ("id,Cost ($),deps\na,9,", "looks like money"),
         ("id,time,deps,transfer\na,1,,9", "--size_attr=transfer"),
         ("id,time,deps,Waits on\na,1,,\nb,1,,a", "'Waits on', looks like dependencies"),

@@ -95,7 +95,14 @@ def test_a_lookup_pays_for_what_it_reads():
     def add_rows(t):
         return jax.lax.fori_loop(0, len(t), lambda row, total: total + t[row], jnp.zeros(768))
 
-    assert 0.05 < Graph.from_jax(add_rows, table).total_runtime < 0.2
+    def double_rows(t):
+        def double(row, t):
+            return t.at[row].set(2 * t.reshape(-1, 2, 384)[row].ravel())
+
+        return jax.lax.fori_loop(0, len(t), double, t)
+
+    for loop in (add_rows, double_rows):
+        assert 0.05 < Graph.from_jax(loop, table).total_runtime < 0.2
 
 
 def test_guessed_prices_are_counted():
