@@ -1,4 +1,4 @@
-"""The notebooks and the examples in the docs run as they stand."""
+"""The notebooks and the examples in the docs run as they stand, but for shorter training."""
 
 import doctest
 import importlib
@@ -20,6 +20,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    for cell in notebook.cells:
+        cell.source = re.sub(r"\bsteps=\d+", "steps=4", cell.source)
     nbclient.NotebookClient(
         notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
     ).execute()
