@@ -76,7 +76,7 @@ def test_ops_beyond_the_window_are_drawn_with_the_probability_that_is_scored(lay
 
 
 # `cached` starts as a greedy list scheduler, which takes a while to unlearn.
-@pytest.mark.parametrize(("kind", "steps"), [("cached", 2400), ("stepwise", 1600)])
+@pytest.mark.parametrize(("kind", "steps"), [("cached", 1800), ("stepwise", 1600)])
 def test_a_trained_policy_samples_in_proportion_to_the_reward(kind, steps):
     graph = Graph({"a": 1.0, "b": 0.6, "c": 0.8, "d": 1.3}, [("a", "c"), ("b", "c"), ("b", "d")])
     config = TrainConfig(
