@@ -15,9 +15,8 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):  # a flag that XLA 
 os.environ.setdefault("XLA_FLAGS", _flags)
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.pop("JAXSCHED_LAYOUT", None)
-os.environ.setdefault(
-    "OPENBLAS_NUM_THREADS", "1"
-)  # idle ones would spin on the other worker's core
+# Idle BLAS threads would spin on the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(100_000)  # tracing makes objects by the million, and few of them are garbage
 
 import hypothesis

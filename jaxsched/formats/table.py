@@ -33,10 +33,9 @@ def find_header(text: str, id_names: Sequence[str] = ID_NAMES) -> Header | None:
     known = {*id_names, *table_costs.RUNTIME_HEADINGS, "size"}
     best, most = None, 1
     for delimiter in ",;\t|":
+        top = itertools.islice(split_rows(text, delimiter), _HEADER_WITHIN)
         try:
-            for row, cells in enumerate(
-                itertools.islice(split_rows(text, delimiter), _HEADER_WITHIN)
-            ):
+            for row, cells in enumerate(top):
                 short = [cell for cell in cells[:_MOST_COLUMNS] if len(cell) < _LONGEST_HEADING]
                 names = {key(cell) for cell in short}
                 count = len(names & known) + any(map(table_links.holds_links, short))

@@ -109,7 +109,9 @@ def _share_cores(devices: int) -> list[list[int]]:
     Left to itself, the system may wake a thread on the core that another is busy on.
     """
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    return [cores[device::devices] * (len(cores) >= devices) for device in range(devices)]
+    if len(cores) < devices:
+        return [[]] * devices
+    return [cores[device::devices] for device in range(devices)]
 
 
 def _agree(actual: Any, expected: Any) -> bool:
