@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from absl import flags
 
-from experiments import harness
+from experiments.harness import runs
 
 _HERE = Path(__file__).parents[1]
 _OTHER = flags.DEFINE_string("other", None, "The root of the checkout to compare with.")
 
 
-def main(run: harness.Run, other: Path) -> None:
+def main(run: runs.Run, other: Path) -> None:
     """Runs the benchmark."""
     sides = [_start(root, run.preset) for root in (other, _HERE)]
     rows = []
@@ -62,4 +62,4 @@ def _ask(sides: list[subprocess.Popen[str]], case: str) -> list[Any]:
 
 if __name__ == "__main__":
     flags.mark_flag_as_required(_OTHER)
-    harness.launch(lambda run: main(run, Path(str(_OTHER.value)).resolve()))
+    runs.launch(lambda run: main(run, Path(str(_OTHER.value)).resolve()))

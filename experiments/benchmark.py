@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsched
-from experiments import harness, timing
+from experiments.harness import runs, timing
 from jaxsched import Hardware, ModelConfig, TrainConfig
-from jaxsched.core import batching, environment, kernels, padding, trees
-from jaxsched.core.tensors import Problem
+from jaxsched.runtime import batching, kernels, trees
+from jaxsched.env import environment, padding
+from jaxsched.env.tensors import Problem
 from jaxsched.models.policy import Policy
-from jaxsched.problem import limits
+from jaxsched.utils import limits
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import replay
 from jaxsched.samplers import gflownet, simulation
 from jaxsched.samplers.interface import Job, Request
-from jaxsched.search import sweeps
+from jaxsched.analysis import sweeps
 from jaxsched.training import trainer, weights
 
 _TEMPERATURE = 0.005
@@ -31,7 +32,7 @@ _STEPWISE = ModelConfig("stepwise")
 Timings = dict[str, dict[str, float]]
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the benchmark."""
     if run.preset != "smoke":  # so that first calls show the cost of compiling
         jax.config.update("jax_enable_compilation_cache", False)
@@ -50,13 +51,13 @@ def main(run: harness.Run) -> None:
     run.publish("benchmark", results, rows)
 
 
-def _job(run: harness.Run, num_ops: int, hardware: Hardware | None = None) -> Job:
+def _job(run: runs.Run, num_ops: int, hardware: Hardware | None = None) -> Job:
     graph = timing.sparse_graph(run.choose(smoke=20, cpu=num_ops))
     return Job(graph, expand(hardware or Hardware(), 4), _TEMPERATURE)
 
 
 def _rates(
-    run: harness.Run, cases: dict[str, tuple[int, Callable[[], Any]]], rounds: int = 5
+    run: runs.Run, cases: dict[str, tuple[int, Callable[[], Any]]], rounds: int = 5
 ) -> Timings:
     """Races functions that each do a count of things, and compares their rates with the first's."""
     timings = timing.race(
@@ -70,9 +71,9 @@ def _rates(
     return timings
 
 
-def _baseline(run: harness.Run, job: Job) -> tuple[Policy, dict[str, Any], float]:
+def _baseline(run: runs.Run, job: Job) -> tuple[Policy, dict[str, Any], float]:
     """Returns a `stepwise` policy, its PyTorch twins, and the largest difference in logits."""
-    from experiments import torch_baseline
+    from experiments.peers import torch_baseline
 
     rng = np.random.default_rng(0)
     params = Policy.untrained(_STEPWISE, jax.random.key(0)).params
@@ -108,7 +109,7 @@ def _baseline(run: harness.Run, job: Job) -> tuple[Policy, dict[str, Any], float
     return policy, twins, difference
 
 
-def _sampling(run: harness.Run) -> Timings:
+def _sampling(run: runs.Run) -> Timings:
     job = _job(run, 50)
     stepwise, twins, difference = _baseline(run, job)
     cached = weights.load()
@@ -135,7 +136,7 @@ def _sampling(run: harness.Run) -> Timings:
     return timings
 
 
-def _training(run: harness.Run) -> Timings:
+def _training(run: runs.Run) -> Timings:
     job = _job(run, 50)
     _, twins, _ = _baseline(run, job)
     ops, batch = job.graph.num_ops, run.choose(smoke=4, cpu=100)
@@ -164,7 +165,7 @@ def _training(run: harness.Run) -> Timings:
     return _rates(run, cases, rounds=7)
 
 
-def _simulator(run: harness.Run) -> Timings:
+def _simulator(run: runs.Run) -> Timings:
     job, count = _job(run, 50, Hardware(latency=0.1, bandwidth=1)), run.choose(smoke=32, cpu=4096)
     plans = gflownet.sample(job, job.nominal, Request(count, 0)).plans
     orders, devices = padding.unpad(job.graph, plans)
@@ -198,7 +199,7 @@ def _simulator(run: harness.Run) -> Timings:
     return _rates(run, cases, rounds=15)
 
 
-def _scaling(run: harness.Run) -> Timings:
+def _scaling(run: runs.Run) -> Timings:
     """Rates are in scheduled ops, and include the encoder."""
     samples = run.choose(smoke=32, cpu=1024)
 
@@ -211,7 +212,7 @@ def _scaling(run: harness.Run) -> Timings:
     return _rates(run, {f"{num_ops} ops": case(num_ops) for num_ops in (100, 1000)})
 
 
-def _sweep(run: harness.Run) -> Timings:
+def _sweep(run: runs.Run) -> Timings:
     job, each = _job(run, 50), run.choose(smoke=2, cpu=256)
     policy = weights.load()
     problems = sweeps.pad_alike(policy, [job])
@@ -230,7 +231,7 @@ def _sweep(run: harness.Run) -> Timings:
     return _rates(run, cases | {"with its table, 1": case(1), "with its table, 16": case(16)})
 
 
-def _pipeline(run: harness.Run) -> Timings:
+def _pipeline(run: runs.Run) -> Timings:
     """Whole calls of `schedule`. The adaptive search's target is a simulation."""
     graph, (samples, budget) = _job(run, 50).graph, run.choose(smoke=(32, 6), cpu=(1000, 100))
     calls: dict[str, dict[str, Any]] = {
@@ -249,7 +250,7 @@ def _pipeline(run: harness.Run) -> Timings:
     return _rates(run, {name: case(options) for name, options in calls.items()}, rounds=3)
 
 
-def _process(run: harness.Run) -> Timings:
+def _process(run: runs.Run) -> Timings:
     """The first run of the command finds an empty compilation cache."""
     with tempfile.TemporaryDirectory() as folder:
         jaxsched.save_graph(_job(run, 50).graph, Path(folder, "graph.json"))
@@ -273,7 +274,7 @@ def _process(run: harness.Run) -> Timings:
         return _rates(run, cases)
 
 
-def _memory(run: harness.Run) -> Timings:
+def _memory(run: runs.Run) -> Timings:
     """Whole processes, with 8 devices and 100 samples. The memory is the host's."""
     rows = {}
     for num_ops in run.choose(smoke=[20], cpu=[5000, limits.MAX_OPS]):
@@ -300,4 +301,4 @@ def _memory(run: harness.Run) -> Timings:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

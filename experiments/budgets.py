@@ -14,11 +14,13 @@ import jax
 import numpy as np
 
 import jaxsched
-from experiments import annealer, harness, reference, saga_schedulers
-from experiments.reference import Case
+from experiments.peers import annealer, saga_schedulers
+from experiments.harness import runs, reference
+from experiments.harness.reference import Case
 from jaxsched.models.policy import Policy
-from jaxsched.plots.figures import new_figure
-from jaxsched.samplers import cpsat, pools
+from jaxsched.reports.figures import new_figure
+from jaxsched.samplers.cpsat import solver as cpsat
+from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Request
 from jaxsched.training import weights
 
@@ -50,7 +52,7 @@ _COOLINGS = [annealer.Cooling(hot, hot / 20) for hot in (0.01, 0.04, 0.15, 0.5)]
 _SAGA_PATIENCE = 20
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     run.folder.mkdir(parents=True, exist_ok=True)
     untrained = Policy.untrained(jaxsched.ModelConfig(), jax.random.key(0))
@@ -75,7 +77,7 @@ def main(run: harness.Run) -> None:
     run.publish("budgets", results, *tables, gap_against_seconds=figure)
 
 
-def _measure(run: harness.Run, name: str, cases: list[Case]) -> dict[str, dict[str, list[Point]]]:
+def _measure(run: runs.Run, name: str, cases: list[Case]) -> dict[str, dict[str, list[Point]]]:
     """Returns a point for each case, by method and limit."""
 
     def part(label: str, solve: Callable[..., Point], *columns: list[Any]) -> list[Point]:
@@ -152,7 +154,7 @@ def _gaps(cases: list[Case], points: list[Point]) -> np.ndarray:
     return 100 * (np.array(points)[:, 1] / [case.best_known for case in cases] - 1)
 
 
-def _by_method(cases: list[Case], curves: dict[str, dict[str, list[Point]]]) -> harness.Table:
+def _by_method(cases: list[Case], curves: dict[str, dict[str, list[Point]]]) -> runs.Table:
     is_brandimarte = [case.name.startswith("mk") for case in cases]
     rows = []
     for method, curve in curves.items():
@@ -166,7 +168,7 @@ def _by_method(cases: list[Case], curves: dict[str, dict[str, list[Point]]]) -> 
     return rows
 
 
-def _by_case(cases: list[Case], curves: dict[str, dict[str, list[Point]]]) -> harness.Table:
+def _by_case(cases: list[Case], curves: dict[str, dict[str, list[Point]]]) -> runs.Table:
     rows = [{"graph": case.name, "devices": str(case.num_devices)} for case in cases]
     for budget, points in curves["auto"].items():
         for row, gap in zip(rows, _gaps(cases, points), strict=True):
@@ -182,4 +184,4 @@ def _colour(method: str) -> int:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

@@ -3,7 +3,8 @@
 import numpy as np
 
 import jaxsched
-from experiments import harness, metropolis
+from experiments.harness import runs
+from experiments.peers import metropolis
 from jaxsched import Graph
 from jaxsched.datasets.families import PAPER_FAMILIES, random_graph
 
@@ -11,7 +12,7 @@ _TEMPERATURES = (0.005, 0.02, 0.1)
 _DEVICES = 4
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment, on one graph of each of the paper's families."""
     ops, families = run.choose(smoke=(10, PAPER_FAMILIES[:1]), cpu=(50, PAPER_FAMILIES))
     graphs = [
@@ -26,14 +27,14 @@ def main(run: harness.Run) -> None:
             "temperature": temperature,
             "R/Z": f"{exact[:, column].mean():.3f}",
             "policy": f"{policy[:, column].mean():.3f}",
-            "difference, %": harness.spread(100 * (policy / exact - 1)[:, column], 1),
+            "difference, %": runs.spread(100 * (policy / exact - 1)[:, column], 1),
         }
         for column, temperature in enumerate(_TEMPERATURES)
     ]
     run.publish("fidelity", {"reference": exact.tolist(), "policy": policy.tolist()}, rows)
 
 
-def _reference(run: harness.Run, graphs: list[Graph]) -> list[list[float]]:
+def _reference(run: runs.Run, graphs: list[Graph]) -> list[list[float]]:
     def mean(graph: Graph, temperature: float) -> float:
         effort = run.choose(smoke=100, cpu=6000)
         drawn = metropolis.sample(
@@ -45,4 +46,4 @@ def _reference(run: harness.Run, graphs: list[Graph]) -> list[list[float]]:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

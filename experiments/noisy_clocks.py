@@ -5,14 +5,14 @@ import zlib
 import numpy as np
 
 import jaxsched
-from experiments import clocks, harness, reference
-from experiments.reference import Case
+from experiments.harness import clocks, runs, reference
+from experiments.harness.reference import Case
 
 _TRUTHS = ("proxy", "latency", "uneven")
 _OTHER_CLOCKS_STRIDE = 2  # they get every other graph
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment. The scheduler is told nothing of the hardware or of the clock."""
     results, table = {}, []
     for clock in run.choose(smoke=["shared"], cpu=list(clocks.CLOCKS)):
@@ -33,7 +33,7 @@ def main(run: harness.Run) -> None:
     run.publish("noisy_clocks", results, table)
 
 
-def _search(run: harness.Run, case: Case, clock: str, seed: int) -> dict[str, float]:
+def _search(run: runs.Run, case: Case, clock: str, seed: int) -> dict[str, float]:
     """Shares are of the best known makespan over the true one."""
     stream = zlib.crc32(f"{case.name} {case.hardware}".encode())
     factors = clocks.CLOCKS[clock](np.random.default_rng([seed, stream]))
@@ -66,4 +66,4 @@ def _search(run: harness.Run, case: Case, clock: str, seed: int) -> dict[str, fl
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

@@ -13,7 +13,7 @@ from onnx import helper, numpy_helper
 from scipy import stats
 
 import jaxsched
-from experiments import harness, networks
+from experiments.harness import runs, networks
 
 _THREADS = 2
 _REFERENCE = "list scheduling"
@@ -21,7 +21,7 @@ _BRANCHES = ((1, 48), (2, 32), (3, 24), (2, 48), (1, 64), (4, 16), (3, 32))  # d
 _BLOCKS, _CHANNELS, _SIDE = 3, 64, 56
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment. It needs an idle machine with at least two cores."""
     run.folder.mkdir(parents=True, exist_ok=True)
     onnx.save(wide_model(), wide := run.folder / "wide.onnx")
@@ -69,7 +69,7 @@ def wide_model() -> onnx.ModelProto:
     return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
 
 
-def _loop(run: harness.Run, path: Path, seed: int) -> dict[str, list[float]]:
+def _loop(run: runs.Run, path: Path, seed: int) -> dict[str, list[float]]:
     budget, rounds, sampler = run.choose(smoke=(2, 3, "list"), cpu=(100, 60, "auto"))
     graph = jaxsched.profile(path, repeats=rounds // 3)
     options: dict[str, Any] = {"seed": seed, "sampler": sampler}
@@ -124,4 +124,4 @@ def _paired(seconds: list[float], reference: list[float]) -> str:
 
 
 if __name__ == "__main__":
-    harness.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxsched
-from experiments import harness, networks, reference
+from experiments.harness import runs, networks, reference
 from jaxsched import Hardware
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import timeline
@@ -17,7 +17,7 @@ _OTHERS = ("resnet18", "unet")
 _DEVICES = 2
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment. It needs an idle core."""
     paths = {
         name: networks.onnx_path(name) for name in run.choose(smoke=_SHIPPED[:1], cpu=_SHIPPED)
@@ -29,7 +29,7 @@ def main(run: harness.Run) -> None:
     run.publish("op_costs", results, rows)
 
 
-def _compare(run: harness.Run, path: Path) -> dict[str, Any]:
+def _compare(run: runs.Run, path: Path) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         estimated = jaxsched.load_graph(path)
         measured = jaxsched.profile(path, repeats=run.choose(smoke=1, cpu=10))
@@ -52,4 +52,4 @@ def _compare(run: harness.Run, path: Path) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxsched
-from experiments import harness, reference
+from experiments.harness import runs, reference
 from jaxsched import Hardware, ModelConfig
 from jaxsched.models.policy import Policy
 from jaxsched.training import weights
@@ -15,7 +15,7 @@ from jaxsched.training import weights
 _METHODS = ("list", "heft", "random_list", "untrained", "gflownet", "auto")
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     run.folder.mkdir(parents=True, exist_ok=True)
     untrained = run.folder / "untrained.npz"
@@ -41,9 +41,9 @@ def main(run: harness.Run) -> None:
             results[f"{name}/{method}"] = found.tolist()
             ratio = found / [case.best_known for case in cases]
             if name in reference.SYNTHETIC_TARGETS:
-                row[f"{name}, share of best"] = harness.spread(np.mean(1 / ratio, axis=1), 3)
+                row[f"{name}, share of best"] = runs.spread(np.mean(1 / ratio, axis=1), 3)
             else:
-                row[f"{name}, gap in %"] = harness.spread(100 * np.mean(ratio - 1, axis=1), 3)
+                row[f"{name}, gap in %"] = runs.spread(100 * np.mean(ratio - 1, axis=1), 3)
         table.append(row)
 
     large = _large_cases(run)
@@ -61,7 +61,7 @@ def main(run: harness.Run) -> None:
 
 
 def _solve(
-    run: harness.Run, cases: list[reference.Case], method: str, untrained: Path, seed: int
+    run: runs.Run, cases: list[reference.Case], method: str, untrained: Path, seed: int
 ) -> list[float]:
     options: dict[str, Any] = {"sampler": method, "samples": run.choose(smoke=32, cpu=1000)}
     if method == "untrained":
@@ -74,7 +74,7 @@ def _solve(
     ]
 
 
-def _large_cases(run: harness.Run) -> list[reference.Case]:
+def _large_cases(run: runs.Run) -> list[reference.Case]:
     """The 300-op STG graphs and the GPT-2 trace, which have no best known makespan."""
     if run.preset == "smoke":
         return reference.stg(run)
@@ -93,4 +93,4 @@ def _large_cases(run: harness.Run) -> list[reference.Case]:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

@@ -4,14 +4,14 @@ import time
 from typing import Any
 
 import jaxsched
-from experiments import awkward_targets, harness, reference
-from experiments.reference import Case
+from experiments.harness import awkward_targets, runs, reference
+from experiments.harness.reference import Case
 from jaxsched import Hardware
 
 _GRAPHS = ("inception_v3", "nasnetamobile", "generated")
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment. Its times need an idle machine."""
     cases = [c for c in reference.networks(run) if c.name in _GRAPHS and c.num_devices == 4]
     results = [run.remember(f"shared_link_{case.name}", _search, run, case) for case in cases]
@@ -21,7 +21,7 @@ def main(run: harness.Run) -> None:
     run.publish("shared_link", results, rows)
 
 
-def _search(run: harness.Run, case: Case) -> dict[str, Any]:
+def _search(run: runs.Run, case: Case) -> dict[str, Any]:
     """Shares are of the best known makespan over the true one."""
     graph, target = case.graph, awkward_targets.AwkwardTarget(case.graph, "shared_link")
     budget, samples, steps = run.choose(smoke=(6, 32, 10), cpu=(100, 1000, 250_000))
@@ -48,4 +48,4 @@ def _search(run: harness.Run, case: Case) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

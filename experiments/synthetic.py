@@ -8,10 +8,11 @@ import networkx as nx
 import numpy as np
 
 import jaxsched
-from experiments import annealer, harness, reference
+from experiments.peers import annealer
+from experiments.harness import runs, reference
 from jaxsched import Graph, Hardware, InputError
 from jaxsched.datasets.families import PAPER_FAMILIES, random_graph
-from jaxsched.problem.files import write_atomically
+from jaxsched.utils.files import write_atomically
 from jaxsched.problem.graph import with_costs
 from jaxsched.problem.hardware import expand
 
@@ -20,7 +21,7 @@ _RUNTIME_ERROR = 0.3  # the standard deviation of the logarithm of a true runtim
 _DEVICES = 4
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Writes the graphs and `reference.csv`. A set that is already there is left alone."""
     folder = (run.data or run.folder) / "synthetic"
     if (folder / "reference.csv").exists():
@@ -46,7 +47,7 @@ def main(run: harness.Run) -> None:
     run.publish("synthetic", rows, rows)
 
 
-def _best_known(run: harness.Run, graph: Graph, hardware: Hardware) -> float:
+def _best_known(run: runs.Run, graph: Graph, hardware: Hardware) -> float:
     """`auto` at ten times its default effort, and then an annealer that shares no code with it."""
     samples, seconds = run.choose(smoke=(32, 0.01), cpu=(10_000, 0.5))
     start = jaxsched.schedule(graph, _DEVICES, hardware=hardware, samples=samples, top_k=1).best
@@ -55,4 +56,4 @@ def _best_known(run: harness.Run, graph: Graph, hardware: Hardware) -> float:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

@@ -24,15 +24,15 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh
 
-from experiments import harness, hlo, timing, workloads
+from experiments.harness import runs, hlo, timing, workloads
 from experiments.paper import presets
-from experiments.workloads import Workload
+from experiments.harness.workloads import Workload
 from jaxsched import Graph, Hardware, ModelConfig, TrainConfig
-from jaxsched.core import batching, kernels, sharding
-from jaxsched.core.layouts.choice import MAX_DENSE_OPS
+from jaxsched.runtime import batching, kernels, sharding
+from jaxsched.env.layouts.choice import MAX_DENSE_OPS
 from jaxsched.models.policy import Policy
-from jaxsched.problem import limits
-from jaxsched.problem.errors import require
+from jaxsched.utils import limits
+from jaxsched.utils.errors import require
 from jaxsched.problem.hardware import expand
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.interface import Job
@@ -53,7 +53,7 @@ class Case(NamedTuple):
     build: Callable[[Mesh], Workload]
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment, and fails if a program has lost what makes it fit for a TPU."""
     require("libtpu", "tpu")
     cases = list(_grid(run.choose(smoke=[64], cpu=[64, 256, 1024])))
@@ -180,4 +180,4 @@ def _faults(row: dict[str, Any]) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

@@ -8,10 +8,11 @@ from unittest import mock
 import numpy as np
 
 import jaxsched
-from experiments import awkward_targets, harness, networks, reference
+from experiments.harness import awkward_targets, runs, networks, reference
 from jaxsched import Graph, Hardware, Schedule
-from jaxsched.plots.figures import new_figure
-from jaxsched.samplers import auto, heft, registry
+from jaxsched.reports.figures import new_figure
+from jaxsched.samplers import auto, registry
+from jaxsched.samplers.heuristics import heft
 from jaxsched.targets import simulated
 
 _NOISY_HEFT = registry.Method(functools.partial(auto.sample, start=heft.sample_noisy), refines=True)
@@ -35,7 +36,7 @@ class Trial(NamedTuple):
     best_known: float = np.inf
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     sets = _trials(run)
     results: dict[str, Any] = {}
@@ -77,12 +78,12 @@ def main(run: harness.Run) -> None:
             table.append(
                 {"target": name}
                 | {
-                    m: harness.spread((best[part, None] / f).mean(axis=0), 3)
+                    m: runs.spread((best[part, None] / f).mean(axis=0), 3)
                     for m, f in finals.items()
                 }
             )
         early = curves["adaptive, 100"][:, :, :20][:, :, -1]  # a budget of 20 takes the same steps
-        tables[0][-1]["adaptive, 20"] = harness.spread((best[:, None] / early).mean(axis=0), 3)
+        tables[0][-1]["adaptive, 20"] = runs.spread((best[:, None] / early).mean(axis=0), 3)
         work = np.array([trial.graph.total_runtime for trial in trials[subset]])[:, None, None]
         for method in _EVERY_GRAPH:
             speedups = (work / curves[method][subset]).mean(axis=(0, 1))
@@ -101,7 +102,7 @@ def main(run: harness.Run) -> None:
     run.publish("wrong_model", results, *tables, speedup_against_measurements=figure)
 
 
-def _trials(run: harness.Run) -> dict[str, list[Trial]]:
+def _trials(run: runs.Run) -> dict[str, list[Trial]]:
     sets = {
         name: [
             Trial(
@@ -130,7 +131,7 @@ def _trials(run: harness.Run) -> dict[str, list[Trial]]:
     return run.choose(smoke={name: sets[name] for name in ("sender", "real graphs")}, cpu=sets)
 
 
-def _search(run: harness.Run, trial: Trial, method: str, seed: int) -> dict[str, Any]:
+def _search(run: runs.Run, trial: Trial, method: str, seed: int) -> dict[str, Any]:
     """Returns the true makespan of what the search would return after each measurement."""
     options = {
         "budget": 100,
@@ -146,7 +147,7 @@ def _search(run: harness.Run, trial: Trial, method: str, seed: int) -> dict[str,
     }
 
 
-def _best_known(run: harness.Run, trial: Trial, outcome: dict[str, Any]) -> float:
+def _best_known(run: runs.Run, trial: Trial, outcome: dict[str, Any]) -> float:
     """Returns the published value, or else searches with full knowledge of the target."""
     if isinstance(trial.target, awkward_targets.AwkwardTarget):
         starts = [Schedule(outcome["best"], 0.0, 0.0)] * 2
@@ -166,4 +167,4 @@ def _best_known(run: harness.Run, trial: Trial, outcome: dict[str, Any]) -> floa
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

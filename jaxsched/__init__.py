@@ -7,38 +7,38 @@ imported when first used, so reading a graph does not wait for JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "CommandTarget": "targets.command",
     "Graph": "problem.graph",
     "Hardware": "problem.hardware",
-    "HardwarePrior": "search.prior",
-    "InputError": "problem.errors",
-    "Interrupted": "problem.errors",
+    "HardwarePrior": "search.surrogate.prior",
+    "InputError": "utils.errors",
+    "Interrupted": "utils.errors",
     "ModelConfig": "models.config",
     "OnnxTarget": "targets.onnx_runtime",
     "Result": "problem.result",
     "Schedule": "problem.schedule",
-    "Search": "search.pipeline",
+    "Search": "search.api",
     "SimulatedTarget": "targets.simulated",
-    "Sweep": "search.sweeps",
-    "TargetError": "problem.errors",
+    "Sweep": "analysis.sweeps",
+    "TargetError": "utils.errors",
     "TrainConfig": "training.config",
-    "enable_cache": "core.cache",
-    "evaluate": "search.evaluation",
+    "enable_cache": "runtime.cache",
+    "evaluate": "analysis.evaluation",
     "example_graph": "datasets.example",
     "load_graph": "formats.load",
     "load_hardware": "formats.load",
     "load_result": "formats.result_file",
-    "pipeline_graph": "problem.pipelines",
-    "plot_gantt": "plots.gantt",
-    "plot_sweep": "plots.sweeps",
+    "pipeline_graph": "pipelines.stages",
+    "plot_gantt": "reports.gantt",
+    "plot_sweep": "reports.sweeps",
     "profile": "targets.onnx_program",
     "save_graph": "formats.native",
-    "save_result": "plots.export",
-    "schedule": "search.pipeline",
-    "sweep": "search.sweeps",
+    "save_result": "reports.export",
+    "schedule": "search.api",
+    "sweep": "analysis.sweeps",
     "train": "training.trainer",
 }
 __all__ = ["functional"]
@@ -46,30 +46,30 @@ __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
     from jaxsched import functional as functional
-    from jaxsched.core.cache import enable_cache as enable_cache
+    from jaxsched.runtime.cache import enable_cache as enable_cache
     from jaxsched.datasets.example import example_graph as example_graph
     from jaxsched.formats.load import load_graph as load_graph
     from jaxsched.formats.load import load_hardware as load_hardware
     from jaxsched.formats.native import save_graph as save_graph
     from jaxsched.formats.result_file import load_result as load_result
     from jaxsched.models.config import ModelConfig as ModelConfig
-    from jaxsched.plots.export import save_result as save_result
-    from jaxsched.plots.gantt import plot_gantt as plot_gantt
-    from jaxsched.plots.sweeps import plot_sweep as plot_sweep
-    from jaxsched.problem.errors import InputError as InputError
-    from jaxsched.problem.errors import Interrupted as Interrupted
-    from jaxsched.problem.errors import TargetError as TargetError
+    from jaxsched.reports.export import save_result as save_result
+    from jaxsched.reports.gantt import plot_gantt as plot_gantt
+    from jaxsched.reports.sweeps import plot_sweep as plot_sweep
+    from jaxsched.utils.errors import InputError as InputError
+    from jaxsched.utils.errors import Interrupted as Interrupted
+    from jaxsched.utils.errors import TargetError as TargetError
     from jaxsched.problem.graph import Graph as Graph
     from jaxsched.problem.hardware import Hardware as Hardware
-    from jaxsched.problem.pipelines import pipeline_graph as pipeline_graph
+    from jaxsched.pipelines.stages import pipeline_graph as pipeline_graph
     from jaxsched.problem.result import Result as Result
     from jaxsched.problem.schedule import Schedule as Schedule
-    from jaxsched.search.evaluation import evaluate as evaluate
-    from jaxsched.search.pipeline import Search as Search
-    from jaxsched.search.pipeline import schedule as schedule
-    from jaxsched.search.prior import HardwarePrior as HardwarePrior
-    from jaxsched.search.sweeps import Sweep as Sweep
-    from jaxsched.search.sweeps import sweep as sweep
+    from jaxsched.analysis.evaluation import evaluate as evaluate
+    from jaxsched.search.api import Search as Search
+    from jaxsched.search.api import schedule as schedule
+    from jaxsched.search.surrogate.prior import HardwarePrior as HardwarePrior
+    from jaxsched.analysis.sweeps import Sweep as Sweep
+    from jaxsched.analysis.sweeps import sweep as sweep
     from jaxsched.targets.command import CommandTarget as CommandTarget
     from jaxsched.targets.onnx_program import profile as profile
     from jaxsched.targets.onnx_runtime import OnnxTarget as OnnxTarget

@@ -12,18 +12,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxsched.core import padding
-from jaxsched.core.construction import Trajectory
-from jaxsched.core.environment import State, backward_mask, forward_mask, makespan, reset, step
-from jaxsched.core.layouts import choice
-from jaxsched.core.reward import log_reward, speedup
-from jaxsched.core.tensors import Plan, Problem
-from jaxsched.models import whole_state
+from jaxsched.env import padding
+from jaxsched.env.construction import Trajectory
+from jaxsched.env.environment import State, backward_mask, forward_mask, makespan, reset, step
+from jaxsched.env.layouts import choice
+from jaxsched.env.reward import log_reward, speedup
+from jaxsched.env.tensors import Plan, Problem
+from jaxsched.models.stepwise import whole_state
 from jaxsched.models.interface import Scores
 from jaxsched.models.rollout import unroll, without_padding
 from jaxsched.models.topoformer import Topoformer
-from jaxsched.problem import constraints, limits
-from jaxsched.problem.errors import InputError, check_integer
+from jaxsched.problem import constraints
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, check_integer
 from jaxsched.problem.graph import Graph, OpId, check_graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.schedule import Schedule

@@ -24,7 +24,7 @@ import numpy as np
 import pytest
 
 import jaxsched
-from jaxsched.core.layouts import choice
+from jaxsched.env.layouts import choice
 from jaxsched.datasets.families import random_graph
 
 hypothesis.settings.register_profile(

@@ -7,8 +7,8 @@ import jax.monitoring
 import numpy as np
 
 import jaxsched
-from jaxsched.core import padding
-from jaxsched.core.tensors import Plan
+from jaxsched.env import padding
+from jaxsched.env.tensors import Plan
 from jaxsched.problem.hardware import expand
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 import jaxsched
-from experiments import metropolis
-from experiments.harness import Run
+from experiments.peers import metropolis
+from experiments.harness.runs import Run
 from experiments.paper import presets, settings
 from experiments.paper.presets import NUM_DEVICES, TEMPERATURE
 from experiments.paper.settings import Setting

@@ -3,17 +3,18 @@
 import numpy as np
 
 import jaxsched
-from experiments import harness, metropolis
+from experiments.harness import runs
+from experiments.peers import metropolis
 from experiments.paper import candidates, presets, protocol, settings
 from jaxsched import Graph
 from jaxsched.datasets.families import random_graph
-from jaxsched.plots.figures import new_figure
+from jaxsched.reports.figures import new_figure
 
 _TEMPERATURES = (1.0, 0.3, 0.1, 0.03, 0.01, presets.TEMPERATURE)
 _BINS = 40
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     setting = settings.random_graphs(run)
     results, table = protocol.compare(
@@ -41,8 +42,8 @@ def main(run: harness.Run) -> None:
         shifts.append(
             {
                 "temperature": temperature,
-                "mean speedup": harness.spread(ours.mean(axis=1), 3),
-                "standard deviation": harness.spread(ours.std(axis=1), 3),
+                "mean speedup": runs.spread(ours.mean(axis=1), 3),
+                "standard deviation": runs.spread(ours.std(axis=1), 3),
                 "R/Z's mean": f"{np.mean(exact):.3f}",
                 "R/Z's deviation": f"{np.std(exact):.3f}",
             }
@@ -56,7 +57,7 @@ def main(run: harness.Run) -> None:
 
 
 def _sweep(
-    run: harness.Run, setting: settings.Setting, graph: Graph, seed: int
+    run: runs.Run, setting: settings.Setting, graph: Graph, seed: int
 ) -> list[list[float]]:
     weights = candidates.trained(run, setting, "gflownet", seed)
     samples = run.choose(smoke=32, cpu=1000)
@@ -67,11 +68,11 @@ def _sweep(
     )
 
 
-def _exact(run: harness.Run, graph: Graph, temperature: float) -> list[float]:
+def _exact(run: runs.Run, graph: Graph, temperature: float) -> list[float]:
     effort = run.choose(smoke=20, cpu=6000)
     drawn = metropolis.sample(graph, presets.NUM_DEVICES, temperature, effort=effort)
     return [schedule.speedup for schedule in drawn]
 
 
 if __name__ == "__main__":
-    harness.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2")

@@ -1,10 +1,10 @@
 """The quickest check that the paper's network and loss learn: one graph of 24 ops."""
 
-from experiments import harness
+from experiments.harness import runs
 from experiments.paper import protocol, settings
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     methods = ("list", "uniform", "metropolis", "gflownet")
     results, table = protocol.compare(run, settings.small_graph(run), methods, ("best", "mean"))
@@ -12,4 +12,4 @@ def main(run: harness.Run) -> None:
 
 
 if __name__ == "__main__":
-    harness.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2")

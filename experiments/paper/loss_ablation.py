@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from experiments import curves, harness
+from experiments.harness import curves, runs
 from experiments.paper import presets, protocol, settings
-from jaxsched.plots.figures import new_figure
+from jaxsched.reports.figures import new_figure
 
 _LOSSES = {"variance": "gflownet", "trajectory balance": "trajectory balance"}
 _BINS = 8
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment. For one seed, both losses see the same problems in the same order."""
     real = settings.real_networks(run)
     phases = {"real networks": real}
@@ -31,7 +31,7 @@ def main(run: harness.Run) -> None:
             curves.plot_band(axes, np.cumsum([part.shape[1] for part in bins]), means, loss)
             axes.set(title=phase, xlabel="training step", ylabel="mean speedup of the samples")
             results[loss][phase] = speedups.tolist()
-            row[f"{phase}, last eighth"] = harness.spread(means[:, -1], 3)
+            row[f"{phase}, last eighth"] = runs.spread(means[:, -1], 3)
         table.append({**row, "unseen, best": unseen["best"], "unseen, mean": unseen["mean"]})
     for control in protocol.compare(run, real, ("uniform", "metropolis"), ("best", "mean"))[1]:
         cells = {f"unseen, {column}": control[column] for column in ("best", "mean")}
@@ -41,4 +41,4 @@ def main(run: harness.Run) -> None:
 
 
 if __name__ == "__main__":
-    harness.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2")

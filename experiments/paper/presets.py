@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from experiments.harness import Run
+from experiments.harness.runs import Run
 from experiments.paper.settings import Setting
 from jaxsched import ModelConfig, TrainConfig
 from jaxsched.samplers import ppo

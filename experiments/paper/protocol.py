@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxsched
-from experiments.harness import Run, Table, spread
+from experiments.harness.runs import Run, Table, spread
 from experiments.paper import candidates, presets, targets
 from experiments.paper.settings import Setting
 

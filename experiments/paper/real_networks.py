@@ -1,12 +1,12 @@
 """Table 3: train on sub-graphs of eight real networks, and test on four unseen ones."""
 
-from experiments import harness, networks
+from experiments.harness import runs, networks
 from experiments.paper import presets, protocol, settings, targets
 from jaxsched.problem.bounds import lower_bound
 from jaxsched.problem.hardware import Hardware, expand
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     setting = settings.real_networks(run)
     columns = ("best", "mean", *targets.NAMES, *protocol.DIVERSITY)
@@ -33,4 +33,4 @@ def main(run: harness.Run) -> None:
 
 
 if __name__ == "__main__":
-    harness.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2")

@@ -3,15 +3,15 @@
 from typing import Any
 
 import jaxsched
-from experiments import harness
+from experiments.harness import runs
 from experiments.paper import candidates, presets, protocol, settings, targets
-from jaxsched.plots.figures import new_figure
+from jaxsched.reports.figures import new_figure
 
 METHODS = (*protocol.METHODS, presets.EXACT_INPUTS)
 _TEMPERATURES = (1.0, 0.1, 0.03, presets.TEMPERATURE)  # so that the proxy's whole range appears
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     setting = settings.single_graph(run)
     columns = ("best", "mean", *targets.NAMES, *protocol.DIVERSITY)
@@ -33,7 +33,7 @@ def main(run: harness.Run) -> None:
     )
 
 
-def _scatter(run: harness.Run, setting: settings.Setting) -> list[dict[str, list[float]]]:
+def _scatter(run: runs.Run, setting: settings.Setting) -> list[dict[str, list[float]]]:
     """Returns the speedups of the GFlowNet's samples at each temperature."""
     (graph,), seed, count = setting.test, run.seeds[0], run.choose(smoke=32, cpu=200)
     options: dict[str, Any] = {
@@ -52,4 +52,4 @@ def _scatter(run: harness.Run, setting: settings.Setting) -> list[dict[str, list
 
 
 if __name__ == "__main__":
-    harness.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2")

@@ -7,12 +7,12 @@ what `auto` finds when it is told.
 import numpy as np
 
 import jaxsched
-from experiments import harness
+from experiments.harness import runs
 from experiments.paper import candidates, targets
 from experiments.paper.presets import NUM_DEVICES
 from jaxsched import Graph
 from jaxsched.datasets import families
-from jaxsched.plots.figures import new_figure
+from jaxsched.reports.figures import new_figure
 from jaxsched.problem.graph import with_costs
 
 _TRANSFERS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # mean runtimes to send a mean size
@@ -26,7 +26,7 @@ _METHODS = {
 }
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     tails, count = run.choose(smoke=(_TAILS[:1], 1), cpu=(_TAILS, 10))
     figure, panels = new_figure(11, 3.9, len(tails), sharey=True, squeeze=False)
@@ -53,7 +53,7 @@ def main(run: harness.Run) -> None:
     run.publish("robustness_map", results, table, robustness_map=figure)
 
 
-def _shares(run: harness.Run, tail: float, index: int) -> dict[str, list[float]]:
+def _shares(run: runs.Run, tail: float, index: int) -> dict[str, list[float]]:
     """Returns each method's share at each weight of transfers, on one graph."""
     graph, samples = _graph(run, tail, index), run.choose(smoke=32, cpu=1000)
     found = {
@@ -72,7 +72,7 @@ def _shares(run: harness.Run, tail: float, index: int) -> dict[str, list[float]]
     return shares
 
 
-def _graph(run: harness.Run, tail: float, index: int) -> Graph:
+def _graph(run: runs.Run, tail: float, index: int) -> Graph:
     """The paper's five families in turn. A graph keeps its shape and its luck across tails."""
     rng = np.random.default_rng([2023, 3, index])
     family = families.PAPER_FAMILIES[index % len(families.PAPER_FAMILIES)]
@@ -82,4 +82,4 @@ def _graph(run: harness.Run, tail: float, index: int) -> Graph:
 
 
 if __name__ == "__main__":
-    harness.launch(main)
+    runs.launch(main)

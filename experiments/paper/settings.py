@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments import networks
-from experiments.harness import Run
+from experiments.harness import networks
+from experiments.harness.runs import Run
 from jaxsched import Graph
 from jaxsched.datasets import families, variation
 

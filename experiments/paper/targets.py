@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy import optimize
 
 import jaxsched
-from experiments.harness import Run
+from experiments.harness.runs import Run
 from experiments.paper.presets import NUM_DEVICES
 from jaxsched import Graph, Hardware, Schedule
 from jaxsched.problem.graph import with_costs

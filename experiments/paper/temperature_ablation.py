@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from experiments import curves, harness, metropolis
+from experiments.harness import curves, runs
+from experiments.peers import metropolis
 from experiments.paper import candidates, presets, settings
 from jaxsched import Hardware
 from jaxsched.models.policy import Policy
-from jaxsched.plots.figures import new_figure
+from jaxsched.reports.figures import new_figure
 from jaxsched.problem.hardware import expand
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.interface import Job, Request
@@ -16,7 +17,7 @@ _REGIMES = ("fixed at 0.01", "fixed at 0.03", "0.01 to 1")
 _TESTS, _SAMPLES = 6, 128
 
 
-def main(run: harness.Run) -> None:
+def main(run: runs.Run) -> None:
     """Runs the experiment."""
     figure, panels = new_figure(10, 3.6, 2)
     results, table = {}, []
@@ -27,7 +28,7 @@ def main(run: harness.Run) -> None:
         steps, best, mean = np.array(results[name]).transpose(2, 0, 1)
         for axes, values in zip(panels, (best, mean), strict=True):
             curves.plot_band(axes, steps[0], values, name)
-        last = {"best": harness.spread(best[:, -1], 3), "mean": harness.spread(mean[:, -1], 3)}
+        last = {"best": runs.spread(best[:, -1], 3), "mean": runs.spread(mean[:, -1], 3)}
         table.append({"temperature": name, **last})
     for control, scores in run.remember("regime_controls", _controls, run).items():
         table.append(
@@ -39,7 +40,7 @@ def main(run: harness.Run) -> None:
     run.publish("temperature_ablation", results, table, temperature_ablation=figure)
 
 
-def _controls(run: harness.Run) -> dict[str, tuple[float, float]]:
+def _controls(run: runs.Run) -> dict[str, tuple[float, float]]:
     """Returns the best and mean speedup of a uniform policy, and of R/Z at the coldest regime."""
     graphs, samples = settings.small_random_graphs(run).test, run.choose(smoke=32, cpu=_SAMPLES)
     coldest, effort = presets.METHODS[_REGIMES[0]].sampled_at, run.choose(smoke=20, cpu=6000)
@@ -56,7 +57,7 @@ def _controls(run: harness.Run) -> dict[str, tuple[float, float]]:
     return {name: (values.max(axis=1).mean(), values.mean()) for name, values in speedups.items()}
 
 
-def _curve(run: harness.Run, regime: str, seed: int) -> list[tuple[int, float, float]]:
+def _curve(run: runs.Run, regime: str, seed: int) -> list[tuple[int, float, float]]:
     """Returns (step, best speedup, mean speedup) of 128 samples on each unseen graph."""
     setting, temperature = settings.small_random_graphs(run), presets.METHODS[regime].sampled_at
     (config,) = presets.stages(run, setting, regime, seed)
@@ -77,4 +78,4 @@ def _curve(run: harness.Run, regime: str, seed: int) -> list[tuple[int, float, f
 
 
 if __name__ == "__main__":
-    harness.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2")

@@ -8,7 +8,7 @@ import warnings
 
 from absl import flags
 
-from jaxsched.problem.errors import InputError, check_integer
+from jaxsched.utils.errors import InputError, check_integer
 
 
 def define_flags(values: flags.FlagValues) -> None:

@@ -7,7 +7,7 @@ from absl import flags
 import jaxsched
 from jaxsched.cli import shared
 from jaxsched.formats.load import Reading
-from jaxsched.problem.errors import InputError
+from jaxsched.utils.errors import InputError
 
 ARGUMENTS = "GRAPH"
 

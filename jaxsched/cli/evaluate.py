@@ -7,8 +7,8 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli import shared
-from jaxsched.plots.tables import format_table
-from jaxsched.problem.files import write_atomically
+from jaxsched.reports.tables import format_table
+from jaxsched.utils.files import write_atomically
 from jaxsched.targets import simulated
 
 ARGUMENTS = "GRAPH RESULT"

@@ -14,7 +14,7 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli.shared import printable
-from jaxsched.problem.errors import STOP_SIGNALS, InputError, TargetError
+from jaxsched.utils.errors import STOP_SIGNALS, InputError, TargetError
 
 COMMANDS = ("schedule", "pipeline", "train", "sweep", "evaluate", "convert", "profile")
 _HELP = {"-h", "-help", "--help", "--helpfull", "--helpshort"}

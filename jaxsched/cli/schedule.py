@@ -8,12 +8,12 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli import cluster, runtime, shared, summary
-from jaxsched.problem import pipelines
-from jaxsched.problem.errors import InputError, Interrupted, TargetError
+from jaxsched.pipelines import stages as pipelines
+from jaxsched.utils.errors import InputError, Interrupted, TargetError
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
-from jaxsched.search.prior import HardwarePrior
+from jaxsched.search.surrogate.prior import HardwarePrior
 from jaxsched.targets import simulated
 
 ARGUMENTS = "GRAPH"

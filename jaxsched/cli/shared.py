@@ -12,8 +12,9 @@ from absl import flags
 
 import jaxsched
 from jaxsched.formats import load
-from jaxsched.problem import files, hardware
-from jaxsched.problem.errors import InputError, brief, located
+from jaxsched.utils import files
+from jaxsched.problem import hardware
+from jaxsched.utils.errors import InputError, brief, located
 
 
 def define_reading(values: flags.FlagValues) -> None:
@@ -138,7 +139,7 @@ def check_outputs(
     values: flags.FlagValues, names: Sequence[str], inputs: Sequence[str | None]
 ) -> None:
     """Refuses, before any work, an output that is unwritable or is another file in use."""
-    from jaxsched.plots.figures import check_image_path
+    from jaxsched.reports.figures import check_image_path
 
     inputs = [*inputs, values.runtimes] if "runtimes" in values else inputs
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
@@ -171,7 +172,7 @@ def working(activity: str) -> Iterator[None]:
     """Shows a running clock on a terminal: compiling and sampling have no steps to count."""
     from tqdm import tqdm
 
-    from jaxsched.core import kernels
+    from jaxsched.runtime import kernels
 
     done = threading.Event()
     layout = "{desc}: {elapsed}"

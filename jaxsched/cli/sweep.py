@@ -7,9 +7,9 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli import cluster, runtime, shared
-from jaxsched.plots.figures import save_figure
-from jaxsched.plots.tables import format_table
-from jaxsched.problem.files import write_atomically
+from jaxsched.reports.figures import save_figure
+from jaxsched.reports.tables import format_table
+from jaxsched.utils.files import write_atomically
 
 ARGUMENTS = "GRAPH..."
 

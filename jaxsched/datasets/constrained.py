@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsched.datasets import variation
-from jaxsched.problem import pipelines
+from jaxsched.pipelines import stages as pipelines
 from jaxsched.problem.graph import Graph, named_edges
 from jaxsched.problem.hardware import Hardware
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from jaxsched.problem.errors import check_choice
+from jaxsched.utils.errors import check_choice
 from jaxsched.problem.graph import Graph
 
 Arcs = list[tuple[int, int]]

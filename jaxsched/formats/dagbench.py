@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxsched.formats.text import field
-from jaxsched.problem import limits
-from jaxsched.problem.attributes import Drawing
-from jaxsched.problem.errors import InputError, brief, check_integer, check_number
+from jaxsched.utils import limits
+from jaxsched.attributes.naming import Drawing
+from jaxsched.utils.errors import InputError, brief, check_integer, check_number
 from jaxsched.problem.hardware import Hardware
 
 

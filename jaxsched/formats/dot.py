@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from jaxsched.formats import dot_scan
-from jaxsched.problem import unused
-from jaxsched.problem.attributes import Drawing, Edge
-from jaxsched.problem.errors import InputError, brief
+from jaxsched.attributes import unused
+from jaxsched.attributes.naming import Drawing, Edge
+from jaxsched.utils.errors import InputError, brief
 
 _OPENING = re.compile(
     r"(?:\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+(strict\s+)?(di)?graph\b[^{,;]*\{", re.I | re.S

@@ -8,8 +8,8 @@ import dataclasses
 import re
 from collections.abc import Iterator
 
-from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError
 
 _TOKENS = re.compile(
     r"(?P<comment>//[^\n]*|#[^\n]*|/\*.*?(?:\*/|\Z))|(?P<arrow>->|--)"

@@ -3,8 +3,8 @@
 from xml.etree.ElementTree import Element
 
 from jaxsched.formats import groups
-from jaxsched.problem.attributes import Drawing, Edge, Node
-from jaxsched.problem.errors import InputError, brief
+from jaxsched.attributes.naming import Drawing, Edge, Node
+from jaxsched.utils.errors import InputError, brief
 
 
 def read(root: Element) -> Drawing:

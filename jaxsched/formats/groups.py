@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxsched.problem import limits
-from jaxsched.problem.attributes import Edge
-from jaxsched.problem.errors import InputError, brief
+from jaxsched.utils import limits
+from jaxsched.attributes.naming import Edge
+from jaxsched.utils.errors import InputError, brief
 
 
 def expand(edges: list[Edge], members: Mapping[Any, Sequence[Any]]) -> list[Edge]:

@@ -3,23 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.formats import (
-    dagbench,
-    dot,
-    graphml,
-    native,
-    onnx_costs,
-    onnx_ops,
-    runtime_table,
-    stg,
-    table,
-    text,
-    workflows,
-)
+from jaxsched.formats import dagbench, dot, graphml, native, stg, text
+from jaxsched.formats.onnx import costs as onnx_costs, ops as onnx_ops
+from jaxsched.formats.table import runtimes as runtime_table, tasks as table
+from jaxsched.formats.workflow import readers as workflows
 from jaxsched.problem import hardware
-from jaxsched.problem.attributes import Drawing, Naming, Sources
-from jaxsched.problem.errors import InputError, UnknownFormat, check_number, located
-from jaxsched.problem.files import PathLike
+from jaxsched.attributes.naming import Drawing, Naming, Sources
+from jaxsched.utils.errors import InputError, UnknownFormat, check_number, located
+from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph, mark_estimated
 
 _UNKNOWN = (

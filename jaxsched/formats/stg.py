@@ -5,9 +5,9 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from jaxsched.problem import limits
-from jaxsched.problem.attributes import Drawing, Edge, Node, Sources
-from jaxsched.problem.errors import InputError, brief
+from jaxsched.utils import limits
+from jaxsched.attributes.naming import Drawing, Edge, Node, Sources
+from jaxsched.utils.errors import InputError, brief
 
 
 def recognises(text: str) -> bool:

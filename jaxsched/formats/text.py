@@ -12,9 +12,9 @@ from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 
-from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, brief
-from jaxsched.problem.files import PathLike
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief
+from jaxsched.utils.files import PathLike
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

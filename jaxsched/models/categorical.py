@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsched.core.sums import prefix_sum
+from jaxsched.env.sums import prefix_sum
 
 # Not -inf, whose product with a probability of 0 makes the entropy's gradient NaN.
 _EXCLUDED = -1e30

@@ -3,8 +3,8 @@
 import dataclasses
 import math
 
-from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, check_choice, check_integer, check_number, plain
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, check_choice, check_integer, check_number, plain
 
 POLICIES = ("cached", "stepwise")
 FEATURES = ("paper", "relative")

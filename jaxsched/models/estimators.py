@@ -7,12 +7,12 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsched.core import cost_rule
-from jaxsched.core.construction import Trajectory
-from jaxsched.core.tensors import Problem
+from jaxsched.env import cost_rule
+from jaxsched.env.construction import Trajectory
+from jaxsched.env.tensors import Problem
 from jaxsched.models.config import ModelConfig
-from jaxsched.models.description import TINY, Description, describe
-from jaxsched.models.features import Conditions, Feature, GraphFeatures, count, squash, stacked
+from jaxsched.models.cached.description import TINY, Description, describe
+from jaxsched.models.cached.features import Conditions, Feature, GraphFeatures, count, squash, stacked
 from jaxsched.models.topoformer import Mlp, Topoformer
 
 _MAGNIFICATION = 4  # a schedule's fate turns on small shares of the bound

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxtyping import Array, Float
 
-from jaxsched.core.construction import Action, Trajectory
-from jaxsched.core.environment import State
-from jaxsched.core.tensors import Problem
+from jaxsched.env.construction import Action, Trajectory
+from jaxsched.env.environment import State
+from jaxsched.env.tensors import Problem
 
 Params = dict[Any, Any]
 

@@ -8,10 +8,10 @@ import jax
 from flax import nnx
 from jaxtyping import PRNGKeyArray
 
-from jaxsched.models.cached import CachedPolicy
+from jaxsched.models.cached.network import CachedPolicy
 from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Params
-from jaxsched.models.stepwise import StepwisePolicy
+from jaxsched.models.stepwise.network import StepwisePolicy
 
 Builder = Callable[..., nnx.Module]
 NETWORKS: dict[str, Builder] = {"cached": CachedPolicy, "stepwise": StepwisePolicy}

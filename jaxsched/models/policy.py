@@ -8,7 +8,7 @@ import dataclasses
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxsched.core import buckets
+from jaxsched.runtime import buckets
 from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Network, Params
 

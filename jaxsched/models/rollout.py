@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsched.core import resampling
-from jaxsched.core.construction import Action, Trajectory, construct
-from jaxsched.core.environment import State
-from jaxsched.core.tensors import Plan, Problem
+from jaxsched.env import resampling
+from jaxsched.env.construction import Action, Trajectory, construct
+from jaxsched.env.environment import State
+from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.interface import Scores, Uniforms
 from jaxsched.models.policy import Policy
 

@@ -7,7 +7,7 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Float, Int8
 
-from jaxsched.core.layouts.interface import ALL, Index
+from jaxsched.env.layouts.interface import ALL, Index
 from jaxsched.models.config import ModelConfig
 from jaxsched.problem.topology import NUM_MASKS
 

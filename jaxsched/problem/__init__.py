@@ -1,1 +1,1 @@
-"""The problem on the host: names, float64 and NumPy."""
+"""The problem and its answer on the host: names, float64 and NumPy."""

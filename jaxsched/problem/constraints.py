@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsched.problem import topology
-from jaxsched.problem.errors import InputError, brief
+from jaxsched.utils.errors import InputError, brief
 from jaxsched.problem.graph import Graph, runtimes_by_device, topological_order, unread_memory
 from jaxsched.problem.hardware import Hardware, Machine, expand, names_index
 

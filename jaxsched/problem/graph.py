@@ -14,9 +14,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.problem import attributes, limits, op_costs
-from jaxsched.problem.errors import InputError, brief, check_number, located
-from jaxsched.problem.op_costs import ByDevice, Runtime, UnreadMemory
+from jaxsched.attributes import naming as attributes
+from jaxsched.utils import limits
+from jaxsched.problem import op_runtimes
+from jaxsched.utils.errors import InputError, brief, check_number, located
+from jaxsched.problem.op_runtimes import ByDevice, Runtime, UnreadMemory
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -73,7 +75,7 @@ class Graph:
         for index, op in enumerate(self.ids):
             if self._index.setdefault(str(op), index) != index:
                 raise InputError(f"the op id {brief(op)} is repeated")
-        self.runtimes, self._by_device = op_costs.read_runtimes(pairs)
+        self.runtimes, self._by_device = op_runtimes.read_runtimes(pairs)
         self.memory, self._unread_memory = self._read_memory({} if memory is None else memory)
         sizes = self._merge(list(edges))
         ordered = sorted(sizes)
@@ -129,7 +131,7 @@ class Graph:
 
         Each argument's and constant's bytes are the memory of the first op that reads it.
         """
-        from jaxsched.problem.tracing import trace  # it imports JAX
+        from jaxsched.costs.tracing import trace  # it imports JAX
 
         ops, edges, memory = trace(fn, *args)
         return mark_estimated(cls(ops, edges, memory=memory))
@@ -165,7 +167,7 @@ class Graph:
         memory, unread = np.zeros(self.num_ops), {}
         for op, value in given.items():
             with located("memory"):
-                index, amount = index_of(self, op), op_costs.as_memory(value)
+                index, amount = index_of(self, op), op_runtimes.as_memory(value)
             if isinstance(value, UnreadMemory):
                 unread[index] = value
             elif amount is None:

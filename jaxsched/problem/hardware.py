@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, brief, check_integer
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief, check_integer
 
 _INDEX = re.compile(r"[0-9]{1,9}")
 _OPTIONAL = ("kinds", "memory")  # stored only if set, so that release 0.1.0 can read the rest

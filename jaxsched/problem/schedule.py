@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsched.problem import constraints
-from jaxsched.problem.errors import InputError, brief
+from jaxsched.utils.errors import InputError, brief
 from jaxsched.problem.graph import Graph, OpId, index_of, sort_ops
 from jaxsched.problem.hardware import Machine
 

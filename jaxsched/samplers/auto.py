@@ -6,18 +6,11 @@ import time
 import jax
 import numpy as np
 
-from jaxsched.core import kernels, trees
-from jaxsched.core.tensors import Costs, Plan
-from jaxsched.samplers import (
-    annealing,
-    cautious,
-    gflownet,
-    heft,
-    list_scheduling,
-    pools,
-    priorities,
-    refined,
-)
+from jaxsched.runtime import kernels, trees
+from jaxsched.env.tensors import Costs, Plan
+from jaxsched.samplers.local_search import effort, refining
+from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, priorities
+from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.interface import Job, Pool, Request, Sampler
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
@@ -41,8 +34,8 @@ def sample(job: Job, variants: Costs, request: Request, start: Sampler | None = 
     methods += [list_scheduling.sample_patient] * job.frees_memory
     pool = trees.concatenate([method(job, variants, drawing) for method in methods])
     if job.time_limit is None:
-        return trees.concatenate([pool, annealing.improve(job, pool, request)])
-    found = annealing.improve_until(job, pool, request, began + job.time_limit)
+        return trees.concatenate([pool, effort.improve(job, pool, request)])
+    found = effort.improve_until(job, pool, request, began + job.time_limit)
     return trees.concatenate([pool, _as_first_host_has(found)])
 
 
@@ -52,16 +45,16 @@ def _for_variants(job: Job, variants: Costs, request: Request, start: Sampler) -
     )
     starts = pools.best_per_variant(job, pool, 1)
     passes = int(np.clip(request.samples // _SAMPLES_PER_PASS, 1, _MOST_PASSES))
-    return trees.concatenate([pool, refined.refine(job, variants, starts, passes, request.seed)])
+    return trees.concatenate([pool, refining.refine(job, variants, starts, passes, request.seed)])
 
 
 def _compile(job: Job, drawing: Request, with_policy: bool) -> None:
     """Compiles all kernels side by side, and before the clock starts."""
     shared, one = (job, job.structure, job.nominal), drawing._replace(samples=1)
     blank = Plan(*np.zeros((2, 1, job.problem.shape[0]), np.int32))
-    chain = refined.start_chains(job.nominal, Pool.of("", blank, np.zeros(1)))
+    chain = refining.start_chains(job.nominal, Pool.of("", blank, np.zeros(1)))
     works = [
-        refined.work(*job.for_local_search, chain, 0, 0, refined.most_chains(job)),
+        refining.work(*job.for_local_search, chain, 0, 0, refining.most_chains(job)),
         priorities.work(list_scheduling.rule, "", *shared, one, job.lanes),
         priorities.work(heft.rule, "", *shared, one, job.lanes),
     ]

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsched.core import batching, trees
-from jaxsched.core.batching import Rows, Work
-from jaxsched.core.kernels import Call
-from jaxsched.core.tensors import Plan
+from jaxsched.runtime import batching, trees
+from jaxsched.runtime.batching import Rows, Work
+from jaxsched.runtime.kernels import Call
+from jaxsched.env.tensors import Plan
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
 

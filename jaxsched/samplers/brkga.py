@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsched.core import batching, buckets, trees
-from jaxsched.core.heuristics import Preferences
-from jaxsched.core.kernels import Kernel
-from jaxsched.core.tensors import Costs, Plan, Problem
-from jaxsched.problem.errors import require
-from jaxsched.samplers import list_scheduling
+from jaxsched.runtime import batching, buckets, trees
+from jaxsched.samplers.heuristics.rules import Preferences
+from jaxsched.runtime.kernels import Kernel
+from jaxsched.env.tensors import Costs, Plan, Problem
+from jaxsched.utils.errors import require
+from jaxsched.samplers.heuristics import list_scheduling
 from jaxsched.samplers.interface import Job, Pool, Request
 
 # A population of 250, and the chance that a child takes a key from its elite parent.

@@ -11,12 +11,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jaxsched.core import batching, buckets, padding, sharding, trees
-from jaxsched.core.kernels import Call, Kernel
-from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
+from jaxsched.runtime import batching, buckets, sharding, trees
+from jaxsched.env import padding
+from jaxsched.runtime.kernels import Call, Kernel
+from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models import rollout
 from jaxsched.models.policy import Policy, op_bucket
-from jaxsched.problem.errors import InputError
+from jaxsched.utils.errors import InputError
 from jaxsched.samplers import blocks
 from jaxsched.samplers.interface import Job, Pool, Request
 

@@ -10,12 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, Shaped
 
-from jaxsched.core import batching, buckets, padding, sharding, trees
-from jaxsched.core.layouts.serial import Serial
-from jaxsched.core.tensors import Costs, PaddedGraph, Plan, Problem
+from jaxsched.runtime import batching, buckets, sharding, trees
+from jaxsched.env import padding
+from jaxsched.env.layouts.serial import Serial
+from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models.policy import Policy
 from jaxsched.problem import bounds
-from jaxsched.problem.files import PathLike
+from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
 from jaxsched.training import weights

@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.core import padding, trees
-from jaxsched.core.batching import Rows
-from jaxsched.core.tensors import Plan
-from jaxsched.problem import constraints, limits, schedule
-from jaxsched.problem.errors import InputError
+from jaxsched.env import padding
+from jaxsched.runtime import trees
+from jaxsched.runtime.batching import Rows
+from jaxsched.env.tensors import Plan
+from jaxsched.problem import constraints, schedule
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.schedule import Schedule

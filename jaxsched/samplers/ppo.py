@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxsched.core.tensors import Costs
+from jaxsched.env.tensors import Costs
 from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import as_hardware
 from jaxsched.samplers import gflownet

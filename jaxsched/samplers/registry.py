@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxsched.samplers import auto, brkga, cpsat, gflownet, heft, list_scheduling, ppo
+from jaxsched.samplers import auto, brkga, gflownet, ppo
+from jaxsched.samplers.cpsat import solver as cpsat
+from jaxsched.samplers.heuristics import heft, list_scheduling
 from jaxsched.samplers.interface import Sampler
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxsched.core import batching, sharding, simulator, trees
-from jaxsched.core.batching import Rows, Work
-from jaxsched.core.kernels import Call, Kernel
-from jaxsched.core.tensors import Costs, Plan, Problem
+from jaxsched.runtime import batching, sharding, trees
+from jaxsched.env import simulator
+from jaxsched.runtime.batching import Rows, Work
+from jaxsched.runtime.kernels import Call, Kernel
+from jaxsched.env.tensors import Costs, Plan, Problem
 from jaxsched.samplers.interface import Job
 
 # A tile is the plans on each device by the variants. A CPU's fits its cache, and an accelerator's

@@ -9,13 +9,14 @@ from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Estimate
 from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Pool
-from jaxsched.search import fitting, hypotheses, racing
-from jaxsched.search.clock import Gaussian
-from jaxsched.search.fitting import Posterior
+from jaxsched.search.surrogate import fitting, hypotheses
+from jaxsched.search.noise import racing
+from jaxsched.search.noise.clock import Gaussian
+from jaxsched.search.surrogate.fitting import Posterior
 from jaxsched.search.ledger import Entry, Ledger, Observations
 from jaxsched.search.options import Options
 from jaxsched.search.proposals import Proposer
-from jaxsched.search.regression import OPEN, SCEPTICAL
+from jaxsched.search.surrogate.regression import OPEN, SCEPTICAL
 
 FIRST_BATCH = 4  # of hedged schedules, before there is anything to fit
 _LEAST_BATCH, _BATCH_GROWTH = 3, 0.25  # a fit is dear, so each batch adds this share of the data

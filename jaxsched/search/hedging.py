@@ -5,12 +5,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsched.core import buckets, trees
-from jaxsched.core.batching import Rows
-from jaxsched.core.kernels import Kernel
+from jaxsched.runtime import buckets, trees
+from jaxsched.runtime.batching import Rows
+from jaxsched.runtime.kernels import Kernel
 from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.search import hypotheses
+from jaxsched.search.surrogate import hypotheses
 from jaxsched.search.options import Options
 
 FEWEST_SAMPLES = 8  # for one draw of the hardware; fewer would not be worth its encoding

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsched.core import trees
+from jaxsched.runtime import trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool
-from jaxsched.search.clock import Series
+from jaxsched.search.noise.clock import Series
 
 _EXACT = 1e-6  # a relative change between repeats that is only rounding
 _LONGEST_SERIES = 1000  # of noisy measurements, whose covariance is a full matrix

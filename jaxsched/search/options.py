@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsched.problem import constraints, limits
-from jaxsched.problem.errors import InputError, brief, check_choice, check_integer, check_number
-from jaxsched.problem.files import PathLike
+from jaxsched.problem import constraints
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
+from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph, check_graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.samplers.interface import Job
 from jaxsched.samplers.registry import METHODS, Method
-from jaxsched.search.prior import HardwarePrior
+from jaxsched.search.surrogate.prior import HardwarePrior
 from jaxsched.training import weights
 
 SEARCHES = ("adaptive", "top_k")

@@ -3,11 +3,14 @@
 import numpy as np
 from numpy.random import Generator
 
-from jaxsched.core import trees
-from jaxsched.samplers import pools, refined, simulation
+from jaxsched.runtime import trees
+from jaxsched.samplers import pools, simulation
+from jaxsched.samplers.local_search import refining
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.search import hedging, hypotheses, racing
-from jaxsched.search.fitting import Posterior, Surrogate
+from jaxsched.search import hedging
+from jaxsched.search.surrogate import hypotheses
+from jaxsched.search.noise import racing
+from jaxsched.search.surrogate.fitting import Posterior, Surrogate
 from jaxsched.search.ledger import Entry, Ledger
 from jaxsched.search.options import Options
 
@@ -74,5 +77,5 @@ class Proposer:
         tolls[-_WARY_PROPOSERS:] += sizes * rng.dirichlet((1, 1), _WARY_PROPOSERS)
         costs = makespans + surrogate.traffic(known.plans) @ tolls.T
         starts = trees.rows(known, costs.argmin(axis=0))._replace(variant=np.arange(_PROPOSERS))
-        improved = refined.refine(job, variants, starts, _REFINEMENT_PASSES, seed, tolls)
+        improved = refining.refine(job, variants, starts, _REFINEMENT_PASSES, seed, tolls)
         return trees.concatenate([drawn, pools.fitting(job, improved)])

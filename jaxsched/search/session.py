@@ -5,9 +5,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxsched.core import trees
-from jaxsched.formats.measurement_log import Log, Record
-from jaxsched.problem.errors import Interrupted, check_integer, check_number
+from jaxsched.runtime import trees
+from jaxsched.formats.log.measurements import Log, Record
+from jaxsched.utils.errors import Interrupted, check_integer, check_number
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.result import Measurement, Result
 from jaxsched.problem.schedule import Schedule, check_fits

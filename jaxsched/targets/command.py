@@ -8,8 +8,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from jaxsched.problem.attributes import to_number
-from jaxsched.problem.errors import InputError, TargetError, brief, check_number, located
+from jaxsched.attributes.naming import to_number
+from jaxsched.utils.errors import InputError, TargetError, brief, check_number, located
 from jaxsched.problem.schedule import Schedule
 from jaxsched.targets import processes
 

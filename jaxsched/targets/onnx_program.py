@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.formats import onnx_ops, onnx_shapes, text
-from jaxsched.formats.onnx_ops import Dims, Op
-from jaxsched.problem.errors import InputError, check_integer, located, require
-from jaxsched.problem.files import PathLike
+from jaxsched.formats.onnx import ops as onnx_ops, shapes as onnx_shapes
+from jaxsched.formats import text
+from jaxsched.formats.onnx.ops import Dims, Op
+from jaxsched.utils.errors import InputError, check_integer, located, require
+from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.targets import onnx_weights
 

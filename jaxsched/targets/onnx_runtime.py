@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.formats import onnx_ops, text
-from jaxsched.problem.errors import TargetError, brief, check_integer, located
-from jaxsched.problem.files import PathLike
+from jaxsched.formats.onnx import ops as onnx_ops
+from jaxsched.formats import text
+from jaxsched.utils.errors import TargetError, brief, check_integer, located
+from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph, OpId, named_edges, topological_order
 from jaxsched.problem.schedule import Schedule, linearise
 from jaxsched.targets.onnx_program import Program

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.formats import onnx_ops
-from jaxsched.problem.errors import InputError, brief, require
+from jaxsched.formats.onnx import ops as onnx_ops
+from jaxsched.utils.errors import InputError, brief, require
 
 _LOADED_ELEMENTS = 1024  # a weight this small may be a shape, which inference must be able to read
 

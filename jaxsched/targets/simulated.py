@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxsched.problem import limits
-from jaxsched.problem.errors import InputError, check_choice, check_integer
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, check_choice, check_integer
 from jaxsched.problem.graph import Graph, with_costs
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.schedule import Schedule, linearise, replay

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from jaxsched.core import buckets, padding
-from jaxsched.core.padding import Traits
-from jaxsched.core.tensors import Problem
+from jaxsched.runtime import buckets
+from jaxsched.env import padding
+from jaxsched.env.padding import Traits
+from jaxsched.env.tensors import Problem
 from jaxsched.datasets import constrained, families, networks, variation
 from jaxsched.models.policy import op_bucket
 from jaxsched.problem import constraints

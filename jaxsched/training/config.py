@@ -4,15 +4,8 @@ import dataclasses
 
 from jaxsched.datasets.families import FAMILIES, PAPER_FAMILIES
 from jaxsched.models.config import ModelConfig
-from jaxsched.problem import limits
-from jaxsched.problem.errors import (
-    InputError,
-    brief,
-    check_choice,
-    check_integer,
-    check_number,
-    plain,
-)
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number, plain
 from jaxsched.problem.hardware import Hardware, expand
 
 LOSSES = ("variance", "trajectory_balance", "ppo", "likelihood")

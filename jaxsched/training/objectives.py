@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxsched.core import reward
-from jaxsched.core.construction import Trajectory
-from jaxsched.core.tensors import Problem
-from jaxsched.models import estimators, rollout, whole_state
+from jaxsched.env import reward
+from jaxsched.env.construction import Trajectory
+from jaxsched.env.tensors import Problem
+from jaxsched.models import estimators, rollout
+from jaxsched.models.stepwise import whole_state
 from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Params, Scores
 from jaxsched.models.modules import Builder, bind
 from jaxsched.models.policy import Policy
-from jaxsched.models.stepwise import StepwisePolicy
+from jaxsched.models.stepwise.network import StepwisePolicy
 from jaxsched.training import losses, ppo
 
 

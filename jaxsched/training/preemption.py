@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxsched.problem.errors import STOP_SIGNALS
+from jaxsched.utils.errors import STOP_SIGNALS
 
 
 class Preemption:

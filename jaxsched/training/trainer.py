@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxsched.core import sharding
+from jaxsched.runtime import sharding
 from jaxsched.models.config import SHARPEST_TRAINED
 from jaxsched.models.policy import Policy
 from jaxsched.problem import hardware
-from jaxsched.problem.errors import InputError, Interrupted, check_integer
-from jaxsched.problem.files import PathLike
+from jaxsched.utils.errors import InputError, Interrupted, check_integer
+from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph, fingerprint
 from jaxsched.training import batches, update, weights
 from jaxsched.training.config import TrainConfig

@@ -11,8 +11,8 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsched.core import sharding
-from jaxsched.core.tensors import Problem
+from jaxsched.runtime import sharding
+from jaxsched.env.tensors import Problem
 from jaxsched.models import rollout
 from jaxsched.models.interface import Params
 from jaxsched.models.modules import initialise

@@ -12,8 +12,8 @@ import numpy as np
 from jaxsched.models.config import SHARPEST_TRAINED, ModelConfig
 from jaxsched.models.interface import Params
 from jaxsched.models.policy import Policy
-from jaxsched.problem.errors import InputError, located
-from jaxsched.problem.files import PathLike, write_atomically
+from jaxsched.utils.errors import InputError, located
+from jaxsched.utils.files import PathLike, write_atomically
 
 # Version 1 had no `features`, and meant the paper's. Version 3 appended inputs to `cached`, and
 # version 4 states `max_sharpness`.

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from jaxsched.cli.main import run
-from jaxsched.problem.pipelines import PLACEMENTS
+from jaxsched.pipelines.stages import PLACEMENTS
 
 TIMES = "pipeline --forward=2 --input_gradient=2 --weight_gradient=1 --activation_memory=1"
 COMMAND = [*TIMES.split(), "--num_devices=2", "--microbatches=4", "--samples=32"]

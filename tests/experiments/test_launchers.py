@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments import against_release, awkward_targets, harness, timing
+from experiments import against_release
+from experiments.harness import awkward_targets, runs, timing
 from jaxsched import Graph, Schedule
 
 LAUNCHERS = {
@@ -33,7 +34,7 @@ LAUNCHERS = {
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    return harness.Run("smoke", (0,), tmp_path_factory.mktemp("out") / "smoke")
+    return runs.Run("smoke", (0,), tmp_path_factory.mktemp("out") / "smoke")
 
 
 @pytest.mark.parametrize("launcher", LAUNCHERS)

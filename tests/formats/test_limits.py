@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from jaxsched import InputError
 from jaxsched.formats import dot_scan
-from jaxsched.problem import limits
+from jaxsched.utils import limits
 
 CAPPED = """
 import resource, sys, jaxsched

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxsched
 from jaxsched import Graph, Hardware, InputError
-from jaxsched.problem import limits
+from jaxsched.utils import limits
 from jaxsched.problem.graph import named_edges
 from tests import oracles
 

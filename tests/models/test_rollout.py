@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from jaxsched import Graph, Hardware, ModelConfig, TrainConfig
-from jaxsched.core import padding, reward
-from jaxsched.core.layouts import choice
-from jaxsched.models import modules, observation, rollout
+from jaxsched.env import padding, reward
+from jaxsched.env.layouts import choice
+from jaxsched.models import modules, rollout
+from jaxsched.models.cached import observation
 from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import expand
 from jaxsched.training import losses, trainer, weights

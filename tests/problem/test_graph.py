@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 
 from jaxsched import Graph, InputError
-from jaxsched.problem import limits
+from jaxsched.utils import limits
 from jaxsched.problem.graph import named_edges
 from tests import oracles
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 
 import jaxsched
 from jaxsched import Graph, Hardware, InputError, Schedule
-from jaxsched.core import padding
+from jaxsched.env import padding
 from jaxsched.datasets import constrained
 from jaxsched.datasets.families import random_graph
 from jaxsched.problem.constraints import machine_for

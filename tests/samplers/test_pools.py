@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsched import Hardware
-from jaxsched.core import batching, trees
+from jaxsched.runtime import batching, trees
 from jaxsched.problem.hardware import expand
 from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.interface import Job, Pool, Request

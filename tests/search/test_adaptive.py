@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxsched
-from experiments import clocks
+from experiments.harness import clocks
 from jaxsched import Hardware
 from jaxsched.cli import summary
-from jaxsched.plots import report
+from jaxsched.reports import report
 from tests import oracles
 from tests.helpers import schedule
 

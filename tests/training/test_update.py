@@ -4,8 +4,8 @@ import chex
 import jax
 
 from jaxsched import ModelConfig, TrainConfig
-from jaxsched.core import sharding
-from jaxsched.core.layouts import dense
+from jaxsched.runtime import sharding
+from jaxsched.env.layouts import dense
 from jaxsched.training import trainer, update
 
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 import jaxsched
-from experiments.harness import Run
+from experiments.harness.runs import Run
 from experiments.paper import candidates, presets, settings, targets
 from tests import oracles
 

@@ -1,0 +1,1 @@
+"""What launchers share: flags, reference graphs, targets and timing."""

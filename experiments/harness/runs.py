@@ -1,0 +1,119 @@
+"""What all launchers share: flags, results that survive a kill, and output."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib.metadata
+import json
+import os
+import platform
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import numpy as np
+from absl import app, flags, logging
+
+from jaxsched import InputError, enable_cache
+from jaxsched.reports.figures import save_figure
+from jaxsched.reports.tables import format_table
+from jaxsched.utils.files import check_local, write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Value = TypeVar("Value")
+Table = Sequence[Mapping[str, object]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """One launch. Work that is already in `folder` is not done again."""
+
+    preset: str
+    seeds: tuple[int, ...]
+    folder: Path
+    data: Path | None = None
+
+    def choose(self, *, smoke: Value, cpu: Value, paper: Value | None = None) -> Value:
+        """Returns the setting for this preset. Unless it has its own, `paper` is like `cpu`."""
+        return {"smoke": smoke, "cpu": cpu, "paper": cpu if paper is None else paper}[self.preset]
+
+    def remember(self, name: str, compute: Callable[..., Any], *args: Any) -> Any:
+        """Returns `compute(*args)` as JSON, from disk if an earlier launch got that far."""
+        path = self.folder / "parts" / f"{name}.json"
+        if not path.exists():
+            value = compute(*args)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(path, json.dumps(value))
+            print(f"finished {name}", file=sys.stderr)
+        return json.loads(path.read_bytes())
+
+    def publish(self, name: str, results: Any, *tables: Table, **figures: Figure) -> None:
+        """Writes NAME.json, NAME.md and the figures, and prints the tables."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        document = {
+            "preset": self.preset,
+            "seeds": self.seeds,
+            "machine": machine(),
+            "results": results,
+        }
+        write_atomically(self.folder / f"{name}.json", json.dumps(document, indent=1))
+        text = "\n\n".join(map(format_table, tables)) + "\n"
+        write_atomically(self.folder / f"{name}.md", text)
+        for title, figure in figures.items():
+            save_figure(figure, self.folder / f"{title}.png")
+        print(text)
+
+
+def launch(experiment: Callable[[Run], None], seeds: str = "0") -> None:
+    """Runs an experiment as an absl program."""
+    preset = flags.DEFINE_enum("preset", "cpu", ["smoke", "cpu", "paper"], "How much work to do.")
+    chosen = flags.DEFINE_list("seeds", seeds, "The seeds to repeat it with.")
+    output = flags.DEFINE_string("output_dir", "out", "Results go in its subfolder for the preset.")
+    data = flags.DEFINE_string("data", None, "The folder of reference graphs; see docs/data.md.")
+    flags.register_validator(chosen, lambda words: bool(words) and all(map(str.isdigit, words)))
+
+    def main(arguments: list[str]) -> None:
+        if len(arguments) > 1:
+            raise app.UsageError(f"unexpected argument {arguments[1]!r}", exitcode=2)
+        logging.set_verbosity(logging.WARNING)  # Orbax narrates every save
+        enable_cache()
+        folder = Path(output.value, preset.value)
+        try:
+            check_local(output.value)
+            experiment(
+                Run(
+                    preset.value,
+                    tuple(map(int, chosen.value)),
+                    folder,
+                    Path(data.value) if data.value else None,
+                )
+            )
+        except InputError as error:
+            raise app.UsageError(str(error), exitcode=2) from None
+
+    app.run(main)
+
+
+def spread(values: Any, digits: int = 2) -> str:
+    """Returns the mean and, of several values, their standard deviation."""
+    mean = f"{np.mean(values):.{digits}f}"
+    return mean if np.size(values) == 1 else f"{mean} ± {np.std(values, ddof=1):.{digits}f}"
+
+
+def machine() -> dict[str, Any]:
+    """Describes the hardware and the versions in use."""
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    wanted = {"jax", "jaxlib", "flax", "numpy", "torch", "ortools", "pymoo", "onnxruntime"}
+    return {
+        "processor": models[0] if models else platform.processor(),
+        "cores": os.cpu_count(),
+        "devices": [device.device_kind for device in jax.devices()],
+        "python": platform.python_version(),
+        **{d.name: d.version for d in importlib.metadata.distributions() if d.name in wanted},
+    }

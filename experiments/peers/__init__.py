@@ -1,0 +1,1 @@
+"""The methods that jaxsched is compared with."""

@@ -1,0 +1,1 @@
+"""Judges schedules: sweeps, scores, diversity and baselines."""

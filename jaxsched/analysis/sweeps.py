@@ -1,0 +1,200 @@
+"""Samples graphs x temperatures x samples in one vmapped call."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from jaxsched.runtime import batching, sharding, trees
+from jaxsched.env import padding
+from jaxsched.runtime.batching import Rows, Work
+from jaxsched.runtime.kernels import Call
+from jaxsched.env.memory import DEAD_END
+from jaxsched.env.tensors import Plan, Problem
+from jaxsched.models.policy import Policy, op_bucket
+from jaxsched.problem.constraints import is_limited
+from jaxsched.utils.errors import InputError, check_number
+from jaxsched.utils.files import PathLike
+from jaxsched.problem.graph import Graph
+from jaxsched.problem.hardware import PROXY, Hardware
+from jaxsched.samplers import gflownet, pools
+from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.analysis import evaluation
+from jaxsched.search.options import Options, check_samples
+from jaxsched.training import weights
+
+FORMAT_VERSION = 2  # adds `dead_ends`. A sweep with no memory limit is still version 1.
+TEMPERATURES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
+# Past about a gigabyte of state, the one call becomes several of the same shape.
+_CELLS_PER_CALL = 2**27
+# Rough counts of the numbers held: per op of a sample, beside its arrival times; per pair of ops
+# that attend to each other; and the most ops that attend at once.
+_CELLS_PER_OP, _CELLS_PER_PAIR, _QUERIES = 8, 16, 256
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Sweep:
+    """The outcome of `sweep`.
+
+    Attributes:
+      temperatures: As given.
+      speedups: Every sample's speedup, in float32. It is 0 for one that passes a memory limit.
+      rows: For each graph (by its index) and temperature: the `best` and `mean` speedup of all
+        samples, how many are `distinct`, and `ged`, `d_inv` and `d_sen` of the best `top_k`. Under
+        a memory limit these are of the samples that fit, and `dead_ends` counts the others.
+    """
+
+    temperatures: tuple[float, ...]
+    speedups: Float[np.ndarray, "graphs temperatures samples"] = dataclasses.field(repr=False)
+    rows: list[dict[str, float]] = dataclasses.field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Returns the content of a sweep file."""
+        is_limited = any("dead_ends" in row for row in self.rows)
+        return {"format_version": FORMAT_VERSION if is_limited else 1, "rows": self.rows}
+
+
+def sweep(
+    graphs: Graph | Sequence[Graph],
+    temperatures: Sequence[float] | float = TEMPERATURES,
+    *,
+    num_devices: int | None = None,
+    hardware: Hardware = PROXY,
+    samples: int = 256,
+    top_k: int = 100,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+) -> Sweep:
+    """Shows how the policy trades speedup for diversity as the temperature rises.
+
+    New temperatures, and new graphs of the same bucket, reuse the compiled call.
+
+    >>> cold, hot = sweep(Graph(dict.fromkeys(range(12), 1)), [0.001, 1], samples=16).rows
+    >>> cold["mean"] > hot["mean"]
+    True
+
+    Args:
+      graphs: One graph, or a list of them.
+      temperatures: The policy's sigmas, in units of speedup.
+      num_devices: By default as many as `hardware` describes or the ops name, or else 4.
+      hardware: The model of the hardware.
+      samples: How many schedules to draw for each graph and temperature.
+      top_k: Diversity is that of this many of the best.
+      seed: One seed gives one result.
+      checkpoint: A weights file, a training run's folder or "paper", in place of the default.
+
+    Returns:
+      Every sample's speedup, and a row of statistics for each graph and temperature.
+    """
+    options = Options.among(locals())
+    graphs = list(graphs) if isinstance(graphs, list | tuple) else [graphs]  # type: ignore[list-item]
+    given = np.ravel(np.array(temperatures, object)).tolist()
+    temperatures = tuple(check_number("each temperature", t, positive=True) for t in given)
+    if not graphs or not temperatures:
+        raise InputError("a sweep needs at least one graph and one temperature")
+    jobs, samples = [options.job(graph) for graph in graphs], options.samples
+    if len({len(job.machine.speeds) for job in jobs}) > 1:
+        raise InputError("these graphs name different numbers of devices; give num_devices")
+    largest = max(graphs, key=lambda graph: graph.num_ops)
+    check_samples(largest, samples * len(graphs) * len(temperatures))
+
+    policy = weights.load(checkpoint)
+    problems = pad_alike(policy, jobs)
+    plans, makespans = draw(policy, problems, temperatures, samples, options.seed)
+    speedups, rows = np.ones(makespans.shape, np.float32), []
+    for index, job in enumerate(jobs):
+        makespan, values = makespans[index], speedups[index]
+        work = job.graph.total_runtime / padding.units(job.graph, job.machine).time
+        np.divide(work, makespan, out=values, where=makespan > 0)
+        values *= makespan < DEAD_END
+        drawn = [
+            Pool.of("gflownet", trees.rows(plans, (index, column)), makespan[column])
+            for column in range(len(temperatures))
+        ]
+        pools.check_any_fits(job, trees.concatenate(drawn))
+        for temperature, pool, found in zip(temperatures, drawn, values, strict=True):
+            figures = _figures(job, trees.rows(problems, index), pool, found, options.top_k)
+            rows.append({"graph": index, "temperature": temperature, **figures})
+    return Sweep(temperatures=temperatures, speedups=speedups, rows=rows)
+
+
+def _figures(
+    job: Job, problem: Problem, pool: Pool, speedups: Float[np.ndarray, "samples"], top_k: int
+) -> dict[str, float]:
+    """Returns one graph's statistics at one temperature, which are 0 if no sample fits."""
+    fits = pool.makespan < DEAD_END
+    ranked = pools.best(job, trees.rows(pool, fits), len(fits)).plans
+    # One schedule alone is at no distance from any other.
+    leaders = trees.rows(ranked, slice(top_k)) if fits.any() else trees.rows(pool.plans, [0])
+    return {
+        "best": float(speedups.max()),
+        "mean": float(speedups[fits].mean()) if fits.any() else 0.0,
+        "distinct": len(ranked.order),
+        **evaluation.diversity(problem, leaders, min(top_k, len(fits))),
+        **({"dead_ends": int(np.sum(~fits))} if is_limited(job.machine) else {}),
+    }
+
+
+def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:
+    """Returns the jobs' problems, padded to the largest graph's bucket and stacked."""
+    for job in jobs:
+        gflownet.check_fits(policy, job)
+    ops = op_bucket(policy.config, max(job.graph.num_ops for job in jobs))
+    return padding.pad_alike([job.graph for job in jobs], [job.machine for job in jobs], ops=ops)
+
+
+def draw(
+    policy: Policy, problems: Problem, temperatures: Sequence[float], samples: int, seed: int
+) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
+    """Returns the plans and their makespans."""
+    mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
+    cut = functools.partial(_work, policy, problems, sigmas, Request(samples, seed), mesh)
+    drawn = trees.concatenate(batching.run(cut, _CELLS_PER_CALL, mesh))
+    groups = len(problems.num_ops), len(temperatures)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(*groups, -1, *leaf.shape[1:])[:, :, :samples], drawn
+    )
+
+
+def _work(
+    policy: Policy,
+    problems: Problem,
+    temperatures: Float[np.ndarray, "temperatures"],
+    request: Request,
+    mesh: Mesh,
+    cells: int,
+) -> Work:
+    """A row is a block of one graph's samples at one temperature."""
+    graphs, (per_sample, per_row) = len(problems.num_ops), _cells(policy, *problems.shape)
+    parts = math.ceil(mesh.size / (graphs * len(temperatures)))  # so that every device has a row
+    block = max(1, min(math.ceil(request.samples / parts), cells // per_sample))
+    grid = np.mgrid[:graphs, : len(temperatures), 0 : request.samples : block]
+    graph, column, first = grid.astype(np.int32).reshape(3, -1)
+    # Sharing the one graph makes every lookup cheaper.
+    shared, own = (trees.rows(problems.graph, 0), None) if graphs == 1 else (None, problems.graph)
+
+    def call(rows: Rows) -> Call:
+        structure, costs = trees.rows((own, problems.costs), graph[rows])
+        numbers = trees.rows((temperatures[column], column, first), rows)
+        batch, seed = gflownet.Row(structure, costs, *numbers), np.uint32(request.seed)
+        return gflownet.draw.bind(policy, shared, batch, seed, block=block, mesh=mesh)
+
+    def collect(rows: Rows, drawn: Any) -> Any:
+        return trees.rows(drawn, slice(len(rows) * block))
+
+    most = max(1, cells // (block * per_sample + per_row)) * mesh.size
+    return Work(len(graph), min(sharding.shardable(len(graph), mesh), most), call, collect)
+
+
+def _cells(policy: Policy, ops: int, devices: int) -> tuple[int, int]:
+    """Returns about how many numbers a sample holds, and how many a row's encoding does."""
+    encoding = _CELLS_PER_PAIR * ops * min(ops, _QUERIES) + ops**2
+    if policy.config.policy == "stepwise":
+        return 2 * _CELLS_PER_PAIR * ops**2, encoding
+    return ops * (devices + _CELLS_PER_OP), encoding

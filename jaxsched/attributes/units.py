@@ -1,0 +1,85 @@
+"""Reads amounts that are written with a unit, such as `2 wks`, `1:30:00` or `4 KiB`."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jaxsched.utils.errors import InputError, brief
+
+_MINUTE, _HOUR, _DAY = 60, 3600, 86_400
+_WORKING_DAY = 8 * _HOUR  # as project plans count it, with 5 to a week and 20 to a month
+
+
+class Unit(NamedTuple):
+    """A unit, and its size in seconds or bytes."""
+
+    name: str
+    size: float
+
+
+def _spelled(*rows: tuple[str, float, str]) -> dict[str, Unit]:
+    return {word: Unit(name, size) for name, size, words in rows for word in words.split()}
+
+
+TIMES = _spelled(
+    ("ns", 1e-9, "ns nsec nanoseconds"),
+    ("\N{MICRO SIGN}s", 1e-6, "us \N{GREEK SMALL LETTER MU}s usec microseconds"),
+    ("ms", 1e-3, "ms msec millis milliseconds"),
+    ("seconds", 1, "s sec secs second seconds"),
+    ("minutes", _MINUTE, "m min mins minute minutes"),
+    ("hours", _HOUR, "h hr hrs hour hours"),
+    ("working days", _WORKING_DAY, "d dy dys day days"),
+    ("working weeks", 5 * _WORKING_DAY, "w wk wks week weeks"),
+    ("working months", 20 * _WORKING_DAY, "mo mon mons month months"),
+)
+SIZES = _spelled(
+    ("bytes", 1, "b byte bytes"),
+    *((f"{p}B", 1000.0**n, f"{p.lower()}b") for n, p in enumerate("kMGT", 1)),
+    *((f"{p}iB", 1024.0**n, f"{p.lower()}ib") for n, p in enumerate("KMGT", 1)),
+)
+# A comma before three digits may mark decimals or thousands, so it is not read.
+_TERM = re.compile(r"\s*(\d*\.?\d+(?:e[+-]?\d+)?|\d+,(?:\d{1,2}|\d{4,}))\s*([^\W\d]+)[.,]?")
+_CLOCK = re.compile(r"(?:(\d+)(?:-|\s*days?,?\s+))?(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
+_ISO = re.compile(r"p(?:(\d+)d)?t(?=\d)(?:(\d+)h)?(?:(\d+)m)?(?:(\d+\.?\d*)s)?")
+
+
+def has_unit(value: Any, units: dict[str, Unit]) -> bool:
+    """Whether `value` is text that spells an amount in these units."""
+    return isinstance(value, str) and bool(_terms(value, units))
+
+
+def convert(
+    values: Sequence[Any], units: dict[str, Unit], place: Callable[[int], str]
+) -> tuple[list[Any], str | None]:
+    """Returns numbers in one unit, and its name, if any of `values` has a unit.
+
+    That is the values' own if they share one. Else it is bytes or seconds, or working days once
+    any value is in days or more.
+    """
+    terms = {i: t for i, v in enumerate(values) if isinstance(v, str) and (t := _terms(v, units))}
+    used = {unit for parts in terms.values() for _, unit in parts}
+    if not used:
+        return list(values), None
+    base = units.get("b") or units["d" if max(u.size for u in used) >= _WORKING_DAY else "s"]
+    base = next(iter(used)) if len(used) == 1 else base
+    converted = list(values)
+    for index, value in enumerate(values):
+        if index in terms:
+            converted[index] = sum(count * (u.size / base.size) for count, u in terms[index])
+        elif value not in (None, 0, "0"):
+            other = brief(values[min(terms)])
+            raise InputError(f"{place(index)} {brief(value)} has no known unit, unlike {other}")
+    return [0.0 if value == "0" else value for value in converted], base.name
+
+
+def _terms(text: str, units: dict[str, Unit]) -> list[tuple[float, Unit]]:
+    text = text.strip().casefold().removesuffix("?")  # which marks an estimate in a project plan
+    if units is TIMES and (clock := _CLOCK.fullmatch(text) or _ISO.fullmatch(text)):
+        parts = [float((part or "0").replace(",", ".")) for part in clock.groups()]
+        seconds = sum(n * size for n, size in zip(parts, (_DAY, _HOUR, _MINUTE, 1), strict=True))
+        return [(seconds, TIMES["s"])]
+    terms, position = [], 0
+    while (match := _TERM.match(text, position)) and match[2] in units:
+        terms.append((float(match[1].replace(",", ".")), units[match[2]]))
+        position = match.end()
+    return terms if position == len(text) else []

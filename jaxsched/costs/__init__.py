@@ -1,0 +1,1 @@
+"""What an op costs when nobody has timed it, and the tracer for JAX functions."""

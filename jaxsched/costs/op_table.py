@@ -1,0 +1,235 @@
+"""The work of each kind of op. ONNX's names have capitals, and JAX's have none.
+
+A multiply-add counts as two operations, whatever the type of its numbers.
+"""
+
+import collections
+import math
+import re
+import warnings
+from collections.abc import Callable
+
+from jaxsched.costs.roofline import Call, Work
+
+Rule = Callable[[Call], Work]
+
+
+def _view(call: Call) -> Work:
+    return Work(0, 0)
+
+
+def _elementwise(call: Call) -> Work:
+    return Work(max((t.elements for t in (*call.inputs, *call.outputs)), default=0), call.traffic)
+
+
+def _lookup(call: Call) -> Work:
+    """It reads only what it returns."""
+    return Work(0, 2 * sum(tensor.bytes for tensor in call.outputs))
+
+
+def _update(call: Call) -> Work:
+    """It changes part of its first input in place."""
+    return Work(0, 2 * sum(tensor.bytes for tensor in call.inputs[1:]))
+
+
+def _product(call: Call) -> Work:
+    depth = call.input(0).axis(-2 if call.settings.get("transA") else -1)
+    return Work(2 * call.output.elements * depth, call.traffic)
+
+
+def _contraction(call: Call) -> Work:
+    (contracted, _), _ = call.settings["dimension_numbers"]
+    depth = math.prod(map(call.input(0).axis, contracted))
+    return Work(2 * call.output.elements * depth, call.traffic)
+
+
+def _ragged_product(call: Call) -> Work:
+    """Each element of the left side meets one group's columns."""
+    numbers = call.settings["ragged_dot_dimension_numbers"]
+    (_, contracted), (_, batch) = numbers.dot_dimension_numbers
+    others = math.prod(
+        map(call.input(1).axis, (*contracted, *batch, *numbers.rhs_group_dimensions))
+    )
+    return Work(2 * call.input(0).elements * call.input(1).elements / max(others, 1), call.traffic)
+
+
+def _einsum(call: Call) -> Work:
+    """It takes its operands from the left, and sums over each index as soon as it can."""
+    left, arrow, right = call.settings["equation"].replace(" ", "").partition("->")
+    terms, lengths = [], collections.defaultdict[str, int](int)
+    for term, tensor in zip(left.split(","), call.inputs, strict=False):
+        indices = re.findall(r"\.\.\.|\w", term)
+        if "..." in indices:  # its axes are numbered from the right, as they broadcast
+            place, count = indices.index("..."), len(tensor.shape) - len(indices) + 1
+            indices[place : place + 1] = [f"...{axis}" for axis in range(count, 0, -1)]
+        for axis, index in enumerate(indices):
+            lengths[index] = max(lengths[index], tensor.axis(axis))
+        terms.append(set(indices))
+    kept = {i for i in lengths if "." in i or (i in right if arrow else left.count(i) == 1)}
+    flops, held = 0, terms[0]
+    for number, term in enumerate(terms[1:], 2):
+        flops += 2 * math.prod(lengths[index] for index in held | term)
+        held = (held | term) & kept.union(*terms[number:])
+    return Work(flops or call.input(0).elements, call.traffic)
+
+
+def _convolution(kernel: int) -> Rule:
+    def rule(call: Call) -> Work:
+        numbers, weights = call.settings.get("dimension_numbers"), call.input(kernel)
+        channels = weights.axis(numbers.rhs_spec[0] if numbers else 0)
+        return Work(2 * call.output.elements * weights.elements // max(channels, 1), call.traffic)
+
+    return rule
+
+
+def _transposed_convolution(call: Call) -> Work:
+    return Work(2 * call.input(0).elements * math.prod(call.input(1).shape[1:]), call.traffic)
+
+
+def _pooling(call: Call) -> Work:
+    window = call.settings.get("kernel_shape") or call.settings.get("window_dimensions", ())
+    return Work(call.output.elements * math.prod(window), call.traffic)
+
+
+def _recurrent(call: Call) -> Work:
+    """At each step, each sequence meets all of the input weights and the recurrent weights."""
+    steps = call.input(0).axis(0) * call.input(0).axis(1)
+    return Work(2 * steps * (call.input(1).elements + call.input(2).elements), call.traffic)
+
+
+def _attention(past: int) -> Rule:
+    """Each query meets each key, the cached ones too, and then each value."""
+
+    def rule(call: Call) -> Work:
+        query, key, cached = call.input(0), call.input(1), call.input(past)
+        keys = (key if key.elements else query).axis(1 if len(key.shape) > 4 else -2)
+        keys += cached.axis(-2) if cached.elements else 0
+        scored = query.elements if key.elements else call.output.elements  # or else it is packed
+        return Work(2 * keys * (scored + call.output.elements), call.traffic)
+
+    return rule
+
+
+def _projected_attention(call: Call) -> Work:
+    """Its own weights turn the input into queries, keys and values."""
+    tokens = call.input(0).axis(0) * call.input(0).axis(1)
+    cached = next((t.axis(-2) for t in call.inputs[4:] if len(t.shape) == 5), 0)
+    mixing = 4 * call.output.elements * (call.input(0).axis(1) + cached)
+    return Work(2 * tokens * call.input(1).elements + mixing, call.traffic)
+
+
+def _logarithmic(factor: float) -> Rule:
+    def rule(call: Call) -> Work:
+        elements = call.input(0).elements
+        length = max(call.input(0).shape, default=1)
+        return Work(factor * elements * math.log2(max(length, 2)), call.traffic)
+
+    return rule
+
+
+def _cubic(factor: float) -> Rule:
+    """For each matrix in the last input, `factor` times its size times the first's short side."""
+
+    def rule(call: Call) -> Work:
+        side = min(call.input(0).axis(-1), call.input(0).axis(-2))
+        return Work(factor * side * call.inputs[-1].elements, call.traffic)
+
+    return rule
+
+
+_ELEMENTWISE = """
+Abs Acos Acosh Add AffineGrid And ArgMax ArgMin Asin Asinh Atan Atanh BatchNormalization Bernoulli
+BiasAdd BiasGelu BitCast BitShift BitwiseAnd BitwiseNot BitwiseOr BitwiseXor Cast CastLike Ceil Celu
+CenterCropPad Clip Col2Im Compress Concat ConcatFromSequence Constant ConstantOfShape Cos Cosh
+CumProd CumSum DepthToSpace DequantizeLinear Div Dropout DynamicQuantizeLinear Elu Equal Erf Exp
+Expand Expm1 EyeLike FastGelu Floor Gelu GlobalAveragePool GlobalLpPool GlobalMaxPool Greater
+GreaterOrEqual GridSample GroupNormalization HardSigmoid HardSwish Hardmax InstanceNormalization
+IsInf IsNaN LRN LayerNormalization LeakyRelu Less LessOrEqual Log Log1p LogSoftmax LpNormalization
+Max Mean MeanVarianceNormalization Min Mish Mod Mul Multinomial Neg NegativeLogLikelihoodLoss
+NonZero Not OneHot Optional OptionalGetElement OptionalHasElement Or PRelu Pad Pow QLinearAdd
+QLinearLeakyRelu QLinearMul QLinearSigmoid QLinearSoftmax QuantizeLinear QuickGelu RMSNormalization
+RandomNormal RandomNormalLike RandomUniform RandomUniformLike Range Reciprocal ReduceL1 ReduceL2
+ReduceLogSum ReduceLogSumExp ReduceMax ReduceMean ReduceMin ReduceProd ReduceSum ReduceSumSquare
+Relu Resize ReverseSequence RotaryEmbedding Round Scatter ScatterElements ScatterND Selu SequenceAt
+SequenceConstruct SequenceEmpty SequenceErase SequenceInsert SequenceLength Shrink Sigmoid Sign
+SimplifiedLayerNormalization Sin Sinh SkipLayerNormalization SkipSimplifiedLayerNormalization
+Softmax SoftmaxCrossEntropyLoss Softplus Softsign SpaceToDepth Split SplitToSequence Sqrt Sub Sum
+Swish Tan Tanh ThresholdedRelu Tile TopK Transpose Trilu Upsample Where Xor
+GeluGrad ReluGrad SigmoidGrad SoftmaxCrossEntropyLossGrad SoftmaxGrad TanhGrad
+
+abs acos acosh add add_any all_gather all_to_all and approx_top_k argmax argmin asin asinh atan
+atan2 atanh axis_index bessel_i0e bessel_i1e bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+clz complex concatenate conj convert_element_type copy cos cosh cumlogsumexp cummax cummin cumprod
+cumsum device_put digamma div empty empty_ref eq eq_to erf erf_inv erfc exp exp2 expm1 floor freeze
+ge gt imag integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul name
+ne neg new_ref nextafter not num_programs optimization_barrier or pad pmax pmin population_count pow
+platform_index ppermute program_id psum psum_invariant pvary random_bits random_fold_in random_seed
+random_split random_unwrap random_wrap real reduce reduce_and reduce_max reduce_min reduce_or
+reduce_precision reduce_prod reduce_sum reduce_xor rem reshape reshard rev rng_bit_generator round
+rsqrt scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub select_and_gather_add
+select_and_scatter_add select_n sharding_constraint shift_left shift_right_arithmetic
+shift_right_logical sign sin sinh split sqrt square squeeze stack stop_gradient sub tan tanh
+threefry2x32 tile top_k transpose unstack xor
+"""
+_KINDS: tuple[tuple[Rule, str], ...] = (
+    (_elementwise, _ELEMENTWISE),
+    (_view, "Flatten Identity Reshape Shape Size Squeeze Unsqueeze"),
+    (_lookup, "Gather GatherBlockQuantized GatherElements GatherND Slice EmbedLayerNormalization"),
+    (_lookup, "gather dynamic_slice slice get"),
+    (_update, "TensorScatter dynamic_update_slice swap addupdate"),
+    # A JAX loop owns what it carries, so it need not copy that to reshape it or to change a part.
+    (_view, "loop.reshape loop.squeeze"),
+    (_update, "loop.scatter loop.scatter-add loop.scatter-sub loop.scatter-mul"),
+    (_update, "loop.scatter-max loop.scatter-min"),
+    (_product, "MatMul Gemm FusedMatMul FusedGemm GemmFastGelu MatMulInteger QLinearMatMul QGemm"),
+    (_product, "MatMulNBits MatMulBnb4 MatMulIntegerToFloat DynamicQuantizeMatMul"),
+    (_contraction, "dot_general scaled_dot"),
+    (_ragged_product, "ragged_dot_general"),
+    (_einsum, "Einsum"),
+    (_convolution(kernel=1), "Conv FusedConv ConvInteger DeformConv conv_general_dilated"),
+    (_convolution(kernel=3), "QLinearConv"),
+    (_transposed_convolution, "ConvTranspose"),
+    (_pooling, "AveragePool LpPool MaxPool MaxUnpool QLinearAveragePool"),
+    (_pooling, "reduce_window reduce_window_max reduce_window_min reduce_window_sum"),
+    (_recurrent, "RNN GRU LSTM DynamicQuantizeLSTM"),
+    (_attention(past=4), "Attention"),
+    (_attention(past=6), "MultiHeadAttention"),
+    (_attention(past=3), "GroupQueryAttention"),
+    (_projected_attention, "com.microsoft.Attention QAttention"),
+    (_logarithmic(2), "Unique sort"),
+    (_logarithmic(5), "DFT fft"),
+    (_cubic(1 / 3), "cholesky"),
+    (_cubic(2 / 3), "Det lu"),
+    (_cubic(1), "triangular_solve"),
+    (_cubic(4 / 3), "qr geqrf"),
+    (_cubic(10), "eigh svd"),
+)
+_RULES = {name: rule for rule, names in _KINDS for name in names.split()}
+
+
+class Pricer:
+    """Looks ops up for one graph, and counts those whose price is only a guess."""
+
+    def __init__(self) -> None:
+        self._unknown = collections.Counter[str]()
+        self.endless_loops = 0
+
+    def work(self, name: str, call: Call, domain: str = "") -> Work:
+        """Returns an op's work. An unknown one counts as a pass over its tensors."""
+        rule = _RULES.get(f"{domain}.{name}") or _RULES.get(name)
+        self._unknown[name] += rule is None
+        return (rule or _elementwise)(call)
+
+    def warn(self) -> None:
+        """Says which prices may be far too low."""
+        if unknown := (+self._unknown).most_common():
+            shown = ", ".join(f"{count} {name}" for name, count in unknown[:8])
+            warnings.warn(
+                f"knows no cost for {self._unknown.total()} ops ({shown}), and priced each as one "
+                "pass over its tensors, which may be far too low",
+                stacklevel=3,
+            )
+        if self.endless_loops:
+            warnings.warn(
+                f"priced {self.endless_loops} loops of unknown length as one turn", stacklevel=3
+            )

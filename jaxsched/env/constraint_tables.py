@@ -1,0 +1,96 @@
+"""Turns runtimes by device and memory limits into the tables that the device reads."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int, Int8
+
+from jaxsched.env.tensors import Costs, Memory, Suitability
+from jaxsched.problem import constraints, topology
+from jaxsched.problem.graph import Graph
+from jaxsched.problem.hardware import Machine
+
+# In mean runtimes. An op's other runtimes are multiples of its least, so that cannot be 0.
+LEAST_RUNTIME = 1e-9
+_LONGEST_RUNTIME = 1e12  # leaves float32 room to add them up
+_PREFERENCE = 3  # an op that takes twice as long on a device is 2**3 times less likely to go there
+_QUANTA = 2**20  # in the largest limit. Float32 counts 16 times as far exactly.
+_UNLIMITED = 1e15  # quanta
+
+
+def suitability(
+    runtimes: Float[np.ndarray, "real_ops real_devices"], machine: Machine, costs: Costs
+) -> Suitability:
+    """Returns the tables for `runtimes`, which are numbered and scaled like `costs`."""
+    (ops, devices), shape = runtimes.shape, (len(costs.runtime), len(costs.slowness))
+    factor, share = np.zeros((2, *shape), np.float32)
+    factor[:, :devices] = 1  # a padding op may go to any real device
+    ratio = runtimes.clip(LEAST_RUNTIME, _LONGEST_RUNTIME) / np.asarray(costs.runtime)[:ops, None]
+    factor[:ops, :devices] = np.where(np.isfinite(runtimes), ratio, 0)
+    appeal = np.isfinite(runtimes) * (machine.speeds / machine.speeds.max() / ratio) ** _PREFERENCE
+    share[:ops, :devices] = appeal / np.maximum(appeal.sum(axis=1, keepdims=True), 1e-300)
+    return Suitability(factor, share)  # type: ignore[arg-type]
+
+
+def memory(
+    graph: Graph,
+    machine: Machine,
+    order: Int[np.ndarray, "real_ops"],
+    relations: Any,
+    devices: int,
+) -> Memory:
+    """Returns the tables for the ops in `order`, whose padded `relations` are given."""
+    amounts, home = graph.memory[order], constraints.homes(graph, machine)[order]
+    numbers = np.arange(len(machine.speeds))
+    # A limit that all the ops together cannot reach is none.
+    limits = np.where(machine.memory < amounts.clip(0).sum(), machine.memory, np.inf)
+    # Where nothing is ever freed the order cannot matter, so pinned ops are charged from the start.
+    is_certain = (home >= 0) & ~np.isin(home, home[amounts < 0])
+    room = limits * (1 + constraints.tolerance(graph) / 2)
+    room -= (amounts * is_certain) @ (home[:, None] == numbers)
+    amounts = amounts * ~is_certain
+
+    largest = max(limits[np.isfinite(limits)].max(initial=0), np.abs(amounts).max()) or 1.0
+    quantum = 2.0 ** math.ceil(math.log2(largest)) / _QUANTA  # a power of two divides exactly
+    reserve = np.zeros((devices, len(relations)), np.float32)
+    if (amounts < 0).any():
+        frugal = frugal_order(amounts, relations[: len(order), : len(order)])
+        needs = _peaks_ahead(amounts[frugal, None] * (home[frugal, None] == numbers))
+        reserve[np.ix_(numbers, frugal)] = np.floor(needs.T / quantum) * (amounts[frugal] > 0)
+    capacity = np.full(devices, _UNLIMITED, np.float32)
+    capacity[numbers] = np.clip(limits / quantum, 1, _UNLIMITED)
+    arrays: tuple[Any, ...] = (
+        _in_parts(amounts / quantum, len(relations)),
+        reserve,
+        _in_parts(np.minimum(room / quantum, _UNLIMITED), devices),
+        capacity,
+    )
+    return Memory(*arrays)
+
+
+def frugal_order(
+    amounts: Float[np.ndarray, "ops"], relations: Int8[np.ndarray, "ops ops"]
+) -> Int[np.ndarray, "ops"]:
+    """Returns a topological order that always works towards the free that is cheapest to reach.
+
+    In a pipeline, that is one microbatch at a time.
+    """
+    frees, taken = np.flatnonzero(amounts < 0), amounts.clip(0)
+    costs = [taken @ topology.is_ancestor(relations[op]) for op in frees]
+    urgency = np.full(len(amounts), len(frees))
+    for rank, op in reversed(list(enumerate(frees[np.argsort(costs, kind="stable")]))):
+        urgency[topology.is_ancestor(relations[op])] = urgency[op] = rank
+    return np.argsort(urgency, kind="stable")
+
+
+def _peaks_ahead(pinned: Float[np.ndarray, "steps devices"]) -> Float[np.ndarray, "steps devices"]:
+    """Returns how far each device's running sum will yet rise above where it is after each step."""
+    running = np.cumsum(pinned, axis=0)
+    return np.maximum.accumulate(running[::-1])[::-1] - running
+
+
+def _in_parts(quanta: Float[np.ndarray, "count"], size: int) -> Float[np.ndarray, "size 2"]:
+    whole = np.round(quanta)
+    parts = np.column_stack([whole, quanta - whole]).astype(np.float32)
+    return np.pad(parts, ((0, size - len(quanta)), (0, 0)))

@@ -1,0 +1,253 @@
+"""Adjacency in compressed rows, read by gathers. The work follows the graph, not its padding."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+
+from jaxsched.env import bitset
+from jaxsched.env.layouts.dense import repeat_masked
+from jaxsched.env.layouts.interface import ALL, Carry, Index, Neighbours, Tree
+
+# `narrow` compiles its function for each of these shares of the ops, and for all of them.
+_NARROW_SHARES, _NARROWEST = (0.25, 0.5), 8
+
+
+class CompressedRows(NamedTuple):
+    """Op `i` owns the entries `offsets[i]:offsets[i + 1]`."""
+
+    offsets: Int[Array, "ops+1"]
+    neighbour: Int[Array, "edges"]
+    size: Float[Array, "edges"]
+
+    @property
+    def degree(self) -> Int[Array, "ops"]:
+        return jnp.diff(self.offsets)
+
+
+class Block(NamedTuple):
+    """Implements `Neighbours` for consecutive entries of a row."""
+
+    real: Bool[Array, "width"]
+    op: Int[Array, "width"]
+    size: Float[Array, "width"]
+
+    def read(self, table: Shaped[Array, "ops ..."]) -> Shaped[Array, "width ..."]:
+        return _gather(table, self.op)
+
+    def only(self, where: Bool[Array, "width"]) -> "Block":
+        return self._replace(real=self.real & where)
+
+    def spread_max(
+        self, table: Float[Array, "ops columns"], rows: Float[Array, "width columns"]
+    ) -> Float[Array, "ops columns"]:
+        return self._at(table).max(rows, wrap_negative_indices=False)
+
+    def spread_add(self, table: Int[Array, "ops"], amount: int) -> Int[Array, "ops"]:
+        return self._at(table).add(amount, wrap_negative_indices=False)
+
+    def spread_bits(
+        self, words: UInt32[Array, "words"], where: Bool[Array, "width"]
+    ) -> UInt32[Array, "words"]:
+        return bitset.toggle(words, self.op, self.real & where)
+
+    def _at(self, table: Shaped[Array, "ops ..."]) -> Any:
+        """An update past the end is dropped."""
+        return table.at[jnp.where(self.real, self.op, len(table))]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """Implements `Layout` for a CPU, where a lookup and a loop of any length are both cheap.
+
+    Attributes:
+      capacity: The padded number of edges.
+    """
+
+    capacity: int
+
+    def edges(
+        self, arcs: Int[np.ndarray, "edges 2"], sizes: Float[np.ndarray, "edges"], ops: int
+    ) -> CompressedRows:
+        order, spare = np.lexsort((arcs[:, 1], arcs[:, 0])), (0, self.capacity - len(arcs))
+        arrays: tuple[Any, ...] = (
+            np.searchsorted(arcs[order, 0], np.arange(ops + 1)).astype(np.int32),
+            np.pad(arcs[order, 1].astype(np.int32), spare),
+            np.pad(sizes[order], spare),
+        )
+        return CompressedRows(*arrays)
+
+    def orient(self, batch: Tree) -> Tree:
+        return batch
+
+    def take(self, table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
+        return _gather(table, *index)
+
+    def take_pairs(
+        self, table: Float[Array, "rows columns"], row: Int[Array, "..."], column: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        return _gather(table, row, column)
+
+    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
+        return jax.tree.map(lambda table: _gather(table, index), tables)
+
+    def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
+        return function(ops)
+
+    def weigh(
+        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
+    ) -> Float[Array, "rows"]:
+        return jnp.sum(weights * jnp.stack(columns, axis=1), axis=1)
+
+    def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
+        # Only if the read comes strictly first does XLA update the table in place.
+        return lax.optimization_barrier((value, table))
+
+    def put(
+        self, table: Shaped[Array, "rows ..."], index: Int[Array, ""], row: Shaped[Array, "..."]
+    ) -> Shaped[Array, "rows ..."]:
+        return table.at[index].set(row, wrap_negative_indices=False)
+
+    def unpermute(
+        self, values: Int[Array, "count"], permutation: Int[Array, "count"]
+    ) -> Int[Array, "count"]:
+        return jnp.zeros_like(values).at[permutation].set(values, wrap_negative_indices=False)
+
+    def fold(
+        self,
+        edges: CompressedRows,
+        op: Int[Array, ""],
+        visit: Callable[[Carry, Neighbours], Carry],
+        initial: Carry,
+        width: int = 4,
+    ) -> Carry:
+        first, end = _gather(edges.offsets, op), _gather(edges.offsets, op + 1)
+        return lax.fori_loop(
+            0,
+            lax.div(_batch_max(end - first) + width - 1, np.int32(width)),
+            lambda turn, carry: visit(carry, _block(edges, first + turn * width, end, width)),
+            initial,
+        )
+
+    def as_one(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        return function
+
+    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
+        sizes = [int(share * len(needed)) for share in _NARROW_SHARES]
+        sizes = [size for size in sizes if size >= _NARROWEST]
+        first = jnp.argsort(~needed, stable=True)
+        choices: list[Index] = [*(first[:size] for size in sizes), ALL]
+        branches = [functools.partial(function, ops) for ops in choices]
+        count = _batch_max(jnp.sum(needed, dtype=jnp.int32))
+        return lax.switch(jnp.sum(count > np.array(sizes, np.int32)), branches)
+
+    def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
+        return _batch_max(num_ops)
+
+    def repeat(
+        self,
+        step: Callable[[Array, Carry], Carry],
+        initial: Carry,
+        count: Int[Array, ""],
+        most: int,
+    ) -> Carry:
+        return lax.fori_loop(0, count, step, initial)
+
+    def scan(
+        self,
+        step: Callable[[Carry, Any], tuple[Carry, Any]],
+        initial: Carry,
+        inputs: Any,
+        num_ops: Int[Array, ""],
+    ) -> tuple[Carry, Any]:
+        real = jnp.arange(len(jax.tree.leaves(inputs)[0])) < _batch_max(num_ops)
+        step = jax.jit(step)  # so that finding its output's shape costs no second trace
+        shapes = jax.eval_shape(step, initial, jax.tree.map(lambda leaf: leaf[0], inputs))[1]
+
+        def skip(carry: Carry, _: Any) -> tuple[Carry, Any]:
+            return carry, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+        def step_if_real(carry: Carry, turn: tuple[Array, Any]) -> tuple[Carry, Any]:
+            return lax.cond(turn[0], step, skip, carry, turn[1])
+
+        return lax.scan(step_if_real, initial, (real, inputs))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class PaddedLists(Sparse):
+    """The same rows with fixed lengths, for a graph too large for an accelerator's dense form.
+
+    Attributes:
+      width: At least the most neighbours that any op has. Each step reads that many.
+    """
+
+    width: int
+
+    def fold(
+        self,
+        edges: CompressedRows,
+        op: Int[Array, ""],
+        visit: Callable[[Carry, Neighbours], Carry],
+        initial: Carry,
+        width: int = 4,
+    ) -> Carry:
+        first, end = _gather(edges.offsets, op), _gather(edges.offsets, op + 1)
+        return visit(initial, _block(edges, first, end, self.width))
+
+    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
+        return function(ALL)
+
+    def turns(self, num_ops: Int[Array, ""], ops: int) -> int:
+        return ops
+
+    def repeat(
+        self,
+        step: Callable[[Array, Carry], Carry],
+        initial: Carry,
+        count: Int[Array, ""],
+        most: int,
+    ) -> Carry:
+        return repeat_masked(step, initial, count, most)
+
+    def scan(
+        self,
+        step: Callable[[Carry, Any], tuple[Carry, Any]],
+        initial: Carry,
+        inputs: Any,
+        num_ops: Int[Array, ""],
+    ) -> tuple[Carry, Any]:
+        return lax.scan(step, initial, inputs)
+
+
+def _gather(table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
+    """Indices are never negative, which spares a check per element."""
+    return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def _block(edges: CompressedRows, first: Int[Array, ""], end: Int[Array, ""], width: int) -> Block:
+    entry = first + jnp.arange(width, dtype=jnp.int32)
+    return Block(entry < end, _gather(edges.neighbour, entry), _gather(edges.size, entry))
+
+
+@jax.custom_batching.custom_vmap
+def _batch_max(count: Int[Array, ""]) -> Int[Array, ""]:
+    """Returns the largest `count` across all enclosing `vmap`s, as an unbatched value.
+
+    A loop or branch on a batched value makes `vmap` select over its whole carry at each turn.
+    """
+    return count
+
+
+@_batch_max.def_vmap
+def _batch_max_rule(
+    axis_size: int, in_batched: list[bool], counts: Int[Array, "batch"]
+) -> tuple[Int[Array, ""], bool]:
+    return _batch_max(jnp.max(counts)), False

@@ -1,0 +1,1 @@
+"""The measurement log, and its lock."""

@@ -1,0 +1,169 @@
+"""The measurement log: JSON lines, each on disk before the next measurement starts.
+
+Lines are only ever appended, each in one write, so several processes can share a log.
+"""
+
+import collections
+import json
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxsched.formats.log import lock as log_lock
+from jaxsched.formats import text
+from jaxsched.formats.result_file import read_measurement
+from jaxsched.utils import files
+from jaxsched.costs import roofline
+from jaxsched.utils.errors import InputError, located
+from jaxsched.utils.files import PathLike
+from jaxsched.problem.graph import Graph, fingerprint, is_estimated
+from jaxsched.problem.hardware import Machine
+from jaxsched.problem.result import Measurement
+
+FORMAT_VERSION = 1
+
+# A crash can leave NUL bytes, or part of an entry with the next one right behind it.
+_BREAK = re.compile(r'\0+|(?=\{"devices":)')
+_HEADER_KEY = b'"format_version"'
+
+
+class Record(NamedTuple):
+    """One entry."""
+
+    measurement: Measurement
+    source: str
+
+
+class Log:
+    """One search's view of a log, which is made if it is absent."""
+
+    def __init__(self, path: PathLike, graph: Graph, machine: Machine) -> None:
+        files.check_writable(path)
+        self._path, self._graph, self._machine = path, graph, machine
+        self._header = {
+            "format_version": FORMAT_VERSION,
+            "graph": fingerprint(graph),
+            "num_devices": len(machine.speeds),
+            **({"prices": roofline.EDITION} if is_estimated(graph) else {}),
+        }
+        self._lock: log_lock.Lock | None = None
+        self._own: collections.Counter[str] = collections.Counter()  # lines not yet read back
+        self._lines_read, self._has_header = 0, False
+        content = self._content(0)
+        lines = _decode(path, content)
+        self._unread, self._bytes_read = self._parse(lines), len(content)
+        if not self._has_header:
+            self._write(json.dumps(self._header))
+            self._has_header = True
+        elif not _is_plain(content):  # appending to another encoding would mix two
+            files.write_atomically(path, lines)
+            self._bytes_read = len(lines.encode())
+
+    def news(self) -> list[Record]:
+        """Returns the entries that others have written since the last call."""
+        content = self._content(self._bytes_read)
+        content = content[: content.rfind(b"\n") + 1]
+        records = self._unread + self._parse(content.decode(errors="replace"))
+        self._unread, self._bytes_read = [], self._bytes_read + len(content)
+        return records
+
+    def append(self, record: Record) -> None:
+        """Adds one entry."""
+        line = json.dumps({**record.measurement._asdict(), "source": record.source})
+        if not os.path.exists(self._path):  # someone has moved it away
+            self._write(json.dumps(self._header))
+            self._bytes_read = self._lines_read = 0
+        self._own[line] += 1
+        self._write(line)
+
+    def claim(self) -> None:
+        """Keeps other processes from measuring, until `release`."""
+        self._lock = log_lock.acquire(self._path)
+
+    def release(self) -> None:
+        """Lets them measure again."""
+        self._lock = None
+
+    def _content(self, start: int) -> bytes:
+        if files.is_stream(self._path) or not os.path.exists(self._path):
+            return b""
+        try:
+            with open(self._path, "rb") as file:
+                file.seek(start)
+                return file.read()
+        except OSError as error:
+            raise InputError(f"{self._path}: cannot read: {error.strerror}") from None
+
+    def _write(self, line: str) -> None:
+        size = Path(self._path).stat().st_size if os.path.isfile(self._path) else 0
+        is_torn = self._content(max(size - 1, 0)) not in (b"", b"\n")
+        files.append(self._path, "\n" * is_torn + line + "\n")
+
+    def _parse(self, content: str) -> list[Record]:
+        records, lines = [], content.split("\n")
+        for number, line in enumerate(lines, self._lines_read + 1):
+            with located(self._path), located(f"line {number}"):
+                for piece in filter(None, map(str.strip, _BREAK.split(line))):
+                    if self._own[piece]:
+                        self._own[piece] -= 1
+                    elif self._is_cut_short(piece, line):
+                        warnings.warn(
+                            f"{self._path}: line {number}: skipped an entry that was cut short",
+                            stacklevel=2,
+                        )
+                    elif record := self._read(text.parse_json(piece, one_line=True)):
+                        records.append(record)
+        self._lines_read += len(lines) - 1
+        return records
+
+    def _is_cut_short(self, piece: str, line: str) -> bool:
+        if not self._has_header:  # whatever else a file starts with, it is no log
+            header = json.dumps(self._header)
+            return piece != header and header.startswith(piece)
+        return not (piece.startswith("{") and piece.endswith("}")) and (
+            piece.startswith("{") or "\0" in line
+        )
+
+    def _read(self, entry: Any) -> Record | None:
+        """Two processes that start at once may both write a header."""
+        if not self._has_header or (isinstance(entry, dict) and "format_version" in entry):
+            _check_header(self._path, entry, self._header)
+            self._has_header = True
+            return None
+        measurement = read_measurement(entry, self._graph, self._machine)
+        return Record(measurement, text.field(entry, "source", str, "the entry", ""))
+
+
+def _is_plain(content: bytes) -> bool:
+    """Whether it is ASCII, as written. UTF-16 has NUL bytes too, but between all its letters."""
+    return content.isascii() and (_HEADER_KEY in content or b"\0" not in content.rstrip(b"\0"))
+
+
+def _decode(path: PathLike, content: bytes) -> str:
+    if _is_plain(content):
+        return content.decode().replace("\r\n", "\n").replace("\r", "\n")
+    with located(path):
+        return text.decode(content.replace(b"\0", b"\n") if _HEADER_KEY in content else content)
+
+
+def _check_header(path: PathLike, record: dict, expected: dict) -> None:
+    text.check_version(record, FORMAT_VERSION)
+    if text.field(record, "graph", str, "the header") != expected["graph"]:
+        # Other prices change the digest, but neither the ops nor what they measured.
+        if "prices" not in expected or record.get("prices") == expected["prices"]:
+            raise InputError(
+                "this log was made for another graph. If it is the same, with costs that are now "
+                f"read differently, put this digest in that line: {expected['graph']}"
+            )
+        warnings.warn(
+            f"{path}: this log was made when ops were priced differently, so only its schedules "
+            "are checked against the graph; use a new log if the model's shapes have changed",
+            stacklevel=2,
+        )
+    if record.get("num_devices") != expected["num_devices"]:
+        raise InputError(
+            f"this log was made for {record.get('num_devices')} devices, "
+            f"not {expected['num_devices']}"
+        )

@@ -1,0 +1,1 @@
+"""Reads ONNX models, and estimates their costs."""

@@ -1,0 +1,1 @@
+"""Reads CSV tables of tasks and of runtimes."""

@@ -1,0 +1,163 @@
+"""A task table in CSV: id, runtime and predecessors, as spreadsheets save it."""
+
+import csv
+import itertools
+from collections.abc import Sequence
+
+from jaxsched.formats import groups
+from jaxsched.formats.table import costs as table_costs, links as table_links, unread as table_warnings
+from jaxsched.formats.table.columns import LABEL_NAMES, Header, Rows, find_column, read_amounts, split_rows
+from jaxsched.utils import limits
+from jaxsched.attributes import units, unused, vocabulary
+from jaxsched.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
+from jaxsched.utils.errors import InputError, brief
+from jaxsched.attributes.vocabulary import fold, key, words
+
+ID_NAMES = (
+    *("id", "taskid", "opid", "task", "op", "node", "job", "name", "taskname", "activityid"),
+    *("jobid", "nodeid", "stepid", "activity", "activityname", "jobname", "step", "stage"),
+    *("operation", "uniqueid", "issuekey", "key", "code", "no", "no.", "nr", "#"),
+)
+_TOTAL_NAMES = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale")
+_HEADER_WITHIN = 50  # rows, to leave room for a title
+_MOST_COLUMNS, _LONGEST_HEADING = 1000, 200  # past these, a row is no header
+
+
+def find_header(text: str, id_names: Sequence[str] = ID_NAMES) -> Header | None:
+    """Returns the row near the top that names the most known columns: the id and more."""
+    known = {*id_names, *table_costs.RUNTIME_HEADINGS, "size"}
+    best, most = None, 1
+    for delimiter in ",;\t|":
+        top = itertools.islice(split_rows(text, delimiter), _HEADER_WITHIN)
+        try:
+            for row, cells in enumerate(top):
+                short = [cell for cell in cells[:_MOST_COLUMNS] if len(cell) < _LONGEST_HEADING]
+                names = {key(cell) for cell in short}
+                count = len(names & known) + any(map(table_links.holds_links, short))
+                count += len(list(filter(None, map(table_costs.device_of, short)))) > 1
+                if names & set(id_names) and count > most:
+                    best, most = Header(delimiter, row, cells), count
+        except csv.Error:
+            continue
+    return best
+
+
+def read(text: str, header: Header, naming: Naming) -> Drawing:
+    """Returns the nodes and edges. A column of sizes is what an op sends to each successor."""
+    id_column, rows = find_column(header, ID_NAMES), body(text, header)
+    ids = {line: cells[id_column] for line, cells in rows.items()}
+    for line in (line for line, op in ids.items() if not op):
+        raise InputError(f"line {line}: the row has no id")
+    columns = _runtime_columns(header, naming)
+    links = table_links.read_links(rows, header, ids)
+    arcs = list(dict.fromkeys(itertools.chain(*links.values())))
+    summaries = table_links.find_summaries(rows, header, ids)
+    tasks = {line: row for line, row in rows.items() if ids[line] not in summaries}
+    if summaries:
+        unused.warn(
+            f"{len(summaries)} summary rows, such as {brief(next(iter(summaries)))}, are no ops; "
+            "their links were passed to their tasks"
+        )
+    else:
+        table_warnings.indentation(text, header)
+    nodes, time_unit = _nodes(tasks, header, ids, columns, naming)
+    _check_totals(nodes, arcs, list(tasks), naming.runtime_attr or "runtime")
+    size_column, sent, size_unit = _size_column(header, tasks, naming), {}, None
+    if size_column is not None:
+        sizes, size_unit = read_amounts(tasks, size_column, header, units.SIZES, blank="0")
+        name = naming.size_attr or "size"
+        sent = {op: {name: size} for (op, _), size in zip(nodes, sizes, strict=True)}
+    between = groups.expand([(a, b, {}) for a, b in arcs], summaries)
+    edges: list[Edge] = [(a, b, sent.get(a, {})) for a, b, _ in between]
+    table_warnings.unused_costs(tasks, header, naming, columns.values(), size_column)
+    table_warnings.unread_links(rows, header, ids, {id_column, *links, *columns.values()})
+    sized = [] if size_column is None else [header.cells[size_column]]
+    timed = source((header.cells[column] for column in columns.values()), time_unit)
+    return Drawing(nodes, edges, Sources(timed or "", source(sized, size_unit)))
+
+
+def body(text: str, header: Header) -> Rows:
+    """Returns the rows that are not blank, each as wide as the header."""
+    reader, rows = split_rows(text, header.delimiter), {}
+    width = max(index + 1 for index, cell in enumerate(header.cells) if cell.strip())
+    # One cell may list thousands of predecessors. The limit is the whole process's.
+    usual, raw = csv.field_size_limit(limits.MAX_TEXT_BYTES), []
+    try:
+        for raw in itertools.islice(reader, header.row + 1, None):
+            cells = [cell.strip() for cell in raw]
+            if any(cells[width:]):
+                raise InputError(
+                    f"line {reader.line_num}: the row has more cells than the header; "
+                    f"put quotes around a cell that holds {header.delimiter!r}"
+                )
+            if any(cells):
+                rows[reader.line_num] = cells + [""] * (len(header.cells) - len(cells))
+                limits.check_graph_size(ops=len(rows))
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: invalid CSV: {error}") from None
+    finally:
+        csv.field_size_limit(usual)
+    if text.count('"') % 2 and any("\n" in cell for cell in raw):
+        raise InputError(f"line {max(rows)}: a quote that opens above is never closed")
+    return rows
+
+
+def _runtime_columns(header: Header, naming: Naming) -> dict[str | None, int]:
+    try:
+        return table_costs.find_runtime_columns(header, naming.runtime_attr)
+    except InputError as error:
+        if naming.supplies_runtimes and not naming.runtime_attr:
+            return {}
+        raise InputError(f"{error}; --runtime_attr names the one to use") from None
+
+
+def _nodes(
+    rows: Rows, header: Header, ids: dict[int, str], columns: dict[str | None, int], naming: Naming
+) -> tuple[list[Node], str | None]:
+    """Returns the nodes, and the unit of their runtimes if the cells name any."""
+    timed = {
+        line: row
+        for line, row in rows.items()
+        if not naming.supplies_runtimes or any(row[column] for column in columns.values())
+    }
+    times, unit = table_costs.read_runtimes(timed, columns, header)
+    runtimes, name = dict(zip(timed, times, strict=True)), naming.runtime_attr or "runtime"
+    labels = [i for i, cell in enumerate(header.cells) if key(cell) in LABEL_NAMES]
+    nodes: list[Node] = []
+    for line, memory in zip(
+        rows, table_costs.read_memory(rows, header, columns.values()), strict=True
+    ):
+        label = {"label": rows[line][labels[0]]} if labels else {}
+        nodes.append((ids[line], {**label, "memory": memory, name: runtimes.get(line)}))
+    return nodes, unit
+
+
+def _check_totals(
+    nodes: list[Node], arcs: list[tuple[str, str]], lines: list[int], runtime: str
+) -> None:
+    """Refuses a row that has the name of a total, no links, and the sum of the rows above."""
+    linked, times = set(itertools.chain(*arcs)), []
+    for line, (op, data) in zip(lines, nodes, strict=True):
+        times.append(data[runtime] or 0.0)
+        is_named = fold(op).rstrip(":") in _TOTAL_NAMES or words(op).startswith(
+            ("total ", "subtotal")
+        )
+        if is_named and op not in linked and len(times) > 1:
+            if table_costs.last_is_sum(times):
+                raise InputError(
+                    f"line {line}: {brief(op)} is the sum of the rows above; remove it"
+                )
+            unused.warn(f"line {line}: {brief(op)} is read as an op; remove it if it is a total")
+
+
+def _size_column(header: Header, rows: Rows, naming: Naming) -> int | None:
+    if naming.size_attr:
+        return find_column(header, [naming.size_attr])
+    for name in vocabulary.OUTPUT_NAMES:
+        if name in map(key, header.cells):
+            column = find_column(header, [name])
+            if name == "size" or all(
+                row[column][:1].isdigit() or not row[column] for row in rows.values()
+            ):
+                return column
+    return None

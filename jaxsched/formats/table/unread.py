@@ -1,0 +1,61 @@
+"""Warns of what a table seems to say, and that is not read."""
+
+import contextlib
+import csv
+import itertools
+from collections.abc import Collection
+
+from jaxsched.formats.table import links as table_links
+from jaxsched.formats.table.columns import LABEL_NAMES, Header, Rows, split_rows
+from jaxsched.attributes import unused, vocabulary
+from jaxsched.attributes.naming import Naming
+from jaxsched.utils.errors import brief
+from jaxsched.attributes.vocabulary import key, words
+
+
+def unused_costs(
+    rows: Rows, header: Header, naming: Naming, runtimes: Collection[int], size: int | None
+) -> None:
+    """Names the columns that could be the runtime or the size, or give their units."""
+    records = [dict(zip(header.cells, row, strict=False)) for row in rows.values()]
+    chosen = [header.cells[column] for column in runtimes]
+    unused.mixed_units(records)
+    if not naming.runtime_attr:
+        unused.rival_runtimes(records, chosen)
+        for name in filter(vocabulary.LIKE_MONEY.search, chosen):
+            unused.warn(f"took {brief(name)} as the runtime, though it looks like money")
+    if not naming.size_attr:
+        unused.sizes_on_ops(records, chosen, None if size is None else header.cells[size])
+
+
+def indentation(text: str, header: Header) -> None:
+    """A plan that is pasted from its program shows its summary rows in no other way."""
+    column = next((i for i, cell in enumerate(header.cells) if key(cell) in LABEL_NAMES), None)
+    if column is None:
+        return
+    with contextlib.suppress(csv.Error):  # read strictly, it has no indentation to speak of
+        rows = itertools.islice(
+            split_rows(text, header.delimiter, strip=False), header.row + 1, None
+        )
+        names = [row[column] for row in rows if row[column:] and row[column].strip()]
+        depths = [len(name) - len(name.lstrip()) for name in names]
+        is_aligned = len(set(map(len, names))) == 1
+        if depths and not is_aligned and max(depths) > depths[0] + 1:
+            unused.warn(
+                "the names are indented, but every row is read as an op; if some only sum up "
+                "others, add a column Outline Level"
+            )
+
+
+def unread_links(rows: Rows, header: Header, ids: dict[int, str], used: Collection[int]) -> None:
+    """Names the columns that look like dependencies."""
+    for column, cell in enumerate(header.cells):
+        if column in used or table_links.holds_links(cell):
+            continue
+        is_named = vocabulary.LIKE_DEPENDENCY.search(words(cell)) or "lag" in words(cell).split()
+        is_filled = any(row[column].strip("0") for row in rows.values())
+        if (is_named and is_filled) or table_links.names_other_ops(rows, column, ids):
+            unused.warn(
+                f"column {column + 1}, {brief(cell)}, looks like dependencies or their lags, and "
+                "is not read; columns named predecessors or successors are"
+            )

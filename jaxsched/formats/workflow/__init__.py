@@ -1,0 +1,1 @@
+"""Reads scientific workflows: WfFormat and Pegasus DAX."""

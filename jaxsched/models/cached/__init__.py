@@ -1,0 +1,1 @@
+"""The default policy, which encodes a problem once."""

@@ -1,0 +1,199 @@
+"""One step of pipeline-parallel training as a graph, and its usual hand-made schedules."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
+from jaxsched.problem.graph import Graph, OpId, named_edges, op_attributes
+
+PLACEMENTS = ("single", "interleaved", "v")
+ACTIONS = {"F": "forward", "I": "input gradient", "W": "weight gradient"}
+_NAME = re.compile(r"(0|[1-9][0-9]{0,8})([FIW])(0|[1-9][0-9]{0,8})")
+
+
+class Action(NamedTuple):
+    """What an op of a pipeline does. Its text is the op's id, and PyTorch's name for it."""
+
+    stage: int
+    kind: str
+    microbatch: int
+
+    def __str__(self) -> str:
+        return f"{self.stage}{self.kind}{self.microbatch}"
+
+
+def pipeline_graph(
+    forward: ArrayLike,
+    input_gradient: ArrayLike,
+    weight_gradient: ArrayLike,
+    *,
+    microbatches: int,
+    placement: str = "single",
+    num_devices: int | None = None,
+    activation_memory: ArrayLike = 0.0,
+    retained_memory: ArrayLike | None = None,
+    weight_memory: ArrayLike = 0.0,
+    size: ArrayLike = 0.0,
+) -> Graph:
+    """Returns the graph of one training step, with each stage's ops pinned to its device.
+
+    Ops are named as in PyTorch: `2F0`, `2I0` and `2W0` are stage 2's forward, input gradient and
+    weight gradient for microbatch 0. Each stage does each of them in the order of the microbatches.
+
+    >>> pipeline_graph([2, 3], [2, 3], [1, 1], microbatches=1).ids
+    ('0F0', '0I0', '0W0', '1F0', '1I0', '1W0')
+
+    Args:
+      forward: Each stage's time for one microbatch. Here and below, one number serves all stages.
+      input_gradient: Each stage's time for the gradient that the stage before waits for.
+      weight_gradient: Each stage's time for the gradient of its own weights.
+      microbatches: How many there are in a step.
+      placement: `single` gives each stage a device. `interleaved` deals the stages round the
+        devices, and `v` deals them out and back again.
+      num_devices: By default one for each stage under `single`, and else one for every two.
+      activation_memory: What a forward takes on its device.
+      retained_memory: The part of it that stays until the weight gradient, by default all. The
+        input gradient frees the rest.
+      weight_memory: What each stage holds throughout, such as weights and optimiser state.
+      size: The data that each stage sends to the next, and that comes back as a gradient.
+
+    Returns:
+      The graph, for `schedule`.
+
+    Raises:
+      InputError: An argument cannot be used.
+    """
+    retained_memory = activation_memory if retained_memory is None else retained_memory
+    *times, taken, retained, weights, sent = _per_stage(
+        num_devices and num_devices * (1 if placement == "single" else 2),
+        forward=forward,
+        input_gradient=input_gradient,
+        weight_gradient=weight_gradient,
+        activation_memory=activation_memory,
+        retained_memory=retained_memory,
+        weight_memory=weight_memory,
+        size=size,
+    )
+    for stage in np.flatnonzero(retained > taken)[:1]:
+        raise InputError(f"stage {stage}: retained_memory must not exceed activation_memory")
+    homes = place(len(taken), placement, num_devices)
+    count = check_integer("microbatches", microbatches, 1, limits.MAX_OPS // (3 * len(homes)))
+    runtimes, memory, edges = {}, {}, []
+    for stage, home in enumerate(homes):
+        amounts = taken[stage], retained[stage] - taken[stage], -retained[stage]
+        for microbatch in range(count):
+            for kind, time, amount in zip(ACTIONS, times, amounts, strict=True):
+                op = Action(stage, kind, microbatch)
+                runtimes[str(op)], memory[str(op)] = {home: time[stage]}, amount
+                for source in _inputs(op, len(homes)):
+                    size = sent[min(stage, source.stage)] * (source.stage != stage)
+                    edges.append((str(source), str(op), size))
+        # The weights are there from the start, so the device's first op takes them.
+        memory[str(Action(homes.index(home), "F", 0))] += weights[stage]
+    return Graph(runtimes, edges, memory=memory)
+
+
+def place(stages: int, placement: str, num_devices: int | None) -> list[int]:
+    """Returns the device of each stage."""
+    check_choice("placement", placement, PLACEMENTS)
+    if num_devices is None:
+        num_devices = stages if placement == "single" else max(stages // 2, 1)
+    devices = check_integer("num_devices", num_devices, 1, limits.MAX_DEVICES)
+    if stages % devices or (placement == "single" and stages != devices):
+        raise InputError(f"placement {placement} cannot put {stages} stages on {devices} devices")
+    laps, places = np.divmod(np.arange(stages), devices)
+    return np.where((placement == "v") & (laps % 2 == 1), devices - 1 - places, places).tolist()
+
+
+def actions(ops: Sequence[OpId]) -> list[Action] | None:
+    """Returns what each op does, if all are named as a pipeline's are."""
+    matches = [_NAME.fullmatch(str(op)) for op in ops]
+    found = [Action(int(match[1]), match[2], int(match[3])) for match in matches if match]
+    return found if len(found) == len(ops) else None
+
+
+def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> list[list[OpId]]:
+    """Returns each device's list under 1F1B, which runs a weight gradient right after its input's.
+
+    With several stages on a device, this is the interleaved form of Narayanan et al. (2021), which
+    takes microbatches through each stage in groups of as many as there are devices.
+    """
+    devices, chains = max(homes) + 1, []
+    is_interleaved = all(home == stage % devices for stage, home in enumerate(homes))
+    if not is_interleaved or (len(homes) > devices and microbatches % devices):
+        return _by_stage(homes, microbatches)
+    groups = [range(k, min(k + devices, microbatches)) for k in range(0, microbatches, devices)]
+    for device in range(devices):
+        own = range(device, len(homes), devices)
+        forwards, backwards = (
+            [(stage, k) for group in groups for stage in stages for k in group]
+            for stages in (own, own[::-1])
+        )
+        later = devices - 1 - device
+        warm_up = later if len(own) == 1 else 2 * later + (len(own) - 1) * devices
+        turns = [(turn, Action(s, "F", k)) for turn, (s, k) in enumerate(forwards)]
+        for turn, (stage, k) in enumerate(backwards, warm_up):
+            turns += [(turn, Action(stage, kind, k)) for kind in "IW"]
+        chains.append(_in_turn(turns))
+    return chains
+
+
+def with_whole_backwards(graph: Graph) -> Graph:
+    """Returns the pipeline as 1F1B runs it: a gradient is sent on only after the weights' too."""
+    edges, named = named_edges(graph), dict(zip(graph.ids, actions(graph.ids) or [], strict=True))
+    for source, target, size in list(edges):
+        made, used = named[source], named[target]
+        if made.kind == used.kind == "I" and made.stage != used.stage:
+            edges.append((str(made._replace(kind="W")), target, size))
+    runtimes = [record["runtime"] for record in op_attributes(graph)]
+    memory = dict(zip(graph.ids, graph.memory, strict=True))
+    return Graph(zip(graph.ids, runtimes, strict=True), edges, memory=memory)
+
+
+def _by_stage(homes: Sequence[int], microbatches: int) -> list[list[OpId]]:
+    """Runs 1F1B as if each stage had a device, and merges the stages of a device by their ticks."""
+    turns: list[list[tuple[int, Action]]] = [[] for _ in range(max(homes) + 1)]
+    for stage, home in enumerate(homes):
+        for k in range(microbatches):
+            backward = 2 * len(homes) - 1 - stage + 2 * k
+            turns[home].append((stage + 2 * k, Action(stage, "F", k)))
+            turns[home] += [(backward, Action(stage, kind, k)) for kind in "IW"]
+    return list(map(_in_turn, turns))
+
+
+def _in_turn(turns: list[tuple[int, Action]]) -> list[OpId]:
+    return [str(action) for _, action in sorted(turns, key=lambda entry: entry[0])]
+
+
+def _inputs(op: Action, stages: int) -> list[Action]:
+    stage, kind, microbatch = op
+    candidates = {
+        "F": [Action(stage - 1, "F", microbatch)],
+        "I": [Action(stage, "F", microbatch), Action(stage + 1, "I", microbatch)],
+        "W": [Action(stage, "I", microbatch)],
+    }[kind] + [Action(stage, kind, microbatch - 1)]
+    return [other for other in candidates if 0 <= other.stage < stages and other.microbatch >= 0]
+
+
+def _per_stage(usual: int | None, **given: ArrayLike) -> list[Float[np.ndarray, "stages"]]:
+    """Checks each argument, and repeats a single number for all stages."""
+    columns = {}
+    for name, values in given.items():
+        entries = np.ravel(np.array(values, object)).tolist()
+        columns[name] = [check_number(f"each of {name}", entry) for entry in entries]
+    stages = max(map(len, columns.values()))
+    if stages == 1 and usual:
+        stages = check_integer("the number of stages", usual, 1, limits.MAX_OPS // 3)
+    for name, column in columns.items():
+        if len(column) not in (1, stages):
+            raise InputError(
+                f"{name} must be one number, or one for each of the {stages} stages, "
+                f"not {brief(column)}"
+            )
+    return [np.broadcast_to(column, stages) for column in columns.values()]

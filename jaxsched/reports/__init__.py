@@ -1,0 +1,1 @@
+"""Pictures, pages, traces and tables of results."""

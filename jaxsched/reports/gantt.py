@@ -1,0 +1,95 @@
+"""The Gantt chart."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from jaxsched.reports import style
+from jaxsched.reports.figures import new_figure
+from jaxsched.reports.chart import lay_out, one_forward_one_backward
+from jaxsched.problem.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CHARACTERS_PER_INCH = 15
+_BAR_HEIGHT = 0.56
+
+
+def plot_gantt(result: Result) -> Figure:
+    """Draws the best schedule under the hardware model, with its critical path and transfers.
+
+    A pipeline is coloured by action instead. Each device shows its peak memory, if ops have any.
+
+    Args:
+      result: From `schedule` or `load_result`.
+
+    Returns:
+      A Matplotlib figure, made without pyplot.
+    """
+    bars, transfers = lay_out(result)
+    best, devices = result.best, result.num_devices
+    width = min(18, max(12, len(bars) / 20))
+    figure, axes = new_figure(width, 1.5 + min(0.7 * devices, 16))
+    from matplotlib.collections import LineCollection
+    from matplotlib.patches import Patch
+
+    span, colours = best.makespan or 1.0, style.colouring(bars)
+    for device in range(devices):
+        row = [bar for bar in bars if bar.device == device]
+        axes.broken_barh(
+            [(bar.start, bar.finish - bar.start) for bar in row],
+            (device - _BAR_HEIGHT / 2, _BAR_HEIGHT),
+            facecolors=[colours.of[bar.op] for bar in row],
+            edgecolor="white",
+            linewidth=[min(0.8, 150 * (bar.finish - bar.start) / span) for bar in row],
+            zorder=2,
+        )
+    for bar in bars:
+        if name := style.wrapped_label(
+            bar.op, (bar.finish - bar.start) / span * (width - 1) * _CHARACTERS_PER_INCH
+        ):
+            middle = (bar.start + bar.finish) / 2
+            axes.text(
+                middle,
+                bar.device,
+                name,
+                ha="center",
+                va="center",
+                size=8,
+                parse_math=False,
+                usetex=False,
+            )
+    handles = [Patch(color=colour, label=meaning) for meaning, colour in colours.legend.items()]
+    for critical, name in ((False, "transfer"), (True, "critical transfer")):
+        segments = []
+        for source, target, arrival, *_ in (t for t in transfers if t.critical == critical):
+            edge = _BAR_HEIGHT / 2 * (1 if target.device > source.device else -1)
+            segments.append(
+                [(source.finish, source.device + edge), (arrival, target.device - edge)]
+            )
+        if segments:
+            lines = LineCollection(
+                segments,
+                label=name,
+                color=style.CRITICAL_TRANSFER if critical else style.TRANSFER,
+                alpha=1 if critical else style.transfer_opacity(len(transfers)),
+                linewidth=1.2 if critical else 0.7,
+                zorder=3 if critical else 1,
+            )
+            handles.append(axes.add_collection(lines))
+    handles.append(
+        axes.axvline(result.lower_bound, color="black", ls=":", lw=1, label="lower bound")
+    )
+    axes.set(xlim=(0, span * 1.01), ylim=(devices - 0.5, -0.5))
+    axes.set_xlabel("time under the hardware model")
+    labels = ["\n".join(lines) for lines in style.device_labels(result)]
+    axes.set_yticks(range(devices), labels, size=8, parse_math=False, usetex=False)
+    measured = "" if best.measured is None else f", measured {best.measured:.4g}"
+    title = f"{len(bars)} ops: makespan {best.makespan:.4g}, speedup {best.speedup:.2f}{measured}"
+    if usual := one_forward_one_backward(result):
+        title += f"; 1F1B takes {usual.schedule.makespan:.4g}"
+        title += " and passes the memory limit" * (not usual.fits)
+    axes.set_title(title, loc="left")
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    return figure

@@ -1,0 +1,220 @@
+"""One self-contained HTML page about a result."""
+
+import html
+import math
+import string
+from pathlib import Path
+
+import numpy as np
+
+from jaxsched.reports import style
+from jaxsched.reports.chart import Bar, lay_out
+from jaxsched.problem.result import Result, describe_estimate
+from jaxsched.analysis import baselines
+
+_MARGIN, _ROW, _BAR, _CHARACTER = 76, 48, 28, 7.5  # pixels
+_WIDTHS, _LONGEST_NAME = (1080, 8000), 16  # of the chart in pixels, and in characters
+_MOST_TRANSFERS = 5000
+
+
+class _Markup(str):
+    """Text that is already HTML. All other text is escaped."""
+
+
+def render(result: Result) -> str:
+    """Returns the page."""
+    best = result.best
+    facts = {
+        "ops": result.graph.num_ops,
+        "devices": result.num_devices,
+        "makespan": _number(best.makespan),
+        "speedup": f"{best.speedup:.3f}",
+        "lower bound": _number(result.lower_bound),
+        "measured": _number(best.measured),
+        "measurements": len(result.measurements),
+    }
+    if result.estimate:
+        facts |= describe_estimate(result.estimate)
+    rows = []
+    for rank, one in enumerate(result.candidates):
+        cells = rank, _number(one.makespan), f"{one.speedup:.3f}", _number(one.measured), one.source
+        rows.append(
+            _tag("tr", *(_tag("td", cell) for cell in cells), class_="best" * (one is best))
+        )
+    template = string.Template(Path(__file__).with_suffix(".html").read_text(encoding="utf-8"))
+    return template.substitute(
+        summary="".join(
+            _tag("div", _tag("dt", name), _tag("dd", value)) for name, value in facts.items()
+        ),
+        comparison=_comparison(result),
+        legend=_legend(result),
+        gantt=_gantt(result),
+        scatter=_scatter(result),
+        candidates="\n".join(rows),
+    )
+
+
+def _comparison(result: Result) -> str:
+    """A bar for the makespan of each usual method, and of the best schedule and the bound."""
+    best = result.best.makespan
+    rows = [("jaxsched", best, "", style.CRITICAL)]
+    for name, (usual, fits) in baselines.beside(result).items():
+        note = f"{usual.makespan / (best or 1) - 1:+.1%}" + ", over the memory limit" * (not fits)
+        rows.append((name, usual.makespan, note, style.OP))
+    rows.append(("lower bound", result.lower_bound, "", style.FAINT))
+    longest, shapes = max(makespan for _, makespan, *_ in rows) or 1.0, []
+    for number, (name, makespan, note, colour) in enumerate(rows):
+        top, length = number * _BAR, makespan / longest * 560
+        shapes += [
+            _text(name, 104, top + 16, "end"),
+            _tag("rect", x=112, y=top, width=length, height=_BAR - 6, fill=colour),
+            _text(_number(makespan) + f" ({note})" * bool(note), 120 + length, top + 16, "start"),
+        ]
+    return _tag(
+        "svg", *shapes, width=960, height=len(rows) * _BAR, role="img", aria_label="Makespans"
+    )
+
+
+def _legend(result: Result) -> str:
+    entries = style.colouring(lay_out(result)[0]).legend.items()
+    return " ".join(_tag("span", name, style=f"background: {colour}") for name, colour in entries)
+
+
+def _width(bars: list[Bar]) -> int:
+    """Wide enough for the names of most ops, if scrolling within reason allows that."""
+    span = max(bar.finish for bar in bars)
+    needed = [
+        min(len(str(bar.op)), _LONGEST_NAME) * _CHARACTER * span / (bar.finish - bar.start)
+        for bar in bars
+        if bar.finish > bar.start
+    ]
+    return int(np.clip(np.percentile(needed or [0], 60, method="lower"), *_WIDTHS))
+
+
+def _gantt(result: Result) -> str:
+    bars, transfers = lay_out(result)
+    width, bottom = _width(bars), result.num_devices * _ROW
+    span, colours, labels = (
+        result.best.makespan or 1.0,
+        style.colouring(bars),
+        style.device_labels(result),
+    )
+    margin = round(16 + _CHARACTER * max(len(line) for lines in labels for line in lines))
+
+    def x(time: float) -> float:
+        return margin + time / span * width
+
+    def y(device: int) -> float:
+        return (device + 0.5) * _ROW
+
+    shapes = [
+        _text(line, margin - 8, y(device) + 11 + 14 * number - 7 * len(lines), "end")
+        for device, lines in enumerate(labels)
+        for number, line in enumerate(lines)
+    ]
+    for time in _ticks(0, span, width // 110):
+        shapes.append(_tag("path", d=f"M{x(time):.1f} 0V{bottom}", stroke=style.FAINT))
+        shapes.append(_text(f"{time:.10g}", x(time), bottom + 16))
+    for source, target, arrival, size, critical in transfers:
+        if critical or len(transfers) <= _MOST_TRANSFERS:
+            sent, received = (x(source.finish), y(source.device)), (x(arrival), y(target.device))
+            shapes.append(
+                _tag(
+                    "path",
+                    d="M{:.1f} {}L{:.1f} {}".format(*sent, *received),
+                    stroke=style.CRITICAL_TRANSFER if critical else style.TRANSFER,
+                    opacity=1 if critical else style.transfer_opacity(len(transfers)),
+                    data_tip=f"{source.op} \N{RIGHTWARDS ARROW} {target.op}\n"
+                    f"size {size:g}, arrives at {arrival:.6g}",
+                )
+            )
+    for op, device, start, finish, _ in bars:
+        length = x(finish) - x(start)
+        shapes.append(
+            _tag(
+                "rect",
+                x=x(start),
+                y=y(device) - _BAR / 2,
+                width=max(length - 1, 1),
+                height=_BAR,
+                fill=colours.of[op],
+                data_tip=f"{op}\ndevice {device}, {start:.6g} to {finish:.6g}",
+            )
+        )
+        if name := style.label(op, length / _CHARACTER):
+            shapes.append(_text(name, x(start) + length / 2, y(device) + 4))
+    return _tag(
+        "svg",
+        *shapes,
+        width=width + margin + 30,
+        height=bottom + 24,
+        role="img",
+        aria_label="Gantt chart",
+    )
+
+
+def _scatter(result: Result) -> str:
+    measured = [
+        (rank, one) for rank, one in enumerate(result.candidates) if one.measured is not None
+    ]
+    if not measured:
+        return _tag("p", "Nothing was measured.")
+    points = np.array([(one.makespan, one.measured) for _, one in measured])
+    low, spread = points.min(axis=0), np.ptp(points, axis=0)
+    spread = np.where(spread > 1e-9 * low, spread, np.maximum(0.1 * low, 1e-300))
+    left, bottom, extent = _MARGIN + 10, 300, np.array([480, -270])
+    shapes = [
+        _tag(
+            "path", d=f"M{left} 20V{bottom + 10}H{left + 510}", fill="none", stroke=style.TRANSFER
+        ),
+        _text("makespan under the model", left + 255, bottom + 48),
+        _text("measured", left, 12),
+    ]
+    for model in _ticks(low[0], low[0] + spread[0], 6):
+        across = (model - low[0]) / spread[0] * extent[0]
+        shapes.append(_text(f"{model:.10g}", left + 15 + across, bottom + 28))
+    for actual in _ticks(low[1], low[1] + spread[1], 6):
+        up = (actual - low[1]) / spread[1] * extent[1]
+        shapes.append(_text(f"{actual:.10g}", left - 6, bottom + up + 4, "end"))
+    for (rank, one), (across, up) in zip(measured, (points - low) / spread * extent, strict=True):
+        tip = f"candidate {rank}\nmodel {_number(one.makespan)}, measured {_number(one.measured)}"
+        colour, radius = (style.CRITICAL_TRANSFER, 7) if one is result.best else ("#3182bd", 4)
+        shapes.append(
+            _tag(
+                "circle",
+                cx=left + 15 + across,
+                cy=bottom + up,
+                r=radius,
+                fill=colour,
+                opacity=0.7,
+                data_tip=tip,
+            )
+        )
+    return _tag(
+        "svg", *shapes, width=640, height=bottom + 56, role="img", aria_label="Scatter plot"
+    )
+
+
+def _ticks(low: float, high: float, most: int) -> list[float]:
+    """Returns the multiples of 1, 2 or 5 times a power of ten that lie in a range."""
+    least = (high - low) / most
+    power = 10.0 ** math.floor(math.log10(least))
+    step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least)
+    return [step * count for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
+def _number(value: float | None) -> str:
+    return "\N{EN DASH}" if value is None else f"{value:.6g}"
+
+
+def _text(content: str, x: float, y: float, anchor: str = "middle") -> _Markup:
+    return _tag("text", content, x=x, y=y, text_anchor=anchor)
+
+
+def _tag(name: str, *children: object, **attributes: object) -> _Markup:
+    opening = name
+    for key, value in attributes.items():
+        shown = f"{value:.2f}" if isinstance(value, float) else str(value)
+        opening += f' {key.strip("_").replace("_", "-")}="{html.escape(shown)}"'
+    content = "".join(c if isinstance(c, _Markup) else html.escape(str(c)) for c in children)
+    return _Markup(f"<{opening}>{content}</{name}>")

@@ -1,0 +1,1 @@
+"""Compiles, caches, batches and shards kernels. It knows nothing of scheduling."""

@@ -1,0 +1,127 @@
+"""Cuts work of any length into calls of one shape, so that each kernel compiles once and fits."""
+
+import concurrent.futures
+import math
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Int
+
+from jaxsched.runtime import sharding, trees
+from jaxsched.runtime.buckets import power_of_two
+from jaxsched.runtime.kernels import Call
+from jaxsched.utils.errors import InputError
+
+Rows = Int[np.ndarray, "rows"]
+
+# Cells are schedules x ops x devices. A CPU wants them in cache. An accelerator wants many at
+# once, and there these only say where `fit` starts.
+_CPU_LANES, _CPU_CELLS = 256, 2**23
+_ACCELERATOR_LANES, _ACCELERATOR_CELLS = 16_384, 2**28
+USABLE_SHARE = 0.75  # of a device's memory; the rest is for results and fragmentation
+_STEP_AFTER_REFUSAL = 4  # a compiler that runs out of memory leaves no analysis to scale by
+_MOST_THREADS = 8  # beyond that they would queue for the interpreter's lock
+
+
+def fetch_all(rows: Rows, outputs: Any) -> Any:
+    """Brings a call's outputs to the host, without the rows that only filled it up."""
+    return trees.rows(jax.device_get(outputs), slice(len(rows)))
+
+
+class Work(NamedTuple):
+    """Numbered rows, and how to run some of them."""
+
+    rows: int
+    size: int  # rows in a call. The last call repeats its last row.
+    call: Callable[[Rows], Call]
+    collect: Callable[[Rows, Any], Any] = fetch_all
+
+    def first_call(self) -> Call:
+        """Returns a call with the shapes that all have."""
+        return self.call(np.zeros(self.size, np.int32))
+
+
+# Returns the same work in calls of a given scale, such as the schedules on each device.
+Cut = Callable[[int], Work]
+
+
+def lanes(ops: int, devices: int, mesh: Mesh) -> int:
+    """Returns the most schedules of this padded size that one device should work on at once."""
+    on_cpu = sharding.is_cpu(mesh)
+    most, cells = (_CPU_LANES, _CPU_CELLS) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_CELLS)
+    return max(1, min(most, cells // power_of_two(ops * devices)))
+
+
+def call_size(rows: int, most_per_device: int, mesh: Mesh) -> int:
+    """Returns the rows in a call: a power of two for each device, so that few shapes arise."""
+    return max(1, min(power_of_two(math.ceil(rows / mesh.size)), most_per_device)) * mesh.size
+
+
+def run(cut: Cut, scale: int, mesh: Mesh) -> list[Any]:
+    """Returns what is collected from each call, at the largest scale up to `scale` that fits."""
+    memory = device_memory(mesh)
+    work = fit(cut, scale, memory) if memory else cut(scale)
+
+    def run_from(first: int) -> Any:
+        rows = np.arange(first, first + work.size, dtype=np.int32)
+        outputs = work.call(np.minimum(rows, work.rows - 1)).run()
+        return work.collect(rows[rows < work.rows], jax.block_until_ready(outputs))
+
+    firsts = range(0, work.rows, work.size)
+    workers = min(threads(mesh), len(firsts))
+    if workers == 1:
+        return list(map(run_from, firsts))
+    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(run_from, firsts))
+
+
+def fit(
+    cut: Cut, scale: int, memory: int, footprint: Callable[[Call], int] = Call.footprint
+) -> Work:
+    """Lowers `scale` until the compiler's analysis says that a call fits in `memory` bytes."""
+    while True:
+        work = cut(scale)
+        try:
+            excess = footprint(work.first_call()) / (USABLE_SHARE * memory)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            excess = _STEP_AFTER_REFUSAL
+        if excess <= 1:
+            return work
+        if scale == 1:
+            raise InputError(
+                f"even one schedule of this graph at a time does not fit in the device's "
+                f"{memory / 1e9:.3g} GB; JAX_PLATFORMS=cpu runs it on the host"
+            )
+        scale = max(1, scale // power_of_two(math.ceil(excess)))
+
+
+def device_memory(mesh: Mesh) -> int | None:
+    """Returns the bytes that JAX may use on each device. A CPU states no limit."""
+    return (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
+
+
+def fetch(tree: Any, rows: Rows, mesh: Mesh) -> Any:
+    """Brings only `rows` of a call's outputs to the host."""
+    if sharding.is_cpu(mesh) and mesh.size == 1:  # they are there already
+        return trees.rows(tree, rows)
+    local = jax.tree.map(lambda leaf: leaf.addressable_data(0), tree)
+    return fetch_all(rows, _pick(local, np.resize(rows, power_of_two(len(rows)))))
+
+
+@jax.jit
+def _pick(tree: Any, rows: Rows) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def threads(mesh: Mesh) -> int:
+    """XLA gives a loop of small steps one core, so on a CPU, threads run calls side by side."""
+    if not sharding.is_cpu(mesh) or mesh.size > 1:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)

@@ -1,0 +1,75 @@
+"""Spreads a batch over every device that JAX knows, on this host and others."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsched.runtime.buckets import round_up
+
+_AXIS = "batch"
+
+
+def mesh_of(devices: Any) -> Mesh:
+    """Returns a mesh with one axis."""
+    return Mesh(np.array(devices), (_AXIS,))
+
+
+def default_mesh() -> Mesh:
+    """Returns all devices, including other hosts' once `jax.distributed` is initialised."""
+    return mesh_of(jax.devices())
+
+
+def host_mesh() -> Mesh | None:
+    """Returns this host's CPU, unless `JAX_PLATFORMS` leaves it out."""
+    try:
+        return mesh_of(jax.local_devices(backend="cpu")[:1])
+    except RuntimeError:
+        return None
+
+
+def is_cpu(mesh: Mesh) -> bool:
+    """Whether the devices are CPUs."""
+    return bool(mesh.devices.flat[0].platform == "cpu")
+
+
+def shardable(count: int, mesh: Mesh) -> int:
+    """Rounds `count` up to a multiple of the number of devices."""
+    return round_up(count, mesh.size)
+
+
+def split(function: Callable[[Any, Any], Any], mesh: Mesh, axis: int) -> Callable[[Any, Any], Any]:
+    """Runs `function(shared, batch)` on each device's part of one `axis` of `batch`.
+
+    Each device loops for as long as its own part needs, with no communication.
+    """
+    if mesh.size == 1:
+        return function
+    parts = PartitionSpec(*[None] * axis, _AXIS)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(PartitionSpec(), parts), out_specs=parts, check_vma=False
+    )
+
+
+def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh) -> Any:
+    """Returns `function(shared, row)` for all `rows`, which are spread over `mesh`."""
+    return replicated(split(jax.vmap(function, (None, 0)), mesh, axis=0)(shared, rows), mesh)
+
+
+def replicated(tree: Any, mesh: Mesh) -> Any:
+    """Inside `jit`, asks for a whole copy of `tree` on every device, so any host can read it."""
+    if mesh.size == 1:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, everywhere(mesh))
+
+
+def place(tree: Any, mesh: Mesh) -> Any:
+    """Puts a copy of `tree` on every device. All hosts must pass the same values."""
+    return jax.device_put(tree, everywhere(mesh))
+
+
+def everywhere(mesh: Mesh) -> NamedSharding:
+    """Returns the sharding that gives each device a whole copy."""
+    return NamedSharding(mesh, PartitionSpec())

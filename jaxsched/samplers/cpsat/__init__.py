@@ -1,0 +1,1 @@
+"""The exact method: OR-Tools' CP-SAT."""

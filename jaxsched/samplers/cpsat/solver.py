@@ -1,0 +1,118 @@
+"""The exact method: OR-Tools' CP-SAT, started from a heuristic and stopped at a time limit."""
+
+import concurrent.futures
+import heapq
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxsched.runtime import trees
+from jaxsched.env.tensors import Costs, is_constrained
+from jaxsched.problem import schedule
+from jaxsched.utils.errors import InputError, require
+from jaxsched.problem.graph import Graph, OpId, topological_order
+from jaxsched.samplers.heuristics import cautious, heft, list_scheduling
+from jaxsched.samplers.cpsat import model as cpsat_model
+from jaxsched.samplers import pools, simulation
+from jaxsched.samplers.cpsat.model import Times
+from jaxsched.samplers.interface import Job, Pool, Request, Stopped
+
+_SECONDS = 10.0  # unless the caller gives a time limit
+_MAX_TERMS = 2_000_000
+_WORKERS = 8  # the portfolio needs this many, even on fewer cores
+
+
+def sample(job: Job, variants: Costs, request: Request, repeatable: bool = True) -> Pool:
+    """Implements `Sampler` for the caller's hardware. Returns each solution met on the way.
+
+    It is `repeatable` if it ends within the limit. Left to run freely, its workers do more.
+    """
+    cp_model = require("ortools.sat.python.cp_model", "baselines")
+    graph, devices = job.graph, len(job.machine.speeds)
+    terms = (graph.num_ops + len(graph.edges) * devices) * devices
+    if terms > _MAX_TERMS:
+        raise InputError(f"cpsat would need {terms:,} terms here; its limit is {_MAX_TERMS:,}")
+    first = _first(job, variants, request)
+    hints = pools.to_schedules(job, pools.fitting(job, first))
+    times = cpsat_model.round_down(graph, job.machine, hints[0].makespan if hints else None)
+    model = cp_model.CpModel()
+    start, on = cpsat_model.constrain(model, graph, job.machine, times)
+    for hint in hints:
+        placed = schedule.timeline(graph, job.machine, hint.devices)
+        for op, (moment, device) in enumerate(zip(placed.start, placed.device, strict=True)):
+            model.add_hint(start[op], int(moment / times.tick))
+            if on:
+                model.add_hint(on[op][device], True)
+    found = []
+
+    class Collector(cp_model.CpSolverSolutionCallback):  # type: ignore[name-defined, misc]
+        def on_solution_callback(self) -> None:
+            where = [next(d for d, flag in flags.items() if self.value(flag)) for flags in on]
+            moments = np.array([self.value(moment) for moment in start])
+            found.append(_chains(graph, times, moments, np.array(where) if on else None))
+
+    solver = cp_model.CpSolver()
+    solver.parameters.max_time_in_seconds = job.time_limit or _SECONDS
+    solver.parameters.random_seed = request.seed % 2**31
+    solver.parameters.num_workers = _WORKERS
+    solver.parameters.interleave_search = repeatable
+    solver.parameters.interleave_batch_size = 2
+    solver.parameters.catch_sigint_signal = False
+    is_stopped, pool = _solve(solver, model, Collector()), first
+    if found:
+        plans = pools.from_chains(job, found)
+        pool = Pool.of("cpsat", plans, simulation.cross_makespans(job, plans, variants)[:, 0])
+        pool.bound[:] = solver.best_objective_bound * times.tick
+        pool = trees.concatenate([pool, first])
+    if is_stopped:
+        raise Stopped(pool)
+    return pool
+
+
+def _first(job: Job, variants: Costs, request: Request) -> Pool:
+    """HEFT's schedule or, under constraints, the best of three heuristics."""
+    methods = [heft.sample]
+    if is_constrained(job.problem):
+        methods += [list_scheduling.sample, cautious.sample]
+    return pools.best(job, trees.concatenate([m(job, variants, request) for m in methods]), 1)
+
+
+def _solve(solver: Any, model: Any, callback: Any) -> bool:
+    """Solves on a thread, since only Python code sees Ctrl-C. Returns whether that stopped it."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        solving = pool.submit(solver.solve, model, callback)
+        try:
+            solving.result()
+        except KeyboardInterrupt:
+            while not solving.done():  # it may not have started yet
+                solver.stop_search()
+                concurrent.futures.wait([solving], timeout=0.05)
+            return True
+    return False
+
+
+def _chains(
+    graph: Graph,
+    times: Times,
+    start: Int[np.ndarray, "ops"],
+    device: Int[np.ndarray, "ops"] | None,
+) -> list[list[OpId]]:
+    """Orders a solution's ops. Without placements, each goes to the device that is free first."""
+    duration = times.duration[np.arange(graph.num_ops), 0 if device is None else device]
+    order = topological_order(graph)
+    if device is None:
+        # An op of no length may lie inside others. Just after its inputs, a device is free.
+        for op in order[duration[order] == 0]:
+            inputs = graph.edges[graph.edges[:, 1] == op, 0]
+            start[op] = (start + duration)[inputs].max(initial=0)
+    chains: list[list[OpId]] = [[] for _ in times.duration[0]]
+    free = [(0, number) for number in range(len(chains))]
+    for op in order[np.argsort((2 * start + (duration > 0))[order], kind="stable")]:
+        if device is None:
+            chains[heapq.heapreplace(free, (start[op] + duration[op], free[0][1]))[1]].append(
+                graph.ids[op]
+            )
+        else:
+            chains[device[op]].append(graph.ids[op])
+    return chains

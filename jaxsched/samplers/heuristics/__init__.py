@@ -1,0 +1,1 @@
+"""List scheduling, HEFT, and a schedule that takes no risks."""

@@ -1,0 +1,49 @@
+"""One schedule that gives up parallelism to be safe: from dear transfers, and from dead ends."""
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxsched.env import constraint_tables, padding
+from jaxsched.env.tensors import Costs, Plan, is_constrained
+from jaxsched.problem import constraints
+from jaxsched.samplers.local_search import refining
+from jaxsched.samplers.interface import Job, Pool, Request
+
+
+def sample(job: Job, variants: Costs, request: Request) -> Pool:
+    """Implements `Sampler`, with one schedule per variant."""
+    if not is_constrained(job.problem):
+        return _one_device(job, variants)
+    total, (ops, _), count = len(variants.runtime), job.problem.shape, job.graph.num_ops
+    numbering = padding.numbering(job.graph)
+    relations = np.asarray(job.problem.relations)[:count, :count]
+    order = constraint_tables.frugal_order(job.graph.memory[numbering], relations)
+    steps = (
+        np.append(order, np.arange(count, ops)),
+        np.pad(_pack(job)[numbering[order]], (0, ops - count)),
+    )
+    plans = Plan(*(np.tile(part.astype(np.int32), (total, 1)) for part in steps))  # type: ignore[arg-type]
+    starts = Pool.of("packed", plans, np.zeros(total), np.arange(total))
+    return starts._replace(makespan=refining.refine(job, variants, starts, 0, 0).makespan)
+
+
+def _one_device(job: Job, variants: Costs) -> Pool:
+    """Where transfers are dear enough, nothing beats the fastest device alone."""
+    total, ops = variants.runtime.shape
+    slowness = np.asarray(variants.slowness)[:, : len(job.machine.speeds)]
+    steps = np.tile(np.arange(ops, dtype=np.int32), (total, 1))
+    device = (steps < job.graph.num_ops) * slowness.argmin(axis=1)[:, None].astype(np.int32)
+    makespan = np.sum(variants.runtime, axis=1) * slowness.min(axis=1)
+    return Pool.of("one_device", Plan(steps, device), makespan, np.arange(total))  # type: ignore[arg-type]
+
+
+def _pack(job: Job) -> Int[np.ndarray, "ops"]:
+    """Gives each op, the largest first, the fastest device that still has room for it."""
+    graph, durations = job.graph, constraints.durations(job.graph, job.machine)
+    device, room = constraints.homes(graph, job.machine), job.machine.memory.copy()
+    np.subtract.at(room, device[device >= 0], graph.memory[device >= 0])
+    for op in sorted(np.flatnonzero(device < 0), key=lambda op: -graph.memory[op]):
+        shortfall = np.where(np.isfinite(durations[op]), (graph.memory[op] - room).clip(0), np.inf)
+        device[op] = np.lexsort((durations[op], shortfall))[0]
+        room[device[op]] -= graph.memory[op]
+    return device

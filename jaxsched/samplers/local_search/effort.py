@@ -1,0 +1,118 @@
+"""Decides how local search spends a fixed effort, or a time limit."""
+
+import itertools
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxsched.runtime import batching, trees
+from jaxsched.env import padding
+from jaxsched.samplers.local_search import annealing
+from jaxsched.samplers.local_search.annealing import WINDOW, Annealing
+from jaxsched.samplers import pools
+from jaxsched.samplers.local_search import refining
+from jaxsched.samplers.interface import Job, Pool, Request, Stopped
+
+# Chains take these in turn: one that can leave its start behind, and one that only polishes it.
+_SENDING = (Annealing(0.1, 0.003, 0), Annealing(0.04, 0.003, 0))
+_SHARING = (Annealing(0.1, 0.003, 0), Annealing(0.02, 0.003, 0.3))  # where transfers are free
+_CONFINED = (Annealing(0.1, 0.01, 0), Annealing(0.06, 0.01, 0))
+_PIPELINED = (Annealing(0.2, 0.01, 4), Annealing(0.01, 0.002, 0))
+
+_MOVES_PER_SAMPLE = 0.6  # for each op, in each of two chains. More and shorter ones do worse.
+_CONFINED_EFFORT = 3  # where few moves are open, fewer of them help
+_ONE_WINDOW_OPS = 40  # a graph that fits in one window gets the moves of this many ops
+_KEPT = 16  # of the best schedules along the way
+_LONGEST_CYCLE = 10_000  # passes from hot to cold; with more time, it starts again from the best
+_SLICE_SECONDS, _FEWEST_SLICES = 0.1, 20  # between looks at the clock
+_FIRST_SHARE = 0.25  # of a time limit
+_AT_BOUND = 1 + 1e-6
+
+
+def improve(job: Job, pool: Pool, request: Request) -> Pool:
+    """Returns schedules that local search finds from the best of `pool`, with a fixed effort."""
+    start = pools.best(job, pool, 1)
+    if start.makespan[0] <= _AT_BOUND * job.bound:
+        return trees.rows(start, slice(0))
+    found = refining.run(job, _chains(job, start, 2), _passes(job, request), request.seed)
+    return Pool.of("refined", found.best, np.asarray(found.cost))
+
+
+def improve_until(job: Job, pool: Pool, request: Request, deadline: float) -> Pool:
+    """The same until `time.monotonic()` is `deadline`, on every core. The best comes last.
+
+    Raises:
+      Stopped: Ctrl-C arrived. It holds `pool` and what was found.
+    """
+    found, unit = [pools.best(job, pool, 1)], padding.units(job.graph, job.machine).time
+    began, layout = time.monotonic(), "{desc}{bar}| {elapsed}<{remaining}"
+    seconds = max(deadline - began, 0)
+    try:
+        with tqdm(total=seconds, bar_format=layout, disable=None, leave=False) as bar:
+            for best in _improvements(job, found[0], request, deadline):
+                found = found if best is found[-1] else [*found[-_KEPT:], best]
+                bar.set_description(f"makespan {best.makespan[0] * unit:.6g}", refresh=False)
+                bar.update(min(time.monotonic() - began, seconds) - bar.n)
+    except KeyboardInterrupt:
+        raise Stopped(trees.concatenate([pool, *found])) from None
+    return trees.concatenate(found)
+
+
+def _improvements(job: Job, best: Pool, request: Request, deadline: float) -> Iterator[Pool]:
+    """Yields the best so far after each slice of time, until `deadline` or the lower bound."""
+    # A short first cycle makes sure that stopping early still gains something.
+    passes, seeds, bound = _passes(job, request), _seeds(request), _AT_BOUND * job.bound
+    while best.makespan[0] > bound and time.monotonic() < deadline:
+        for latest in _cycle(job, best, passes, deadline, seeds):
+            best = latest if latest.makespan[0] < best.makespan[0] else best
+            yield best
+            if best.makespan[0] <= bound:
+                return
+        passes = _LONGEST_CYCLE
+
+
+def _cycle(
+    job: Job, start: Pool, passes: int, deadline: float, seeds: Iterator[int]
+) -> Iterator[Pool]:
+    """Cools a chain on each core, over `passes` or until `deadline`. Yields each slice's best."""
+    chains = _chains(job, start, max(batching.threads(job.for_local_search.mesh), 2))
+    hot, cold, evenness = map(np.asarray, chains.annealing)
+    began, done, share, step = time.monotonic(), 0, 0.0, 1
+    while share < 1:
+        ends = (hot * (cold / hot) ** min(at, 1) for at in (share, share + step / passes))
+        chains = chains._replace(annealing=Annealing(next(ends), next(ends), evenness))
+        found = refining.run(job, chains, step, next(seeds))
+        latest = Pool.of("refined", found.best, np.asarray(found.cost))
+        yield trees.rows(latest, [latest.makespan.argmin()])
+        chains, done = chains._replace(plan=found.last), done + step
+        elapsed = time.monotonic() - began
+        if done > step and passes < _LONGEST_CYCLE:
+            # A first cycle that would leave too little time for a second takes all of it.
+            is_dear = elapsed * passes / done > _FIRST_SHARE * (deadline - began)
+            passes = _LONGEST_CYCLE if is_dear else passes
+        share = max(done / passes, elapsed / max(deadline - began, elapsed))
+        seconds = min(_SLICE_SECONDS, (deadline - began) / _FEWEST_SLICES)
+        step = int(np.clip(seconds * done / elapsed, 1, max(passes // _FEWEST_SLICES, 1)))
+
+
+def _chains(job: Job, start: Pool, count: int) -> refining.Chain:
+    costs, is_confined = job.problem.costs, job.problem.graph.suitability is not None
+    kinds = _SENDING if costs.latency.any() or costs.time_per_size.any() else _SHARING
+    kinds = _PIPELINED if job.frees_memory else _CONFINED if is_confined else kinds
+    settings = np.resize(np.array(kinds, np.float32), (count, len(Annealing._fields)))
+    chains = refining.start_chains(job.nominal, trees.rows(start, np.zeros(count, int)))
+    return chains._replace(annealing=Annealing(*settings.T))
+
+
+def _passes(job: Job, request: Request) -> int:
+    ops = job.graph.num_ops
+    moves = request.samples * _MOVES_PER_SAMPLE * (ops if ops > WINDOW else _ONE_WINDOW_OPS)
+    effort = 1 if job.problem.graph.suitability is None else _CONFINED_EFFORT
+    return max(round(effort * moves / annealing.moves_per_pass(ops)), 1)
+
+
+def _seeds(request: Request) -> Iterator[int]:
+    rng = np.random.default_rng(request.seed)
+    return (int(rng.integers(2**32)) for _ in itertools.count())

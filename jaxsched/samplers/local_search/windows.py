@@ -1,0 +1,197 @@
+"""Prices a change to a few consecutive steps of a plan, without simulating the rest.
+
+The steps before a window fix when its inputs arrive. The steps after it fix each op's tail: the
+longest path from its start to the end. So the cost of a trial is linear in the window alone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsched.env import cost_rule, memory
+from jaxsched.env.layouts.interface import Neighbours
+from jaxsched.env.tensors import Plan, Problem, devices_of, reverse, steps_of
+
+_ROUNDING = 0.5  # quanta. Memory is added up plainly here, and checked exactly after each pass.
+_DEFICIT_COST = 100  # mean runtimes for overfilling a device by all of its capacity
+
+
+class Toll(NamedTuple):
+    """A charge on every edge between devices, critical or not.
+
+    It stands in for costs that the simulator lacks, such as contention for a link.
+    """
+
+    per_edge: Float[Array, ""]
+    per_size: Float[Array, ""]
+
+
+class Past(NamedTuple):
+    """Where the steps so far have left things. What it holds for later ops means nothing."""
+
+    finish: Float[Array, "ops"]
+    device_of: Int[Array, "ops"]
+    clock: Float[Array, "devices"]
+    room: Float[Array, "devices"] | None
+
+
+class Future(NamedTuple):
+    """What follows each step of a plan. One more row stands for the end."""
+
+    tail: Float[Array, "ops"]
+    device_of: Int[Array, "ops"]
+    step_of: Int[Array, "ops"]
+    busy: Float[Array, "steps+1 devices"]  # the tail of each device's next op
+    need: Float[Array, "steps+1 devices"] | None  # how far its memory will yet rise
+
+
+class Exits(NamedTuple):
+    """What follows one window."""
+
+    path: Float[Array, "ops devices"]  # after each of its ops, were it on each device
+    toll: Float[Array, "ops devices"] | None
+    busy: Float[Array, "devices"]
+    need: Float[Array, "devices"] | None
+
+
+class Tally(NamedTuple):
+    """What some steps add up to."""
+
+    reach: Float[Array, ""]  # the longest path that leaves them by an edge
+    tolls: Float[Array, ""]
+    deficit: Float[Array, ""]  # of memory, in shares of a device
+
+
+def beginning(problem: Problem) -> Past:
+    """Returns the past of the first step."""
+    (ops, devices), tables = problem.shape, problem.graph.memory
+    room = None if tables is None else memory.total(jnp.asarray(tables.room))
+    return Past(jnp.zeros(ops), jnp.zeros(ops, jnp.int32), jnp.zeros(devices), room)
+
+
+def future(problem: Problem, plan: Plan, tail: Float[Array, "ops"]) -> Future:
+    """Returns what follows each step, given each op's `tail`."""
+    take = problem.graph.layout.take
+    here = problem.op_mask[:, None] & (plan.device[:, None] == jnp.arange(problem.shape[1]))
+
+    def ahead(values: Float[Array, "steps+1 devices"]) -> Float[Array, "steps+1 devices"]:
+        return lax.associative_scan(jnp.maximum, values, reverse=True)
+
+    need = None
+    if problem.graph.memory is not None:
+        taken = here * memory.total(take(problem.graph.memory.amount, plan.order))[:, None]
+        held = lax.associative_scan(jnp.add, jnp.pad(taken, ((1, 0), (0, 0))))
+        need = ahead(held) - held
+    busy = ahead(jnp.pad(here * take(tail, plan.order)[:, None], ((0, 1), (0, 0))))
+    return Future(tail, devices_of(problem, plan), steps_of(problem, plan.order), busy, need)
+
+
+def no_exits(problem: Problem, toll: Toll | None) -> Exits:
+    """Returns what follows the last step."""
+    table, row = jnp.zeros(problem.shape), jnp.zeros(problem.shape[1])
+    return Exits(table, toll and table, row, problem.graph.memory and row)  # type: ignore[arg-type]
+
+
+def find_exits(
+    problem: Problem,
+    toll: Toll | None,
+    after: Future,
+    order: Int[Array, "window"],
+    end: Int[Array, ""],
+    reused: Exits,
+) -> Exits:
+    """Returns what follows the ops in `order`, which stand just before step `end`."""
+    layout, backwards, nothing = problem.graph.layout, reverse(problem), jnp.zeros_like(reused.busy)
+
+    def leave(row: tuple[Array, Array], successors: Neighbours) -> tuple[Array, Array]:
+        outside = successors.only(successors.read(after.step_of) >= end)
+        path = cost_rule.arrival_time(backwards, outside, after.tail, after.device_of)
+        crosses = outside.read(after.device_of)[:, None] != jnp.arange(problem.shape[1])
+        charged = jnp.sum(crosses * _charges(toll, outside)[:, None], axis=0)
+        return jnp.maximum(row[0], path), row[1] + charged
+
+    def visit(step: Int[Array, ""], exits: Exits) -> Exits:
+        op = lax.dynamic_index_in_dim(order, step, keepdims=False)
+        path, tolls = layout.fold(problem.graph.successors, op, leave, (nothing, nothing), 1)
+        return exits._replace(
+            path=layout.put(exits.path, op, path),
+            toll=None if exits.toll is None else layout.put(exits.toll, op, tolls),
+        )
+
+    return lax.fori_loop(0, len(order), visit, reused)._replace(
+        busy=layout.take(after.busy, end),
+        need=None if after.need is None else layout.take(after.need, end),
+    )
+
+
+def run(
+    problem: Problem,
+    toll: Toll | None,
+    exits: Exits,
+    past: Past,
+    steps: Plan,
+    count: Int[Array, ""],
+) -> tuple[Past, Tally]:
+    """Runs the first `count` of `steps`, after `past`."""
+    layout, zero = problem.graph.layout, jnp.float32(0)
+
+    def advance(step: Int[Array, ""], carry: tuple[Past, Tally]) -> tuple[Past, Tally]:
+        past, tally = carry
+        op, device = (lax.dynamic_index_in_dim(part, step, keepdims=False) for part in steps)
+        # Written before it is read, or XLA would copy the table at every step.
+        past = past._replace(device_of=layout.put(past.device_of, op, device))
+
+        def wait(found: tuple[Array, Array], inputs: Neighbours) -> tuple[Array, Array]:
+            arrival = cost_rule.arrival_time(problem, inputs, past.finish, past.device_of, device)
+            tolls = jnp.sum((inputs.read(past.device_of) != device) * _charges(toll, inputs))
+            return cost_rule.start_time(found[0], arrival), found[1] + tolls
+
+        free = layout.take(past.clock, device)
+        start, tolls = layout.fold(problem.graph.predecessors, op, wait, (free, tally.tolls), 1)
+        finish, room, deficit = start + cost_rule.duration(problem, op, device), None, tally.deficit
+        if exits.toll is not None:
+            tolls += layout.take(exits.toll, op, device)
+        if past.room is not None:
+            tables = memory.tables(problem)
+            left = layout.take(past.room, device) - memory.total(layout.take(tables.amount, op))
+            room = layout.put(past.room, device, left)
+            deficit += _deficit(left, layout.take(tables.capacity, device))
+        reach = jnp.maximum(tally.reach, finish + layout.take(exits.path, op, device))
+        return Past(
+            layout.put(past.finish, op, finish),
+            past.device_of,
+            layout.put(past.clock, device, finish),
+            room,
+        ), Tally(reach, tolls, deficit)
+
+    return layout.repeat(advance, (past, Tally(zero, zero, zero)), count, len(steps.order))
+
+
+def price(
+    problem: Problem, exits: Exits, past: Past, tally: Tally, evenness: Float[Array, ""]
+) -> Float[Array, ""]:
+    """Returns the longest path through a window that was just run, plus its tolls and penalties.
+
+    With `evenness`, the mean path along the devices counts too. Where many paths are critical at
+    once, as in a pipeline, no one move shortens the longest.
+    """
+    along = past.clock + exits.busy
+    cost = jnp.maximum(tally.reach, jnp.max(along)) + tally.tolls
+    cost += evenness * jnp.sum(along) / problem.costs.num_devices
+    if past.room is None or exits.need is None:
+        return cost
+    later = _deficit(past.room - exits.need, memory.tables(problem).capacity)
+    deficit = tally.deficit + jnp.sum(later)
+    return jnp.where(deficit > 0, 2 * cost + _DEFICIT_COST * deficit, cost)
+
+
+def _deficit(room: Float[Array, "..."], capacity: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.maximum(-room - _ROUNDING, 0) / capacity
+
+
+def _charges(toll: Toll | None, edges: Neighbours) -> Float[Array, "width"]:
+    if toll is None:
+        return jnp.zeros_like(edges.size)
+    return edges.real * (toll.per_edge + toll.per_size * edges.size)

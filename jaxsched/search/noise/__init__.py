@@ -1,0 +1,1 @@
+"""Decides among schedules when the clock is noisy."""

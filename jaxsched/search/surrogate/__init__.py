@@ -1,0 +1,1 @@
+"""A model of the target: hypotheses about the hardware, fitted to measurements."""

@@ -1,0 +1,1 @@
+"""Errors, limits and safe file writing, which every other folder uses."""

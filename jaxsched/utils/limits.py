@@ -1,0 +1,27 @@
+"""The largest inputs that jaxsched accepts. Larger ones are refused before any allocation."""
+
+from jaxsched.utils.errors import InputError
+
+MAX_OPS = 16_384
+MAX_EDGES = 2_000_000
+MAX_DEVICES = 64
+MAX_DEVICE_NAMES = 256  # indices and kinds in all of a graph's runtimes
+MAX_SAMPLES = 1_000_000
+MAX_SAMPLED_OPS = 100_000_000  # samples x ops: every sample is kept on the host
+MAX_SEED = 2**32 - 1
+MAX_TEXT_BYTES = 128 * 2**20
+MAX_ONNX_BYTES = 2**31 - 1  # protobuf's own limit
+MAX_NESTING = 64
+
+
+def check_graph_size(ops: int = 0, edges: int = 0) -> None:
+    """Refuses a graph of which this much has been counted so far."""
+    for what, count, limit in (("ops", ops, MAX_OPS), ("edges", edges, MAX_EDGES)):
+        if count > limit:
+            raise InputError(f"the graph has at least {count:,} {what}; the limit is {limit:,}")
+
+
+def check_depth(depth: int) -> None:
+    """Refuses a file that nests this deep."""
+    if depth > MAX_NESTING:
+        raise InputError(f"the file nests deeper than the limit of {MAX_NESTING} levels")

@@ -1,0 +1,75 @@
+"""What an accelerator is given, before any compiler has changed it."""
+
+import re
+
+import jax.extend
+import numpy as np
+import pytest
+
+from experiments.harness import hlo, workloads
+from jaxsched import Hardware, ModelConfig, TrainConfig
+from jaxsched.runtime import sharding
+from jaxsched.env.layouts.dense import Dense
+from jaxsched.env.layouts.interface import ALL
+from jaxsched.problem.hardware import expand
+from jaxsched.samplers.interface import Job
+
+
+def primitives(jaxpr):
+    """Yields each primitive's name, with those of the loops and branches around it."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        yield (name,)
+        around = (name,) if name in ("scan", "while", "cond") else ()
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from ((*around, *path) for path in primitives(inner))
+
+
+def trace(workload):
+    call = workload.cut(workload.scale).first_call()
+    return call.kernel.jitted.trace(*call.arguments, **call.static)
+
+
+def check_lowering(traced):
+    for platform in ("tpu", "cuda"):
+        module = re.sub(r"#loc.*", "", traced.lower(lowering_platforms=(platform,)).as_text())
+        assert "stablehlo.while" in module
+        assert not re.findall(r"[<x]f64>|callback|infeed|outfeed|\.(?:send|recv)|_host", module)
+
+
+@pytest.mark.parametrize("name", workloads.SCHEDULING)
+def test_no_pass_over_the_ops_has_a_branch_or_a_loop_of_unknown_length(graph, name, any_layout):
+    traced = trace(workloads.SCHEDULING[name](Job(graph, expand(Hardware(bandwidth=1), 4))))
+    free = {path for path in primitives(traced.jaxpr) if path[-1] in ("while", "cond")}
+    # Local search runs for as many passes as asked.
+    allowed = {("while",)} if name == "local search" else set()
+    assert (free == allowed) == (any_layout != "sparse")
+    if any_layout == "dense":
+        check_lowering(traced)
+
+
+@pytest.mark.parametrize(
+    ("kind", "loss"),
+    [("cached", "variance"), ("cached", "ppo"), ("stepwise", "trajectory_balance")],
+)
+def test_nor_has_training(kind, loss, monkeypatch):
+    monkeypatch.setenv("JAXSCHED_LAYOUT", "dense")
+    config = TrainConfig(model=ModelConfig(kind, layers=1), loss=loss, max_ops=20, num_devices=4)
+    traced = trace(workloads.training(config, sharding.default_mesh()))
+    assert not {path[-1] for path in primitives(traced.jaxpr)} & {"while", "cond"}
+    check_lowering(traced)
+
+
+def test_the_sampling_step_has_no_gather_or_scatter(graph, layout):
+    traced = trace(workloads.sampling(Job(graph, expand(Hardware(bandwidth=1), 4))))
+    program = hlo.parse(traced.lower().compile().as_text())
+    assert bool(program.count("gather", "scatter")) == (layout == "sparse")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.int32, np.uint32, bool])
+def test_a_lookup_is_exact(dtype):
+    rng = np.random.default_rng(0)
+    table = (rng.random((9, 9)) * 2**31 * (rng.random((9, 9)) < 0.7)).astype(dtype)
+    some, one = np.array([3, 0, 3, 8]), np.int32(5)
+    for index in [(one,), (some,), (one, some), (some, one), (ALL, one), (some, ALL), (ALL, ALL)]:
+        np.testing.assert_array_equal(Dense().take(table, *index), table[index], strict=True)
