@@ -46,7 +46,7 @@ def main(run: runs.Run, other: Path) -> None:
 
 def _start(root: Path, preset: str) -> subprocess.Popen[str]:
     return subprocess.Popen(
-        [sys.executable, "-P", Path(__file__).with_name("timed_calls.py"), preset],
+        [sys.executable, "-P", _HERE / "experiments/harness/timed_calls.py", preset],
         env={**os.environ, "PYTHONPATH": str(root)},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

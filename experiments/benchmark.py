@@ -1,7 +1,6 @@
 """Throughput and scale against peers, on whatever JAX runs on. It needs an idle machine."""
 
 import functools
-import importlib.util
 import resource
 import tempfile
 from collections.abc import Callable
@@ -15,17 +14,17 @@ import numpy as np
 import jaxsched
 from experiments.harness import runs, timing
 from jaxsched import Hardware, ModelConfig, TrainConfig
-from jaxsched.runtime import batching, kernels, trees
+from jaxsched.analysis import sweeps
 from jaxsched.env import environment, padding
 from jaxsched.env.tensors import Problem
 from jaxsched.models.policy import Policy
-from jaxsched.utils import limits
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import replay
+from jaxsched.runtime import batching, kernels, trees
 from jaxsched.samplers import gflownet, simulation
 from jaxsched.samplers.interface import Job, Request
-from jaxsched.analysis import sweeps
 from jaxsched.training import trainer, weights
+from jaxsched.utils import limits
 
 _TEMPERATURE = 0.005
 _STEPWISE = ModelConfig("stepwise")
@@ -37,9 +36,7 @@ def main(run: runs.Run) -> None:
     if run.preset != "smoke":  # so that first calls show the cost of compiling
         jax.config.update("jax_enable_compilation_cache", False)
         kernels.keep_in(None)
-    parts = [_simulator, _scaling, _sweep, _pipeline, _process, _memory]
-    if run.preset != "smoke" or importlib.util.find_spec("torch"):
-        parts = [_sampling, _training, *parts]
+    parts = [_sampling, _training, _simulator, _scaling, _sweep, _searches, _process, _memory]
     results = {
         part.__name__[1:]: run.remember(f"benchmark{part.__name__}", part, run) for part in parts
     }
@@ -83,9 +80,9 @@ def _baseline(run: runs.Run, job: Job) -> tuple[Policy, dict[str, Any], float]:
     )
     device = "cuda" if jax.default_backend() == "gpu" else "cpu"
     problem = padding.pad(job.graph, job.machine, ops=job.graph.num_ops)
-    twins = {"pytorch": (twin := torch_baseline.Baseline(policy, problem, device))}
+    twins = {"pytorch": (twin := torch_baseline.TorchTwin(policy, problem, device))}
     if run.preset != "smoke":
-        twins["torch.compile"] = torch_baseline.Baseline(policy, problem, device, compiled=True)
+        twins["torch.compile"] = torch_baseline.TorchTwin(policy, problem, device, compiled=True)
     states, actions, _ = twin.sample(1, _TEMPERATURE)
 
     @jax.jit
@@ -174,8 +171,8 @@ def _simulator(run: runs.Run) -> Timings:
 
     def in_jax() -> Any:
         problem, size = Problem(job.structure, job.problem.costs), min(count, 4 * job.lanes)
-        cut = functools.partial(simulation.work, problem, plans, job.mesh)
-        return np.concatenate(batching.run(cut, size, job.mesh))[:count]
+        batcher = functools.partial(simulation.batches, problem, plans, job.mesh)
+        return np.concatenate(batching.run(batcher, size, job.mesh))[:count]
 
     def in_numpy() -> Any:  # also in pieces, which suits its cache too
         pieces = zip(
@@ -231,7 +228,7 @@ def _sweep(run: runs.Run) -> Timings:
     return _rates(run, cases | {"with its table, 1": case(1), "with its table, 16": case(16)})
 
 
-def _pipeline(run: runs.Run) -> Timings:
+def _searches(run: runs.Run) -> Timings:
     """Whole calls of `schedule`. The adaptive search's target is a simulation."""
     graph, (samples, budget) = _job(run, 50).graph, run.choose(smoke=(32, 6), cpu=(1000, 100))
     calls: dict[str, dict[str, Any]] = {

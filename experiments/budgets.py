@@ -14,13 +14,13 @@ import jax
 import numpy as np
 
 import jaxsched
-from experiments.peers import annealer, saga_schedulers
-from experiments.harness import runs, reference
+from experiments.harness import reference, runs
 from experiments.harness.reference import Case
+from experiments.peers import annealer, saga_schedulers
 from jaxsched.models.policy import Policy
 from jaxsched.reports.figures import new_figure
-from jaxsched.samplers.cpsat import solver as cpsat
 from jaxsched.samplers import pools
+from jaxsched.samplers.cpsat import solver as cpsat
 from jaxsched.samplers.interface import Job, Request
 from jaxsched.training import weights
 
@@ -131,7 +131,9 @@ def _annealed(cooling: annealer.Cooling, seed: int, case: Case, seconds: float) 
 def _solved(seed: int, case: Case, seconds: float) -> Point:
     """All eight workers run freely. Building the model and its first schedule is not counted."""
     job = Job(case.graph, case.machine, time_limit=seconds)
-    pool = cpsat.sample(job, job.nominal, Request(1, seed), repeatable=False)
+    solver = cpsat.repeatable_solver(job, seed)
+    solver.parameters.interleave_search = False
+    pool = cpsat.search(solver, job, job.nominal, Request(1, seed))
     return seconds, pools.to_schedules(job, pools.best(job, pool, 1))[0].makespan
 
 

@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 
 import jaxsched
-from experiments.harness import clocks, runs, reference
+from experiments.harness import clocks, reference, runs
 from experiments.harness.reference import Case
 
 _TRUTHS = ("proxy", "latency", "uneven")

@@ -13,7 +13,7 @@ from onnx import helper, numpy_helper
 from scipy import stats
 
 import jaxsched
-from experiments.harness import runs, networks
+from experiments.harness import networks, runs
 
 _THREADS = 2
 _REFERENCE = "list scheduling"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxsched
-from experiments.harness import runs, networks, reference
+from experiments.harness import networks, reference, runs
 from jaxsched import Hardware
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import timeline

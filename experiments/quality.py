@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxsched
-from experiments.harness import runs, reference
+from experiments.harness import reference, runs
 from jaxsched import Hardware, ModelConfig
 from jaxsched.models.policy import Policy
 from jaxsched.training import weights

@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 import jaxsched
-from experiments.harness import awkward_targets, runs, reference
+from experiments.harness import awkward_targets, reference, runs
 from experiments.harness.reference import Case
 from jaxsched import Hardware
 

@@ -8,13 +8,13 @@ import networkx as nx
 import numpy as np
 
 import jaxsched
+from experiments.harness import reference, runs
 from experiments.peers import annealer
-from experiments.harness import runs, reference
 from jaxsched import Graph, Hardware, InputError
 from jaxsched.datasets.families import PAPER_FAMILIES, random_graph
-from jaxsched.utils.files import write_atomically
 from jaxsched.problem.graph import with_costs
 from jaxsched.problem.hardware import expand
+from jaxsched.utils.files import write_atomically
 
 _STREAM = 2023  # with two more numbers, it seeds no batch of any training run
 _RUNTIME_ERROR = 0.3  # the standard deviation of the logarithm of a true runtime over its model

@@ -24,26 +24,26 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh
 
-from experiments.harness import runs, hlo, timing, workloads
-from experiments.paper import presets
+from experiments.harness import hlo, runs, timing, workloads
 from experiments.harness.workloads import Workload
+from experiments.paper import presets
 from jaxsched import Graph, Hardware, ModelConfig, TrainConfig
-from jaxsched.runtime import batching, kernels, sharding
 from jaxsched.env.layouts.choice import MAX_DENSE_OPS
 from jaxsched.models.policy import Policy
-from jaxsched.utils import limits
-from jaxsched.utils.errors import require
 from jaxsched.problem.hardware import expand
+from jaxsched.runtime import batching, kernels, sharding
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.interface import Job
 from jaxsched.training.config import MAX_TRAINING_OPS
+from jaxsched.utils import limits
+from jaxsched.utils.errors import require
 
 _CHIP_BYTES = 16 * 10**9
 _STEP_BUDGET = 350_000  # cycles for one sampling step of 4,096 samples, 64 ops and 4 devices
 _DEVICES = 4
 
 
-class Case(NamedTuple):
+class Program(NamedTuple):
     """One row of the table."""
 
     name: str
@@ -68,26 +68,26 @@ def main(run: runs.Run) -> None:
         raise SystemExit("\n".join(faults))
 
 
-def _grid(sizes: list[int]) -> Iterator[Case]:
+def _grid(sizes: list[int]) -> Iterator[Program]:
     for ops in sizes:
         config = TrainConfig(min_ops=ops, max_ops=ops, num_devices=_DEVICES, trajectories=128)
         for chips in (1, 4):
-            for name in ("sampling", "simulation", "local search"):
+            for name in ("sampling", "simulation"):
                 yield _scheduling(name, timing.sparse_graph(ops), _DEVICES, chips)
-            yield Case(
+            yield Program(
                 "training", ops, _DEVICES, chips, functools.partial(workloads.training, config)
             )
 
 
-def _paper() -> Iterator[Case]:
+def _paper() -> Iterator[Program]:
     ops = 50
     config = presets.paper_config(ops, ops)
     for chips in (1, 4):
         build = functools.partial(workloads.training, config)
-        yield Case("paper's training", ops, _DEVICES, chips, build)
+        yield Program("paper's training", ops, _DEVICES, chips, build)
 
 
-def _limits() -> Iterator[Case]:
+def _limits() -> Iterator[Program]:
     """The largest problem of each form: dense rows, and padded lists that are as wide as can be."""
     for graph in (timing.sparse_graph(MAX_DENSE_OPS), _crowded_graph()):
         for name in workloads.SCHEDULING:
@@ -97,7 +97,7 @@ def _limits() -> Iterator[Case]:
         min_ops=MAX_TRAINING_OPS, max_ops=MAX_TRAINING_OPS, num_devices=limits.MAX_DEVICES
     )
     build = functools.partial(workloads.training, config)
-    yield Case("training", MAX_TRAINING_OPS, limits.MAX_DEVICES, 1, build)
+    yield Program("training", MAX_TRAINING_OPS, limits.MAX_DEVICES, 1, build)
 
     def stepwise(mesh: Mesh) -> Workload:
         job = _job(timing.sparse_graph(gflownet.STEPWISE_MAX_OPS), _DEVICES, mesh)
@@ -105,7 +105,7 @@ def _limits() -> Iterator[Case]:
         policy = jax.eval_shape(lambda: Policy.untrained(model, jax.random.key(0)))
         return workloads.sampling(job, policy)
 
-    yield Case("paper's sampling", gflownet.STEPWISE_MAX_OPS, _DEVICES, 1, stepwise)
+    yield Program("paper's sampling", gflownet.STEPWISE_MAX_OPS, _DEVICES, 1, stepwise)
 
 
 def _crowded_graph() -> Graph:
@@ -115,18 +115,18 @@ def _crowded_graph() -> Graph:
     return Graph(dict.fromkeys(range(limits.MAX_OPS), 1.0), edges)
 
 
-def _scheduling(name: str, graph: Graph, devices: int, chips: int) -> Case:
+def _scheduling(name: str, graph: Graph, devices: int, chips: int) -> Program:
     def build(mesh: Mesh) -> Workload:
         return workloads.SCHEDULING[name](_job(graph, devices, mesh))
 
-    return Case(name, graph.num_ops, devices, chips, build)
+    return Program(name, graph.num_ops, devices, chips, build)
 
 
 def _job(graph: Graph, devices: int, mesh: Mesh) -> Job:
     return Job(graph, expand(Hardware(bandwidth=1), devices), mesh=mesh)
 
 
-def _estimate(case: Case) -> dict[str, Any]:
+def _estimate(case: Program) -> dict[str, Any]:
     chips = topologies.get_topology_desc("v5e:2x2", "tpu").devices[: case.chips]
     workload, attempts = case.build(sharding.mesh_of(chips)), []
 
@@ -134,7 +134,7 @@ def _estimate(case: Case) -> dict[str, Any]:
         attempts.append(workloads.lower(call).compile())
         return kernels.footprint(attempts[-1])
 
-    work = batching.fit(workload.cut, workload.scale, _CHIP_BYTES, footprint)
+    work = batching.fit(workload.batcher, workload.scale, _CHIP_BYTES, footprint)
     program = hlo.parse(attempts[-1].as_text() or "")
     unknown = [loop for loop in program.loops if loop.turns is None]
     passes = [loop for loop in program.loops if loop.turns is not None]
@@ -148,10 +148,6 @@ def _estimate(case: Case) -> dict[str, Any]:
         "fixed loops": len(passes),
         "other loops": len(unknown),
         "branches": program.count("conditional"),
-        "those within a pass": sum(
-            loop.count("conditional") + sum(inner.turns is None for inner in loop.loops)
-            for loop in passes
-        ),
         "gathers and scatters": program.count("gather", "scatter"),
         "estimated cycles, dearest step": step.cycles_per_turn,
         "estimated cycles, call": program.total_cycles,
@@ -159,7 +155,7 @@ def _estimate(case: Case) -> dict[str, Any]:
     }
 
 
-def _batch(work: batching.Work) -> int:
+def _batch(work: batching.Batches) -> int:
     """Returns the schedules in one call."""
     call = work.first_call()
     if "recipe" in call.static:
@@ -169,8 +165,7 @@ def _batch(work: batching.Work) -> int:
 
 def _faults(row: dict[str, Any]) -> Iterator[str]:
     place = f"{row['work']}, {row['ops']} ops, {row['chips']} chips"
-    free_loops = row["other loops"] + row["branches"]
-    if row["those within a pass"] or (free_loops and row["work"] != "local search"):
+    if row["other loops"] or row["branches"]:
         yield f"{place}: a branch, or a loop of unknown length"
     if row["work"] == "sampling" and row["ops"] <= MAX_DENSE_OPS and row["gathers and scatters"]:
         yield f"{place}: a gather or scatter"

@@ -1,27 +1,23 @@
 """Hedging and adaptive search when nothing is told about the hardware."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 
 import jaxsched
-from experiments.harness import awkward_targets, runs, networks, reference
+from experiments.harness import awkward_targets, networks, reference, runs
+from experiments.peers import noisy_heft
 from jaxsched import Graph, Hardware, Schedule
 from jaxsched.reports.figures import new_figure
-from jaxsched.samplers import auto, registry
-from jaxsched.samplers.heuristics import heft
 from jaxsched.targets import simulated
 
-_NOISY_HEFT = registry.Method(functools.partial(auto.sample, start=heft.sample_noisy), refines=True)
 _METHODS: dict[str, dict[str, Any]] = {
     "noisy list, top 100": {"sampler": "random_list", "search": "top_k"},
     "gflownet, top 100": {"sampler": "gflownet", "search": "top_k", "temperature": 0.005},
     "hedged, 100": {"hedge": True, "search": "top_k"},
     "adaptive, 100": {},
-    "adaptive, 100, noisy HEFT": {"sampler": "noisy_heft"},
+    "adaptive, 100, noisy HEFT": {"sampler": noisy_heft.sample},
 }
 # The last variant runs on five graphs: one of each family.
 _EVERY_GRAPH = list(_METHODS)[:4]
@@ -138,8 +134,7 @@ def _search(run: runs.Run, trial: Trial, method: str, seed: int) -> dict[str, An
         **_METHODS[method],
         **run.choose(smoke={"budget": 6, "samples": 32}, cpu={}),
     }
-    with mock.patch.dict(registry.METHODS, noisy_heft=_NOISY_HEFT):
-        result = jaxsched.schedule(trial.graph, 4, target=trial.target, seed=seed, **options)
+    result = jaxsched.schedule(trial.graph, 4, target=trial.target, seed=seed, **options)
     curve = np.minimum.accumulate([m.measured or np.inf for m in result.measurements]).tolist()
     return {
         "curve": curve + curve[-1:] * (options["budget"] - len(curve)),
@@ -157,9 +152,7 @@ def _best_known(run: runs.Run, trial: Trial, outcome: dict[str, Any]) -> float:
         return trial.target.anneal(starts, run.choose(smoke=100, cpu=250_000))
     if isinstance(trial.target, simulated.SimulatedTarget):
         graph = trial.graph
-        told = Hardware(
-            bandwidth=graph.sizes.mean() / (simulated.MEAN_TRANSFER * graph.runtimes.mean())
-        )
+        told = simulated.links(graph, transfer=simulated.MEAN_TRANSFER)
         return jaxsched.schedule(
             graph, hardware=told, samples=run.choose(smoke=32, cpu=10_000)
         ).best.makespan

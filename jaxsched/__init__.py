@@ -46,36 +46,36 @@ __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
     from jaxsched import functional as functional
-    from jaxsched.runtime.cache import enable_cache as enable_cache
+    from jaxsched.analysis.evaluation import evaluate as evaluate
+    from jaxsched.analysis.sweeps import Sweep as Sweep
+    from jaxsched.analysis.sweeps import sweep as sweep
     from jaxsched.datasets.example import example_graph as example_graph
     from jaxsched.formats.load import load_graph as load_graph
     from jaxsched.formats.load import load_hardware as load_hardware
     from jaxsched.formats.native import save_graph as save_graph
     from jaxsched.formats.result_file import load_result as load_result
     from jaxsched.models.config import ModelConfig as ModelConfig
+    from jaxsched.pipelines.stages import pipeline_graph as pipeline_graph
+    from jaxsched.problem.graph import Graph as Graph
+    from jaxsched.problem.hardware import Hardware as Hardware
+    from jaxsched.problem.result import Result as Result
+    from jaxsched.problem.schedule import Schedule as Schedule
     from jaxsched.reports.export import save_result as save_result
     from jaxsched.reports.gantt import plot_gantt as plot_gantt
     from jaxsched.reports.sweeps import plot_sweep as plot_sweep
-    from jaxsched.utils.errors import InputError as InputError
-    from jaxsched.utils.errors import Interrupted as Interrupted
-    from jaxsched.utils.errors import TargetError as TargetError
-    from jaxsched.problem.graph import Graph as Graph
-    from jaxsched.problem.hardware import Hardware as Hardware
-    from jaxsched.pipelines.stages import pipeline_graph as pipeline_graph
-    from jaxsched.problem.result import Result as Result
-    from jaxsched.problem.schedule import Schedule as Schedule
-    from jaxsched.analysis.evaluation import evaluate as evaluate
+    from jaxsched.runtime.cache import enable_cache as enable_cache
     from jaxsched.search.api import Search as Search
     from jaxsched.search.api import schedule as schedule
     from jaxsched.search.surrogate.prior import HardwarePrior as HardwarePrior
-    from jaxsched.analysis.sweeps import Sweep as Sweep
-    from jaxsched.analysis.sweeps import sweep as sweep
     from jaxsched.targets.command import CommandTarget as CommandTarget
     from jaxsched.targets.onnx_program import profile as profile
     from jaxsched.targets.onnx_runtime import OnnxTarget as OnnxTarget
     from jaxsched.targets.simulated import SimulatedTarget as SimulatedTarget
     from jaxsched.training.config import TrainConfig as TrainConfig
     from jaxsched.training.trainer import train as train
+    from jaxsched.utils.errors import InputError as InputError
+    from jaxsched.utils.errors import Interrupted as Interrupted
+    from jaxsched.utils.errors import TargetError as TargetError
 
 
 def __getattr__(name: str) -> Any:

@@ -18,19 +18,19 @@ from jaxsched.env.environment import State, backward_mask, forward_mask, makespa
 from jaxsched.env.layouts import choice
 from jaxsched.env.reward import log_reward, speedup
 from jaxsched.env.tensors import Plan, Problem
-from jaxsched.models.stepwise import whole_state
 from jaxsched.models.interface import Scores
 from jaxsched.models.rollout import unroll, without_padding
+from jaxsched.models.stepwise import whole_state
 from jaxsched.models.topoformer import Topoformer
 from jaxsched.problem import constraints
-from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, check_integer
 from jaxsched.problem.graph import Graph, OpId, check_graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.schedule import Schedule
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool
 from jaxsched.training.losses import trajectory_balance_loss, variance_loss, zeta
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, check_integer
 
 __all__ = [
     "Problem",

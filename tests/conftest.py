@@ -24,8 +24,8 @@ import numpy as np
 import pytest
 
 import jaxsched
-from jaxsched.env.layouts import choice
 from jaxsched.datasets.families import random_graph
+from jaxsched.env.layouts import choice
 
 hypothesis.settings.register_profile(
     "quick",

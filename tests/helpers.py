@@ -26,9 +26,9 @@ class Case(NamedTuple):
 
 def random_case(graph, machine, seed=0):
     job = Job(graph, expand(machine[1], machine[0]))
-    chains = oracles.random_chains(graph, machine[0], np.random.default_rng(seed))
+    chains = oracles.random_device_lists(graph, machine[0], np.random.default_rng(seed))
     unit = padding.units(graph, job.machine).time
-    return Case(job, chains, pools.from_chains(job, [chains]), unit)
+    return Case(job, chains, pools.from_device_lists(job, [chains]), unit)
 
 
 def schedule(graph, num_devices=None, **options):

@@ -77,7 +77,7 @@ def optimum(graph, num_devices, hardware=None):
     return min((makespan(graph, chains, hardware) for chains in valid), default=math.inf)
 
 
-def random_chains(graph, num_devices, rng):
+def random_device_lists(graph, num_devices, rng):
     dag, chains = graph.to_networkx(), [[] for _ in range(num_devices)]
     while dag:
         ready = [op for op in dag if not dag.in_degree(op)]

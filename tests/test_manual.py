@@ -69,8 +69,8 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "module",
     [
-        *("problem.graph", "search.pipeline", "functional", "core.environment", "core.reward"),
-        *("search.sweeps", "models.topoformer", "training.losses", "problem.pipelines"),
+        *("problem.graph", "search.api", "functional", "env.environment", "env.reward"),
+        *("analysis.sweeps", "models.topoformer", "training.losses", "pipelines.stages"),
     ],
 )
 def test_docstring_examples(module):

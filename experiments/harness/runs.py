@@ -30,7 +30,7 @@ Table = Sequence[Mapping[str, object]]
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """One launch. Work that is already in `folder` is not done again."""
+    """One launch. Batches that is already in `folder` is not done again."""
 
     preset: str
     seeds: tuple[int, ...]

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 import jaxsched
-from experiments.peers import metropolis
 from experiments.harness.runs import Run
 from experiments.paper import presets, settings
 from experiments.paper.presets import NUM_DEVICES, TEMPERATURE
 from experiments.paper.settings import Setting
+from experiments.peers import metropolis
 from jaxsched import Graph, Hardware, Result, Schedule, functional
 from jaxsched.problem import bounds
 from jaxsched.problem.hardware import expand

@@ -4,8 +4,8 @@ import numpy as np
 
 import jaxsched
 from experiments.harness import runs
-from experiments.peers import metropolis
 from experiments.paper import candidates, presets, protocol, settings
+from experiments.peers import metropolis
 from jaxsched import Graph
 from jaxsched.datasets.families import random_graph
 from jaxsched.reports.figures import new_figure
@@ -56,9 +56,7 @@ def main(run: runs.Run) -> None:
     run.publish("table2", results, table, shifts, rewards_by_temperature=figure)
 
 
-def _sweep(
-    run: runs.Run, setting: settings.Setting, graph: Graph, seed: int
-) -> list[list[float]]:
+def _sweep(run: runs.Run, setting: settings.Setting, graph: Graph, seed: int) -> list[list[float]]:
     weights = candidates.trained(run, setting, "gflownet", seed)
     samples = run.choose(smoke=32, cpu=1000)
     return (

@@ -38,7 +38,7 @@ class Budget(NamedTuple):
     cold_steps: int = 0  # more for the GFlowNet, around the temperature that it is sampled at
 
 
-class Method(NamedTuple):
+class PaperMethod(NamedTuple):
     """A way to train."""
 
     loss: str = "variance"
@@ -59,17 +59,17 @@ _BUDGETS = {
     "real": Budget(600, 200, 1.5e-3, is_fine_tuning=True),
 }
 EXACT_INPUTS = "gflownet, paper's inputs"
-_PPO = Method("ppo", temperatures=(ppo.TEMPERATURE,) * 2, sampled_at=ppo.TEMPERATURE)
+_PPO = PaperMethod("ppo", temperatures=(ppo.TEMPERATURE,) * 2, sampled_at=ppo.TEMPERATURE)
 METHODS = {
-    "gflownet": Method(),
-    EXACT_INPUTS: Method(temperatures=_COLD),
-    "trajectory balance": Method("trajectory_balance"),
+    "gflownet": PaperMethod(),
+    EXACT_INPUTS: PaperMethod(temperatures=_COLD),
+    "trajectory balance": PaperMethod("trajectory_balance"),
     "ppo": _PPO,
     "ppo, paper's form": _PPO._replace(as_published=True),
     # Each regime of the temperature ablation is sampled at its lowest training temperature.
-    "fixed at 0.01": Method(temperatures=(0.01, 0.01), sampled_at=0.01),
-    "fixed at 0.03": Method(temperatures=(0.03, 0.03), sampled_at=0.03),
-    "0.01 to 1": Method(sampled_at=0.01),
+    "fixed at 0.01": PaperMethod(temperatures=(0.01, 0.01), sampled_at=0.01),
+    "fixed at 0.03": PaperMethod(temperatures=(0.03, 0.03), sampled_at=0.03),
+    "0.01 to 1": PaperMethod(sampled_at=0.01),
 }
 
 

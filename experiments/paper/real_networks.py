@@ -1,6 +1,6 @@
 """Table 3: train on sub-graphs of eight real networks, and test on four unseen ones."""
 
-from experiments.harness import runs, networks
+from experiments.harness import networks, runs
 from experiments.paper import presets, protocol, settings, targets
 from jaxsched.problem.bounds import lower_bound
 from jaxsched.problem.hardware import Hardware, expand

@@ -12,8 +12,8 @@ from experiments.paper import candidates, targets
 from experiments.paper.presets import NUM_DEVICES
 from jaxsched import Graph
 from jaxsched.datasets import families
-from jaxsched.reports.figures import new_figure
 from jaxsched.problem.graph import with_costs
+from jaxsched.reports.figures import new_figure
 
 _TRANSFERS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # mean runtimes to send a mean size
 _TAILS = (0.3, 1.0, 2.0)  # the sigma of log-normal runtimes and sizes

@@ -3,7 +3,6 @@
 They are set so that list scheduling keeps the share of its speedup that it keeps in that table.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,9 +14,7 @@ import jaxsched
 from experiments.harness.runs import Run
 from experiments.paper.presets import NUM_DEVICES
 from jaxsched import Graph, Hardware, Schedule
-from jaxsched.problem.graph import with_costs
-from jaxsched.problem.hardware import expand
-from jaxsched.problem.schedule import linearise, replay
+from jaxsched.targets import simulated
 
 NAMES = ("noisy", "bandwidth", "latency")
 # List scheduling's speedup on the proxy, and then on each target.
@@ -39,13 +36,10 @@ class Target(NamedTuple):
         self, graph: Graph, schedules: Sequence[Schedule]
     ) -> Float[np.ndarray, "draws schedules"]:
         """Returns each schedule's speedup over one device, for each draw of the runtimes."""
-        orders, devices = np.array([linearise(graph, one.devices) for one in schedules]).swapaxes(
-            0, 1
-        )
-        machine = expand(self.hardware(graph), NUM_DEVICES)
+        hardware = self.hardware(graph)
         return np.array(
             [
-                true.total_runtime / replay(true, machine, orders, devices).finish.max(axis=1)
+                true.total_runtime / simulated.replay_all(true, hardware, schedules)
                 for true in self._truths(graph)
             ]
         )
@@ -56,19 +50,17 @@ class Target(NamedTuple):
 
     def hardware(self, graph: Graph) -> Hardware:
         """Returns what transfers cost."""
-        major = self.strength * graph.runtimes.mean()
-        if self.name == "noisy" or not major:
-            return Hardware()
+        major = self.strength * (self.name != "noisy")
         minor = self.minor_term * major
-        latency, transfer = (major, minor) if self.name == "latency" else (minor, major)
-        return Hardware(latency, graph.sizes.mean() / transfer if transfer else math.inf)
+        return simulated.links(
+            graph, *((major, minor) if self.name == "latency" else (minor, major))
+        )
 
     def _truths(self, graph: Graph) -> list[Graph]:
         if self.name != "noisy":
             return [graph]
-        normal = np.random.default_rng(0).normal(size=(_NOISE_DRAWS, graph.num_ops))
-        factors = np.exp(self.strength * normal)
-        return [with_costs(graph, graph.runtimes * row, graph.sizes) for row in factors]
+        rng = np.random.default_rng(0)
+        return [simulated.with_noise(graph, self.strength, rng) for _ in range(_NOISE_DRAWS)]
 
 
 def calibrate(run: Run, table: str, graphs: Sequence[Graph]) -> list[Target]:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from experiments.harness import curves, runs
-from experiments.peers import metropolis
 from experiments.paper import candidates, presets, settings
+from experiments.peers import metropolis
 from jaxsched import Hardware
 from jaxsched.models.policy import Policy
-from jaxsched.reports.figures import new_figure
 from jaxsched.problem.hardware import expand
+from jaxsched.reports.figures import new_figure
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.interface import Job, Request
 from jaxsched.training import trainer

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from jaxsched import Graph
 from jaxsched.problem import schedule
-from jaxsched.utils.errors import require
 from jaxsched.problem.graph import named_edges, topological_order
 from jaxsched.problem.hardware import Machine
+from jaxsched.utils.errors import require
 
 # All but the exhaustive ones, and those that only combine others or use one device.
 NAMES = (
@@ -19,14 +19,14 @@ NAMES = (
 _FASTEST_LINK = 1e30
 
 
-class Outcome(NamedTuple):
+class SagaOutcome(NamedTuple):
     """What one scheduler took, and what it found."""
 
     seconds: float
     makespan: float
 
 
-def run(name: str, graph: Graph, machine: Machine, patience: float) -> Outcome | None:
+def run(name: str, graph: Graph, machine: Machine, patience: float) -> SagaOutcome | None:
     """Returns None if the scheduler fails, or needs more than `patience` seconds.
 
     Its schedule is replayed by our own rule, which starts each op as early as it can.
@@ -39,7 +39,7 @@ def run(name: str, graph: Graph, machine: Machine, patience: float) -> Outcome |
             return None
 
 
-def _run(name: str, graph: Graph, machine: Machine) -> Outcome:
+def _run(name: str, graph: Graph, machine: Machine) -> SagaOutcome:
     import saga.schedulers
 
     devices = [str(number) for number in range(len(machine.speeds))]
@@ -62,4 +62,4 @@ def _run(name: str, graph: Graph, machine: Machine) -> Outcome:
         [task.name for task in sorted(own, key=lambda t: (t.start + t.end, rank[t.name]))]
         for own in placed
     ]
-    return Outcome(seconds, float(schedule.timeline(graph, machine, chains).finish.max()))
+    return SagaOutcome(seconds, float(schedule.timeline(graph, machine, chains).finish.max()))

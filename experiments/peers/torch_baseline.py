@@ -31,7 +31,7 @@ class States(NamedTuple):
     removable: Bool[Tensor, "batch ops"]
 
 
-class Baseline:
+class TorchTwin:
     """One policy on one graph, under the proxy."""
 
     def __init__(

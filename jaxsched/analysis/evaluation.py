@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsched.runtime import buckets, trees
 from jaxsched.analysis import diversity as metrics
-from jaxsched.runtime.kernels import Kernel
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import speedup
+from jaxsched.runtime import buckets, trees
+from jaxsched.runtime.kernels import Kernel
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job
 from jaxsched.targets import simulated
@@ -46,12 +46,12 @@ def evaluate(
         )
         scores[name] = speedup(graph, float(makespans.min()))
     job = Job(graph, expand(result.hardware, result.num_devices))
-    plans = pools.from_chains(job, [candidate.devices for candidate in candidates])
+    plans = pools.from_device_lists(job, [candidate.devices for candidate in candidates])
     return scores | diversity(job.problem, plans, len(candidates))
 
 
 def diversity(problem: Problem, plans: Plan, most: int) -> dict[str, float]:
-    """Returns the measures of `core.metrics` for a set of at most `most` plans."""
+    """Returns the measures of `diversity` for a set of at most `most` plans."""
     slots, count = np.arange(max(_FEWEST_SLOTS, buckets.power_of_two(most))), len(plans.order)
     found = _diversity(problem, trees.rows(plans, slots % count), slots < count)
     return dict(zip(metrics.Diversity._fields, found.tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""Samples graphs x temperatures x samples in one vmapped call."""
+"""Samples graphs x temperatures x samples in vmapped calls of one shape."""
 
 import dataclasses
 import functools
@@ -11,31 +11,27 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from jaxsched.runtime import batching, sharding, trees
+from jaxsched.analysis import evaluation
 from jaxsched.env import padding
-from jaxsched.runtime.batching import Rows, Work
-from jaxsched.runtime.kernels import Call
 from jaxsched.env.memory import DEAD_END
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.problem.constraints import is_limited
-from jaxsched.utils.errors import InputError, check_number
-from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
+from jaxsched.runtime import batching, sharding, trees
+from jaxsched.runtime.batching import Batches, Rows
+from jaxsched.runtime.kernels import Call
 from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.analysis import evaluation
+from jaxsched.search import defaults
 from jaxsched.search.options import Options, check_samples
 from jaxsched.training import weights
+from jaxsched.utils.errors import InputError, check_number
+from jaxsched.utils.files import PathLike
 
 FORMAT_VERSION = 2  # adds `dead_ends`. A sweep with no memory limit is still version 1.
 TEMPERATURES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
-# Past about a gigabyte of state, the one call becomes several of the same shape.
-_CELLS_PER_CALL = 2**27
-# Rough counts of the numbers held: per op of a sample, beside its arrival times; per pair of ops
-# that attend to each other; and the most ops that attend at once.
-_CELLS_PER_OP, _CELLS_PER_PAIR, _QUERIES = 8, 16, 256
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,7 +63,7 @@ def sweep(
     num_devices: int | None = None,
     hardware: Hardware = PROXY,
     samples: int = 256,
-    top_k: int = 100,
+    top_k: int = defaults.TOP_K,
     seed: int = 0,
     checkpoint: PathLike | None = None,
 ) -> Sweep:
@@ -110,7 +106,7 @@ def sweep(
     speedups, rows = np.ones(makespans.shape, np.float32), []
     for index, job in enumerate(jobs):
         makespan, values = makespans[index], speedups[index]
-        work = job.graph.total_runtime / padding.units(job.graph, job.machine).time
+        work = job.graph.total_runtime / job.units.time
         np.divide(work, makespan, out=values, where=makespan > 0)
         values *= makespan < DEAD_END
         drawn = [
@@ -154,26 +150,26 @@ def draw(
 ) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
     """Returns the plans and their makespans."""
     mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
-    cut = functools.partial(_work, policy, problems, sigmas, Request(samples, seed), mesh)
-    drawn = trees.concatenate(batching.run(cut, _CELLS_PER_CALL, mesh))
+    batcher = functools.partial(_batches, policy, problems, sigmas, Request(samples, seed), mesh)
+    drawn = trees.concatenate(batching.run(batcher, batching.lanes(*problems.shape, mesh), mesh))
     groups = len(problems.num_ops), len(temperatures)
     return jax.tree.map(
         lambda leaf: leaf.reshape(*groups, -1, *leaf.shape[1:])[:, :, :samples], drawn
     )
 
 
-def _work(
+def _batches(
     policy: Policy,
     problems: Problem,
     temperatures: Float[np.ndarray, "temperatures"],
     request: Request,
     mesh: Mesh,
-    cells: int,
-) -> Work:
+    lanes: int,
+) -> Batches:
     """A row is a block of one graph's samples at one temperature."""
-    graphs, (per_sample, per_row) = len(problems.num_ops), _cells(policy, *problems.shape)
+    graphs, ops = len(problems.num_ops), problems.shape[0]
     parts = math.ceil(mesh.size / (graphs * len(temperatures)))  # so that every device has a row
-    block = max(1, min(math.ceil(request.samples / parts), cells // per_sample))
+    block, most_rows = gflownet.batch_shape(policy, ops, math.ceil(request.samples / parts), lanes)
     grid = np.mgrid[:graphs, : len(temperatures), 0 : request.samples : block]
     graph, column, first = grid.astype(np.int32).reshape(3, -1)
     # Sharing the one graph makes every lookup cheaper.
@@ -182,19 +178,11 @@ def _work(
     def call(rows: Rows) -> Call:
         structure, costs = trees.rows((own, problems.costs), graph[rows])
         numbers = trees.rows((temperatures[column], column, first), rows)
-        batch, seed = gflownet.Row(structure, costs, *numbers), np.uint32(request.seed)
+        batch, seed = gflownet.SampleBlock(structure, costs, *numbers), np.uint32(request.seed)
         return gflownet.draw.bind(policy, shared, batch, seed, block=block, mesh=mesh)
 
     def collect(rows: Rows, drawn: Any) -> Any:
         return trees.rows(drawn, slice(len(rows) * block))
 
-    most = max(1, cells // (block * per_sample + per_row)) * mesh.size
-    return Work(len(graph), min(sharding.shardable(len(graph), mesh), most), call, collect)
-
-
-def _cells(policy: Policy, ops: int, devices: int) -> tuple[int, int]:
-    """Returns about how many numbers a sample holds, and how many a row's encoding does."""
-    encoding = _CELLS_PER_PAIR * ops * min(ops, _QUERIES) + ops**2
-    if policy.config.policy == "stepwise":
-        return 2 * _CELLS_PER_PAIR * ops**2, encoding
-    return ops * (devices + _CELLS_PER_OP), encoding
+    size = min(sharding.shardable(len(graph), mesh), most_rows * mesh.size)
+    return Batches(len(graph), size, call, collect)

@@ -6,37 +6,16 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.utils import limits
 from jaxsched.attributes import units, unused
-from jaxsched.utils.errors import InputError, brief, plain
-from jaxsched.problem.op_runtimes import Runtime, UnreadMemory, as_memory
+from jaxsched.attributes.values import Runtime, UnreadMemory, as_id, as_memory, to_number
 from jaxsched.attributes.vocabulary import RUNTIME_NAMES, SIZE_NAMES, fold, key
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief
 
 Node = tuple[Any, Mapping[str, Any]]
 Edge = tuple[Any, Any, Mapping[str, Any]]
 
-_TYPOGRAPHY = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _LINE_BREAK = re.compile(r"\\[nlr]|\n")  # in a label; Graphviz has three of its own
-
-
-def to_number(value: Any) -> Any:
-    """Converts text that spells a number. Anything else is left for `Graph` to judge."""
-    if isinstance(value, str):
-        text = value.strip().translate(_TYPOGRAPHY)
-        return float(text) if _NUMBER.fullmatch(text) else value
-    if isinstance(value, Mapping):
-        return {name: to_number(entry) for name, entry in value.items()}
-    return plain(value)
-
-
-def as_id(op: Any) -> Any:
-    """networkx allows a tuple as a node, and JSON turns that into a list. Both become one text."""
-
-    def frozen(value: Any) -> Any:
-        return tuple(map(frozen, value)) if isinstance(value, list | tuple) else plain(value)
-
-    return str(frozen(op)) if isinstance(op, list | tuple) else op
 
 
 class Parts(NamedTuple):

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxsched.attributes import units, vocabulary
-from jaxsched.utils.errors import brief
 from jaxsched.attributes.vocabulary import key, words
+from jaxsched.utils.errors import brief
 
 Records = Sequence[Mapping[str, Any]]
 

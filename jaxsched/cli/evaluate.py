@@ -8,8 +8,8 @@ from absl import flags
 import jaxsched
 from jaxsched.cli import shared
 from jaxsched.reports.tables import format_table
-from jaxsched.utils.files import write_atomically
 from jaxsched.targets import simulated
+from jaxsched.utils.files import write_atomically
 
 ARGUMENTS = "GRAPH RESULT"
 FORMAT_VERSION = 1

@@ -6,8 +6,8 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli import schedule, shared
-from jaxsched.utils.errors import InputError
 from jaxsched.pipelines.stages import PLACEMENTS
+from jaxsched.utils.errors import InputError
 
 ARGUMENTS = ""
 _TIMES = {

@@ -8,13 +8,15 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli import cluster, runtime, shared, summary
-from jaxsched.pipelines import stages as pipelines
-from jaxsched.utils.errors import InputError, Interrupted, TargetError
+from jaxsched.pipelines import stages
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
+from jaxsched.samplers.registry import METHODS
+from jaxsched.search import defaults
 from jaxsched.search.surrogate.prior import HardwarePrior
 from jaxsched.targets import simulated
+from jaxsched.utils.errors import InputError, Interrupted, TargetError
 
 ARGUMENTS = "GRAPH"
 _OUTPUTS = {
@@ -42,10 +44,8 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def define_searching(values: flags.FlagValues) -> None:
     """Defines the flags of `search`."""
-    shared.define_sampling(values, samples=1000)
-    flags.DEFINE_string(
-        "sampler", "auto", "auto, gflownet, list, random_list, heft, brkga, ppo or cpsat.", values
-    )
+    shared.define_sampling(values, samples=defaults.SAMPLES)
+    flags.DEFINE_string("sampler", defaults.SAMPLER, f"One of {', '.join(METHODS)}.", values)
     flags.DEFINE_float(
         "temperature", None, "By default, four that suit the graph.", flag_values=values
     )
@@ -71,13 +71,13 @@ def define_searching(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "target_onnx", None, "Measure by running this ONNX model's ops on threads.", values
     )
-    flags.DEFINE_integer("budget", 100, "The most measurements.", flag_values=values)
+    flags.DEFINE_integer("budget", defaults.BUDGET, "The most measurements.", flag_values=values)
     flags.DEFINE_string(
-        "search", "adaptive", "adaptive, or top_k to measure the model's best.", values
+        "search", defaults.SEARCH, "adaptive, or top_k to measure the model's best.", values
     )
     flags.DEFINE_string("log", None, "Append each measurement here, and resume from it.", values)
     flags.DEFINE_bool("hedge", False, "Choose candidates that cover other hardware too.", values)
-    for name, default in vars(HardwarePrior()).items():
+    for name, default in vars(defaults.PRIOR).items():
         flags.DEFINE_float(f"prior_{name}", default, _PRIOR[name], flag_values=values)
     cluster.define_flags(values)
 
@@ -99,7 +99,7 @@ def check_outputs(
 
 def search(values: flags.FlagValues, graph: Graph, heading: dict[str, str]) -> None:
     """Schedules `graph`, writes the outputs, and prints the summary after `heading`."""
-    if values.torch_csv and not pipelines.actions(graph.ids):
+    if values.torch_csv and not stages.actions(graph.ids):
         raise InputError("--torch_csv needs a pipeline, whose ops have names like 2F0, 2I0 and 2W0")
     options = shared.sampling_options(values)
     options |= shared.pick(

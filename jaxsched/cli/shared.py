@@ -12,8 +12,9 @@ from absl import flags
 
 import jaxsched
 from jaxsched.formats import load
-from jaxsched.utils import files
 from jaxsched.problem import hardware
+from jaxsched.search import defaults
+from jaxsched.utils import files
 from jaxsched.utils.errors import InputError, brief, located
 
 
@@ -67,7 +68,9 @@ def define_sampling(values: flags.FlagValues, samples: int) -> None:
     )
     define_hardware(values)
     flags.DEFINE_integer("samples", samples, "How many schedules to draw.", flag_values=values)
-    flags.DEFINE_integer("top_k", 100, "How many of the best to keep.", flag_values=values)
+    flags.DEFINE_integer(
+        "top_k", defaults.TOP_K, "How many of the best to keep.", flag_values=values
+    )
     flags.DEFINE_integer("seed", 0, "One seed gives one result.", flag_values=values)
     flags.DEFINE_string(
         "checkpoint", None, "A weights file, a training run's folder, or `paper`.", values

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from jaxsched.reports import chart
+from jaxsched.analysis import baselines
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Result, describe_estimate, shows_memory
 from jaxsched.problem.schedule import Schedule
-from jaxsched.analysis import baselines
+from jaxsched.reports import chart
 
 
 def lines(result: Result) -> dict[str, str]:

@@ -10,10 +10,10 @@ import jaxsched
 from jaxsched.cli import cluster, runtime, shared
 from jaxsched.datasets.families import FAMILIES
 from jaxsched.models.config import ModelConfig
-from jaxsched.utils.errors import InputError, UnknownFormat
-from jaxsched.utils.files import check_local
 from jaxsched.problem.graph import Graph
 from jaxsched.training.config import TrainConfig
+from jaxsched.utils.errors import InputError, UnknownFormat
+from jaxsched.utils.files import check_local
 
 ARGUMENTS = ""
 _TRAINING = {

@@ -8,7 +8,7 @@ from jax.extend import core
 
 from jaxsched.costs import roofline
 from jaxsched.costs.op_table import Pricer
-from jaxsched.costs.roofline import ABSENT, OVERHEAD_SECONDS, Call, Tensor
+from jaxsched.costs.roofline import ABSENT, OVERHEAD_SECONDS, OpCall, Tensor
 
 # These only wrap their first body.
 CALLS = {
@@ -33,7 +33,7 @@ def price(equation: core.JaxprEqn, pricer: Pricer, domain: str = "") -> Price:
     """A loop costs its body times its length, and a branch its dearest side."""
     name, params = equation.primitive.name, equation.params
     inputs, outputs = list(map(tensor, equation.invars)), list(map(tensor, equation.outvars))
-    call = Call(inputs, outputs, params, sum(t.bytes for t in (*inputs, *outputs)))
+    call = OpCall(inputs, outputs, params, sum(t.bytes for t in (*inputs, *outputs)))
     if name in CALLS or name in ("shard_map", "run_state", "run_scoped"):
         return _sum(bodies(equation)[:1], pricer, domain)
     if name == "cond":

@@ -9,41 +9,41 @@ import re
 import warnings
 from collections.abc import Callable
 
-from jaxsched.costs.roofline import Call, Work
+from jaxsched.costs.roofline import OpCall, Work
 
-Rule = Callable[[Call], Work]
+Rule = Callable[[OpCall], Work]
 
 
-def _view(call: Call) -> Work:
+def _view(call: OpCall) -> Work:
     return Work(0, 0)
 
 
-def _elementwise(call: Call) -> Work:
+def _elementwise(call: OpCall) -> Work:
     return Work(max((t.elements for t in (*call.inputs, *call.outputs)), default=0), call.traffic)
 
 
-def _lookup(call: Call) -> Work:
+def _lookup(call: OpCall) -> Work:
     """It reads only what it returns."""
     return Work(0, 2 * sum(tensor.bytes for tensor in call.outputs))
 
 
-def _update(call: Call) -> Work:
+def _update(call: OpCall) -> Work:
     """It changes part of its first input in place."""
     return Work(0, 2 * sum(tensor.bytes for tensor in call.inputs[1:]))
 
 
-def _product(call: Call) -> Work:
+def _product(call: OpCall) -> Work:
     depth = call.input(0).axis(-2 if call.settings.get("transA") else -1)
     return Work(2 * call.output.elements * depth, call.traffic)
 
 
-def _contraction(call: Call) -> Work:
+def _contraction(call: OpCall) -> Work:
     (contracted, _), _ = call.settings["dimension_numbers"]
     depth = math.prod(map(call.input(0).axis, contracted))
     return Work(2 * call.output.elements * depth, call.traffic)
 
 
-def _ragged_product(call: Call) -> Work:
+def _ragged_product(call: OpCall) -> Work:
     """Each element of the left side meets one group's columns."""
     numbers = call.settings["ragged_dot_dimension_numbers"]
     (_, contracted), (_, batch) = numbers.dot_dimension_numbers
@@ -53,7 +53,7 @@ def _ragged_product(call: Call) -> Work:
     return Work(2 * call.input(0).elements * call.input(1).elements / max(others, 1), call.traffic)
 
 
-def _einsum(call: Call) -> Work:
+def _einsum(call: OpCall) -> Work:
     """It takes its operands from the left, and sums over each index as soon as it can."""
     left, arrow, right = call.settings["equation"].replace(" ", "").partition("->")
     terms, lengths = [], collections.defaultdict[str, int](int)
@@ -74,7 +74,7 @@ def _einsum(call: Call) -> Work:
 
 
 def _convolution(kernel: int) -> Rule:
-    def rule(call: Call) -> Work:
+    def rule(call: OpCall) -> Work:
         numbers, weights = call.settings.get("dimension_numbers"), call.input(kernel)
         channels = weights.axis(numbers.rhs_spec[0] if numbers else 0)
         return Work(2 * call.output.elements * weights.elements // max(channels, 1), call.traffic)
@@ -82,16 +82,16 @@ def _convolution(kernel: int) -> Rule:
     return rule
 
 
-def _transposed_convolution(call: Call) -> Work:
+def _transposed_convolution(call: OpCall) -> Work:
     return Work(2 * call.input(0).elements * math.prod(call.input(1).shape[1:]), call.traffic)
 
 
-def _pooling(call: Call) -> Work:
+def _pooling(call: OpCall) -> Work:
     window = call.settings.get("kernel_shape") or call.settings.get("window_dimensions", ())
     return Work(call.output.elements * math.prod(window), call.traffic)
 
 
-def _recurrent(call: Call) -> Work:
+def _recurrent(call: OpCall) -> Work:
     """At each step, each sequence meets all of the input weights and the recurrent weights."""
     steps = call.input(0).axis(0) * call.input(0).axis(1)
     return Work(2 * steps * (call.input(1).elements + call.input(2).elements), call.traffic)
@@ -100,7 +100,7 @@ def _recurrent(call: Call) -> Work:
 def _attention(past: int) -> Rule:
     """Each query meets each key, the cached ones too, and then each value."""
 
-    def rule(call: Call) -> Work:
+    def rule(call: OpCall) -> Work:
         query, key, cached = call.input(0), call.input(1), call.input(past)
         keys = (key if key.elements else query).axis(1 if len(key.shape) > 4 else -2)
         keys += cached.axis(-2) if cached.elements else 0
@@ -110,7 +110,7 @@ def _attention(past: int) -> Rule:
     return rule
 
 
-def _projected_attention(call: Call) -> Work:
+def _projected_attention(call: OpCall) -> Work:
     """Its own weights turn the input into queries, keys and values."""
     tokens = call.input(0).axis(0) * call.input(0).axis(1)
     cached = next((t.axis(-2) for t in call.inputs[4:] if len(t.shape) == 5), 0)
@@ -119,7 +119,7 @@ def _projected_attention(call: Call) -> Work:
 
 
 def _logarithmic(factor: float) -> Rule:
-    def rule(call: Call) -> Work:
+    def rule(call: OpCall) -> Work:
         elements = call.input(0).elements
         length = max(call.input(0).shape, default=1)
         return Work(factor * elements * math.log2(max(length, 2)), call.traffic)
@@ -130,7 +130,7 @@ def _logarithmic(factor: float) -> Rule:
 def _cubic(factor: float) -> Rule:
     """For each matrix in the last input, `factor` times its size times the first's short side."""
 
-    def rule(call: Call) -> Work:
+    def rule(call: OpCall) -> Work:
         side = min(call.input(0).axis(-1), call.input(0).axis(-2))
         return Work(factor * side * call.inputs[-1].elements, call.traffic)
 
@@ -214,7 +214,7 @@ class Pricer:
         self._unknown = collections.Counter[str]()
         self.endless_loops = 0
 
-    def work(self, name: str, call: Call, domain: str = "") -> Work:
+    def work(self, name: str, call: OpCall, domain: str = "") -> Work:
         """Returns an op's work. An unknown one counts as a pass over its tensors."""
         rule = _RULES.get(f"{domain}.{name}") or _RULES.get(name)
         self._unknown[name] += rule is None

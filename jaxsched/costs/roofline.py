@@ -34,7 +34,7 @@ class Tensor(NamedTuple):
 ABSENT = Tensor((0,), 0)  # an optional input that is left out
 
 
-class Call(NamedTuple):
+class OpCall(NamedTuple):
     """One op, in terms that ONNX and JAX share."""
 
     inputs: Sequence[Tensor]

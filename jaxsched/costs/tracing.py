@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-from jaxsched.costs import equation_costs
-from jaxsched.utils import limits
 from jaxsched.attributes.naming import Parts
+from jaxsched.costs import equation_costs
 from jaxsched.costs.equation_costs import tensor
-from jaxsched.utils.errors import InputError
 from jaxsched.costs.op_table import Pricer
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError
 
 
 class Origin(NamedTuple):

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from jaxsched.utils.errors import check_choice
 from jaxsched.problem.graph import Graph
+from jaxsched.utils.errors import check_choice
 
 Arcs = list[tuple[int, int]]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int, Int8
 
-from jaxsched.env.tensors import Costs, Memory, Suitability
+from jaxsched.env.tensors import Costs, DeviceRuntimes, Memory
 from jaxsched.problem import constraints, topology
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
@@ -19,9 +19,9 @@ _QUANTA = 2**20  # in the largest limit. Float32 counts 16 times as far exactly.
 _UNLIMITED = 1e15  # quanta
 
 
-def suitability(
+def device_runtimes(
     runtimes: Float[np.ndarray, "real_ops real_devices"], machine: Machine, costs: Costs
-) -> Suitability:
+) -> DeviceRuntimes:
     """Returns the tables for `runtimes`, which are numbered and scaled like `costs`."""
     (ops, devices), shape = runtimes.shape, (len(costs.runtime), len(costs.slowness))
     factor, share = np.zeros((2, *shape), np.float32)
@@ -30,7 +30,7 @@ def suitability(
     factor[:ops, :devices] = np.where(np.isfinite(runtimes), ratio, 0)
     appeal = np.isfinite(runtimes) * (machine.speeds / machine.speeds.max() / ratio) ** _PREFERENCE
     share[:ops, :devices] = appeal / np.maximum(appeal.sum(axis=1, keepdims=True), 1e-300)
-    return Suitability(factor, share)  # type: ignore[arg-type]
+    return DeviceRuntimes(factor, share)  # type: ignore[arg-type]
 
 
 def memory(

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsched.env import environment
 from jaxsched.env.environment import State
-from jaxsched.env.tensors import Problem
+from jaxsched.env.tensors import Plan, Problem
 
 
 class Action(NamedTuple):
@@ -51,25 +52,15 @@ def construct(
 
     The inputs are a row of `by_schedule`, or else an entry of `by_step[schedule, step]`.
     """
-    layout, ops, real = problem.graph.layout, problem.shape[0], problem.op_mask
-    count = len(jax.tree.leaves((by_schedule, by_step))[0])
-    steps = jnp.arange(ops, dtype=jnp.int32)
+    layout, real = problem.graph.layout, problem.op_mask
+    steps = jnp.arange(problem.shape[0], dtype=jnp.int32)
 
-    def advance(time: Int[Array, ""], state: State, inputs: Any) -> tuple[State, Any]:
-        action = choose(state, inputs)
-        op = jnp.where(time < problem.num_ops, action.op, time)
-        start = environment.start_time(problem, state, op, action.device)
-        return environment.step(problem, state, op, action.device), (action, start)
-
-    def advance_all(carried: State, turn: tuple[Int[Array, ""], Any]) -> tuple[State, Any]:
+    def advance(carried: State, turn: tuple[Int[Array, ""], Any]) -> tuple[State, Any]:
         time, inputs = turn
-        states, record = jax.vmap(advance, (None, 0, 0))(
-            time, layout.orient(carried), by_schedule if inputs is None else inputs
-        )
-        return layout.orient(states), record
+        return _advance(problem, choose, carried, time, by_schedule if inputs is None else inputs)
 
-    empty = layout.orient(jax.vmap(lambda: environment.reset(problem), axis_size=count)())
-    carried, record = layout.scan(advance_all, empty, (steps, _swap(by_step)), problem.num_ops)
+    empty = _empty(problem, (by_schedule, by_step))
+    carried, record = layout.scan(advance, empty, (steps, _swap(by_step)), problem.num_ops)
     action, start = _swap(record)
     return Trajectory(
         op=jnp.where(real, action.op, steps),
@@ -78,6 +69,64 @@ def construct(
         makespan=jax.vmap(environment.makespan, (None, 0))(problem, layout.orient(carried)),
         seen=action.seen,
     )
+
+
+def construct_in_rounds(
+    problem: Problem,
+    choose: Callable[[State, Any], Action],
+    by_step: Any,
+    before_round: Callable[[State], State],
+    interval: int,
+) -> tuple[Plan, Float[Array, "samples"]]:
+    """Like `construct`, but every `interval` steps a hook may replace the batch of states.
+
+    A schedule then has no one trajectory, so this returns plans and makespans.
+    """
+    layout, ops, turns = problem.graph.layout, problem.shape[0], _swap(by_step)
+
+    def advance(time: Int[Array, ""], carried: State) -> State:
+        inputs = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, time, 0, False), turns)
+        return _advance(problem, choose, carried, time, inputs)[0]
+
+    def run_round(number: Int[Array, ""], carried: State) -> State:
+        carried = layout.orient(before_round(layout.orient(carried)))
+        return lax.fori_loop(0, interval, lambda t, c: advance(number * interval + t, c), carried)
+
+    rounds = (problem.num_ops + interval - 1) // interval
+    carried = layout.repeat(run_round, _empty(problem, by_step), rounds, ops // interval)
+    return jax.vmap(_outcome, (None, 0))(problem, layout.orient(carried))
+
+
+def _empty(problem: Problem, inputs: Any) -> State:
+    count = len(jax.tree.leaves(inputs)[0])
+    states = jax.vmap(lambda: environment.reset(problem), axis_size=count)()
+    return problem.graph.layout.orient(states)
+
+
+def _advance(
+    problem: Problem,
+    choose: Callable[[State, Any], Action],
+    carried: State,
+    time: Int[Array, ""],
+    inputs: Any,
+) -> tuple[State, tuple[Action, Float[Array, "samples"]]]:
+    """Takes one step in every schedule. Returns the states, the actions and their start times."""
+
+    def advance_one(state: State, own: Any) -> tuple[State, tuple[Action, Array]]:
+        action = choose(state, own)
+        op = jnp.where(time < problem.num_ops, action.op, time)
+        start = environment.span(problem, state, op, action.device).start
+        return environment.step(problem, state, op, action.device), (action, start)
+
+    states, record = jax.vmap(advance_one)(problem.graph.layout.orient(carried), inputs)
+    return problem.graph.layout.orient(states), record
+
+
+def _outcome(problem: Problem, state: State) -> tuple[Plan, Float[Array, ""]]:
+    layout, steps = problem.graph.layout, jnp.arange(problem.shape[0], dtype=jnp.int32)
+    order = layout.unpermute(steps, jnp.where(problem.op_mask, state.step_of, steps))
+    plan = Plan(order, problem.op_mask * layout.take(state.device, order))
+    return plan, environment.makespan(problem, state)
 
 
 def _swap(tree: Any) -> Any:

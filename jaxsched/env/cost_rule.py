@@ -4,6 +4,8 @@ Everything on the device asks here. The float64 replay and CP-SAT keep their own
 makes them independent checks. An index of `ALL` keeps that axis.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -13,12 +15,36 @@ from jaxsched.env.tensors import Problem
 NEVER = 1e30  # later than any real time, yet safe to subtract
 
 
+class Link(NamedTuple):
+    """What it costs to send data from one device to another."""
+
+    latency: Float[Array, "..."]
+    time_per_size: Float[Array, "..."]
+
+    def time(self, size: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Returns how long data of this size is under way."""
+        return self.latency + size * self.time_per_size
+
+
+class Inputs(NamedTuple):
+    """What the edges into an op mean for it on a device."""
+
+    arrival: Float[Array, "..."]  # of the last
+
+
+class Span(NamedTuple):
+    """When an op runs."""
+
+    start: Float[Array, "..."]
+    finish: Float[Array, "..."]
+
+
 def duration(problem: Problem, op: Index = ALL, device: Index = ALL) -> Float[Array, "..."]:
     """Returns how long `op` takes on `device`. A padding op takes no time."""
     take, costs = problem.graph.layout.take, problem.costs
     runtime = take(costs.runtime, op)
     time = (runtime[..., None] if device is ALL else runtime) * take(costs.slowness, device)
-    if problem.graph.suitability is None:
+    if problem.graph.device_runtimes is None:
         return time
     return time * _factor(problem, op, device)
 
@@ -29,23 +55,21 @@ def transfer(
     """Returns how long data of each `size` is under way, which within a device is no time."""
     take, costs = problem.graph.layout.take, problem.costs
     kept_axes = costs.latency.ndim - (sender is not ALL) - (receiver is not ALL)
-    size = size.reshape(size.shape + (1,) * kept_axes)
-    return take(costs.latency, sender, receiver) + size * take(
-        costs.time_per_size, sender, receiver
-    )
+    link = Link(take(costs.latency, sender, receiver), take(costs.time_per_size, sender, receiver))
+    return link.time(size.reshape(size.shape + (1,) * kept_axes))
 
 
 def allowed(problem: Problem, op: Index = ALL) -> Bool[Array, "... devices"]:
     """Returns the devices that can run `op`."""
-    if problem.graph.suitability is not None:
-        return problem.graph.layout.take(problem.graph.suitability.factor, op) > 0
+    if problem.graph.device_runtimes is not None:
+        return problem.graph.layout.take(problem.graph.device_runtimes.factor, op) > 0
     ops = (problem.shape[0],) if isinstance(op, slice) else jnp.shape(op)
     return jnp.broadcast_to(problem.device_mask, (*ops, problem.shape[1]))
 
 
 def can_run(problem: Problem, op: Int[Array, "*n"], device: Int[Array, "*n"]) -> Bool[Array, "*n"]:
     """Returns whether each `op` can run on its `device`, which is a real one."""
-    if problem.graph.suitability is None:
+    if problem.graph.device_runtimes is None:
         return jnp.ones(op.shape, bool)
     return _factor(problem, op, device) > 0
 
@@ -55,25 +79,51 @@ def start_time(free: Float[Array, "..."], arrival: Float[Array, "..."]) -> Float
     return jnp.maximum(free, arrival)
 
 
-def arrival_time(
+def span(
+    problem: Problem, free: Float[Array, "..."], inputs: Inputs, op: Index, device: Index = ALL
+) -> Span:
+    """Returns when `op` runs on a `device` that is `free` from then on."""
+    start = start_time(free, inputs.arrival)
+    return Span(start, start + duration(problem, op, device))
+
+
+def no_inputs(problem: Problem, shape: tuple[int, ...]) -> Inputs:
+    """Returns the inputs of ops that have received nothing yet."""
+    return Inputs(jnp.zeros(shape, jnp.float32))
+
+
+def send(
     problem: Problem,
-    inputs: Neighbours,
+    inputs: Inputs,
+    successors: Neighbours,
+    finish: Float[Array, ""],
+    sender: Int[Array, ""],
+) -> Inputs:
+    """Adds one op's outputs to the `inputs` of all ops on all devices."""
+    arrives = finish + transfer(problem, successors.size, sender)
+    return Inputs(successors.spread_max(inputs.arrival, arrives))
+
+
+def receive(
+    problem: Problem,
+    inputs: Inputs,
+    predecessors: Neighbours,
     finish: Float[Array, "ops ..."],
     device_of: Int[Array, "ops"],
     receiver: Index = ALL,
-) -> Float[Array, "..."]:
-    """Returns when the last of `inputs` reaches `receiver`, given where and when ops finish."""
-    delay = transfer(problem, inputs.size, inputs.read(device_of), receiver)
-    sent = inputs.read(finish)[:, None] if receiver is ALL else inputs.read(finish)
-    real = inputs.real.reshape((-1,) + (1,) * (delay.ndim - 1))
-    return jnp.max(jnp.where(real, sent + delay, 0), axis=0)
+) -> Inputs:
+    """Adds some edges to one op's `inputs`, given where and when the other ops finish."""
+    delay = transfer(problem, predecessors.size, predecessors.read(device_of), receiver)
+    sent = predecessors.read(finish)[:, None] if receiver is ALL else predecessors.read(finish)
+    real = predecessors.real.reshape((-1,) + (1,) * (delay.ndim - 1))
+    return Inputs(jnp.maximum(inputs.arrival, jnp.max(jnp.where(real, sent + delay, 0), axis=0)))
 
 
-def mean_link(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """Returns the latency and time per size, averaged over pairs of distinct devices."""
+def mean_link(problem: Problem) -> Link:
+    """Returns the average over pairs of distinct devices."""
     costs = problem.costs
     pairs = jnp.maximum(costs.num_devices * (costs.num_devices - 1), 1)
-    return jnp.sum(costs.latency) / pairs, jnp.sum(costs.time_per_size) / pairs
+    return Link(jnp.sum(costs.latency) / pairs, jnp.sum(costs.time_per_size) / pairs)
 
 
 def total_speed(problem: Problem) -> Float[Array, ""]:
@@ -83,15 +133,17 @@ def total_speed(problem: Problem) -> Float[Array, ""]:
 
 def demand(problem: Problem, op: Index = ALL) -> Float[Array, "... devices"]:
     """Returns the time that `op` is expected to take from each device."""
-    if problem.graph.suitability is None:
+    if problem.graph.device_runtimes is None:
         runtime = problem.graph.layout.take(problem.runtime, op)
         return runtime[..., None] * problem.device_mask / total_speed(problem)
-    return duration(problem, op) * problem.graph.layout.take(problem.graph.suitability.share, op)
+    return duration(problem, op) * problem.graph.layout.take(
+        problem.graph.device_runtimes.share, op
+    )
 
 
 def _factor(problem: Problem, op: Index, device: Index) -> Float[Array, "..."]:
-    assert problem.graph.suitability is not None
-    take, table = problem.graph.layout.take, problem.graph.suitability.factor
+    assert problem.graph.device_runtimes is not None
+    take, table = problem.graph.layout.take, problem.graph.device_runtimes.factor
     if device is ALL:
         return take(table, op)
     ops = jnp.arange(len(table), dtype=jnp.int32) if op is ALL else op

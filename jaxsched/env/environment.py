@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsched.env import bitset, cost_rule, memory
-from jaxsched.env.cost_rule import NEVER
+from jaxsched.env.cost_rule import NEVER, Inputs, Span
 from jaxsched.env.layouts.interface import ALL, Index, Neighbours
 from jaxsched.env.tensors import Problem
 from jaxsched.problem.topology import Relation
@@ -41,6 +41,11 @@ class State:
     backlog: Float[Array, "devices"] | None  # the work that is expected yet, if ops are confined
     occupancy: memory.Occupancy | None
 
+    @property
+    def inputs(self) -> Inputs:
+        """What each op has received so far, were it on each device."""
+        return Inputs(self.arrival)
+
 
 class Placements(NamedTuple):
     """What would come of adding a ready op to each device now."""
@@ -68,14 +73,14 @@ def reset(problem: Problem) -> State:
     chex.assert_shape(problem.num_ops, ())
     ops, waiting_for = problem.shape[0], problem.graph.predecessors.degree
     ready = bitset.pack(problem.op_mask & (waiting_for == 0))
-    is_confined = problem.graph.suitability is not None
+    is_confined = problem.graph.device_runtimes is not None
     return State(
         device=jnp.full(ops, -1, jnp.int32),
         start=jnp.full(ops, -1.0, jnp.float32),
         step_of=jnp.full(ops, -1, jnp.int32),
         num_scheduled=jnp.int32(0),
         clock=jnp.where(problem.device_mask, jnp.float32(0), NEVER),
-        arrival=jnp.zeros(problem.shape, jnp.float32),
+        **cost_rule.no_inputs(problem, problem.shape)._asdict(),
         waiting_for=waiting_for,
         ready=ready,
         work_left=jnp.sum(problem.runtime),
@@ -96,19 +101,17 @@ def offered_ops(problem: Problem, state: State) -> Bool[Array, "ops"]:
 
 def placements(problem: Problem, state: State, op: Index = ALL) -> Placements:
     """Returns the options for `op`. The default policy and every heuristic choose from these."""
-    allowed, arrival = cost_rule.allowed(problem, op), problem.graph.layout.take(state.arrival, op)
+    allowed, inputs = cost_rule.allowed(problem, op), _inputs(problem, state, op)
     if state.occupancy is not None:
         allowed &= memory.fit(problem, state.occupancy.room, op) <= state.occupancy.best_fit
-    start = jnp.where(allowed, cost_rule.start_time(state.clock, arrival), NEVER)
-    return Placements(allowed, arrival, start, start + cost_rule.duration(problem, op))
+    free = jnp.where(allowed, state.clock, NEVER)
+    return Placements(allowed, inputs.arrival, *cost_rule.span(problem, free, inputs, op))
 
 
-def start_time(
-    problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]
-) -> Float[Array, ""]:
-    """Returns when a ready `op` would start on `device`."""
-    take = problem.graph.layout.take
-    return cost_rule.start_time(take(state.clock, device), take(state.arrival, op, device))
+def span(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]) -> Span:
+    """Returns when a ready `op` would run on `device`."""
+    free = problem.graph.layout.take(state.clock, device)
+    return cost_rule.span(problem, free, _inputs(problem, state, op, device), op, device)
 
 
 def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]) -> State:
@@ -137,11 +140,10 @@ def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, 
     chex.assert_shape([op, device], ())
     chex.assert_type([op, device], int)
     op, device, layout = op.astype(jnp.int32), device.astype(jnp.int32), problem.graph.layout
-    start = start_time(problem, state, op, device)
-    finish = start + cost_rule.duration(problem, op, device)
-    finish, arrival = layout.after(finish, state.arrival)
+    start, finish = span(problem, state, op, device)
+    finish, inputs = layout.read_before_update(finish, state.inputs)
     ready = bitset.toggle(state.ready, op[None], (op < problem.num_ops)[None])
-    released = _release(problem, _Waiting(arrival, state.waiting_for, ready), op, device, finish)
+    released = _release(problem, _Waiting(inputs, state.waiting_for, ready), op, device, finish)
     return State(
         device=layout.put(state.device, op, device),
         start=layout.put(state.start, op, start),
@@ -152,7 +154,9 @@ def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, 
         backlog=None if state.backlog is None else state.backlog - cost_rule.demand(problem, op),
         occupancy=state.occupancy
         and memory.occupy(problem, state.occupancy, released.ready, op, device),
-        **released._asdict(),
+        waiting_for=released.waiting_for,
+        ready=released.ready,
+        **released.inputs._asdict(),
     )
 
 
@@ -252,10 +256,14 @@ def check_state(problem: Problem, state: State) -> None:
     chex.assert_shape(state.arrival, problem.shape)
 
 
+def _inputs(problem: Problem, state: State, *index: Index) -> Inputs:
+    return jax.tree.map(lambda table: problem.graph.layout.take(table, *index), state.inputs)
+
+
 class _Waiting(NamedTuple):
     """The fields of `State` that an op changes in its successors."""
 
-    arrival: Float[Array, "ops devices"]
+    inputs: Inputs
     waiting_for: Int[Array, "ops"]
     ready: UInt32[Array, "words"]
 
@@ -270,10 +278,9 @@ def _release(
     """Sends the outputs of `op` to its successors, and readies those that waited only for it."""
 
     def send(waiting: _Waiting, successors: Neighbours) -> _Waiting:
-        arrives = finish + cost_rule.transfer(problem, successors.size, device)
         waiting_for = successors.spread_add(waiting.waiting_for, -1)
         return _Waiting(
-            successors.spread_max(waiting.arrival, arrives),
+            cost_rule.send(problem, waiting.inputs, successors, finish, device),
             waiting_for,
             successors.spread_bits(waiting.ready, successors.read(waiting_for) == 0),
         )

@@ -23,8 +23,8 @@ class KeyEdge(NamedTuple):
     transfer: Float[Array, "*ops"]
 
 
-class Outlook(NamedTuple):
-    """What lies beyond each op in one direction, at the mean cost of a transfer."""
+class Levels(NamedTuple):
+    """Each op's bottom or top levels and key edges, at the mean cost of a transfer."""
 
     path: Float[Array, "*ops"]  # the longest path from the op, itself included
     path_with_transfers: Float[Array, "*ops"]
@@ -33,12 +33,12 @@ class Outlook(NamedTuple):
     join_edge: KeyEdge  # the dearest that ends where others do too
 
 
-def downstream(problem: Problem) -> Outlook:
+def downstream(problem: Problem) -> Levels:
     """Looks along the successors: `path` is the bottom level."""
     return _look(problem, last_first=True)
 
 
-def upstream(problem: Problem) -> Outlook:
+def upstream(problem: Problem) -> Levels:
     """Looks along the predecessors: `path` is the top level plus the op's own runtime."""
     return _look(reverse(problem), last_first=False)
 
@@ -56,22 +56,22 @@ def loads(problem: Problem) -> tuple[Float[Array, "ops"], Float[Array, "ops"]]:
     return load(after), load(before)
 
 
-def _look(problem: Problem, last_first: bool) -> Outlook:
+def _look(problem: Problem, last_first: bool) -> Levels:
     graph, layout, ops = problem.graph, problem.graph.layout, problem.shape[0]
-    latency, time_per_size = cost_rule.mean_link(problem)
+    link = cost_rule.mean_link(problem)
     is_join = graph.predecessors.degree > 1
     count = layout.turns(graph.num_ops, ops)
     zero = jnp.float32(0)
-    nothing = Outlook(zero, zero, zero, KeyEdge(jnp.int32(0), zero), KeyEdge(jnp.int32(0), zero))
+    nothing = Levels(zero, zero, zero, KeyEdge(jnp.int32(0), zero), KeyEdge(jnp.int32(0), zero))
 
-    def visit_op(turn: Int[Array, ""], table: Outlook) -> Outlook:
+    def visit_op(turn: Int[Array, ""], table: Levels) -> Levels:
         op = count - 1 - turn if last_first else turn
 
-        def visit(row: Outlook, beyond: Neighbours) -> Outlook:
-            transfer = beyond.real * (latency + beyond.size * time_per_size)
+        def visit(row: Levels, beyond: Neighbours) -> Levels:
+            transfer = beyond.real * link.time(beyond.size)
             slow_path = beyond.real * beyond.read(table.path_with_transfers) + transfer
             edges = KeyEdge(beyond.op, transfer)
-            return Outlook(
+            return Levels(
                 path=jnp.maximum(row.path, jnp.max(beyond.real * beyond.read(table.path))),
                 path_with_transfers=jnp.maximum(row.path_with_transfers, jnp.max(slow_path)),
                 total_transfer=row.total_transfer + jnp.sum(transfer),

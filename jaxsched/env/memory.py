@@ -91,9 +91,14 @@ def overflow(problem: Problem, plan: Plan) -> Float[Array, ""]:
     """Returns the `Occupancy.overflow` of a whole plan."""
     if problem.graph.memory is None:
         return jnp.float32(0)
-    memory, here = problem.graph.memory, plan.device[:, None] == jnp.arange(problem.shape[1])
-    taken = here[..., None] * problem.graph.layout.take(memory.amount, plan.order)[:, None]
-    return jnp.max(-total(memory.room - jnp.cumsum(taken, axis=0)) / memory.capacity, initial=0)
+    memory, held = problem.graph.memory, jnp.cumsum(taken(problem, plan), axis=0)
+    return jnp.max(-total(memory.room - held) / memory.capacity, initial=0)
+
+
+def taken(problem: Problem, plan: Plan) -> Float[Array, "steps devices 2"]:
+    """Returns what each step takes from each device. A peak is the highest of its running sums."""
+    here = plan.device[:, None] == jnp.arange(problem.shape[1])
+    return here[..., None] * problem.graph.layout.take(tables(problem).amount, plan.order)[:, None]
 
 
 def frees(problem: Problem) -> Bool[Array, "devices"]:

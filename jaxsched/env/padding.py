@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.runtime import buckets, trees
 from jaxsched.env import constraint_tables
 from jaxsched.env.layouts import choice
 from jaxsched.env.layouts.interface import Layout
@@ -15,6 +14,7 @@ from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.problem import constraints, topology
 from jaxsched.problem.graph import Graph, runtimes_by_device, topological_order
 from jaxsched.problem.hardware import Machine
+from jaxsched.runtime import buckets, trees
 
 _LARGEST_COST = 1e12  # leaves float32 room to add costs up
 
@@ -81,8 +81,8 @@ def pad(
     costs, order = _pad_costs(graph, machine, ops, devices, traits), numbering(graph)
     if traits.confined:
         runtimes = constraints.runtime_table(graph, machine)[order] / units(graph, machine).runtime
-        table = constraint_tables.suitability(runtimes, machine, costs)
-        structure = structure._replace(suitability=table)
+        table = constraint_tables.device_runtimes(runtimes, machine, costs)
+        structure = structure._replace(device_runtimes=table)
     if traits.limited:
         memory = constraint_tables.memory(graph, machine, order, structure.relations, devices)
         structure = structure._replace(memory=memory)
@@ -121,6 +121,19 @@ def unpad(
     device = np.zeros(order.shape, np.int32)
     np.put_along_axis(device, order, np.asarray(plans.device)[:, : graph.num_ops], axis=1)
     return order, device
+
+
+def machine_of(costs: Costs, like: Machine, unit: Units) -> Machine:
+    """Inverts the padding of a machine's costs. Its kinds and memory are those of `like`."""
+    real = slice(len(like.speeds))
+    latency, time_per_size = (
+        np.array(links[real, real], float) * unit.time
+        for links in (costs.latency, costs.time_per_size)
+    )
+    with np.errstate(divide="ignore"):
+        bandwidth = unit.size / time_per_size
+    speeds = unit.runtime / (np.array(costs.slowness[real], float) * unit.time)
+    return like._replace(latency=latency, bandwidth=bandwidth, speeds=speeds)
 
 
 def _arcs(graph: Graph) -> Int[np.ndarray, "edges 2"]:

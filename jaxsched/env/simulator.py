@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsched.env import cost_rule
+from jaxsched.env.cost_rule import Inputs
 from jaxsched.env.layouts.interface import Neighbours
 from jaxsched.env.tensors import Plan, Problem, devices_of
 
@@ -20,19 +21,17 @@ def finish_times(problem: Problem, plan: Plan) -> Float[Array, "ops *variants"]:
     graph, costs, layout = problem.graph, problem.costs, problem.graph.layout
     device_of = devices_of(problem, plan)
     devices = lax.broadcasted_iota(jnp.int32, costs.slowness.shape, 0)
+    nothing = cost_rule.no_inputs(problem, costs.runtime.shape[1:])
 
     def run(time: Int[Array, ""], carry: tuple[Array, Array]) -> tuple[Array, Array]:
         finish, clock = carry
         op, device = (lax.dynamic_index_in_dim(part, time, keepdims=False) for part in plan)
 
-        def wait(start: Array, inputs: Neighbours) -> Array:
-            arrival = cost_rule.arrival_time(problem, inputs, finish, device_of, device)
-            return cost_rule.start_time(start, arrival)
+        def receive(inputs: Inputs, edges: Neighbours) -> Inputs:
+            return cost_rule.receive(problem, inputs, edges, finish, device_of, device)
 
-        start = layout.fold(
-            graph.predecessors, op, wait, layout.take(clock, device), _EDGES_AT_ONCE
-        )
-        end = start + cost_rule.duration(problem, op, device)
+        inputs = layout.fold(graph.predecessors, op, receive, nothing, _EDGES_AT_ONCE)
+        end = cost_rule.span(problem, layout.take(clock, device), inputs, op, device).finish
         return layout.put(finish, op, end), jnp.where(devices == device, end, clock)
 
     empty = jnp.zeros_like(costs.runtime), jnp.zeros_like(costs.slowness)

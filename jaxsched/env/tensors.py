@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int, Int8
 from jaxsched.env.layouts.interface import Edges, Layout
 
 
-class Suitability(NamedTuple):
-    """How each op takes to each device, for a graph with runtimes by device."""
+class DeviceRuntimes(NamedTuple):
+    """How each op's runtime differs by device, for a graph with runtimes by device."""
 
     factor: Float[Array, "ops devices"]  # on its least runtime, or 0 where it cannot run
     share: Float[Array, "ops devices"]  # a guess at how likely it is to run there
@@ -42,7 +42,7 @@ class PaddedGraph(NamedTuple):
     successors: Edges
     predecessors: Edges
     relations: Int8[Array, "ops ops"]
-    suitability: Suitability | None = None
+    device_runtimes: DeviceRuntimes | None = None
     memory: Memory | None = None
 
 
@@ -106,9 +106,12 @@ class Plan(NamedTuple):
     device: Int[Array, "ops"]  # of each step of that order
 
 
+jax.export.register_namedtuple_serialization(Plan, serialized_name="jaxsched.Plan")
+
+
 def is_constrained(problem: Problem) -> bool:
     """Whether the problem has runtimes by device or memory limits."""
-    return problem.graph.suitability is not None or problem.graph.memory is not None
+    return problem.graph.device_runtimes is not None or problem.graph.memory is not None
 
 
 def steps_of(problem: Problem, order: Int[Array, "ops"]) -> Int[Array, "ops"]:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.formats.text import field
-from jaxsched.utils import limits
 from jaxsched.attributes.naming import Drawing
-from jaxsched.utils.errors import InputError, brief, check_integer, check_number
+from jaxsched.formats.text import field
 from jaxsched.problem.hardware import Hardware
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief, check_integer, check_number
 
 
 def read(document: dict[str, Any]) -> Drawing:

@@ -8,9 +8,9 @@ import tempfile
 from collections.abc import Iterator
 from typing import IO, Any
 
-from jaxsched.formats import dot_scan
 from jaxsched.attributes import unused
 from jaxsched.attributes.naming import Drawing, Edge
+from jaxsched.formats import dot_scan
 from jaxsched.utils.errors import InputError, brief
 
 _OPENING = re.compile(

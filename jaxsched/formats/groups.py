@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxsched.utils import limits
 from jaxsched.attributes.naming import Edge
+from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 
 

@@ -3,15 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxsched.attributes.naming import Drawing, Naming, Sources
 from jaxsched.formats import dagbench, dot, graphml, native, stg, text
-from jaxsched.formats.onnx import costs as onnx_costs, ops as onnx_ops
-from jaxsched.formats.table import runtimes as runtime_table, tasks as table
+from jaxsched.formats.onnx import costs as onnx_costs
+from jaxsched.formats.onnx import ops as onnx_ops
+from jaxsched.formats.table import runtimes as runtime_table
+from jaxsched.formats.table import tasks as table
 from jaxsched.formats.workflow import readers as workflows
 from jaxsched.problem import hardware
-from jaxsched.attributes.naming import Drawing, Naming, Sources
+from jaxsched.problem.graph import Graph, mark_estimated
 from jaxsched.utils.errors import InputError, UnknownFormat, check_number, located
 from jaxsched.utils.files import PathLike
-from jaxsched.problem.graph import Graph, mark_estimated
 
 _UNKNOWN = (
     "the format is not recognised; expected node-link JSON, WfFormat, DAGBench, DAX, GraphML, "

@@ -3,13 +3,13 @@
 import json
 from typing import Any
 
-from jaxsched.formats.text import check_version, field
-from jaxsched.utils import limits
 from jaxsched.attributes import unused, vocabulary
 from jaxsched.attributes.naming import Drawing, Edge, Node
+from jaxsched.formats.text import check_version, field
+from jaxsched.problem.graph import Graph, named_edges, op_attributes, runtimes_by_device
+from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 from jaxsched.utils.files import PathLike, write_atomically
-from jaxsched.problem.graph import Graph, named_edges, op_attributes, runtimes_by_device
 
 FORMAT_VERSION = 2  # adds runtimes by device and memory. A graph with neither is still version 1.
 

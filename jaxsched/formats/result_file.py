@@ -6,12 +6,12 @@ from typing import Any
 
 from jaxsched.formats import text
 from jaxsched.problem import constraints, hardware
-from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, check_integer, check_number, located
-from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.result import FORMAT_VERSION, Estimate, Interval, Measurement, Result
 from jaxsched.problem.schedule import Schedule, check_fits
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, check_integer, check_number, located
+from jaxsched.utils.files import PathLike
 
 
 def dumps(result: Result) -> str:

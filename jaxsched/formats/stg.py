@@ -5,8 +5,8 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from jaxsched.utils import limits
 from jaxsched.attributes.naming import Drawing, Edge, Node, Sources
+from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 
 

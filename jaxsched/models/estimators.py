@@ -10,9 +10,16 @@ from jaxtyping import Array, Float
 from jaxsched.env import cost_rule
 from jaxsched.env.construction import Trajectory
 from jaxsched.env.tensors import Problem
-from jaxsched.models.config import ModelConfig
 from jaxsched.models.cached.description import TINY, Description, describe
-from jaxsched.models.cached.features import Conditions, Feature, GraphFeatures, count, squash, stacked
+from jaxsched.models.cached.features import (
+    Conditions,
+    Feature,
+    GraphFeatures,
+    count,
+    squash,
+    stacked,
+)
+from jaxsched.models.config import ModelConfig
 from jaxsched.models.topoformer import Mlp, Topoformer
 
 _MAGNIFICATION = 4  # a schedule's fate turns on small shares of the bound
@@ -69,7 +76,7 @@ class Critic(nnx.Module):
         work, bound = jnp.sum(problem.runtime) + TINY, description.bound
         finish = start + cost_rule.duration(problem, op, trajectories.device)
         done = jnp.cumsum(take(problem.runtime, op), axis=1) / work
-        forced = lax.cummax(start + take(description.outlook.path, op), axis=1) / bound
+        forced = lax.cummax(start + take(description.downstream.path, op), axis=1) / bound
         after = CriticFeatures(
             done=done,
             finish_lag=lax.cummax(finish, axis=1) / bound - done,

@@ -8,9 +8,9 @@ import dataclasses
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxsched.runtime import buckets
 from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Network, Params
+from jaxsched.runtime import buckets
 
 _STEPWISE_STRIDE = 5  # the paper's sizes are multiples of it
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsched.env import resampling
-from jaxsched.env.construction import Action, Trajectory, construct
+from jaxsched.env.construction import Action, Trajectory, construct, construct_in_rounds
 from jaxsched.env.environment import State
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.interface import Scores, Uniforms
@@ -37,8 +37,10 @@ def draw_resampled(
     """The same through `resampling`, for a `cached` policy. Returns plans and makespans."""
     network = policy.network()
     context = network.encode(problem, temperature)
-    outlook, act = context.description.outlook, functools.partial(network.act, problem, context)
-    return resampling.construct(problem, act, _uniforms(problem, keys), outlook.path)
+    act = functools.partial(network.act, problem, context)
+    hook = functools.partial(resampling.resample, problem, context.description.downstream.path)
+    interval = resampling.interval(problem)
+    return construct_in_rounds(problem, act, _uniforms(problem, keys), hook, interval)
 
 
 def score(

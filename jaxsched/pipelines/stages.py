@@ -1,4 +1,4 @@
-"""One step of pipeline-parallel training as a graph, and its usual hand-made schedules."""
+"""One step of pipeline-parallel training as a graph."""
 
 import re
 from collections.abc import Sequence
@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxsched.problem.graph import Graph, OpId
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
-from jaxsched.problem.graph import Graph, OpId, named_edges, op_attributes
 
 PLACEMENTS = ("single", "interleaved", "v")
 ACTIONS = {"F": "forward", "I": "input gradient", "W": "weight gradient"}
 _NAME = re.compile(r"(0|[1-9][0-9]{0,8})([FIW])(0|[1-9][0-9]{0,8})")
 
 
-class Action(NamedTuple):
+class StageAction(NamedTuple):
     """What an op of a pipeline does. Its text is the op's id, and PyTorch's name for it."""
 
     stage: int
@@ -89,13 +89,13 @@ def pipeline_graph(
         amounts = taken[stage], retained[stage] - taken[stage], -retained[stage]
         for microbatch in range(count):
             for kind, time, amount in zip(ACTIONS, times, amounts, strict=True):
-                op = Action(stage, kind, microbatch)
+                op = StageAction(stage, kind, microbatch)
                 runtimes[str(op)], memory[str(op)] = {home: time[stage]}, amount
                 for source in _inputs(op, len(homes)):
                     size = sent[min(stage, source.stage)] * (source.stage != stage)
                     edges.append((str(source), str(op), size))
         # The weights are there from the start, so the device's first op takes them.
-        memory[str(Action(homes.index(home), "F", 0))] += weights[stage]
+        memory[str(StageAction(homes.index(home), "F", 0))] += weights[stage]
     return Graph(runtimes, edges, memory=memory)
 
 
@@ -111,73 +111,20 @@ def place(stages: int, placement: str, num_devices: int | None) -> list[int]:
     return np.where((placement == "v") & (laps % 2 == 1), devices - 1 - places, places).tolist()
 
 
-def actions(ops: Sequence[OpId]) -> list[Action] | None:
+def actions(ops: Sequence[OpId]) -> list[StageAction] | None:
     """Returns what each op does, if all are named as a pipeline's are."""
     matches = [_NAME.fullmatch(str(op)) for op in ops]
-    found = [Action(int(match[1]), match[2], int(match[3])) for match in matches if match]
+    found = [StageAction(int(match[1]), match[2], int(match[3])) for match in matches if match]
     return found if len(found) == len(ops) else None
 
 
-def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> list[list[OpId]]:
-    """Returns each device's list under 1F1B, which runs a weight gradient right after its input's.
-
-    With several stages on a device, this is the interleaved form of Narayanan et al. (2021), which
-    takes microbatches through each stage in groups of as many as there are devices.
-    """
-    devices, chains = max(homes) + 1, []
-    is_interleaved = all(home == stage % devices for stage, home in enumerate(homes))
-    if not is_interleaved or (len(homes) > devices and microbatches % devices):
-        return _by_stage(homes, microbatches)
-    groups = [range(k, min(k + devices, microbatches)) for k in range(0, microbatches, devices)]
-    for device in range(devices):
-        own = range(device, len(homes), devices)
-        forwards, backwards = (
-            [(stage, k) for group in groups for stage in stages for k in group]
-            for stages in (own, own[::-1])
-        )
-        later = devices - 1 - device
-        warm_up = later if len(own) == 1 else 2 * later + (len(own) - 1) * devices
-        turns = [(turn, Action(s, "F", k)) for turn, (s, k) in enumerate(forwards)]
-        for turn, (stage, k) in enumerate(backwards, warm_up):
-            turns += [(turn, Action(stage, kind, k)) for kind in "IW"]
-        chains.append(_in_turn(turns))
-    return chains
-
-
-def with_whole_backwards(graph: Graph) -> Graph:
-    """Returns the pipeline as 1F1B runs it: a gradient is sent on only after the weights' too."""
-    edges, named = named_edges(graph), dict(zip(graph.ids, actions(graph.ids) or [], strict=True))
-    for source, target, size in list(edges):
-        made, used = named[source], named[target]
-        if made.kind == used.kind == "I" and made.stage != used.stage:
-            edges.append((str(made._replace(kind="W")), target, size))
-    runtimes = [record["runtime"] for record in op_attributes(graph)]
-    memory = dict(zip(graph.ids, graph.memory, strict=True))
-    return Graph(zip(graph.ids, runtimes, strict=True), edges, memory=memory)
-
-
-def _by_stage(homes: Sequence[int], microbatches: int) -> list[list[OpId]]:
-    """Runs 1F1B as if each stage had a device, and merges the stages of a device by their ticks."""
-    turns: list[list[tuple[int, Action]]] = [[] for _ in range(max(homes) + 1)]
-    for stage, home in enumerate(homes):
-        for k in range(microbatches):
-            backward = 2 * len(homes) - 1 - stage + 2 * k
-            turns[home].append((stage + 2 * k, Action(stage, "F", k)))
-            turns[home] += [(backward, Action(stage, kind, k)) for kind in "IW"]
-    return list(map(_in_turn, turns))
-
-
-def _in_turn(turns: list[tuple[int, Action]]) -> list[OpId]:
-    return [str(action) for _, action in sorted(turns, key=lambda entry: entry[0])]
-
-
-def _inputs(op: Action, stages: int) -> list[Action]:
+def _inputs(op: StageAction, stages: int) -> list[StageAction]:
     stage, kind, microbatch = op
     candidates = {
-        "F": [Action(stage - 1, "F", microbatch)],
-        "I": [Action(stage, "F", microbatch), Action(stage + 1, "I", microbatch)],
-        "W": [Action(stage, "I", microbatch)],
-    }[kind] + [Action(stage, kind, microbatch - 1)]
+        "F": [StageAction(stage - 1, "F", microbatch)],
+        "I": [StageAction(stage, "F", microbatch), StageAction(stage + 1, "I", microbatch)],
+        "W": [StageAction(stage, "I", microbatch)],
+    }[kind] + [StageAction(stage, kind, microbatch - 1)]
     return [other for other in candidates if 0 <= other.stage < stages and other.microbatch >= 0]
 
 

@@ -41,5 +41,5 @@ def lower_bound(graph: Graph, machine: Machine) -> float:
 def _certain_delays(graph: Graph, machine: Machine) -> Float[np.ndarray, "edges"]:
     """Only an edge between two pinned ops costs the same in every schedule."""
     sender, receiver = constraints.homes(graph, machine)[graph.edges].T
-    delays = machine.latency[sender, receiver] + graph.sizes / machine.bandwidth[sender, receiver]
+    delays = machine.transfer(graph.sizes, sender, receiver)
     return np.where((sender >= 0) & (receiver >= 0), delays, 0)

@@ -1,12 +1,14 @@
 """Where each op can run and for how long, and whether a schedule fits in memory. All in float64."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsched.problem import topology
-from jaxsched.utils.errors import InputError, brief
 from jaxsched.problem.graph import Graph, runtimes_by_device, topological_order, unread_memory
 from jaxsched.problem.hardware import Hardware, Machine, expand, names_index
+from jaxsched.utils.errors import InputError, brief
 
 _ROUNDING = 1e-9  # by which a sum of fractions may seem to pass a limit that it only meets
 
@@ -26,12 +28,19 @@ def machine_for(graphs: list[Graph], hardware: Hardware, num_devices: int | None
 
 def runtime_table(graph: Graph, machine: Machine) -> Float[np.ndarray, "ops devices"]:
     """Returns each op's runtime on each device at speed 1, or infinity where it cannot run."""
-    devices = len(machine.speeds)
+    if runtimes_by_device(graph) is None:
+        return np.broadcast_to(graph.runtimes[:, None], (graph.num_ops, len(machine.speeds)))
+    return _runtime_table(graph, machine.kinds, len(machine.speeds))
+
+
+@functools.lru_cache(maxsize=4)  # so that one search works it out once
+def _runtime_table(
+    graph: Graph, device_kinds: tuple[str, ...], devices: int
+) -> Float[np.ndarray, "ops devices"]:
     given = runtimes_by_device(graph)
-    if given is None:
-        return np.broadcast_to(graph.runtimes[:, None], (graph.num_ops, devices))
+    assert given is not None
     table = np.tile(np.where(given.is_mapped, np.inf, graph.runtimes)[:, None], (1, devices))
-    kinds, unknown = np.array([kind.casefold() for kind in machine.kinds], object), []
+    kinds, unknown = np.array([kind.casefold() for kind in device_kinds], object), []
     for column in np.argsort([names_index(key) for key in given.keys], kind="stable"):
         key = given.keys[column]  # indices come last, and so win
         named = np.arange(devices) == int(key) if names_index(key) else kinds == key.casefold()
@@ -42,7 +51,7 @@ def runtime_table(graph: Graph, machine: Machine) -> Float[np.ndarray, "ops devi
     # A kind that this machine lacks is harmless only if the op's other entries cover every device.
     suspect = np.isfinite(given.times[:, unknown]) & np.isinf(table).any(axis=1)[:, None]
     for op, column in np.argwhere(suspect)[:1]:
-        known = ", ".join(dict.fromkeys(machine.kinds)) or "none"
+        known = ", ".join(dict.fromkeys(device_kinds)) or "none"
         raise InputError(
             f"op {brief(graph.ids[op])} names the unknown kind {brief(given.keys[unknown[column]])}"
             f"; the devices' kinds are: {known} (--kinds, or kinds= in Python, sets them)"
@@ -52,6 +61,7 @@ def runtime_table(graph: Graph, machine: Machine) -> Float[np.ndarray, "ops devi
             f"op {brief(graph.ids[op])} can run on none of the {devices} devices, which count "
             f"from 0: its runtimes are {brief(given.of(op))}"
         )
+    table.flags.writeable = False
     return table
 
 

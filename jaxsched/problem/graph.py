@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.attributes import naming as attributes
-from jaxsched.utils import limits
+from jaxsched.attributes import naming
+from jaxsched.attributes.values import Runtime, UnreadMemory, as_memory
 from jaxsched.problem import op_runtimes
+from jaxsched.problem.op_runtimes import ByDevice
+from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_number, located
-from jaxsched.problem.op_runtimes import ByDevice, Runtime, UnreadMemory
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -111,9 +112,8 @@ class Graph:
         """Reads a directed networkx graph, under the same attribute names as `load_graph`."""
         if not graph.is_directed():
             raise InputError("the graph is undirected, so its ops have no order")
-        naming = attributes.Naming(runtime_attr, size_attr)
-        drawing = attributes.Drawing(list(graph.nodes(data=True)), list(graph.edges(data=True)))
-        (ops, edges, memory), _ = naming.resolve(drawing)
+        drawing = naming.Drawing(list(graph.nodes(data=True)), list(graph.edges(data=True)))
+        (ops, edges, memory), _ = naming.Naming(runtime_attr, size_attr).resolve(drawing)
         return cls(ops, edges, memory=memory)
 
     def to_networkx(self) -> nx.DiGraph:
@@ -167,7 +167,7 @@ class Graph:
         memory, unread = np.zeros(self.num_ops), {}
         for op, value in given.items():
             with located("memory"):
-                index, amount = index_of(self, op), op_runtimes.as_memory(value)
+                index, amount = index_of(self, op), as_memory(value)
             if isinstance(value, UnreadMemory):
                 unread[index] = value
             elif amount is None:

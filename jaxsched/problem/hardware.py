@@ -77,6 +77,12 @@ class Machine(NamedTuple):
     kinds: tuple[str, ...]  # empty if they have none
     memory: Float[np.ndarray, "devices"]
 
+    def transfer(
+        self, size: Float[np.ndarray, "..."], sender: Any = ..., receiver: Any = slice(None)
+    ) -> Float[np.ndarray, "..."]:
+        """Returns how long data is under way on the indexed links, by default on each link."""
+        return self.latency[sender, receiver] + size / self.bandwidth[sender, receiver]
+
 
 def expand(hardware: Hardware, num_devices: int | None, default: int = 4) -> Machine:
     """Returns the full matrices for `num_devices`, or as many as described, or else `default`."""

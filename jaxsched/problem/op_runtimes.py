@@ -1,6 +1,5 @@
-"""Checks what a caller says of each op: its runtime, perhaps by device, and its memory."""
+"""Checks what a caller says of each op's runtime, which may differ by device."""
 
-import contextlib
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -9,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, brief, check_number, plain
+from jaxsched.attributes.values import Runtime
 from jaxsched.problem.hardware import names_index
-
-Runtime = float | Mapping[Any, float]
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief, check_number
 
 
 class ByDevice(NamedTuple):
@@ -31,10 +29,6 @@ class ByDevice(NamedTuple):
         """Returns one op's mapping, which is empty if it has a plain runtime."""
         entries = zip(self.keys, self.times[op].tolist(), strict=True)
         return {key: time for key, time in entries if time < math.inf}
-
-
-class UnreadMemory(str):
-    """A file's `memory` that is no number. It matters only once a limit is set."""
 
 
 def read_runtimes(
@@ -61,15 +55,6 @@ def read_runtimes(
         times[index, [column[key] for key in mapping]] = list(mapping.values())
     times.flags.writeable = False
     return least, ByDevice(tuple(keys), times)
-
-
-def as_memory(value: Any) -> float | None:
-    """Returns `value` if it is a finite number."""
-    value = plain(value)
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        with contextlib.suppress(OverflowError):
-            return float(value) if math.isfinite(value) else None
-    return None
 
 
 def _read_mapping(op: Any, runtime: Mapping[Any, float]) -> dict[str, float]:

@@ -3,12 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jaxsched.problem import hardware
-from jaxsched.problem.graph import Graph, OpId, fingerprint, index_of
+from jaxsched.problem.constraints import peak_memory
+from jaxsched.problem.graph import Graph, OpId, fingerprint
 from jaxsched.problem.hardware import Hardware
-from jaxsched.problem.schedule import Schedule
+from jaxsched.problem.schedule import Schedule, linearise
 
 # Version 2 adds kinds, memory limits and peaks, and 3 the estimate. A result is written as the
 # lowest version that holds it.
@@ -82,8 +81,8 @@ class Result:
     @property
     def peak_memory(self) -> list[float]:
         """The most memory that `best` holds on each device."""
-        chains = ([index_of(self.graph, op) for op in chain] for chain in self.best.devices)
-        return [float(np.cumsum(self.graph.memory[chain]).max(initial=0)) for chain in chains]
+        order, device = linearise(self.graph, self.best.devices)
+        return peak_memory(self.graph, self.num_devices, order[None], device[None])[0].tolist()
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a result file."""

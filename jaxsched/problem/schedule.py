@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsched.problem import constraints
-from jaxsched.utils.errors import InputError, brief
 from jaxsched.problem.graph import Graph, OpId, index_of, sort_ops
 from jaxsched.problem.hardware import Machine
+from jaxsched.utils.errors import InputError, brief
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,14 @@ class Schedule:
 
     def to_dict(self) -> dict[str, Any]:
         """Returns its entry in a result file."""
-        return {**vars(self), "devices": [list(chain) for chain in self.devices]}
+        return {**vars(self), "devices": [list(device_list) for device_list in self.devices]}
+
+
+class Baseline(NamedTuple):
+    """A usual schedule, to compare a result with."""
+
+    schedule: Schedule
+    fits: bool  # in memory
 
 
 class Timeline(NamedTuple):
@@ -58,14 +65,14 @@ def linearise(
         isinstance(c, list | tuple) for c in devices
     ):
         raise InputError(f"devices must be one list of op ids per device, not {brief(devices)}")
-    chains = [[index_of(graph, op) for op in chain] for chain in devices]
-    uses = np.bincount(np.fromiter(itertools.chain(*chains), int), minlength=graph.num_ops)
+    device_lists = [[index_of(graph, op) for op in device_list] for device_list in devices]
+    uses = np.bincount(np.fromiter(itertools.chain(*device_lists), int), minlength=graph.num_ops)
     for op in np.flatnonzero(uses != 1)[:1]:
         raise InputError(f"the schedule holds op {brief(graph.ids[op])} {uses[op]} times")
     device = np.zeros(graph.num_ops, np.int64)
-    for number, chain in enumerate(chains):
-        device[chain] = number
-    arcs = itertools.chain(graph.edges.tolist(), *map(itertools.pairwise, chains))
+    for number, device_list in enumerate(device_lists):
+        device[device_list] = number
+    arcs = itertools.chain(graph.edges.tolist(), *map(itertools.pairwise, device_lists))
     return sort_ops(graph, arcs, "the schedule deadlocks"), device
 
 
@@ -87,8 +94,8 @@ def transfer_times(
     graph: Graph, machine: Machine, device: Int[np.ndarray, "*batch ops"]
 ) -> Float[np.ndarray, "*batch edges"]:
     """Returns what each edge costs under a placement."""
-    link = device[..., graph.edges[:, 0]], device[..., graph.edges[:, 1]]
-    return machine.latency[link] + graph.sizes / machine.bandwidth[link]
+    sender, receiver = device[..., graph.edges[:, 0]], device[..., graph.edges[:, 1]]
+    return machine.transfer(graph.sizes, sender, receiver)
 
 
 def replay(
@@ -97,7 +104,7 @@ def replay(
     order: Int[np.ndarray, "batch ops"],
     device: Int[np.ndarray, "batch ops"],
 ) -> Timeline:
-    """Applies equation 2 in float64. Only finalists come here; `core.simulator` is the fast one."""
+    """Applies equation 2 in float64. Only finalists come here; `env.simulator` is the fast one."""
     rows = np.arange(len(order))
     by_target = np.argsort(graph.edges[:, 1], kind="stable")
     offsets = np.searchsorted(graph.edges[by_target, 1], np.arange(graph.num_ops + 1))
@@ -117,12 +124,12 @@ def replay(
 
 
 def critical_path(graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]) -> list[int]:
-    """Returns the indices of a chain of ops, each waiting for the last, that sets the makespan."""
+    """Returns the indices of a path of ops, each waiting for the last, that sets the makespan."""
     times = timeline(graph, machine, devices)
     arrivals = times.finish[graph.edges[:, 0]] + transfer_times(graph, machine, times.device)
     blocker = {}
-    for chain in devices:
-        for before, after in itertools.pairwise(index_of(graph, op) for op in chain):
+    for device_list in devices:
+        for before, after in itertools.pairwise(index_of(graph, op) for op in device_list):
             if times.finish[before] == times.start[after]:
                 blocker[after] = before
     for source, target in graph.edges[arrivals == times.start[graph.edges[:, 1]]].tolist():

@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsched.problem import constraints, schedule
-from jaxsched.pipelines import stages as pipelines
-from jaxsched.utils.errors import InputError
+from jaxsched.problem import schedule
 from jaxsched.problem.graph import OpId, index_of
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
@@ -30,34 +28,6 @@ class Transfer(NamedTuple):
     arrival: float
     size: float
     critical: bool
-
-
-class Baseline(NamedTuple):
-    """A usual schedule, under the result's hardware."""
-
-    schedule: schedule.Schedule
-    fits: bool  # in memory
-
-
-def one_forward_one_backward(result: Result) -> Baseline | None:
-    """Returns 1F1B, if the graph is a pipeline with each stage pinned to a device."""
-    graph, machine = result.graph, expand(result.hardware, result.num_devices)
-    actions, homes = pipelines.actions(graph.ids), constraints.homes(graph, machine).tolist()
-    if not actions or min(homes) < 0:
-        return None
-    places = sorted({(action.stage, home) for action, home in zip(actions, homes, strict=True)})
-    microbatches = len(actions) // (len(pipelines.ACTIONS) * len(places))
-    chains = pipelines.one_forward_one_backward([home for _, home in places], microbatches)
-    chains += [[]] * (result.num_devices - len(chains))
-    try:
-        graph = pipelines.with_whole_backwards(graph)
-        order, device = schedule.linearise(graph, chains)
-    except InputError:  # it has other ops or edges than a pipeline's
-        return None
-    makespan = float(schedule.timeline(graph, machine, chains).finish.max())
-    peaks = constraints.peak_memory(graph, result.num_devices, order[None], device[None])
-    usual = schedule.Schedule(chains, makespan, schedule.speedup(graph, makespan), source="1F1B")
-    return Baseline(usual, not constraints.overfull(graph, machine, peaks).any())
 
 
 def memory_labels(result: Result) -> list[str]:
@@ -86,4 +56,4 @@ def lay_out(result: Result) -> tuple[list[Bar], list[Transfer]]:
         transfers.append(
             Transfer(bars[source], bars[target], arrival, float(graph.sizes[edge]), critical)
         )
-    return [bars[index_of(graph, op)] for chain in devices for op in chain], transfers
+    return [bars[index_of(graph, op)] for device_list in devices for op in device_list], transfers

@@ -3,11 +3,10 @@
 from pathlib import Path
 
 from jaxsched.formats import result_file
-from jaxsched.reports import timelines
-from jaxsched.reports import figures, gantt
+from jaxsched.problem.result import Result
+from jaxsched.reports import figures, gantt, timelines
 from jaxsched.utils.errors import InputError, check_choice, located
 from jaxsched.utils.files import PathLike, write_atomically
-from jaxsched.problem.result import Result
 
 
 def _report(result: Result) -> str:

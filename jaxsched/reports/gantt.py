@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from jaxsched.reports import style
-from jaxsched.reports.figures import new_figure
-from jaxsched.reports.chart import lay_out, one_forward_one_backward
+from jaxsched.pipelines import hand_made
+from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
+from jaxsched.reports import style
+from jaxsched.reports.chart import lay_out
+from jaxsched.reports.figures import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +89,7 @@ def plot_gantt(result: Result) -> Figure:
     axes.set_yticks(range(devices), labels, size=8, parse_math=False, usetex=False)
     measured = "" if best.measured is None else f", measured {best.measured:.4g}"
     title = f"{len(bars)} ops: makespan {best.makespan:.4g}, speedup {best.speedup:.2f}{measured}"
-    if usual := one_forward_one_backward(result):
+    if usual := hand_made.baseline(result.graph, expand(result.hardware, devices)):
         title += f"; 1F1B takes {usual.schedule.makespan:.4g}"
         title += " and passes the memory limit" * (not usual.fits)
     axes.set_title(title, loc="left")

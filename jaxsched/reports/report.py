@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxsched.analysis import baselines
+from jaxsched.problem.result import Result, describe_estimate
 from jaxsched.reports import style
 from jaxsched.reports.chart import Bar, lay_out
-from jaxsched.problem.result import Result, describe_estimate
-from jaxsched.analysis import baselines
 
 _MARGIN, _ROW, _BAR, _CHARACTER = 76, 48, 28, 7.5  # pixels
 _WIDTHS, _LONGEST_NAME = (1080, 8000), 16  # of the chart in pixels, and in characters

@@ -5,10 +5,10 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxsched.pipelines import stages as pipelines
-from jaxsched.reports.chart import Bar, memory_labels
+from jaxsched.pipelines import stages
 from jaxsched.problem.graph import OpId
 from jaxsched.problem.result import Result, shows_memory
+from jaxsched.reports.chart import Bar, memory_labels
 
 OP, CRITICAL, TRANSFER, CRITICAL_TRANSFER = "#9ecae1", "#f4a259", "#6b7280", "#b4400b"
 FAINT = "#e5e7eb"
@@ -24,10 +24,10 @@ class Colouring(NamedTuple):
 
 def colouring(bars: Sequence[Bar]) -> Colouring:
     """Colours a pipeline by action, and any other graph by its critical path."""
-    if actions := pipelines.actions([bar.op for bar in bars]):
+    if actions := stages.actions([bar.op for bar in bars]):
         return Colouring(
             {bar.op: _ACTIONS[action.kind] for bar, action in zip(bars, actions, strict=True)},
-            {meaning: _ACTIONS[kind] for kind, meaning in pipelines.ACTIONS.items()},
+            {meaning: _ACTIONS[kind] for kind, meaning in stages.ACTIONS.items()},
         )
     colours = {bar.op: CRITICAL if bar.critical else OP for bar in bars}
     return Colouring(colours, {"op": OP, "critical path": CRITICAL})

@@ -6,11 +6,11 @@ import json
 import math
 from typing import Any
 
-from jaxsched.pipelines import stages as pipelines
-from jaxsched.reports.chart import lay_out
-from jaxsched.utils.errors import InputError
+from jaxsched.pipelines import stages
 from jaxsched.problem.graph import OpId
 from jaxsched.problem.result import Result
+from jaxsched.reports.chart import lay_out
+from jaxsched.utils.errors import InputError
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -66,10 +66,10 @@ def table(result: Result) -> str:
 
 def torch_table(result: Result) -> str:
     """Returns a row of actions for each rank, as `torch.distributed.pipelining` loads them."""
-    chains = [pipelines.actions(chain) for chain in result.best.devices]
-    if None in chains:
+    device_lists = [stages.actions(device_list) for device_list in result.best.devices]
+    if None in device_lists:
         raise InputError("PyTorch's CSV needs a pipeline, whose ops have names like 2F0 and 2I0")
-    rows, ranks = [chain or [] for chain in chains], {}  # type: ignore[var-annotated]
+    rows, ranks = [actions or [] for actions in device_lists], dict[int, int]()
     while not rows[-1]:
         rows.pop()
     for rank, row in enumerate(rows):

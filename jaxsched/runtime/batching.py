@@ -32,8 +32,8 @@ def fetch_all(rows: Rows, outputs: Any) -> Any:
     return trees.rows(jax.device_get(outputs), slice(len(rows)))
 
 
-class Work(NamedTuple):
-    """Numbered rows, and how to run some of them."""
+class Batches(NamedTuple):
+    """Numbered rows of work, split into calls of one shape."""
 
     rows: int
     size: int  # rows in a call. The last call repeats its last row.
@@ -46,7 +46,7 @@ class Work(NamedTuple):
 
 
 # Returns the same work in calls of a given scale, such as the schedules on each device.
-Cut = Callable[[int], Work]
+Batcher = Callable[[int], Batches]
 
 
 def lanes(ops: int, devices: int, mesh: Mesh) -> int:
@@ -61,10 +61,10 @@ def call_size(rows: int, most_per_device: int, mesh: Mesh) -> int:
     return max(1, min(power_of_two(math.ceil(rows / mesh.size)), most_per_device)) * mesh.size
 
 
-def run(cut: Cut, scale: int, mesh: Mesh) -> list[Any]:
+def run(batcher: Batcher, scale: int, mesh: Mesh) -> list[Any]:
     """Returns what is collected from each call, at the largest scale up to `scale` that fits."""
     memory = device_memory(mesh)
-    work = fit(cut, scale, memory) if memory else cut(scale)
+    work = fit(batcher, scale, memory) if memory else batcher(scale)
 
     def run_from(first: int) -> Any:
         rows = np.arange(first, first + work.size, dtype=np.int32)
@@ -80,11 +80,11 @@ def run(cut: Cut, scale: int, mesh: Mesh) -> list[Any]:
 
 
 def fit(
-    cut: Cut, scale: int, memory: int, footprint: Callable[[Call], int] = Call.footprint
-) -> Work:
+    batcher: Batcher, scale: int, memory: int, footprint: Callable[[Call], int] = Call.footprint
+) -> Batches:
     """Lowers `scale` until the compiler's analysis says that a call fits in `memory` bytes."""
     while True:
-        work = cut(scale)
+        work = batcher(scale)
         try:
             excess = footprint(work.first_call()) / (USABLE_SHARE * memory)
         except jax.errors.JaxRuntimeError as error:

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxsched.runtime.sharding import is_cpu
-from jaxsched.env.tensors import Plan
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import write_atomically
 
@@ -183,6 +182,3 @@ def _environment() -> str:
     names = "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
     settings = [options.get(f"jax_{name}") for name in names]
     return repr((digest.hexdigest(), jax.__version__, jax.default_backend(), settings))
-
-
-jax.export.register_namedtuple_serialization(Plan, serialized_name="jaxsched.Plan")

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsched.runtime import batching, trees
-from jaxsched.runtime.batching import Rows, Work
-from jaxsched.runtime.kernels import Call
 from jaxsched.env.tensors import Plan
+from jaxsched.runtime import batching, trees
+from jaxsched.runtime.batching import Batches, Rows
+from jaxsched.runtime.kernels import Call
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
 
@@ -24,7 +24,7 @@ _WORTH_THINNING = 4  # telling the finalists apart takes about twice as many as 
 Drawn = tuple[Plan, Float[Array, "samples"]]
 
 
-def work(
+def batches(
     job: Job,
     source: str,
     call: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Call],
@@ -33,7 +33,7 @@ def work(
     *,
     block: int,
     most_rows: int,
-) -> Work:
+) -> Batches:
     """`call(variant, first)` draws, in each row, a block of that variant from sample `first` on."""
     variant, first = (
         np.mgrid[:variants, 0 : request.samples : block].astype(np.int32).reshape(2, -1)
@@ -52,12 +52,12 @@ def work(
         return Pool.of(source, _at_full_size(job, plans(kept)), makespan[kept], owner[kept])
 
     size = batching.call_size(len(variant), most_rows, job.mesh)
-    return Work(len(variant), size, lambda rows: call(variant[rows], first[rows]), collect)
+    return Batches(len(variant), size, lambda rows: call(variant[rows], first[rows]), collect)
 
 
-def run(job: Job, cut: batching.Cut, lanes: int) -> Pool:
+def run(job: Job, batcher: batching.Batcher, lanes: int) -> Pool:
     """Returns the finalists of all calls."""
-    return trees.concatenate(batching.run(cut, lanes, job.mesh))
+    return trees.concatenate(batching.run(batcher, lanes, job.mesh))
 
 
 def flatten(blocks: Any) -> Any:

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsched.runtime import batching, buckets, trees
-from jaxsched.samplers.heuristics.rules import Preferences
-from jaxsched.runtime.kernels import Kernel
 from jaxsched.env.tensors import Costs, Plan, Problem
-from jaxsched.utils.errors import require
+from jaxsched.runtime import batching, buckets, trees
+from jaxsched.runtime.kernels import Kernel
 from jaxsched.samplers.heuristics import list_scheduling
+from jaxsched.samplers.heuristics.priorities import Preferences
 from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.utils.errors import require
 
 # A population of 250, and the chance that a child takes a key from its elite parent.
 _ELITES, _OFFSPRING, _MUTANTS, _BIAS = 50, 170, 30, 0.7
@@ -36,13 +36,13 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     def decode(keys: Float[np.ndarray, "population genes"]) -> tuple[Plan, np.ndarray]:
         padded = np.pad(keys.reshape(-1, 2, num_ops), ((0, 0), (0, 0), (0, ops - num_ops)))
 
-        def cut(lanes: int) -> batching.Work:
-            return batching.Work(
+        def batcher(lanes: int) -> batching.Batches:
+            return batching.Batches(
                 len(keys), lanes, lambda rows: _decode.bind(problem, np.float32(padded[rows]))
             )
 
         most = min(job.lanes, buckets.power_of_two(_ELITES + _OFFSPRING + _MUTANTS))
-        return trees.concatenate(batching.run(cut, most, job.mesh))
+        return trees.concatenate(batching.run(batcher, most, job.mesh))
 
     class Makespan(Objective):  # type: ignore[misc]
         def _evaluate(self, keys: np.ndarray, out: dict[str, Any], *_: Any, **__: Any) -> None:

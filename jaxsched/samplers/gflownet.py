@@ -11,20 +11,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jaxsched.runtime import batching, buckets, sharding, trees
 from jaxsched.env import padding
-from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models import rollout
 from jaxsched.models.policy import Policy, op_bucket
-from jaxsched.utils.errors import InputError
+from jaxsched.runtime import batching, buckets, sharding, trees
+from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.samplers import blocks
 from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.utils.errors import InputError
 
 # Without a temperature, samples are split among those at which a mean runtime added to the makespan
-# costs this much log reward for each op. A larger graph has more steps at which to slip.
+# costs this much log reward for each op. A larger graph has more choices to get wrong.
 _SHARPNESS_PER_OP = np.array([20.0, 6.0, 60.0, 2.0])
-_RESAMPLED_WARMTH = 30  # resampling removes the slips, and gains from the variety
+_RESAMPLED_WARMTH = 30  # resampling discards poor choices, so more variety pays
 RESAMPLED_ABOVE = 64  # padded ops. A shorter rollout gains little, and would lose its variety.
 _RESAMPLED_TOGETHER = 128  # samples, whatever the devices, since the result depends on it
 _SAMPLES_PER_TEMPERATURE = 256
@@ -35,7 +35,7 @@ STEPWISE_MAX_OPS = 512
 _EXTREME = 1e30  # a temperature whose reciprocal float32 still holds
 
 
-class Row(NamedTuple):
+class SampleBlock(NamedTuple):
     """A block of samples that share an encoding."""
 
     graph: PaddedGraph | None  # unless all rows share one
@@ -51,18 +51,18 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
 
 
 def resample(job: Job, variants: Costs, request: Request) -> Pool:
-    """Implements `Sampler`, with `core.resampling` where that pays."""
-    return blocks.run(job, cut(job.policy, job, variants, request, resampled=True), job.lanes)
+    """Implements `Sampler`, with `env.resampling` where that pays."""
+    return blocks.run(job, batcher(job.policy, job, variants, request, resampled=True), job.lanes)
 
 
 def sample_policy(policy: Policy, job: Job, variants: Costs, request: Request) -> Pool:
     """Draws schedules for each variant."""
-    return blocks.run(job, cut(policy, job, variants, request), job.lanes)
+    return blocks.run(job, batcher(policy, job, variants, request), job.lanes)
 
 
-def cut(
+def batcher(
     policy: Policy, job: Job, variants: Costs, request: Request, resampled: bool = False
-) -> batching.Cut:
+) -> batching.Batcher:
     """Returns the drawing at any scale, with the graph padded as the policy prefers."""
     check_fits(policy, job)
     ops, structure = op_bucket(policy.config, job.graph.num_ops), job.structure
@@ -74,10 +74,10 @@ def cut(
         variants = variants._replace(runtime=runtime)  # type: ignore[arg-type]
     resampled &= policy.config.policy == "cached" and ops > RESAMPLED_ABOVE
     inputs = policy, job, structure, variants, request
-    return functools.partial(work, *inputs, resampled=resampled)
+    return functools.partial(batches, *inputs, resampled=resampled)
 
 
-def work(
+def batches(
     policy: Policy,
     job: Job,
     graph: PaddedGraph,
@@ -85,33 +85,38 @@ def work(
     request: Request,
     lanes: int,
     resampled: bool = False,
-) -> batching.Work:
+) -> batching.Batches:
     """Returns the drawing, at about `lanes` schedules at once on each device."""
     (total, ops), ladder = variants.runtime.shape, _temperatures(job, resampled)
-    if policy.config.policy == "stepwise":
-        lanes = max(1, lanes // _STEPWISE_COST)
     each_device = math.ceil(total * request.samples / (1 if resampled else job.mesh.size))
     wanted = max(min(request.samples, each_device), _FEWEST_SAMPLES // total)
     each_rung = _RESAMPLED_TOGETHER if resampled else _SAMPLES_PER_TEMPERATURE
-    block = min(buckets.power_of_two(wanted), each_rung, lanes)
+    block, most_rows = batch_shape(policy, ops, min(buckets.power_of_two(wanted), each_rung), lanes)
     static = {"block": block, "mesh": job.mesh, "resampled": resampled}
 
     def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call:
         temperature = ladder[(variant + first // each_rung) % len(ladder)]
-        rows = Row(None, trees.rows(variants, variant), temperature, variant, first)  # type: ignore[arg-type]
+        rows = SampleBlock(None, trees.rows(variants, variant), temperature, variant, first)  # type: ignore[arg-type]
         return draw.bind(policy, graph, rows, np.uint32(request.seed), **static)
 
-    most_rows = lanes // max(block, ops**2 // _PAIRS_PER_LANE)
     if resampled and sharding.is_cpu(job.mesh):
         most_rows = 1  # so that each core has a call
-    return blocks.work(job, "gflownet", call, total, request, block=block, most_rows=most_rows)
+    return blocks.batches(job, "gflownet", call, total, request, block=block, most_rows=most_rows)
+
+
+def batch_shape(policy: Policy, ops: int, samples: int, lanes: int) -> tuple[int, int]:
+    """Returns the samples in a block, up to `samples`, and the blocks that then fit in `lanes`."""
+    if policy.config.policy == "stepwise":
+        lanes = max(1, lanes // _STEPWISE_COST)
+    block = min(samples, lanes)
+    return block, max(1, lanes // max(block, ops**2 // _PAIRS_PER_LANE))
 
 
 @Kernel
 def draw(
     policy: Policy,
     graph: PaddedGraph | None,
-    rows: Row,
+    rows: SampleBlock,
     seed: Int[Array, ""],
     *,
     block: int,
@@ -120,7 +125,7 @@ def draw(
 ) -> blocks.Drawn:
     """Draws a block for each row, of `graph` or else of the row's own."""
 
-    def draw_row(shared: tuple[Policy, PaddedGraph, Array], row: Row) -> tuple[Plan, Array]:
+    def draw_row(shared: tuple[Policy, PaddedGraph, Array], row: SampleBlock) -> tuple[Plan, Array]:
         policy, graph, seed = shared
         keys = rollout.sample_keys(jax.random.key(seed), row.stream, row.first + jnp.arange(block))
         inputs = policy, Problem(row.graph or graph, row.costs), row.temperature, keys

@@ -10,16 +10,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int, Shaped
 
-from jaxsched.runtime import batching, buckets, sharding, trees
 from jaxsched.env import padding
 from jaxsched.env.layouts.serial import Serial
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models.policy import Policy
 from jaxsched.problem import bounds
-from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
+from jaxsched.runtime import batching, buckets, sharding, trees
 from jaxsched.training import weights
+from jaxsched.utils.files import PathLike
 
 
 class Placed(NamedTuple):
@@ -57,17 +57,21 @@ class Job:
         return sharding.place(weights.load(self.checkpoint), self.mesh)
 
     @functools.cached_property
-    def for_local_search(self) -> Placed:
-        """A chain is millions of tiny steps in a row, which suits the host, not its chips."""
+    def on_host(self) -> Placed | None:
+        """The graph for local search, whose millions of tiny steps in a row suit only a CPU."""
         if (host := sharding.host_mesh()) is None:
             warnings.warn(
-                "local search will be very slow on the accelerator; add cpu to JAX_PLATFORMS",
-                stacklevel=2,
+                "skipped local search, which needs a CPU; add cpu to JAX_PLATFORMS", stacklevel=2
             )
-            return Placed(self.structure, self.mesh)
+            return None
         layout = Serial(buckets.edge_bucket(self.problem.shape[0], len(self.graph.edges)))
         graph = padding.in_layout(self.graph, self.problem.graph, layout)
         return Placed(jax.device_put(graph, host.devices.flat[0]), host)
+
+    @functools.cached_property
+    def units(self) -> padding.Units:
+        """What 1.0 in the padded problem means to the user."""
+        return padding.units(self.graph, self.machine)
 
     @functools.cached_property
     def lower_bound(self) -> float:
@@ -77,7 +81,7 @@ class Job:
     @property
     def bound(self) -> float:
         """The same in the padded problem's unit."""
-        return self.lower_bound / padding.units(self.graph, self.machine).time
+        return self.lower_bound / self.units.time
 
     @property
     def frees_memory(self) -> bool:

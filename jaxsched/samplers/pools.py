@@ -6,23 +6,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsched.env import padding
-from jaxsched.runtime import trees
-from jaxsched.runtime.batching import Rows
 from jaxsched.env.tensors import Plan
 from jaxsched.problem import constraints, schedule
-from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.schedule import Schedule
+from jaxsched.runtime import trees
+from jaxsched.runtime.batching import Rows
 from jaxsched.samplers.interface import Job, Pool
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError
 
 _FIRST_DEPTH, _DEEPER = 2, 4  # duplicates are rare, unless they are most of a pool
 _REPLAYED_CELLS = 2**24  # schedules x (ops + edges) at once: a few hundred MB of float64
 
 
 def identities(job: Job, plans: Plan) -> list[bytes]:
-    """Returns a key per plan that is equal just when the devices' chains are."""
+    """Returns a key per plan that is equal just when the devices' lists are."""
     order, device = (np.asarray(part)[:, : job.graph.num_ops] for part in plans)
     by_device = np.argsort(device.astype(np.int8), axis=1, kind="stable")
     placed = np.take_along_axis(device * limits.MAX_OPS + order, by_device, axis=1)
@@ -102,20 +102,20 @@ def _name(graph: Graph, machine: Machine, plans: Plan, sources: Sequence[str]) -
     schedules = []
     for order, device, makespan, source in zip(orders, devices, makespans, sources, strict=True):
         names, where = ids[order], device[order]
-        chains = [names[where == number].tolist() for number in range(len(machine.speeds))]
+        device_lists = [names[where == number].tolist() for number in range(len(machine.speeds))]
         speedup = schedule.speedup(graph, makespan)
-        schedules.append(Schedule(chains, makespan, speedup, source=str(source)))
+        schedules.append(Schedule(device_lists, makespan, speedup, source=str(source)))
     return schedules
 
 
-def from_chains(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -> Plan:
+def from_device_lists(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -> Plan:
     """Returns the plans of named schedules, after checking them."""
     count, ops = job.graph.num_ops, job.problem.shape[0]
     numbers = np.argsort(padding.numbering(job.graph))
     orders = np.tile(np.arange(ops, dtype=np.int32), (len(schedules), 1))
     devices = np.zeros_like(orders)
-    for row, chains in enumerate(schedules):
-        order, device = schedule.linearise(job.graph, chains)
+    for row, device_lists in enumerate(schedules):
+        order, device = schedule.linearise(job.graph, device_lists)
         orders[row, :count], devices[row, :count] = numbers[order], device[order]
     return Plan(orders, devices)  # type: ignore[arg-type]
 

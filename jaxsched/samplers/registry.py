@@ -1,28 +1,43 @@
-"""The samplers by name."""
+"""The samplers by name. Each is imported when it is used, so listing them does not load JAX."""
 
-from typing import NamedTuple
+import importlib
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
-from jaxsched.samplers import auto, brkga, gflownet, ppo
-from jaxsched.samplers.cpsat import solver as cpsat
-from jaxsched.samplers.heuristics import heft, list_scheduling
-from jaxsched.samplers.interface import Sampler
+from jaxsched.problem.graph import Graph
+from jaxsched.problem.hardware import Hardware
+
+# A caller's own: (graph, hardware, samples, seed) to schedules, or to their device lists.
+OwnSampler = Callable[[Graph, Hardware, int, int], Iterable[Any]]
 
 
 class Method(NamedTuple):
     """A sampler, and how hedging and adaptive search may use it."""
 
-    sample: Sampler
+    module: str  # below `jaxsched.samplers`
+    function: str = "sample"  # which implements `interface.Sampler`
     steerable: bool = True  # cheap enough to run on many guesses at the hardware
     refines: bool = False  # its schedules may come from local search
+    arguments: tuple = ()  # that the function takes first
+
+    def sample(self, job: Any, variants: Any, request: Any) -> Any:
+        """Implements `interface.Sampler`."""
+        module = importlib.import_module(f"jaxsched.samplers.{self.module}")
+        return getattr(module, self.function)(*self.arguments, job, variants, request)
 
 
 METHODS = {
-    "auto": Method(auto.sample, refines=True),
-    "gflownet": Method(gflownet.sample),
-    "list": Method(list_scheduling.sample),
-    "random_list": Method(list_scheduling.sample_noisy),
-    "heft": Method(heft.sample),
-    "brkga": Method(brkga.sample, steerable=False),
-    "ppo": Method(ppo.sample, steerable=False),
-    "cpsat": Method(cpsat.sample, steerable=False),
+    "auto": Method("auto", refines=True),
+    "gflownet": Method("gflownet"),
+    "list": Method("heuristics.list_scheduling"),
+    "random_list": Method("heuristics.list_scheduling", "sample_noisy"),
+    "heft": Method("heuristics.heft"),
+    "brkga": Method("brkga", steerable=False),
+    "ppo": Method("ppo", steerable=False),
+    "cpsat": Method("cpsat.solver", steerable=False),
 }
+
+
+def method(sampler: str | OwnSampler) -> Method:
+    """Returns the method of a name in `METHODS`, or of a caller's function."""
+    return Method("own", arguments=(sampler,)) if callable(sampler) else METHODS[sampler]

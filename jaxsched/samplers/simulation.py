@@ -7,11 +7,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from jaxsched.env import memory, simulator
+from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.runtime import batching, sharding, trees
-from jaxsched.env import simulator
-from jaxsched.runtime.batching import Rows, Work
+from jaxsched.runtime.batching import Batches, Rows
 from jaxsched.runtime.kernels import Call, Kernel
-from jaxsched.env.tensors import Costs, Plan, Problem
 from jaxsched.samplers.interface import Job
 
 # A tile is the plans on each device by the variants. A CPU's fits its cache, and an accelerator's
@@ -28,14 +28,28 @@ def cross_makespans(job: Job, plans: Plan, variants: Costs) -> Float[np.ndarray,
     return np.hstack(columns)[: len(plans.order), : len(variants.runtime)]
 
 
+def paired_makespans(job: Job, plans: Plan, variants: Costs) -> Float[np.ndarray, "plans"]:
+    """Returns each plan's makespan under the variant in its row, marked if it does not fit."""
+
+    def call(rows: Rows) -> Call:
+        return _paired.bind(job.structure, trees.rows((plans, variants), rows), mesh=job.mesh)
+
+    def batcher(lanes: int) -> Batches:
+        return Batches(
+            len(plans.order), batching.call_size(len(plans.order), lanes, job.mesh), call
+        )
+
+    return np.concatenate(batching.run(batcher, min(job.lanes, _CPU_TILE[0]), job.mesh))
+
+
 def tiles(job: Job, plans: Plan, variants: Costs) -> Tiles:
     """The same, but left on the devices."""
     total, (height, width) = len(variants.runtime), tile_shape(job.mesh)
     columns = []
     for first in range(0, total, width):
         costs = trailing(trees.rows(variants, np.minimum(first + np.arange(width), total - 1)))
-        cut = functools.partial(work, Problem(job.structure, costs), plans, job.mesh)
-        columns.append(batching.run(cut, height, job.mesh))
+        batcher = functools.partial(batches, Problem(job.structure, costs), plans, job.mesh)
+        columns.append(batching.run(batcher, height, job.mesh))
     return columns
 
 
@@ -49,16 +63,25 @@ def trailing(variants: Costs) -> Costs:
     return jax.tree.map(lambda leaf: np.ascontiguousarray(np.moveaxis(leaf, 0, -1)), variants)
 
 
-def work(problem: Problem, plans: Plan, mesh: Mesh, lanes: int) -> Work:
+def batches(problem: Problem, plans: Plan, mesh: Mesh, lanes: int) -> Batches:
     """Returns the simulation of `plans`, `lanes` at once on each device."""
 
     def call(rows: Rows) -> Call:
         return simulate.bind(problem, trees.rows(plans, rows), mesh=mesh)
 
-    return Work(len(plans.order), lanes * mesh.size, call, collect=lambda _, tile: tile)
+    return Batches(len(plans.order), lanes * mesh.size, call, collect=lambda _, tile: tile)
 
 
 @Kernel
 def simulate(problem: Problem, plans: Plan, *, mesh: Mesh) -> Float[Array, "plans *variants"]:
     """Returns the makespan of each plan."""
     return sharding.map_rows(simulator.makespan, problem, plans, mesh)
+
+
+@Kernel
+def _paired(graph: PaddedGraph, rows: tuple[Plan, Costs], *, mesh: Mesh) -> Float[Array, "plans"]:
+    def marked(graph: PaddedGraph, row: tuple[Plan, Costs]) -> Float[Array, ""]:
+        plan, problem = row[0], Problem(graph, row[1])
+        return memory.marked(simulator.makespan(problem, plan), memory.overflow(problem, plan))
+
+    return sharding.map_rows(marked, graph, rows, mesh)

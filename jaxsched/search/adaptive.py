@@ -9,14 +9,14 @@ from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Estimate
 from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Pool
-from jaxsched.search.surrogate import fitting, hypotheses
+from jaxsched.search.ledger import Entry, Ledger, Observations
 from jaxsched.search.noise import racing
 from jaxsched.search.noise.clock import Gaussian
-from jaxsched.search.surrogate.fitting import Posterior
-from jaxsched.search.ledger import Entry, Ledger, Observations
 from jaxsched.search.options import Options
 from jaxsched.search.proposals import Proposer
-from jaxsched.search.surrogate.regression import OPEN, SCEPTICAL
+from jaxsched.search.surrogate import fitting, hypotheses
+from jaxsched.search.surrogate.fitting import Posterior
+from jaxsched.search.surrogate.regression import STRONG_SHRINKAGE, WEAK_SHRINKAGE
 
 FIRST_BATCH = 4  # of hedged schedules, before there is anything to fit
 _LEAST_BATCH, _BATCH_GROWTH = 3, 0.25  # a fit is dear, so each batch adds this share of the data
@@ -61,8 +61,10 @@ class Adaptive:
         spent, seen = self._budget - remaining, self._ledger.observations()
         size = min(count or max(_LEAST_BATCH, int(_BATCH_GROWTH * spent)), remaining)
         is_open = not seen.is_noisy or spent < _SURVEY_SHARE * self._budget
-        outlook = OPEN if is_open else SCEPTICAL
-        self._posterior = posterior = self._surrogate.fit(seen, self._posterior, self._rng, outlook)
+        hyperprior = WEAK_SHRINKAGE if is_open else STRONG_SHRINKAGE
+        self._posterior = posterior = self._surrogate.fit(
+            seen, self._posterior, self._rng, hyperprior
+        )
         if posterior.belief is None:
             return self._without_noise(posterior, seen, size)
         reserve = int(_RACE_SHARE * self._budget)
@@ -76,10 +78,10 @@ class Adaptive:
     def verdict(self) -> Verdict:
         """Fits anew, apart from the search's own state, so that looking changes nothing."""
         seen, rng = self._ledger.observations(), np.random.default_rng(0)
-        wide = self._surrogate.fit(seen, None, rng, OPEN)
+        wide = self._surrogate.fit(seen, None, rng, WEAK_SHRINKAGE)
         if wide.belief is None:
             return Verdict(seen.entries, self._hardware(wide, seen, seen.series.value), None)
-        posterior = self._surrogate.fit(seen, wide, rng, SCEPTICAL)
+        posterior = self._surrogate.fit(seen, wide, rng, STRONG_SHRINKAGE)
         belief = posterior.belief or wide.belief
         best = self._winner(belief, seen)
         ranking = [seen.entries[row] for row in dict.fromkeys([best, *np.argsort(belief.mean)])]

@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
+from jaxsched.attributes.values import to_number
 from jaxsched.formats.log import lock as log_lock
-from jaxsched.attributes.naming import to_number
-from jaxsched.utils.errors import InputError, Interrupted, TargetError, brief, check_number
-from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
-from jaxsched.search.options import DEFAULT_PRIOR, Options
-from jaxsched.search.surrogate.prior import HardwarePrior
+from jaxsched.samplers.registry import OwnSampler
+from jaxsched.search import defaults
+from jaxsched.search.options import Options
 from jaxsched.search.session import Session
+from jaxsched.search.surrogate.prior import HardwarePrior
+from jaxsched.utils.errors import InputError, Interrupted, TargetError, brief, check_number
+from jaxsched.utils.files import PathLike
 
 _FAILURES_IN_A_ROW = 5
 
@@ -27,17 +29,17 @@ def schedule(
     num_devices: int | None = None,
     *,
     hardware: Hardware = PROXY,
-    sampler: str = "auto",
-    samples: int = 1000,
-    top_k: int = 100,
+    sampler: str | OwnSampler = defaults.SAMPLER,
+    samples: int = defaults.SAMPLES,
+    top_k: int = defaults.TOP_K,
     temperature: float | None = None,
     seed: int = 0,
     checkpoint: PathLike | None = None,
     hedge: bool = False,
     target: Callable[[Schedule], float] | None = None,
-    budget: int = 100,
-    search: str = "adaptive",
-    prior: HardwarePrior = DEFAULT_PRIOR,
+    budget: int = defaults.BUDGET,
+    search: str = defaults.SEARCH,
+    prior: HardwarePrior = defaults.PRIOR,
     log: PathLike | None = None,
     time_limit: float | None = None,
 ) -> Result:
@@ -52,7 +54,9 @@ def schedule(
       graph: What to schedule.
       num_devices: By default as many as `hardware` describes or the ops name, or else 4.
       hardware: The model of the hardware.
-      sampler: auto, gflownet, list, random_list, heft, brkga, ppo or cpsat.
+      sampler: auto, gflownet, list, random_list, heft, brkga, ppo or cpsat. Or your own function of
+        `(graph, hardware, samples, seed)`, which returns schedules or their device lists. Hedging
+        and the adaptive search also call it with their guesses at the costs.
       samples: How many schedules to draw. The effort of `auto` and `brkga` grows with it.
       top_k: The most candidates to return.
       temperature: The policy's sigma, in units of speedup. By default, four that suit the graph.
@@ -118,16 +122,16 @@ class Search(Session):
         num_devices: int | None = None,
         *,
         hardware: Hardware = PROXY,
-        sampler: str = "auto",
-        samples: int = 1000,
-        top_k: int = 100,
+        sampler: str | OwnSampler = defaults.SAMPLER,
+        samples: int = defaults.SAMPLES,
+        top_k: int = defaults.TOP_K,
         temperature: float | None = None,
         seed: int = 0,
         checkpoint: PathLike | None = None,
         hedge: bool = False,
-        budget: int = 100,
-        search: str = "adaptive",
-        prior: HardwarePrior = DEFAULT_PRIOR,
+        budget: int = defaults.BUDGET,
+        search: str = defaults.SEARCH,
+        prior: HardwarePrior = defaults.PRIOR,
         log: PathLike | None = None,
         time_limit: float | None = None,
     ) -> None:

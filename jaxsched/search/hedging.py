@@ -10,8 +10,8 @@ from jaxsched.runtime.batching import Rows
 from jaxsched.runtime.kernels import Kernel
 from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.search.surrogate import hypotheses
 from jaxsched.search.options import Options
+from jaxsched.search.surrogate import hypotheses
 
 FEWEST_SAMPLES = 8  # for one draw of the hardware; fewer would not be worth its encoding
 _JUDGES = 512  # fresh draws, so that no schedule is judged by the draw that it was made for

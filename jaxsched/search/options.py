@@ -5,18 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxsched.problem import constraints
+from jaxsched.problem.graph import Graph, check_graph
+from jaxsched.problem.hardware import PROXY, Hardware
+from jaxsched.samplers import registry
+from jaxsched.samplers.interface import Job
+from jaxsched.samplers.registry import Method, OwnSampler
+from jaxsched.search import defaults
+from jaxsched.search.surrogate.prior import HardwarePrior
+from jaxsched.training import weights
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
 from jaxsched.utils.files import PathLike
-from jaxsched.problem.graph import Graph, check_graph
-from jaxsched.problem.hardware import PROXY, Hardware
-from jaxsched.samplers.interface import Job
-from jaxsched.samplers.registry import METHODS, Method
-from jaxsched.search.surrogate.prior import HardwarePrior
-from jaxsched.training import weights
-
-SEARCHES = ("adaptive", "top_k")
-DEFAULT_PRIOR = HardwarePrior()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,16 +24,16 @@ class Options:
 
     num_devices: int | None = None
     hardware: Hardware = PROXY
-    sampler: str = "auto"
-    samples: int = 1000
-    top_k: int = 100
+    sampler: str | OwnSampler = defaults.SAMPLER
+    samples: int = defaults.SAMPLES
+    top_k: int = defaults.TOP_K
     temperature: float | None = None
     seed: int = 0
     checkpoint: PathLike | None = None
     hedge: bool = False
-    budget: int = 100
-    search: str = "adaptive"
-    prior: HardwarePrior = DEFAULT_PRIOR
+    budget: int = defaults.BUDGET
+    search: str = defaults.SEARCH
+    prior: HardwarePrior = defaults.PRIOR
     log: PathLike | None = None
     time_limit: float | None = None
 
@@ -45,8 +44,9 @@ class Options:
         return cls(**{name: value for name, value in arguments.items() if name in names})
 
     def __post_init__(self) -> None:
-        check_choice("sampler", self.sampler, METHODS)
-        check_choice("search", self.search, SEARCHES)
+        if not callable(self.sampler):
+            check_choice("sampler", self.sampler, registry.METHODS)
+        check_choice("search", self.search, defaults.SEARCHES)
         if not isinstance(self.prior, HardwarePrior):
             raise InputError(f"prior must be a jaxsched.HardwarePrior, not {brief(self.prior)}")
         plain: dict[str, float] = {
@@ -65,7 +65,7 @@ class Options:
     @property
     def method(self) -> Method:
         """The sampler."""
-        return METHODS[self.sampler]
+        return registry.method(self.sampler)
 
     def job(self, graph: Graph) -> Job:
         """Returns what the samplers are given."""

@@ -5,14 +5,14 @@ from numpy.random import Generator
 
 from jaxsched.runtime import trees
 from jaxsched.samplers import pools, simulation
-from jaxsched.samplers.local_search import refining
 from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.samplers.local_search import refining
 from jaxsched.search import hedging
-from jaxsched.search.surrogate import hypotheses
-from jaxsched.search.noise import racing
-from jaxsched.search.surrogate.fitting import Posterior, Surrogate
 from jaxsched.search.ledger import Entry, Ledger
+from jaxsched.search.noise import racing
 from jaxsched.search.options import Options
+from jaxsched.search.surrogate import hypotheses
+from jaxsched.search.surrogate.fitting import Posterior, Surrogate
 
 _PROPOSERS, _JUDGES = 16, 64  # draws from the posterior: to sample for, and to choose by
 _PROPOSAL_SHARE = 0.25  # of `samples`, drawn anew for each batch
@@ -67,7 +67,7 @@ class Proposer:
         request = Request(max(hedging.FEWEST_SAMPLES, samples), seed, keep)
         drawn = pools.fitting(job, self._method.sample(job, variants, request))
         drawn = pools.best_per_variant(job, drawn, keep)
-        if not self._method.refines:
+        if not self._method.refines or job.on_host is None:
             return drawn
         known = trees.concatenate([measured, self._archive, drawn])
         makespans = simulation.cross_makespans(job, known.plans, variants)

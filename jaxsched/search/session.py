@@ -5,17 +5,17 @@ import dataclasses
 
 import numpy as np
 
-from jaxsched.runtime import trees
 from jaxsched.formats.log.measurements import Log, Record
-from jaxsched.utils.errors import Interrupted, check_integer, check_number
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.result import Measurement, Result
 from jaxsched.problem.schedule import Schedule, check_fits
+from jaxsched.runtime import trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Pool, Request, Stopped
 from jaxsched.search import adaptive, hedging
 from jaxsched.search.ledger import Entry, Ledger
 from jaxsched.search.options import Options
+from jaxsched.utils.errors import Interrupted, check_integer, check_number
 
 _MOST_IN_RESERVE = 1000  # of the model's schedules, kept in case the budget outlasts all others
 _OPENING = 32  # hedged schedules, for as long as no measurement has come in
@@ -47,7 +47,7 @@ class Session:
         self._shortlist = trees.rows(self._pool, slice(options.top_k))
         if options.hedge and not is_stopped:
             self._shortlist = hedging.hedge(job, options, self._pool, options.top_k)
-        # Float32 cannot rank the heuristics' schedules exactly, so they get a float64 hearing.
+        # Float32 cannot rank the heuristics' schedules exactly, so the float64 replay does.
         self._rivals = trees.rows(
             pool, np.isin(pool.source, ["list", "heft"]) & (options.sampler == "auto")
         )
@@ -85,7 +85,7 @@ class Session:
         """
         value = None if measured is None else check_number("a measured makespan", measured)
         entry = self._entry(schedule.devices, schedule.source)
-        measurement = Measurement([list(chain) for chain in schedule.devices], value)
+        measurement = Measurement([list(device_list) for device_list in schedule.devices], value)
         self._record(entry, measurement)
         if value is None:
             entry.failed, self._spent = True, self._spent + 1
@@ -169,7 +169,7 @@ class Session:
     def _entry(self, devices: list[list[OpId]], source: str) -> Entry:
         check_fits(self._job.graph, self._job.machine, devices)
         return self._ledger.entry(
-            Pool.of(source, pools.from_chains(self._job, [devices]), np.zeros(1))
+            Pool.of(source, pools.from_device_lists(self._job, [devices]), np.zeros(1))
         )
 
     def _record(self, entry: Entry, measurement: Measurement) -> None:

@@ -8,10 +8,10 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from jaxsched.attributes.naming import to_number
-from jaxsched.utils.errors import InputError, TargetError, brief, check_number, located
+from jaxsched.attributes.values import to_number
 from jaxsched.problem.schedule import Schedule
 from jaxsched.targets import processes
+from jaxsched.utils.errors import InputError, TargetError, brief, check_number, located
 
 _HEAD_BYTES = 256  # of a program: enough to tell a script, and to hold its first line
 

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.formats.onnx import ops as onnx_ops, shapes as onnx_shapes
 from jaxsched.formats import text
+from jaxsched.formats.onnx import ops as onnx_ops
+from jaxsched.formats.onnx import shapes as onnx_shapes
 from jaxsched.formats.onnx.ops import Dims, Op
-from jaxsched.utils.errors import InputError, check_integer, located, require
-from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph
 from jaxsched.targets import onnx_weights
+from jaxsched.utils.errors import InputError, check_integer, located, require
+from jaxsched.utils.files import PathLike
 
 # NumPy has no such types, so their values stay inside ONNX Runtime.
 _OPAQUE = re.compile(r"tensor\((bfloat16|float[48].*|u?int[24])\)")

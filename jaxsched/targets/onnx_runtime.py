@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.formats import text
-from jaxsched.utils.errors import TargetError, brief, check_integer, located
-from jaxsched.utils.files import PathLike
+from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.problem.graph import Graph, OpId, named_edges, topological_order
 from jaxsched.problem.schedule import Schedule, linearise
 from jaxsched.targets.onnx_program import Program
+from jaxsched.utils.errors import TargetError, brief, check_integer, located
+from jaxsched.utils.files import PathLike
 
 
 class OnnxTarget:
@@ -62,7 +62,7 @@ class OnnxTarget:
 
     def _check(self, devices: list[list[OpId]]) -> None:
         """A graph that release 0.1.0 stored has one op for each call of a local function."""
-        ops = {str(op) for chain in devices for op in chain}
+        ops = {str(op) for device_list in devices for op in device_list}
         if ops != self._ops.keys():
             with warnings.catch_warnings(action="ignore"):  # they were given once
                 calls = onnx_ops.parse(text.read_bytes(self._path), self._dims, inline=False).ops
@@ -76,21 +76,21 @@ class OnnxTarget:
         done: dict[OpId, threading.Event] = {op: threading.Event() for op in self._ops}
         start = threading.Barrier(len(devices))
 
-        def work(chain: list[OpId], cores: list[int]) -> tuple[float, float]:
+        def work(device_list: list[OpId], cores: list[int]) -> tuple[float, float]:
             if cores:
                 with contextlib.suppress(OSError):  # a sandbox may forbid it
                     os.sched_setaffinity(0, cores)  # of this thread alone
             start.wait()
             began = time.perf_counter()
             try:
-                for op in chain:
+                for op in device_list:
                     for predecessor in self._waits_for[op]:
                         done[predecessor].wait()
                     self._program.run(self._ops[str(op)], values)
                     done[op].set()
                 return began, time.perf_counter()
             except Exception:
-                for op in chain:  # or the other threads would wait for ever
+                for op in device_list:  # or the other threads would wait for ever
                     done[op].set()
                 raise
 

@@ -1,15 +1,16 @@
 """The paper's three target models (section 5.1), with constants that scale with the graph."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, check_choice, check_integer
 from jaxsched.problem.graph import Graph, with_costs
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.schedule import Schedule, linearise, replay
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, check_choice, check_integer
 
 NAMES = ("noisy_runtimes", "bandwidth_limited", "latency_limited")
 
@@ -35,15 +36,12 @@ class SimulatedTarget:
         check_choice("the target", name, NAMES)
         rng = np.random.default_rng(check_integer("seed", seed, 0, limits.MAX_SEED))
         self._graph, self._hardware = graph, Hardware(kinds=kinds)
-        mean_runtime = graph.runtimes.mean() or 1.0
         if name == "noisy_runtimes":
-            factors = rng.lognormal(-(RUNTIME_NOISE**2) / 2, RUNTIME_NOISE, graph.num_ops)
-            self._graph = with_costs(graph, graph.runtimes * factors, graph.sizes)
+            self._graph = with_noise(graph, RUNTIME_NOISE, rng)
         elif name == "latency_limited":
-            self._hardware = Hardware(latency=LATENCY * mean_runtime, kinds=kinds)
+            self._hardware = links(graph, latency=LATENCY, kinds=kinds)
         elif graph.sizes.any():
-            bandwidth = graph.sizes.mean() / (MEAN_TRANSFER * mean_runtime)
-            self._hardware = Hardware(bandwidth=bandwidth, kinds=kinds)
+            self._hardware = links(graph, transfer=MEAN_TRANSFER, kinds=kinds)
         else:
             raise InputError("bandwidth_limited needs a graph whose edges have sizes")
 
@@ -54,6 +52,28 @@ class SimulatedTarget:
 
 def makespans(target: SimulatedTarget, schedules: Sequence[Schedule]) -> Float[np.ndarray, "count"]:
     """Measures many schedules in one batch."""
-    graph, machine = target._graph, expand(target._hardware, len(schedules[0].devices))
+    return replay_all(target._graph, target._hardware, schedules)
+
+
+def replay_all(
+    graph: Graph, hardware: Hardware, schedules: Sequence[Schedule]
+) -> Float[np.ndarray, "count"]:
+    """Returns the makespans that the schedules have under other costs."""
+    machine = expand(hardware, len(schedules[0].devices))
     orders, devices = zip(*(linearise(graph, s.devices) for s in schedules), strict=True)
     return replay(graph, machine, np.array(orders), np.array(devices)).finish.max(axis=1)
+
+
+def with_noise(graph: Graph, sigma: float, rng: np.random.Generator) -> Graph:
+    """Multiplies each runtime by a log-normal factor of mean 1."""
+    factors = rng.lognormal(-(sigma**2) / 2, sigma, graph.num_ops)
+    return with_costs(graph, graph.runtimes * factors, graph.sizes)
+
+
+def links(
+    graph: Graph, latency: float = 0.0, transfer: float = 0.0, kinds: Sequence[str] | None = None
+) -> Hardware:
+    """Returns links whose `latency`, and `transfer` of a mean size, are in mean runtimes."""
+    mean_runtime = graph.runtimes.mean() or 1.0
+    bandwidth = graph.sizes.mean() / (transfer * mean_runtime) if transfer else math.inf
+    return Hardware(latency * mean_runtime, bandwidth or math.inf, kinds=kinds)

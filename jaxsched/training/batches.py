@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from jaxsched.runtime import buckets
+from jaxsched.datasets import constrained, families, networks, variation
 from jaxsched.env import padding
 from jaxsched.env.padding import Traits
 from jaxsched.env.tensors import Problem
-from jaxsched.datasets import constrained, families, networks, variation
 from jaxsched.models.policy import op_bucket
 from jaxsched.problem import constraints
 from jaxsched.problem.bounds import longest_path
 from jaxsched.problem.graph import Graph, runtimes_by_device
 from jaxsched.problem.hardware import Hardware, Machine, device_counts, expand
+from jaxsched.runtime import buckets
 from jaxsched.training.config import TrainConfig
 
 

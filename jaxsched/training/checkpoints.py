@@ -17,10 +17,10 @@ import orbax.checkpoint as ocp
 
 from jaxsched.models.config import SHARPEST_TRAINED, ModelConfig
 from jaxsched.models.policy import Policy
-from jaxsched.utils.errors import InputError
-from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 from jaxsched.training import weights
 from jaxsched.training.update import Learner
+from jaxsched.utils.errors import InputError
+from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 
 FORMAT_VERSION = 4
 

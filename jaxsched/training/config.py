@@ -4,9 +4,16 @@ import dataclasses
 
 from jaxsched.datasets.families import FAMILIES, PAPER_FAMILIES
 from jaxsched.models.config import ModelConfig
-from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number, plain
 from jaxsched.problem.hardware import Hardware, expand
+from jaxsched.utils import limits
+from jaxsched.utils.errors import (
+    InputError,
+    brief,
+    check_choice,
+    check_integer,
+    check_number,
+    plain,
+)
 
 LOSSES = ("variance", "trajectory_balance", "ppo", "likelihood")
 MIXES = ("varied", "proxy", "broad")

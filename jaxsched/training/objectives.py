@@ -11,11 +11,11 @@ from jaxsched.env import reward
 from jaxsched.env.construction import Trajectory
 from jaxsched.env.tensors import Problem
 from jaxsched.models import estimators, rollout
-from jaxsched.models.stepwise import whole_state
 from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Params, Scores
 from jaxsched.models.modules import Builder, bind
 from jaxsched.models.policy import Policy
+from jaxsched.models.stepwise import whole_state
 from jaxsched.models.stepwise.network import StepwisePolicy
 from jaxsched.training import losses, ppo
 

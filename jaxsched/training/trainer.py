@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxsched.runtime import sharding
 from jaxsched.models.config import SHARPEST_TRAINED
 from jaxsched.models.policy import Policy
 from jaxsched.problem import hardware
-from jaxsched.utils.errors import InputError, Interrupted, check_integer
-from jaxsched.utils.files import PathLike
 from jaxsched.problem.graph import Graph, fingerprint
+from jaxsched.runtime import sharding
 from jaxsched.training import batches, update, weights
 from jaxsched.training.config import TrainConfig
 from jaxsched.training.preemption import Preemption
+from jaxsched.utils.errors import InputError, Interrupted, check_integer
+from jaxsched.utils.files import PathLike
 
 # Adam's first estimates of scale are poor, so the rate rises over the shorter of these.
 _WARM_UP_STEPS, _WARM_UP_SHARE = 50, 0.1

@@ -11,12 +11,12 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsched.runtime import sharding
 from jaxsched.env.tensors import Problem
 from jaxsched.models import rollout
 from jaxsched.models.interface import Params
 from jaxsched.models.modules import initialise
 from jaxsched.models.policy import Policy
+from jaxsched.runtime import sharding
 from jaxsched.training.objectives import OBJECTIVES, Group, Loss, Recipe
 
 _LARGEST_GRADIENT = 1.0  # one cold batch can otherwise undo much training

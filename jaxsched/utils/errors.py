@@ -8,10 +8,7 @@ import os
 import signal
 from collections.abc import Collection, Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from jaxsched.problem.result import Result
+from typing import Any
 
 # Ctrl-C, a queue's way to press it, and a closed terminal, which Windows lacks.
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if os.name == "posix" else [])
@@ -20,10 +17,10 @@ STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if os.name == "p
 class InputError(ValueError):
     """A graph, file or argument cannot be used. The message says where and why.
 
-    If that stopped a search, `result` holds the best so far.
+    If that stopped a search, `result` holds the best `Result` so far.
     """
 
-    result: "Result | None" = None
+    result: Any = None
 
 
 class UnknownFormat(InputError):
@@ -33,13 +30,13 @@ class UnknownFormat(InputError):
 class TargetError(RuntimeError):
     """The target cannot measure schedules. `result` holds the best so far, if there is one."""
 
-    result: "Result | None" = None
+    result: Any = None
 
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped the work. If that was a search, `result` holds the best so far."""
 
-    def __init__(self, *arguments: object, result: "Result | None" = None) -> None:
+    def __init__(self, *arguments: object, result: Any = None) -> None:
         super().__init__(*arguments)
         self.result = result
 

@@ -1,4 +1,3 @@
-import importlib.util
 import json
 import os
 import subprocess
@@ -38,7 +37,6 @@ def test_a_missing_time_is_named(capsys):
     assert "--input_gradient is required" in capsys.readouterr().err
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="needs the torch extra")
 @pytest.mark.parametrize("placement", PLACEMENTS)
 def test_pytorch_trains_with_the_schedule_and_gets_the_same_gradients(placement, tmp_path):
     assert run([*COMMAND, f"--placement={placement}", "--memory=4", "--torch_csv=step.csv"]) == 0

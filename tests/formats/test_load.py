@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import jaxsched
 from jaxsched import Graph, Hardware, InputError
-from jaxsched.utils import limits
 from jaxsched.problem.graph import named_edges
+from jaxsched.utils import limits
 from tests import oracles
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -2,8 +2,9 @@ import pytest
 
 import jaxsched
 from jaxsched import Hardware, InputError, pipeline_graph
-from jaxsched.reports import timelines
+from jaxsched.pipelines import hand_made
 from jaxsched.pipelines import stages as pipelines
+from jaxsched.reports import timelines
 from tests import oracles
 from tests.helpers import schedule
 
@@ -50,25 +51,25 @@ def test_1f1b_has_the_published_bubble(devices, laps, microbatches):
         num_devices=devices,
         activation_memory=1,
     )
-    chains = pipelines.one_forward_one_backward(
+    chains = hand_made.one_forward_one_backward(
         pipelines.place(stages, placement, devices), microbatches
     )
     if laps == 1:
         assert oracles.peaks(graph, chains) == [
             min(devices - d, microbatches) for d in range(devices)
         ]
-    fused = pipelines.with_whole_backwards(graph)
+    fused = hand_made.with_whole_backwards(graph)
     assert oracles.makespan(fused, chains) == 3 * (laps * microbatches + devices - 1)
 
 
 @pytest.mark.parametrize("placement", pipelines.PLACEMENTS)
 def test_auto_beats_1f1b_in_the_same_memory(placement):
     graph = pipeline_graph([1] * 4, 1, 1, microbatches=5, placement=placement, activation_memory=1)
-    usual = pipelines.one_forward_one_backward(pipelines.place(4, placement, None), 5)
+    usual = hand_made.one_forward_one_backward(pipelines.place(4, placement, None), 5)
     hardware = Hardware(memory=oracles.peaks(graph, usual))
     result = schedule(graph, hardware=hardware)
     oracles.check_result(result, graph, hardware)
-    assert result.best.makespan < oracles.makespan(pipelines.with_whole_backwards(graph), usual)
+    assert result.best.makespan < oracles.makespan(hand_made.with_whole_backwards(graph), usual)
     assert result.peak_memory == oracles.peaks(graph, result.best.devices)
 
 

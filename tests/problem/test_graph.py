@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 
 from jaxsched import Graph, InputError
-from jaxsched.utils import limits
 from jaxsched.problem.graph import named_edges
+from jaxsched.utils import limits
 from tests import oracles
 
 

@@ -17,24 +17,24 @@ def widen(values):
     return jnp.outer(values, jnp.ones(1000))  # 4,000 bytes a row
 
 
-def cut(lanes):
-    return batching.Work(100, lanes, lambda rows: widen.bind(rows.astype(np.float32)))
+def batcher(lanes):
+    return batching.Batches(100, lanes, lambda rows: widen.bind(rows.astype(np.float32)))
 
 
 def test_calls_have_one_shape_and_lose_no_row():
-    parts = batching.run(cut, 32, MESH)
+    parts = batching.run(batcher, 32, MESH)
     assert [len(part) for part in parts] == [32, 32, 32, 4]
     assert np.concatenate(parts)[:, 0].tolist() == list(range(100))
 
 
 def test_the_compilers_analysis_chooses_the_size():
-    assert batching.fit(cut, 64, memory=10**6).size == 64
-    work = batching.fit(cut, 64, memory=60_000)
+    assert batching.fit(batcher, 64, memory=10**6).size == 64
+    work = batching.fit(batcher, 64, memory=60_000)
     assert work.size == 8
     with no_compilation():
         work.first_call().run()
     with pytest.raises(InputError, match="does not fit"):
-        batching.fit(cut, 64, memory=3000)
+        batching.fit(batcher, 64, memory=3000)
 
 
 def test_a_compiler_that_runs_out_of_memory_gets_a_smaller_call():
@@ -46,9 +46,9 @@ def test_a_compiler_that_runs_out_of_memory_gets_a_smaller_call():
 
         return footprint
 
-    assert batching.fit(cut, 64, 100, refuse("RESOURCE_EXHAUSTED: hbm")).size == 4
+    assert batching.fit(batcher, 64, 100, refuse("RESOURCE_EXHAUSTED: hbm")).size == 4
     with pytest.raises(jax.errors.JaxRuntimeError):
-        batching.fit(cut, 64, 100, refuse("INTERNAL"))
+        batching.fit(batcher, 64, 100, refuse("INTERNAL"))
 
 
 def test_a_small_device_changes_no_result(graph, monkeypatch):

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 
 import jaxsched
 from jaxsched import Graph, Hardware, InputError, Schedule
-from jaxsched.env import padding
 from jaxsched.datasets import constrained
 from jaxsched.datasets.families import random_graph
+from jaxsched.env import padding
 from jaxsched.problem.constraints import machine_for
 from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Request

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsched import Hardware
-from jaxsched.runtime import batching, trees
 from jaxsched.problem.hardware import expand
+from jaxsched.runtime import batching, trees
 from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.interface import Job, Pool, Request
 from tests import oracles
@@ -14,7 +14,7 @@ from tests import oracles
 def test_each_variant_keeps_its_best_distinct_schedules(diamond, picks, count):
     job, schedules = Job(diamond, expand(Hardware(), 2)), oracles.all_schedules(diamond, 2)
     which, variant = np.array(picks * 3).T
-    plans = pools.from_chains(job, [schedules[index] for index in which])
+    plans = pools.from_device_lists(job, [schedules[index] for index in which])
     kept = pools.best_per_variant(job, Pool.of("", plans, which / 2, variant), count)
     expected = [(v, w) for v in range(3) for w in sorted(set(which[variant == v]))[:count]]
     assert list(zip(kept.variant, 2 * kept.makespan, strict=True)) == expected

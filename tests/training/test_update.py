@@ -4,8 +4,8 @@ import chex
 import jax
 
 from jaxsched import ModelConfig, TrainConfig
-from jaxsched.runtime import sharding
 from jaxsched.env.layouts import dense
+from jaxsched.runtime import sharding
 from jaxsched.training import trainer, update
 
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxsched.runtime.buckets import edge_bucket, power_of_two
 from jaxsched.env.layouts.dense import Dense
 from jaxsched.env.layouts.interface import Layout
 from jaxsched.env.layouts.sparse import PaddedLists, Sparse
-from jaxsched.utils.errors import check_choice
 from jaxsched.problem.graph import Graph
+from jaxsched.runtime.buckets import edge_bucket, power_of_two
+from jaxsched.utils.errors import check_choice
 
 NAMES = ("dense", "sparse")
 VARIABLE = "JAXSCHED_LAYOUT"

@@ -34,7 +34,7 @@ class Adjacency(NamedTuple):
         return jnp.sum(self.size != _NO_EDGE, axis=1, dtype=jnp.int32)
 
 
-class Row(NamedTuple):
+class DenseNeighbours(NamedTuple):
     """Implements `Neighbours` with an entry for every op."""
 
     real: Bool[Array, "ops"]
@@ -44,7 +44,7 @@ class Row(NamedTuple):
     def read(self, table: Shaped[Array, "ops ..."]) -> Shaped[Array, "ops ..."]:
         return table
 
-    def only(self, where: Bool[Array, "ops"]) -> "Row":
+    def only(self, where: Bool[Array, "ops"]) -> "DenseNeighbours":
         return self._replace(real=self.real & where)
 
     def spread_max(
@@ -113,7 +113,7 @@ class Dense:
         terms = (weights[:, index] * column for index, column in enumerate(columns))
         return functools.reduce(jnp.add, terms)
 
-    def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
+    def read_before_update(self, value: Tree, table: Carry) -> tuple[Tree, Carry]:
         return value, table
 
     def put(
@@ -136,9 +136,11 @@ class Dense:
         width: int = 4,
     ) -> Carry:
         size = self.take(edges.size, op)
-        return visit(initial, Row(size >= 0, jnp.arange(len(size), dtype=jnp.int32), size))
+        return visit(
+            initial, DenseNeighbours(size >= 0, jnp.arange(len(size), dtype=jnp.int32), size)
+        )
 
-    def as_one(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+    def compile_whole(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         return function
 
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:

@@ -132,10 +132,10 @@ class Layout(Protocol):
     ) -> Float[Array, "rows"]:
         """Returns the weighted sum of `columns` in each row."""
 
-    def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
+    def read_before_update(self, value: Tree, table: Carry) -> tuple[Tree, Carry]:
         """Returns both. `value` was read from `table`, which is about to be updated."""
 
-    def as_one(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+    def compile_whole(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         """Returns `function`, of many small steps. It has no closure, sort, scatter or product."""
 
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:

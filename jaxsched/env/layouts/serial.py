@@ -11,7 +11,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int, Shaped
 
 from jaxsched.env.layouts.interface import Carry, Neighbours, Tree
-from jaxsched.env.layouts.sparse import Block, CompressedRows, Sparse
+from jaxsched.env.layouts.sparse import CompressedRows, Sparse, SparseNeighbours
 
 # The mark is no documented part of XLA, so it is used only where it has been tested.
 _MARKS_CALLS = jax.__version_info__ < (0, 11)
@@ -37,12 +37,12 @@ class Serial(Sparse):
     ) -> Carry:
         def visit_one(entry: Int[Array, ""], carry: Carry) -> Carry:
             neighbour, size = (self.take(part, entry)[None] for part in edges[1:])
-            return visit(carry, Block(jnp.ones(1, bool), neighbour, size))
+            return visit(carry, SparseNeighbours(jnp.ones(1, bool), neighbour, size))
 
         first, end = self.take(edges.offsets, op), self.take(edges.offsets, op + 1)
         return lax.fori_loop(first, end, visit_one, initial)
 
-    def as_one(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+    def compile_whole(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         # XLA dispatches each operation in a loop on its own, unless it finds the loop tiny and
         # marks it to be compiled whole. Marking a larger one halves local search's time.
         if not _MARKS_CALLS:

@@ -31,7 +31,7 @@ class CompressedRows(NamedTuple):
         return jnp.diff(self.offsets)
 
 
-class Block(NamedTuple):
+class SparseNeighbours(NamedTuple):
     """Implements `Neighbours` for consecutive entries of a row."""
 
     real: Bool[Array, "width"]
@@ -41,7 +41,7 @@ class Block(NamedTuple):
     def read(self, table: Shaped[Array, "ops ..."]) -> Shaped[Array, "width ..."]:
         return _gather(table, self.op)
 
-    def only(self, where: Bool[Array, "width"]) -> "Block":
+    def only(self, where: Bool[Array, "width"]) -> "SparseNeighbours":
         return self._replace(real=self.real & where)
 
     def spread_max(
@@ -106,7 +106,7 @@ class Sparse:
     ) -> Float[Array, "rows"]:
         return jnp.sum(weights * jnp.stack(columns, axis=1), axis=1)
 
-    def after(self, value: Tree, table: Array) -> tuple[Tree, Array]:
+    def read_before_update(self, value: Tree, table: Carry) -> tuple[Tree, Carry]:
         # Only if the read comes strictly first does XLA update the table in place.
         return lax.optimization_barrier((value, table))
 
@@ -136,7 +136,7 @@ class Sparse:
             initial,
         )
 
-    def as_one(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+    def compile_whole(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
         return function
 
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
@@ -232,9 +232,13 @@ def _gather(table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
     return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def _block(edges: CompressedRows, first: Int[Array, ""], end: Int[Array, ""], width: int) -> Block:
+def _block(
+    edges: CompressedRows, first: Int[Array, ""], end: Int[Array, ""], width: int
+) -> SparseNeighbours:
     entry = first + jnp.arange(width, dtype=jnp.int32)
-    return Block(entry < end, _gather(edges.neighbour, entry), _gather(edges.size, entry))
+    return SparseNeighbours(
+        entry < end, _gather(edges.neighbour, entry), _gather(edges.size, entry)
+    )
 
 
 @jax.custom_batching.custom_vmap

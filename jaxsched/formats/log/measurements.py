@@ -11,16 +11,16 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxsched.formats.log import lock as log_lock
-from jaxsched.formats import text
-from jaxsched.formats.result_file import read_measurement
-from jaxsched.utils import files
 from jaxsched.costs import roofline
-from jaxsched.utils.errors import InputError, located
-from jaxsched.utils.files import PathLike
+from jaxsched.formats import text
+from jaxsched.formats.log import lock as log_lock
+from jaxsched.formats.result_file import read_measurement
 from jaxsched.problem.graph import Graph, fingerprint, is_estimated
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.result import Measurement
+from jaxsched.utils import files
+from jaxsched.utils.errors import InputError, located
+from jaxsched.utils.files import PathLike
 
 FORMAT_VERSION = 1
 

@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Mapping, MutableMapping
 from typing import Any, NamedTuple
 
-from jaxsched.formats.onnx import ops as onnx_ops, shapes as onnx_shapes
-from jaxsched.formats.onnx.shapes import Typed
-from jaxsched.costs import roofline
 from jaxsched.attributes.naming import Drawing, Sources
-from jaxsched.utils.errors import require
+from jaxsched.costs import roofline
 from jaxsched.costs.op_table import Pricer
-from jaxsched.costs.roofline import ABSENT, Call
+from jaxsched.costs.roofline import ABSENT, OpCall
+from jaxsched.formats.onnx import ops as onnx_ops
+from jaxsched.formats.onnx import shapes as onnx_shapes
+from jaxsched.formats.onnx.shapes import Typed
+from jaxsched.utils.errors import require
 
 _SCALAR = Typed((), 1)
 _MOST_TURNS = 2**31 - 2  # exporters give the largest integer as the length of a while loop
@@ -41,7 +42,7 @@ class _Estimator:
         if node.op_type in ("If", "Loop", "Scan") and any(onnx_ops.subgraphs(node)):
             return roofline.OVERHEAD_SECONDS + self._inside(node, scope)
         tensors = {name: scope.types.get(name, _SCALAR).tensor for name in (*reads, *made)}
-        call = Call(
+        call = OpCall(
             inputs=[tensors.get(name, ABSENT) for name in node.input],
             outputs=[tensors[name] for name in made],
             settings=onnx_ops.settings(node),
@@ -67,7 +68,7 @@ class _Estimator:
         return turns * max(costs)
 
 
-def estimate(network: onnx_ops.Network) -> Drawing:
+def estimate(network: onnx_ops.OnnxModel) -> Drawing:
     """Returns the ops and edges in seconds and bytes."""
     estimator = _Estimator(network.model)
     scope = estimator.enter(network.model.graph, {}, {})

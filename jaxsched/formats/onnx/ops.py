@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsched.problem.graph import Graph
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_integer, require
-from jaxsched.problem.graph import Graph
 
 Dims = Mapping[str, int | Sequence[int]]  # a symbolic dimension's length, or an input's shape
 
@@ -28,7 +28,7 @@ class Op(NamedTuple):
     outputs: list[str]
 
 
-class Network(NamedTuple):
+class OnnxModel(NamedTuple):
     """An ONNX model whose nodes are sorted and whose input shapes are fixed."""
 
     model: Any
@@ -36,7 +36,7 @@ class Network(NamedTuple):
     constants: list[Op]  # nodes that depend on no input, and that a runtime computes only once
 
 
-def parse(content: bytes, dims: Dims | None = None, inline: bool = True) -> Network:
+def parse(content: bytes, dims: Dims | None = None, inline: bool = True) -> OnnxModel:
     """Reads a model without its external weights. `dims` sets symbolic dimensions, else 1."""
     onnx = require("onnx", "onnx")
     try:
@@ -50,7 +50,7 @@ def parse(content: bytes, dims: Dims | None = None, inline: bool = True) -> Netw
     constant = weight_names(model.graph)
     known = constant | {value.name for value in model.graph.input}
     known.update(name for op in nodes for name in op.outputs)
-    network = Network(model, [], [])
+    network = OnnxModel(model, [], [])
     for op in nodes:
         if missing := set(op.inputs) - known:
             raise InputError(f"op {brief(op.id)} reads {brief(min(missing))}, which nothing makes")
@@ -70,7 +70,7 @@ def parse(content: bytes, dims: Dims | None = None, inline: bool = True) -> Netw
 
 
 def to_graph(
-    network: Network, seconds: Callable[[Op], float], size: Callable[[str], float]
+    network: OnnxModel, seconds: Callable[[Op], float], size: Callable[[str], float]
 ) -> Graph:
     """Returns the graph with these costs."""
     edges, memory = links(network, size)
@@ -78,7 +78,7 @@ def to_graph(
 
 
 def links(
-    network: Network, size: Callable[[str], float]
+    network: OnnxModel, size: Callable[[str], float]
 ) -> tuple[list[tuple[str, str, float]], dict[str, float]]:
     """Returns the edges, which carry each shared tensor once, and the ops' memory.
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from jaxsched.costs.roofline import Tensor
 from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.utils.errors import require
-from jaxsched.costs.roofline import Tensor
 
 _MOST_KEPT = 1024  # elements of a weight whose values, as a shape or as indices, may matter
 _BITS = {"4": 4, "2": 2}  # by the digit in the names of the types that share a byte

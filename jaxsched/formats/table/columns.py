@@ -6,9 +6,9 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from jaxsched.attributes import units
-from jaxsched.attributes.naming import to_number
-from jaxsched.utils.errors import InputError, brief
+from jaxsched.attributes.values import to_number
 from jaxsched.attributes.vocabulary import fold, key
+from jaxsched.utils.errors import InputError, brief
 
 Rows = dict[int, list[str]]  # by line number
 

@@ -6,10 +6,18 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
-from jaxsched.formats.table.columns import Header, Rows, find_column, read_amounts, read_numbers
 from jaxsched.attributes import units
+from jaxsched.attributes.vocabulary import (
+    LIKE_MONEY,
+    LONG_TIME_NAMES,
+    TIME_NAMES,
+    UNIT_NAMES,
+    fold,
+    key,
+    time_unit,
+)
+from jaxsched.formats.table.columns import Header, Rows, find_column, read_amounts, read_numbers
 from jaxsched.utils.errors import InputError, brief
-from jaxsched.attributes.vocabulary import LIKE_MONEY, LONG_TIME_NAMES, TIME_NAMES, UNIT_NAMES, fold, key, time_unit
 
 # In order of preference: in a table, a cost beside a time is money.
 RUNTIME_HEADINGS = (*TIME_NAMES, *LONG_TIME_NAMES, *UNIT_NAMES, "cost", "weight")

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Collection, Iterator
 
+from jaxsched.attributes import unused
+from jaxsched.attributes.vocabulary import fold, key
 from jaxsched.formats.table.columns import Header, Rows
 from jaxsched.utils import limits
-from jaxsched.attributes import unused
 from jaxsched.utils.errors import InputError, brief, located
-from jaxsched.attributes.vocabulary import fold, key
 
 _FORWARD = r"predecessors?|preds?|parents|dependenc(?:y|ies)|deps?|dependson|prerequisites?"
 _FORWARD += r"|prereqs?|precededby|blockedby|requires|needs|after|upstream"

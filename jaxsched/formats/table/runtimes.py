@@ -4,12 +4,12 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsched.formats.table import tasks as table
+from jaxsched.attributes import units
+from jaxsched.attributes.values import to_number
 from jaxsched.formats import text
+from jaxsched.formats.table import tasks as table
 from jaxsched.formats.table.columns import Header, find_column, read_amounts
 from jaxsched.formats.table.costs import RUNTIME_HEADINGS
-from jaxsched.attributes import units
-from jaxsched.attributes.naming import to_number
 from jaxsched.utils.errors import InputError, brief, check_number, located
 from jaxsched.utils.files import PathLike
 

@@ -4,14 +4,23 @@ import csv
 import itertools
 from collections.abc import Sequence
 
-from jaxsched.formats import groups
-from jaxsched.formats.table import costs as table_costs, links as table_links, unread as table_warnings
-from jaxsched.formats.table.columns import LABEL_NAMES, Header, Rows, find_column, read_amounts, split_rows
-from jaxsched.utils import limits
 from jaxsched.attributes import units, unused, vocabulary
 from jaxsched.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
-from jaxsched.utils.errors import InputError, brief
 from jaxsched.attributes.vocabulary import fold, key, words
+from jaxsched.formats import groups
+from jaxsched.formats.table import costs as table_costs
+from jaxsched.formats.table import links as table_links
+from jaxsched.formats.table import unread as table_warnings
+from jaxsched.formats.table.columns import (
+    LABEL_NAMES,
+    Header,
+    Rows,
+    find_column,
+    read_amounts,
+    split_rows,
+)
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief
 
 ID_NAMES = (
     *("id", "taskid", "opid", "task", "op", "node", "job", "name", "taskname", "activityid"),

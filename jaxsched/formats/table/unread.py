@@ -5,12 +5,12 @@ import csv
 import itertools
 from collections.abc import Collection
 
-from jaxsched.formats.table import links as table_links
-from jaxsched.formats.table.columns import LABEL_NAMES, Header, Rows, split_rows
 from jaxsched.attributes import unused, vocabulary
 from jaxsched.attributes.naming import Naming
-from jaxsched.utils.errors import brief
 from jaxsched.attributes.vocabulary import key, words
+from jaxsched.formats.table import links as table_links
+from jaxsched.formats.table.columns import LABEL_NAMES, Header, Rows, split_rows
+from jaxsched.utils.errors import brief
 
 
 def unused_costs(

@@ -9,11 +9,12 @@ import graphlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxsched.utils import limits
 from jaxsched.attributes import unused
-from jaxsched.attributes.naming import Drawing, Edge, Naming, Node, to_number
-from jaxsched.utils.errors import InputError, brief
+from jaxsched.attributes.naming import Drawing, Edge, Naming, Node
+from jaxsched.attributes.values import to_number
 from jaxsched.attributes.vocabulary import fold
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, brief
 
 Arc = tuple[Any, Any]
 

@@ -3,11 +3,11 @@
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from jaxsched.attributes import unused
+from jaxsched.attributes.naming import Drawing, Naming
 from jaxsched.formats.text import field
 from jaxsched.formats.workflow.data_flow import Task, join
 from jaxsched.utils import limits
-from jaxsched.attributes import unused
-from jaxsched.attributes.naming import Drawing, Naming
 from jaxsched.utils.errors import brief
 
 _FILE_TAGS = {"uses": None, "stdin": "input", "stdout": "output", "stderr": "output"}

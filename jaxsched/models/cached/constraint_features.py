@@ -15,13 +15,13 @@ from jaxsched.models.cached.features import DeviceFeatures, OpFeatures, Progress
 class Choice(NamedTuple):
     """Each op on offer, on the device where it would finish first."""
 
-    op: Int[Array, "window"]
-    device: Bool[Array, "window devices"]
-    start: Float[Array, "window"]
-    finish: Float[Array, "window"]
+    op: Int[Array, "slots"]
+    device: Bool[Array, "slots devices"]
+    start: Float[Array, "slots"]
+    finish: Float[Array, "slots"]
 
 
-def soonest(problem: Problem, state: State, op: Int[Array, "window"]) -> Choice:
+def soonest(problem: Problem, state: State, op: Int[Array, "slots"]) -> Choice:
     """Returns where and when each of `op` would run."""
     options = environment.placements(problem, state, op)
     device = jnp.argmin(options.finish, axis=1)[:, None] == jnp.arange(problem.shape[1])
@@ -33,15 +33,15 @@ def of_ops(
     state: State,
     features: OpFeatures,
     choice: Choice,
-    path: Float[Array, "window"],
+    path: Float[Array, "slots"],
     bound: Float[Array, ""],
 ) -> OpFeatures:
     """Adds to `features`. `path` is each op's bottom level."""
 
-    def there(values: Float[Array, "... devices"]) -> Float[Array, "window"]:
+    def there(values: Float[Array, "... devices"]) -> Float[Array, "slots"]:
         return jnp.sum(choice.device * values, axis=1)
 
-    def least(values: Float[Array, "window"]) -> Float[Array, "window"]:
+    def least(values: Float[Array, "slots"]) -> Float[Array, "slots"]:
         """Among the ops for the same device."""
         return there(jnp.min(jnp.where(choice.device, values[:, None], NEVER), axis=0))
 
@@ -55,7 +55,7 @@ def of_ops(
         backlog=squash(there(backlog - jnp.max(backlog))) / 2,
         local_delay=squash(choice.start - least(choice.start)),
         local_path=squash(path - longest),
-        holds_up=squash(wait),
+        delays_critical=squash(wait),
         local_overrun=squash((wait > 0) * jnp.maximum(choice.finish + longest - bound, 0)),
         room=there(room),
         relief=there(relief),

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxsched.env import cost_rule, levels, memory
 from jaxsched.env.tensors import Problem
-from jaxsched.models.config import SHARPEST_TRAINED
 from jaxsched.models.cached.features import Conditions, GraphFeatures, magnitude, squash, stacked
+from jaxsched.models.config import SHARPEST_TRAINED
 
 TINY = 1e-6  # keeps the ratios of a graph that takes no time finite
 _LOG_SHARPNESS_RANGE = -8, 20  # from uniform to greedy, as far as float32 can tell
@@ -25,7 +25,7 @@ class Description(NamedTuple):
     conditions: Float[Array, "conditions"]
     sharpness: Float[Array, ""]  # the log reward lost per mean runtime added to the makespan
     bound: Float[Array, ""]  # on the makespan
-    outlook: levels.Outlook
+    downstream: levels.Levels
     load: Float[Array, "ops"]
     speed: Float[Array, ""]  # of all devices together
     link_cost: Float[Array, "devices"]  # of sending a mean size from each, on average
@@ -51,7 +51,7 @@ def describe(
     path, slow_path = jnp.max(below.path) + TINY, jnp.max(below.path_with_transfers) + TINY
     limits = _limits(problem)
     bound = jnp.maximum(path, work / speed)
-    if problem.graph.suitability is not None:
+    if problem.graph.device_runtimes is not None:
         bound = jnp.maximum(bound, jnp.max(limits.backlog))
     # A temperature is in units of speedup, which one op moves less in a larger graph.
     log_sharpness = jnp.log((work + TINY) / bound**2) - jnp.log(temperature)
@@ -80,7 +80,7 @@ def describe(
         conditions=stacked(conditions),
         sharpness=jnp.exp(log_sharpness),
         bound=bound,
-        outlook=below,
+        downstream=below,
         load=loads[0],
         speed=speed,
         link_cost=jnp.sum(link_costs, axis=1) / problem.costs.num_devices,
@@ -89,8 +89,8 @@ def describe(
 
 def _of_ops(
     problem: Problem,
-    below: levels.Outlook,
-    above: levels.Outlook,
+    below: levels.Levels,
+    above: levels.Levels,
     loads: tuple[Float[Array, "ops"], Float[Array, "ops"]],
     bound: Float[Array, ""],
     limits: _Limits,
@@ -129,8 +129,8 @@ def _of_ops(
 def _limits(problem: Problem) -> _Limits:
     limits = _Limits(*jnp.zeros((len(_Limits._fields), problem.shape[0]), jnp.float32))
     share = problem.device_mask / problem.costs.num_devices
-    if problem.graph.suitability is not None:
-        share, demand = problem.graph.suitability.share, cost_rule.demand(problem)
+    if problem.graph.device_runtimes is not None:
+        share, demand = problem.graph.device_runtimes.share, cost_rule.demand(problem)
         limits = limits._replace(
             choices=1 - jnp.sum(cost_rule.allowed(problem), axis=1) / problem.costs.num_devices,
             slowdown=jnp.sum(demand, axis=1) - problem.runtime,

@@ -85,7 +85,7 @@ class OpFeatures(NamedTuple):
     backlog: Feature | None = None
     local_delay: Feature | None = None  # among the ops for the same device
     local_path: Feature | None = None
-    holds_up: Feature | None = None  # the most critical of those
+    delays_critical: Feature | None = None  # how long it keeps the most critical of those waiting
     local_overrun: Feature | None = None  # of the bound by that one, if it has to wait
     room: Feature | None = None  # that it leaves on its device, as a share
     relief: Feature | None = None  # what it frees or takes, against that room
@@ -105,7 +105,7 @@ class Progress(NamedTuple):
 
 
 class DeviceFeatures(NamedTuple):
-    """Of each device, for the chosen op. The two successors are those of `levels.Outlook`."""
+    """Of each device, for the chosen op. The two successors are those of `levels.Levels`."""
 
     finish: Feature
     critical_successor_start: Feature

@@ -17,18 +17,28 @@ from jaxsched.env.environment import State
 from jaxsched.env.tensors import Problem
 from jaxsched.models import categorical
 from jaxsched.models.cached import observation
-from jaxsched.models.config import ModelConfig
 from jaxsched.models.cached.description import Description, describe
-from jaxsched.models.cached.features import Conditions, DeviceFeatures, GraphFeatures, OpFeatures, Progress, RemovalFeatures, count, present, rule
+from jaxsched.models.cached.features import (
+    Conditions,
+    DeviceFeatures,
+    GraphFeatures,
+    OpFeatures,
+    Progress,
+    RemovalFeatures,
+    count,
+    present,
+    rule,
+)
+from jaxsched.models.cached.observation import Devices, ReadyOps
+from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Scores, Uniforms
-from jaxsched.models.cached.observation import Devices, Window
 from jaxsched.models.topoformer import Mlp, Topoformer
 
 _HIDDEN = 16  # the heads run at every step, so they are narrow
 # Training goes no colder than this. Beyond it the learned terms' small errors would only be
 # amplified, so they stop growing and the rules take over.
 _SHARPEST_LEARNED = 1e6
-# A local slip costs the makespan only a part of itself, so gains grow slower than the sharpness.
+# A local delay adds only a part of itself to the makespan, so gains grow slower than the sharpness.
 _GAIN_DAMPING = 0.65
 _LOG_GAIN_LIMIT = 3  # training may scale a term up or down about twentyfold
 # The learned terms' scale: a floor, so that they can act when it is hot, and a share of the gain.
@@ -64,7 +74,7 @@ class Context(NamedTuple):
 class Seen(NamedTuple):
     """One step's inputs to the forward heads."""
 
-    window: Window
+    ready: ReadyOps
     slot: Int[Array, ""]
     devices: Devices
 
@@ -110,31 +120,31 @@ class CachedPolicy(nnx.Module):
 
     def act(self, problem: Problem, context: Context, state: State, uniforms: Uniforms) -> Action:
         description = context.description
-        window, bound = observation.observe_ops(problem, description, state, uniforms.wildcard)
-        logits = self._op_logits(problem, context, window)
-        slot = categorical.draw(logits, window.offered, uniforms.op)
-        op = problem.graph.layout.take(window.op, slot)
+        ready, bound = observation.observe_ops(problem, description, state, uniforms.wildcard)
+        logits = self._op_logits(problem, context, ready)
+        slot = categorical.draw(logits, ready.offered, uniforms.op)
+        op = problem.graph.layout.take(ready.op, slot)
         devices = observation.observe_devices(problem, description, state, op, bound)
-        logits = self._device_logits(problem, context, op, window.progress, devices)
+        logits = self._device_logits(problem, context, op, ready.progress, devices)
         device = categorical.draw(logits, devices.allowed, uniforms.device)
-        return Action(op, device, Seen(window, slot, devices))
+        return Action(op, device, Seen(ready, slot, devices))
 
     def score(
         self, problem: Problem, context: Context, trajectory: Trajectory, on_policy: bool = False
     ) -> Scores:
         def forward(seen: Seen, op: Array, device: Array) -> tuple[Array, Array]:
-            window, slot, devices = seen
-            logits = self._op_logits(problem, context, window)
-            log_op, op_entropy = categorical.score(logits, window.offered, slot)
+            ready, slot, devices = seen
+            logits = self._op_logits(problem, context, ready)
+            log_op, op_entropy = categorical.score(logits, ready.offered, slot)
             # The wildcard's draw counts only if it is taken. Otherwise the backward policy gives
             # it the same uniform probability, and the two cancel.
-            log_op -= (slot == len(logits) - 1) * _log_crowd(window)
-            logits = self._device_logits(problem, context, op, window.progress, devices)
+            log_op -= (slot == len(logits) - 1) * _log_crowd(ready)
+            logits = self._device_logits(problem, context, op, ready.progress, devices)
             log_device, device_entropy = categorical.score(logits, devices.allowed, device)
             return log_op + log_device, op_entropy + device_entropy
 
         log_forward, entropy = jax.vmap(forward)(trajectory.seen, trajectory.op, trajectory.device)
-        removals = observation.observe_removals(problem, context.description.outlook, trajectory)
+        removals = observation.observe_removals(problem, context.description.downstream, trajectory)
         bias = problem.graph.layout.take(context.removal_bias, removals.op)
         logits = self.removal_head(removals.features, bias)[..., 0]
         logits += removals.features @ context.removal_weights
@@ -142,13 +152,13 @@ class CachedPolicy(nnx.Module):
         return Scores(log_forward, log_backward, entropy)
 
     def _op_logits(
-        self, problem: Problem, context: Context, window: Window
-    ) -> Float[Array, "window"]:
-        layout, features = problem.graph.layout, present(window.features)
-        shared = context.scale * self.progress_head(window.progress, context.progress_bias)
-        weights = layout.take(context.op_weights[:, : len(features)], window.op)
+        self, problem: Problem, context: Context, ready: ReadyOps
+    ) -> Float[Array, "slots"]:
+        layout, features = problem.graph.layout, present(ready.features)
+        shared = context.scale * self.progress_head(ready.progress, context.progress_bias)
+        weights = layout.take(context.op_weights[:, : len(features)], ready.op)
         logits = layout.weigh(weights + shared[: len(features)], features)
-        return logits + (jnp.arange(len(logits)) == len(logits) - 1) * _log_crowd(window)
+        return logits + (jnp.arange(len(logits)) == len(logits) - 1) * _log_crowd(ready)
 
     def _device_logits(
         self,
@@ -170,5 +180,5 @@ def _gain(sharpness: Float[Array, ""]) -> Float[Array, ""]:
     return sharpness / (1 + sharpness) ** _GAIN_DAMPING
 
 
-def _log_crowd(window: Window) -> Float[Array, ""]:
-    return jnp.log(jnp.maximum(window.crowd, 1))  # a skipped padding step has recorded 0
+def _log_crowd(ready: ReadyOps) -> Float[Array, ""]:
+    return jnp.log(jnp.maximum(ready.crowd, 1))  # a skipped padding step has recorded 0

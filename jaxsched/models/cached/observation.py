@@ -15,13 +15,21 @@ from jaxsched.env.layouts.interface import Index
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.cached import constraint_features
 from jaxsched.models.cached.description import Description
-from jaxsched.models.cached.features import DeviceFeatures, OpFeatures, Progress, RemovalFeatures, noticeable, squash, stacked
+from jaxsched.models.cached.features import (
+    DeviceFeatures,
+    OpFeatures,
+    Progress,
+    RemovalFeatures,
+    noticeable,
+    squash,
+    stacked,
+)
 
-WINDOW = 16
-_CONFINED_WINDOW = 32  # ops that each need a device of their own are not rivals, so more must show
+SLOTS = 16
+_CONFINED_SLOTS = 32  # ops that each need a device of their own are not rivals, so more must show
 
 
-class Window(NamedTuple):
+class ReadyOps(NamedTuple):
     """The ready ops on offer at one step.
 
     These are the ready ops with the highest bottom levels. When there are more than fit, the last
@@ -29,8 +37,8 @@ class Window(NamedTuple):
     grow with the graph, and every schedule can still be drawn.
     """
 
-    op: Int[Array, "window"]
-    offered: Bool[Array, "window"]
+    op: Int[Array, "slots"]
+    offered: Bool[Array, "slots"]
     crowd: Int[Array, ""]  # how many ops the last slot stands for
     features: OpFeatures
     progress: Float[Array, "progress"]
@@ -60,23 +68,23 @@ class _Outline(NamedTuple):
     even_finish: Float[Array, ""]  # if the work left were shared perfectly
 
 
-def window_size(problem: Problem) -> int:
+def num_slots(problem: Problem) -> int:
     """Returns the number of slots."""
-    is_confined = problem.graph.suitability is not None
-    return max(_CONFINED_WINDOW, 2 * problem.shape[1]) if is_confined else WINDOW
+    is_confined = problem.graph.device_runtimes is not None
+    return max(_CONFINED_SLOTS, 2 * problem.shape[1]) if is_confined else SLOTS
 
 
 def observe_ops(
     problem: Problem, description: Description, state: State, uniform: Float[Array, ""]
-) -> tuple[Window, Float[Array, ""]]:
+) -> tuple[ReadyOps, Float[Array, ""]]:
     """Returns the ops on offer, and a running lower bound on the makespan."""
-    layout, slot = problem.graph.layout, jnp.arange(window_size(problem))
+    layout, slot = problem.graph.layout, jnp.arange(num_slots(problem))
     num_ready, wildcard = bitset.count(environment.offered(state)), len(slot) - 1
     crowd = jnp.maximum(num_ready - wildcard, 1)
-    op = _window_ops(problem, state, num_ready, wildcard + (uniform * crowd).astype(jnp.int32))
+    op = _ops_on_offer(problem, state, num_ready, wildcard + (uniform * crowd).astype(jnp.int32))
     finish, all_arrived = layout.compute_for(functools.partial(_extremes, problem, state), op)
-    outlook, now = description.outlook, _outline(problem, description, state)
-    tables = problem.runtime, outlook.path, outlook.path_with_transfers, description.load
+    downstream, now = description.downstream, _outline(problem, description, state)
+    tables = problem.runtime, downstream.path, downstream.path_with_transfers, description.load
     runtime, path, slow_path, load = layout.take_each(tables, op)
     start, choice = finish - runtime, None
     if tensors.is_constrained(problem):
@@ -113,7 +121,7 @@ def observe_ops(
         features = constraint_features.of_ops(problem, state, features, choice, path, bound)
         progress = constraint_features.of_progress(problem, state, progress, now.even_finish)
     offered = (slot < num_ready) & (finish < NEVER)
-    return Window(op, offered, crowd, features, squash(stacked(progress)) / 2), bound
+    return ReadyOps(op, offered, crowd, features, squash(stacked(progress)) / 2), bound
 
 
 def observe_devices(
@@ -126,7 +134,7 @@ def observe_devices(
     """Returns what placing `op` on each device would lead to."""
     take, costs = problem.graph.layout.take, problem.costs
     options = environment.placements(problem, state, op)
-    ahead, runtime = problem.graph.layout.take_each((description.outlook, problem.runtime), op)
+    ahead, runtime = problem.graph.layout.take_each((description.downstream, problem.runtime), op)
 
     def lag(values: Float[Array, "devices"]) -> Float[Array, "devices"]:
         values = jnp.where(options.allowed, values, NEVER)
@@ -160,7 +168,9 @@ def observe_devices(
     return Devices(options.allowed, stacked(features))
 
 
-def observe_removals(problem: Problem, outlook: levels.Outlook, trajectory: Trajectory) -> Removals:
+def observe_removals(
+    problem: Problem, downstream: levels.Levels, trajectory: Trajectory
+) -> Removals:
     """Returns what the backward policy may choose from after each step."""
     take, plan = problem.graph.layout.take, Plan(trajectory.op, trajectory.device)
     time = jnp.arange(len(plan.order), dtype=jnp.int32)[:, None]
@@ -176,19 +186,19 @@ def observe_removals(problem: Problem, outlook: levels.Outlook, trajectory: Traj
     features = RemovalFeatures(
         start=start,
         finish=start + take(cost_rule.duration(problem, *plan), last_step),
-        short_path_with_transfers=-take(outlook.path_with_transfers, op),
-        short_path=-take(outlook.path, op),
+        short_path_with_transfers=-take(downstream.path_with_transfers, op),
+        short_path=-take(downstream.path, op),
     )
     values = stacked(features)
     latest = jnp.max(jnp.where(removable[..., None], values, -NEVER), axis=1, keepdims=True)
     return Removals(op, removable, squash(values - latest))
 
 
-def _window_ops(
+def _ops_on_offer(
     problem: Problem, state: State, num_ready: Int[Array, ""], wildcard_rank: Int[Array, ""]
-) -> Int[Array, "window"]:
+) -> Int[Array, "slots"]:
     """Unused slots repeat the last op, so that minima and maxima need no mask."""
-    slot = jnp.arange(window_size(problem), dtype=jnp.int32)
+    slot = jnp.arange(num_slots(problem), dtype=jnp.int32)
     ranks = jnp.minimum(jnp.where(slot == len(slot) - 1, wildcard_rank, slot), num_ready - 1)
     op = bitset.select(problem.graph.layout, environment.offered(state), ranks)
     return jnp.minimum(op, problem.shape[0] - 1)

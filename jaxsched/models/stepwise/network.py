@@ -12,10 +12,10 @@ from jaxsched.env.construction import Action, Trajectory
 from jaxsched.env.environment import State
 from jaxsched.env.layouts.interface import ALL, Index
 from jaxsched.env.tensors import Problem
-from jaxsched.models.stepwise import whole_state
-from jaxsched.models.config import ModelConfig
 from jaxsched.models.cached.features import squash
+from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Scores, Uniforms
+from jaxsched.models.stepwise import whole_state
 from jaxsched.models.topoformer import Mlp, Topoformer
 
 _FLAGS = 3

@@ -34,7 +34,7 @@ class Times(NamedTuple):
 def round_down(graph: Graph, machine: Machine, makespan: float | None) -> Times:
     """Returns the times, given the `makespan` of any schedule that fits."""
     durations = constraints.durations(graph, machine)
-    delays = machine.latency + graph.sizes[:, None, None] / machine.bandwidth
+    delays = machine.transfer(graph.sizes[:, None, None])
     allowed = np.isfinite(durations)
     if makespan is None:
         makespan = durations.max(axis=1, where=allowed, initial=0).sum() + delays.max((1, 2)).sum()

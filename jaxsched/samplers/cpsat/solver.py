@@ -7,27 +7,41 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxsched.runtime import trees
 from jaxsched.env.tensors import Costs, is_constrained
 from jaxsched.problem import schedule
-from jaxsched.utils.errors import InputError, require
 from jaxsched.problem.graph import Graph, OpId, topological_order
-from jaxsched.samplers.heuristics import cautious, heft, list_scheduling
-from jaxsched.samplers.cpsat import model as cpsat_model
+from jaxsched.runtime import trees
 from jaxsched.samplers import pools, simulation
+from jaxsched.samplers.cpsat import model as cpsat_model
 from jaxsched.samplers.cpsat.model import Times
+from jaxsched.samplers.heuristics import cautious, heft, list_scheduling
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped
+from jaxsched.utils.errors import InputError, require
 
 _SECONDS = 10.0  # unless the caller gives a time limit
 _MAX_TERMS = 2_000_000
 _WORKERS = 8  # the portfolio needs this many, even on fewer cores
 
 
-def sample(job: Job, variants: Costs, request: Request, repeatable: bool = True) -> Pool:
-    """Implements `Sampler` for the caller's hardware. Returns each solution met on the way.
+def sample(job: Job, variants: Costs, request: Request) -> Pool:
+    """Implements `Sampler` for the caller's hardware. Returns each solution met on the way."""
+    return search(repeatable_solver(job, request.seed), job, variants, request)
 
-    It is `repeatable` if it ends within the limit. Left to run freely, its workers do more.
-    """
+
+def repeatable_solver(job: Job, seed: int) -> Any:
+    """Returns a solver whose workers take turns, so that a search that ends in time repeats."""
+    solver = require("ortools.sat.python.cp_model", "baselines").CpSolver()
+    solver.parameters.max_time_in_seconds = job.time_limit or _SECONDS
+    solver.parameters.random_seed = seed % 2**31
+    solver.parameters.num_workers = _WORKERS
+    solver.parameters.interleave_search = True
+    solver.parameters.interleave_batch_size = 2
+    solver.parameters.catch_sigint_signal = False
+    return solver
+
+
+def search(solver: Any, job: Job, variants: Costs, request: Request) -> Pool:
+    """Builds the model, and runs `solver` on it."""
     cp_model = require("ortools.sat.python.cp_model", "baselines")
     graph, devices = job.graph, len(job.machine.speeds)
     terms = (graph.num_ops + len(graph.edges) * devices) * devices
@@ -50,18 +64,11 @@ def sample(job: Job, variants: Costs, request: Request, repeatable: bool = True)
         def on_solution_callback(self) -> None:
             where = [next(d for d, flag in flags.items() if self.value(flag)) for flags in on]
             moments = np.array([self.value(moment) for moment in start])
-            found.append(_chains(graph, times, moments, np.array(where) if on else None))
+            found.append(_device_lists(graph, times, moments, np.array(where) if on else None))
 
-    solver = cp_model.CpSolver()
-    solver.parameters.max_time_in_seconds = job.time_limit or _SECONDS
-    solver.parameters.random_seed = request.seed % 2**31
-    solver.parameters.num_workers = _WORKERS
-    solver.parameters.interleave_search = repeatable
-    solver.parameters.interleave_batch_size = 2
-    solver.parameters.catch_sigint_signal = False
     is_stopped, pool = _solve(solver, model, Collector()), first
     if found:
-        plans = pools.from_chains(job, found)
+        plans = pools.from_device_lists(job, found)
         pool = Pool.of("cpsat", plans, simulation.cross_makespans(job, plans, variants)[:, 0])
         pool.bound[:] = solver.best_objective_bound * times.tick
         pool = trees.concatenate([pool, first])
@@ -92,7 +99,7 @@ def _solve(solver: Any, model: Any, callback: Any) -> bool:
     return False
 
 
-def _chains(
+def _device_lists(
     graph: Graph,
     times: Times,
     start: Int[np.ndarray, "ops"],
@@ -106,13 +113,13 @@ def _chains(
         for op in order[duration[order] == 0]:
             inputs = graph.edges[graph.edges[:, 1] == op, 0]
             start[op] = (start + duration)[inputs].max(initial=0)
-    chains: list[list[OpId]] = [[] for _ in times.duration[0]]
-    free = [(0, number) for number in range(len(chains))]
+    device_lists: list[list[OpId]] = [[] for _ in times.duration[0]]
+    free = [(0, number) for number in range(len(device_lists))]
     for op in order[np.argsort((2 * start + (duration > 0))[order], kind="stable")]:
         if device is None:
-            chains[heapq.heapreplace(free, (start[op] + duration[op], free[0][1]))[1]].append(
+            device_lists[heapq.heapreplace(free, (start[op] + duration[op], free[0][1]))[1]].append(
                 graph.ids[op]
             )
         else:
-            chains[device[op]].append(graph.ids[op])
-    return chains
+            device_lists[device[op]].append(graph.ids[op])
+    return device_lists

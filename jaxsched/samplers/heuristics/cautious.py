@@ -6,7 +6,7 @@ from jaxtyping import Int
 from jaxsched.env import constraint_tables, padding
 from jaxsched.env.tensors import Costs, Plan, is_constrained
 from jaxsched.problem import constraints
-from jaxsched.samplers.local_search import refining
+from jaxsched.samplers import simulation
 from jaxsched.samplers.interface import Job, Pool, Request
 
 
@@ -23,8 +23,8 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
         np.pad(_pack(job)[numbering[order]], (0, ops - count)),
     )
     plans = Plan(*(np.tile(part.astype(np.int32), (total, 1)) for part in steps))  # type: ignore[arg-type]
-    starts = Pool.of("packed", plans, np.zeros(total), np.arange(total))
-    return starts._replace(makespan=refining.refine(job, variants, starts, 0, 0).makespan)
+    makespans = simulation.paired_makespans(job, plans, variants)
+    return Pool.of("packed", plans, makespans, np.arange(total))
 
 
 def _one_device(job: Job, variants: Costs) -> Pool:

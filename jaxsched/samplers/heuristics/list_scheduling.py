@@ -1,12 +1,15 @@
 """Critical-path list scheduling, plain, with noise and with patience."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsched.samplers.heuristics import rules as heuristics
-from jaxsched.env import levels
-from jaxsched.samplers.heuristics.rules import Preferences
+from jaxsched.env import environment, levels
+from jaxsched.env.construction import Action, construct
+from jaxsched.env.cost_rule import NEVER
+from jaxsched.env.environment import State
 from jaxsched.env.tensors import Costs, Plan, Problem
 from jaxsched.samplers.heuristics import priorities
+from jaxsched.samplers.heuristics.priorities import TIE, Preferences, argmax
 from jaxsched.samplers.interface import Job, Pool, Request
 
 PATIENT_SAMPLES = 32
@@ -43,4 +46,22 @@ def patient_rule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Arra
 
 def _schedule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
     priority = levels.downstream(problem).path_with_transfers + noise.priority
-    return heuristics.list_schedule(problem, noise._replace(priority=priority))
+    return _list_schedule(problem, noise._replace(priority=priority))
+
+
+def _list_schedule(problem: Problem, batch: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
+    """Of the ops that can start soonest, give or take its patience, runs the most urgent."""
+    devices = jnp.arange(problem.shape[1], dtype=jnp.int32)
+
+    def choose(state: State, preferences: Preferences) -> Action:
+        ready = environment.offered_ops(problem, state)
+        soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
+        is_soon = soonest <= jnp.min(soonest) * TIE + preferences.patience
+        op = argmax(jnp.where(is_soon, preferences.priority, -NEVER))
+        finish = environment.placements(problem, state, op).finish
+        first_choice = problem.graph.layout.take(preferences.first_choice, op)
+        turn = (devices - first_choice) % problem.costs.num_devices
+        return Action(op, argmax(-jnp.where(finish <= jnp.min(finish) * TIE, turn, len(devices))))
+
+    built = construct(problem, choose, by_schedule=batch)
+    return Plan(built.op, built.device), built.makespan

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,28 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsched.runtime import batching, buckets, sharding, trees
-from jaxsched.samplers.heuristics.rules import Preferences
-from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models.rollout import sample_keys
+from jaxsched.runtime import batching, buckets, sharding, trees
+from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.samplers import blocks
 from jaxsched.samplers.interface import Job, Pool, Request
+
+
+class Preferences(NamedTuple):
+    """What decides a list schedule."""
+
+    priority: Float[Array, "*samples ops"]
+    # Among the devices where it would finish first, an op takes the next from this one on.
+    first_choice: Int[Array, "*samples ops"]
+    # How long a device may idle for an op of higher priority, in mean runtimes.
+    patience: Float[Array, "*samples"]
+
 
 # Returns a schedule for each row of noise, which it adds to its own priorities.
 Rule = Callable[[Problem, Preferences], tuple[Plan, Float[Array, "samples"]]]
 
+TIE = 1 + 1e-6  # times this close are ties that float32 has blurred
 # Each sample has its own scale of noise, in mean runtimes, since no one scale suits all graphs.
 _LEAST_NOISE, _MOST_NOISE = 0.05, 2.0
 _LEAST_UNIFORM = 1e-9  # keeps its logarithm finite
@@ -29,11 +41,13 @@ _LANES_PER_ROW = 16  # at the least, since each row has costs and levels of its 
 def run(rule: Rule, source: str, job: Job, variants: Costs, request: Request) -> Pool:
     """Returns schedules for each variant. The first of each is free of noise."""
     return blocks.run(
-        job, functools.partial(work, rule, source, job, job.structure, variants, request), job.lanes
+        job,
+        functools.partial(batches, rule, source, job, job.structure, variants, request),
+        job.lanes,
     )
 
 
-def work(
+def batches(
     rule: Rule,
     source: str,
     job: Job,
@@ -41,7 +55,7 @@ def work(
     variants: Costs,
     request: Request,
     lanes: int,
-) -> batching.Work:
+) -> batching.Batches:
     """Returns the drawing, at about `lanes` schedules at once on each device."""
     block, seed = min(buckets.power_of_two(request.samples), lanes), np.uint32(request.seed)
 
@@ -51,7 +65,12 @@ def work(
         return _draw.bind(graph, rows, seed, rule=rule, block=block, noisy=noisy, mesh=job.mesh)
 
     total, most_rows = len(variants.runtime), lanes // max(block, _LANES_PER_ROW)
-    return blocks.work(job, source, call, total, request, block=block, most_rows=most_rows)
+    return blocks.batches(job, source, call, total, request, block=block, most_rows=most_rows)
+
+
+def argmax(values: Array) -> Int[Array, ""]:
+    """`jnp.argmax`, as the type that indices have here."""
+    return jnp.argmax(values).astype(jnp.int32)
 
 
 @Kernel

@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxsched.env import memory
-from jaxsched.samplers.local_search import moves, windows
 from jaxsched.env.cost_rule import NEVER
 from jaxsched.env.tensors import Plan, Problem, reverse
+from jaxsched.samplers.local_search import moves, windows
 from jaxsched.samplers.local_search.windows import Exits, Past, Toll
 
 _Tree = TypeVar("_Tree")
@@ -38,6 +38,14 @@ class Found(NamedTuple):
     last: Plan  # to carry on from
 
 
+class Survey(NamedTuple):
+    """The times of a whole plan."""
+
+    finish: Float[Array, "ops"]
+    tail: Float[Array, "ops"]  # the longest path from each op's start to the end
+    cost: Float[Array, ""]  # the makespan plus tolls
+
+
 class _Walk(NamedTuple):
     past: Past
     window: Plan
@@ -57,7 +65,7 @@ def refine(
     shape = len(moves.Dice._fields), moves_per_pass(ops) // _MOVES + 1, _MOVES
 
     def advance(number: Int[Array, ""], found: Found) -> Found:
-        finish, tail, cost = layout.as_one(_survey)(problem, toll, found.last)
+        finish, tail, cost = layout.compile_whole(survey)(problem, toll, found.last)
         cost = memory.marked(cost, memory.overflow(problem, found.last))
         found = _either(cost < found.cost * _BETTER, Found(found.last, cost, found.last), found)
         dice = moves.Dice(*jax.random.uniform(jax.random.fold_in(key, number), shape))
@@ -68,7 +76,7 @@ def refine(
         # The last turn only prices what the one before it left.
         count = (number < passes) * jnp.maximum(-(-2 * problem.num_ops // WINDOW), _FEWEST_VISITS)
         inputs = annealing.evenness, plan, windows.future(problem, plan, tail), dice, phase, count
-        return found._replace(last=layout.as_one(_sweep)(problem, toll, *inputs))
+        return found._replace(last=layout.compile_whole(_sweep)(problem, toll, *inputs))
 
     return lax.fori_loop(0, passes + 1, advance, Found(plan, jnp.float32(jnp.inf), plan))
 
@@ -78,17 +86,15 @@ def moves_per_pass(num_ops: int) -> int:
     return _MOVES * max(-(-2 * num_ops // WINDOW), _FEWEST_VISITS)
 
 
-def _survey(
-    problem: Problem, toll: Toll | None, plan: Plan
-) -> tuple[Float[Array, "ops"], Float[Array, "ops"], Float[Array, ""]]:
-    """Returns each op's finish and tail, and the plan's makespan plus tolls."""
+def survey(problem: Problem, toll: Toll | None, plan: Plan) -> Survey:
+    """Runs the whole plan forwards and then backwards."""
     steps, count = jnp.arange(problem.shape[0], dtype=jnp.int32), problem.num_ops
     exits, empty = windows.no_exits(problem, toll), windows.beginning(problem)._replace(room=None)
     past, tally = windows.run(problem, toll, exits, empty, plan, count)
     flipped = jnp.where(steps < count, count - 1 - steps, steps)
     backwards = Plan(*(problem.graph.layout.take(part, flipped) for part in plan))
     tail = windows.run(reverse(problem), None, exits, empty, backwards, count)[0].finish
-    return past.finish, tail, tally.reach + tally.tolls
+    return Survey(past.finish, tail, tally.reach + tally.tolls)
 
 
 def _reorder(problem: Problem, plan: Plan, moment: Float[Array, "ops"]) -> Plan:

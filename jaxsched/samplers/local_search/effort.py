@@ -7,17 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxsched.runtime import batching, trees
-from jaxsched.env import padding
-from jaxsched.samplers.local_search import annealing
-from jaxsched.samplers.local_search.annealing import WINDOW, Annealing
+from jaxsched.runtime import trees
 from jaxsched.samplers import pools
-from jaxsched.samplers.local_search import refining
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped
+from jaxsched.samplers.local_search import annealing, refining
+from jaxsched.samplers.local_search.annealing import WINDOW, Annealing
 
 # Chains take these in turn: one that can leave its start behind, and one that only polishes it.
-_SENDING = (Annealing(0.1, 0.003, 0), Annealing(0.04, 0.003, 0))
-_SHARING = (Annealing(0.1, 0.003, 0), Annealing(0.02, 0.003, 0.3))  # where transfers are free
+_WITH_TRANSFERS = (Annealing(0.1, 0.003, 0), Annealing(0.04, 0.003, 0))
+_FREE_TRANSFERS = (
+    Annealing(0.1, 0.003, 0),
+    Annealing(0.02, 0.003, 0.3),
+)  # where transfers are free
 _CONFINED = (Annealing(0.1, 0.01, 0), Annealing(0.06, 0.01, 0))
 _PIPELINED = (Annealing(0.2, 0.01, 4), Annealing(0.01, 0.002, 0))
 
@@ -46,7 +47,7 @@ def improve_until(job: Job, pool: Pool, request: Request, deadline: float) -> Po
     Raises:
       Stopped: Ctrl-C arrived. It holds `pool` and what was found.
     """
-    found, unit = [pools.best(job, pool, 1)], padding.units(job.graph, job.machine).time
+    found, unit = [pools.best(job, pool, 1)], job.units.time
     began, layout = time.monotonic(), "{desc}{bar}| {elapsed}<{remaining}"
     seconds = max(deadline - began, 0)
     try:
@@ -77,7 +78,7 @@ def _cycle(
     job: Job, start: Pool, passes: int, deadline: float, seeds: Iterator[int]
 ) -> Iterator[Pool]:
     """Cools a chain on each core, over `passes` or until `deadline`. Yields each slice's best."""
-    chains = _chains(job, start, max(batching.threads(job.for_local_search.mesh), 2))
+    chains = _chains(job, start, max(refining.cores(job), 2))
     hot, cold, evenness = map(np.asarray, chains.annealing)
     began, done, share, step = time.monotonic(), 0, 0.0, 1
     while share < 1:
@@ -98,8 +99,8 @@ def _cycle(
 
 
 def _chains(job: Job, start: Pool, count: int) -> refining.Chain:
-    costs, is_confined = job.problem.costs, job.problem.graph.suitability is not None
-    kinds = _SENDING if costs.latency.any() or costs.time_per_size.any() else _SHARING
+    costs, is_confined = job.problem.costs, job.problem.graph.device_runtimes is not None
+    kinds = _WITH_TRANSFERS if costs.latency.any() or costs.time_per_size.any() else _FREE_TRANSFERS
     kinds = _PIPELINED if job.frees_memory else _CONFINED if is_confined else kinds
     settings = np.resize(np.array(kinds, np.float32), (count, len(Annealing._fields)))
     chains = refining.start_chains(job.nominal, trees.rows(start, np.zeros(count, int)))
@@ -109,7 +110,7 @@ def _chains(job: Job, start: Pool, count: int) -> refining.Chain:
 def _passes(job: Job, request: Request) -> int:
     ops = job.graph.num_ops
     moves = request.samples * _MOVES_PER_SAMPLE * (ops if ops > WINDOW else _ONE_WINDOW_OPS)
-    effort = 1 if job.problem.graph.suitability is None else _CONFINED_EFFORT
+    effort = 1 if job.problem.graph.device_runtimes is None else _CONFINED_EFFORT
     return max(round(effort * moves / annealing.moves_per_pass(ops)), 1)
 
 

@@ -1,7 +1,13 @@
 """Prices a change to a few consecutive steps of a plan, without simulating the rest.
 
 The steps before a window fix when its inputs arrive. The steps after it fix each op's tail: the
-longest path from its start to the end. So the cost of a trial is linear in the window alone.
+longest path from its start to the end. So the cost of a trial is linear in the window alone:
+
+    cost = max(max over its ops of finish[op] + exit[op], max over devices of clock + next tail)
+
+where `exit[op]` is the longest transfer plus tail among the op's edges that leave the window. That
+is the makespan, unless the longest path passes the window by. These are the heads and tails of
+Taillard (1994), "Parallel taboo search techniques for the job shop scheduling problem".
 """
 
 from typing import NamedTuple
@@ -11,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsched.env import cost_rule, memory
+from jaxsched.env.cost_rule import Inputs
 from jaxsched.env.layouts.interface import Neighbours
 from jaxsched.env.tensors import Plan, Problem, devices_of, reverse, steps_of
 
@@ -81,7 +88,7 @@ def future(problem: Problem, plan: Plan, tail: Float[Array, "ops"]) -> Future:
 
     need = None
     if problem.graph.memory is not None:
-        taken = here * memory.total(take(problem.graph.memory.amount, plan.order))[:, None]
+        taken = memory.total(memory.taken(problem, plan))
         held = lax.associative_scan(jnp.add, jnp.pad(taken, ((1, 0), (0, 0))))
         need = ahead(held) - held
     busy = ahead(jnp.pad(here * take(tail, plan.order)[:, None], ((0, 1), (0, 0))))
@@ -107,10 +114,10 @@ def find_exits(
 
     def leave(row: tuple[Array, Array], successors: Neighbours) -> tuple[Array, Array]:
         outside = successors.only(successors.read(after.step_of) >= end)
-        path = cost_rule.arrival_time(backwards, outside, after.tail, after.device_of)
+        path = cost_rule.receive(backwards, Inputs(row[0]), outside, after.tail, after.device_of)
         crosses = outside.read(after.device_of)[:, None] != jnp.arange(problem.shape[1])
         charged = jnp.sum(crosses * _charges(toll, outside)[:, None], axis=0)
-        return jnp.maximum(row[0], path), row[1] + charged
+        return path.arrival, row[1] + charged
 
     def visit(step: Int[Array, ""], exits: Exits) -> Exits:
         op = lax.dynamic_index_in_dim(order, step, keepdims=False)
@@ -143,14 +150,17 @@ def run(
         # Written before it is read, or XLA would copy the table at every step.
         past = past._replace(device_of=layout.put(past.device_of, op, device))
 
-        def wait(found: tuple[Array, Array], inputs: Neighbours) -> tuple[Array, Array]:
-            arrival = cost_rule.arrival_time(problem, inputs, past.finish, past.device_of, device)
-            tolls = jnp.sum((inputs.read(past.device_of) != device) * _charges(toll, inputs))
-            return cost_rule.start_time(found[0], arrival), found[1] + tolls
+        def receive(found: tuple[Inputs, Array], edges: Neighbours) -> tuple[Inputs, Array]:
+            inputs = cost_rule.receive(
+                problem, found[0], edges, past.finish, past.device_of, device
+            )
+            tolls = jnp.sum((edges.read(past.device_of) != device) * _charges(toll, edges))
+            return inputs, found[1] + tolls
 
-        free = layout.take(past.clock, device)
-        start, tolls = layout.fold(problem.graph.predecessors, op, wait, (free, tally.tolls), 1)
-        finish, room, deficit = start + cost_rule.duration(problem, op, device), None, tally.deficit
+        nothing = cost_rule.no_inputs(problem, ()), tally.tolls
+        inputs, tolls = layout.fold(problem.graph.predecessors, op, receive, nothing, 1)
+        finish = cost_rule.span(problem, layout.take(past.clock, device), inputs, op, device).finish
+        room, deficit = None, tally.deficit
         if exits.toll is not None:
             tolls += layout.take(exits.toll, op, device)
         if past.room is not None:

@@ -3,6 +3,10 @@
 In logarithms, a measurement is its schedule's time, plus a level that drifts as an AR(1) series
 from one measurement to the next, plus jitter. Now and then it is an outlier instead, which is
 mostly slower. How large each part is comes from the measurements themselves.
+
+    y[t] = time[schedule[t]] + level[t] + jitter[t],    level[t] = rho * level[t-1] + step[t]
+
+A reading is the generalised least squares estimate of the times (Aitken, 1936).
 """
 
 import itertools

@@ -16,10 +16,10 @@ from jaxsched.env.tensors import Plan
 from jaxsched.problem import constraints
 from jaxsched.samplers import simulation
 from jaxsched.samplers.interface import Job
+from jaxsched.search.ledger import Observations
 from jaxsched.search.noise.clock import Clock, Gaussian
 from jaxsched.search.surrogate.hypotheses import Space
-from jaxsched.search.ledger import Observations
-from jaxsched.search.surrogate.regression import OPEN, Data, Outlook, regress
+from jaxsched.search.surrogate.regression import WEAK_SHRINKAGE, Data, Hyperprior, regress
 
 _STATISTICS = ("cuts", "traffic", "work", "work and sending")
 _NEWTON_STEPS = 3
@@ -74,7 +74,7 @@ class Surrogate:
         return self._simulate(plans, self.hypotheses(parameters)) + linear
 
     def fit(
-        self, seen: Observations, previous: Posterior | None, rng: Generator, outlook: Outlook
+        self, seen: Observations, previous: Posterior | None, rng: Generator, hyperprior: Hyperprior
     ) -> Posterior:
         """Returns the posterior. It may start from a `previous` one."""
         plans, active = seen.pool.plans, self._spread > 0
@@ -89,7 +89,9 @@ class Surrogate:
             value, slopes = self._linearise(plans, point)
             design = np.column_stack([slopes, statistics])[:, active]
             known = value - slopes @ point[: self._coordinates] + offset[-1]
-            fit = regress(design, known, data, self._groups[active], self._spread[active], outlook)
+            fit = regress(
+                design, known, data, self._groups[active], self._spread[active], hyperprior
+            )
             goal = offset.copy()
             goal[active] += fit.mean
             trials = point + _STEP_LENGTHS[:, None] * (goal - point)
@@ -125,8 +127,10 @@ class Surrogate:
         starts = np.pad(draws, ((1, 0), (0, len(self._groups) - self._coordinates)))
         if previous is not None:
             starts[-1] = previous.mean
-        residuals = data.whiten(data.observed[:, None] - self.predict(plans, starts), OPEN.misfit)
-        level = data.whiten(np.ones((len(residuals), 1)), OPEN.misfit)
+        residuals = data.whiten(
+            data.observed[:, None] - self.predict(plans, starts), WEAK_SHRINKAGE.misfit
+        )
+        level = data.whiten(np.ones((len(residuals), 1)), WEAK_SHRINKAGE.misfit)
         shifts = level.T @ residuals / np.sum(np.square(level))
         starts[:, -1] += shifts[0]
         size = np.square(starts[:, :-1] / np.maximum(self._spread[:-1], _TINY)).sum(axis=1)
@@ -159,7 +163,7 @@ class Surrogate:
         """The shares of edges and of data that cross devices, the most work on one device, the
         most work and sending on one, and 1."""
         graph, devices = self._job.graph, len(self._job.machine.speeds)
-        unit, edges = padding.units(graph, self._job.machine), max(len(graph.edges), 1)
+        unit, edges = self._job.units, max(len(graph.edges), 1)
         _, device = padding.unpad(graph, plans)
         rows, sender = np.arange(len(device))[:, None], device[:, graph.edges[:, 0]]
         crosses = sender != device[:, graph.edges[:, 1]]

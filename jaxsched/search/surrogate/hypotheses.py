@@ -1,6 +1,5 @@
 """Guesses at the real hardware, as vectors of changes to the caller's model. Zero is no change."""
 
-import dataclasses
 import itertools
 from typing import Any
 
@@ -11,6 +10,7 @@ from numpy.random import Generator
 from jaxsched.env import padding
 from jaxsched.env.tensors import Costs
 from jaxsched.problem.hardware import Hardware, as_hardware
+from jaxsched.runtime import trees
 from jaxsched.samplers.interface import Job
 from jaxsched.search.surrogate.prior import HardwarePrior
 
@@ -89,8 +89,10 @@ class Space:
             ) * links
 
         real = np.arange(len(base.runtime)) < self._job.graph.num_ops
-        if suitability := self._job.problem.graph.suitability:  # whose factors would magnify it
-            real = real / np.max(suitability.factor, axis=1)
+        if (
+            device_runtimes := self._job.problem.graph.device_runtimes
+        ):  # whose factors would magnify it
+            real = real / np.max(device_runtimes.factor, axis=1)
         values = (
             base.runtime * np.exp(part["runtimes"][:, self._group_of_op]) + real * part["overhead"],
             base.slowness * np.exp(np.pad(part["speeds"], ((0, 0), (0, int(np.sum(~devices)))))),
@@ -106,18 +108,10 @@ class Space:
         `Hardware` has no place for errors in single runtimes; their mean goes into the speeds.
         """
         job = self._job
-        costs, unit = self.costs(hypothesis[None]), padding.units(job.graph, job.machine)
-        real = slice(len(job.machine.speeds))
-        latency, time_per_size = (
-            np.float64(links[0, real, real]) * scale
-            for links in (costs.latency, costs.time_per_size)
-        )
+        costs = trees.rows(self.costs(hypothesis[None]), 0)
         work = float(costs.runtime.sum()) / job.graph.num_ops or 1.0
-        with np.errstate(divide="ignore"):
-            bandwidth = unit.size / time_per_size
-        speeds = unit.runtime / (np.float64(costs.slowness[0, real]) * work * scale)
-        given = as_hardware(job.machine)
-        return dataclasses.replace(given, latency=latency, bandwidth=bandwidth, speeds=speeds)
+        unit = job.units._replace(runtime=job.units.runtime / work, time=scale)
+        return as_hardware(padding.machine_of(costs, job.machine, unit))
 
 
 def normalised(costs: Costs) -> Costs:

@@ -1,7 +1,12 @@
 """Bayesian linear regression, in which each group of parameters learns its own prior variance.
 
 The variances are those that the evidence favours (MacKay, 1992), so an effect that the data lack
-shrinks to nothing.
+shrinks to nothing. With a design X, a misfit of variance s and prior variances v, each step takes
+
+    covariance = inverse(X'X / s + diag(1 / v)),    mean = covariance X'y / s,
+    v = sum(mean**2) / sum(1 - diag(covariance) / v)    over each group.
+
+MacKay, "Bayesian interpolation", Neural Computation 4(3).
 """
 
 from typing import NamedTuple
@@ -12,16 +17,18 @@ from jaxtyping import Float
 _LEAST_MISFIT = 0.003  # keeps an exact fit from false certainty
 
 
-class Outlook(NamedTuple):
+class Hyperprior(NamedTuple):
     """What a regression expects before it sees the data."""
 
     misfit: float  # a standard deviation
-    patience: float  # in observations: how long a group keeps its spread without evidence
+    pseudo_count: float  # the weight of a group's prior spread, in observations
     steps: int  # towards the variances that the evidence favours
 
 
-OPEN = Outlook(misfit=0.03, patience=0.15, steps=8)  # to explore with
-SCEPTICAL = Outlook(misfit=0.008, patience=0.002, steps=40)  # to decide with, under noise
+WEAK_SHRINKAGE = Hyperprior(misfit=0.03, pseudo_count=0.15, steps=8)  # to explore with
+STRONG_SHRINKAGE = Hyperprior(
+    misfit=0.008, pseudo_count=0.002, steps=40
+)  # to decide with, under noise
 
 
 class Data(NamedTuple):
@@ -67,25 +74,25 @@ def regress(
     data: Data,
     groups: np.ndarray,
     spread: Float[np.ndarray, "parameters"],
-    outlook: Outlook,
+    hyperprior: Hyperprior,
 ) -> Regression:
     """Explains `data.observed - known`. Each group's prior starts at its `spread`."""
     design, response = data.decorrelate(design), data.decorrelate((data.observed - known)[:, None])
     same_group = (groups[:, None] == groups).astype(float)
-    variances, misfit = np.square(spread), outlook.misfit**2
-    for _ in range(outlook.steps):
+    variances, misfit = np.square(spread), hyperprior.misfit**2
+    for _ in range(hyperprior.steps):
         precision = 1 / (misfit + data.noise)
         weighted = design.T * precision
         covariance = np.linalg.inv(weighted @ design + np.diag(1 / variances))
         mean = covariance @ weighted @ response[:, 0]
         determined = 1 - np.diag(covariance) / variances
-        variances = (same_group @ np.square(mean) + outlook.patience * np.square(spread)) / (
-            same_group @ determined + outlook.patience
+        variances = (same_group @ np.square(mean) + hyperprior.pseudo_count * np.square(spread)) / (
+            same_group @ determined + hyperprior.pseudo_count
         )
         share = misfit * precision  # of each row's error
         leverage = np.sum(design @ covariance * weighted.T, axis=1)
         error = np.sum(np.square(share * (response[:, 0] - design @ mean)))
         freedom = max(share @ (1 - leverage), 0)
-        misfit = max((error + outlook.misfit**2) / (freedom + 1), _LEAST_MISFIT**2)
+        misfit = max((error + hyperprior.misfit**2) / (freedom + 1), _LEAST_MISFIT**2)
     values, vectors = np.linalg.eigh(covariance)
     return Regression(mean, vectors * np.sqrt(np.maximum(values, 0)), variances, misfit**0.5)

@@ -8,10 +8,10 @@ import pytest
 
 from experiments.harness import hlo, workloads
 from jaxsched import Hardware, ModelConfig, TrainConfig
-from jaxsched.runtime import sharding
 from jaxsched.env.layouts.dense import Dense
 from jaxsched.env.layouts.interface import ALL
 from jaxsched.problem.hardware import expand
+from jaxsched.runtime import sharding
 from jaxsched.samplers.interface import Job
 
 

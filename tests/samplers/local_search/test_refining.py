@@ -1,20 +1,18 @@
-import dataclasses
-
 import numpy as np
 import pytest
 from hypothesis import given
 
-from jaxsched import Graph, Hardware
-from jaxsched.env import padding
-from jaxsched.runtime import sharding
+from jaxsched import Graph, Hardware, SimulatedTarget
 from jaxsched.datasets import constrained, networks
+from jaxsched.env import padding
 from jaxsched.problem.hardware import expand
-from jaxsched.samplers.heuristics import cautious
+from jaxsched.runtime import sharding
 from jaxsched.samplers import pools
-from jaxsched.samplers.local_search import refining
+from jaxsched.samplers.heuristics import cautious
 from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.samplers.local_search import refining
 from tests import oracles
-from tests.helpers import random_case
+from tests.helpers import SLOW_LINKS, random_case, schedule
 
 
 @given(oracles.graphs(), oracles.machines())
@@ -29,7 +27,9 @@ def test_refinement_is_valid_and_never_worse(graph, machine):
 def test_a_toll_pulls_ops_together():
     pairs = Graph(dict.fromkeys(range(8), 1), [(op, op + 4, 1) for op in range(4)])
     job = Job(pairs, expand(Hardware(), 4))
-    split = Pool.of("", pools.from_chains(job, [[[0, 5], [1, 6], [2, 7], [3, 4]]]), np.zeros(1))
+    split = Pool.of(
+        "", pools.from_device_lists(job, [[[0, 5], [1, 6], [2, 7], [3, 4]]]), np.zeros(1)
+    )
     pool = refining.refine(job, job.nominal, split, 40, 0, tolls=np.array([[0.5, 0.0]]))
     assert sorted(pools.to_schedules(job, pool)[0].devices) == [[0, 4], [1, 5], [2, 6], [3, 7]]
 
@@ -43,14 +43,10 @@ def long_job():
     return Job(graph, expand(hardware, 3)), hardware
 
 
-def refine_cautious(job, tolls=None):
-    job = dataclasses.replace(job)  # so that it pads afresh
+def test_a_long_plan_gets_better_and_keeps_to_its_constraints(long_job):
+    job = long_job[0]
     start = cautious.sample(job, job.nominal, Request(1, 0))
-    return job, start, refining.refine(job, job.nominal, start, 4, 0, tolls)
-
-
-def test_windows_price_a_long_plan_as_the_oracle_does(long_job):
-    job, start, pool = refine_cautious(long_job[0], tolls=np.array([[0.01, 0.0]]))
+    pool = refining.refine(job, job.nominal, start, 4, 0, tolls=np.array([[0.01, 0.0]]))
     graph, chains = job.graph, pools.to_schedules(job, pool)[0].devices
     device = {op: number for number, chain in enumerate(chains) for op in chain}
     cuts = sum(device[a] != device[b] for a, b in graph.to_networkx().edges)
@@ -60,18 +56,19 @@ def test_windows_price_a_long_plan_as_the_oracle_does(long_job):
     assert oracles.fits(graph, chains, long_job[1])
 
 
-def test_the_host_and_an_accelerator_take_the_same_steps(long_job, monkeypatch):
-    *_, on_host = refine_cautious(long_job[0])
-    monkeypatch.setenv("JAXSCHED_LAYOUT", "dense")
+def test_without_a_cpu_it_is_skipped_with_a_warning(graph, monkeypatch):
+    target = SimulatedTarget(graph, "latency_limited")
+    assert schedule(graph, hardware=SLOW_LINKS).best.source == "refined"
     monkeypatch.setattr(sharding, "host_mesh", lambda: None)
-    with pytest.warns(match="add cpu to JAX_PLATFORMS"):
-        *_, batched = refine_cautious(long_job[0])
-    np.testing.assert_array_equal(batched.plans, on_host.plans)
+    with pytest.warns(match="skipped local search.*add cpu to JAX_PLATFORMS"):
+        result = schedule(graph, hardware=SLOW_LINKS, target=target, budget=8)
+    oracles.check_result(result, graph, SLOW_LINKS)
+    assert "refined" not in {candidate.source for candidate in result.candidates}
 
 
 def test_it_repairs_a_plan_that_does_not_fit():
     graph = Graph({op: {0: 1, 1: 9} for op in "abcd"}, memory={"a": 1, "b": 1, "c": 2, "d": 2})
     job = Job(graph, expand(Hardware(memory=3), 2))
-    crowded = Pool.of("", pools.from_chains(job, [[list("abcd"), []]]), np.zeros(1))
+    crowded = Pool.of("", pools.from_device_lists(job, [[list("abcd"), []]]), np.zeros(1))
     pool = refining.refine(job, job.nominal, crowded, 4, 0)
     assert oracles.peaks(graph, pools.to_schedules(job, pool)[0].devices) == [3, 3]
