@@ -43,7 +43,7 @@ _STEP_BUDGET = 350_000  # cycles for one sampling step of 4,096 samples, 64 ops 
 _DEVICES = 4
 
 
-class Program(NamedTuple):
+class Subject(NamedTuple):
     """One row of the table."""
 
     name: str
@@ -68,26 +68,26 @@ def main(run: runs.Run) -> None:
         raise SystemExit("\n".join(faults))
 
 
-def _grid(sizes: list[int]) -> Iterator[Program]:
+def _grid(sizes: list[int]) -> Iterator[Subject]:
     for ops in sizes:
         config = TrainConfig(min_ops=ops, max_ops=ops, num_devices=_DEVICES, trajectories=128)
         for chips in (1, 4):
             for name in ("sampling", "simulation"):
                 yield _scheduling(name, timing.sparse_graph(ops), _DEVICES, chips)
-            yield Program(
+            yield Subject(
                 "training", ops, _DEVICES, chips, functools.partial(workloads.training, config)
             )
 
 
-def _paper() -> Iterator[Program]:
+def _paper() -> Iterator[Subject]:
     ops = 50
     config = presets.paper_config(ops, ops)
     for chips in (1, 4):
         build = functools.partial(workloads.training, config)
-        yield Program("paper's training", ops, _DEVICES, chips, build)
+        yield Subject("paper's training", ops, _DEVICES, chips, build)
 
 
-def _limits() -> Iterator[Program]:
+def _limits() -> Iterator[Subject]:
     """The largest problem of each form: dense rows, and padded lists that are as wide as can be."""
     for graph in (timing.sparse_graph(MAX_DENSE_OPS), _crowded_graph()):
         for name in workloads.SCHEDULING:
@@ -97,7 +97,7 @@ def _limits() -> Iterator[Program]:
         min_ops=MAX_TRAINING_OPS, max_ops=MAX_TRAINING_OPS, num_devices=limits.MAX_DEVICES
     )
     build = functools.partial(workloads.training, config)
-    yield Program("training", MAX_TRAINING_OPS, limits.MAX_DEVICES, 1, build)
+    yield Subject("training", MAX_TRAINING_OPS, limits.MAX_DEVICES, 1, build)
 
     def stepwise(mesh: Mesh) -> Workload:
         job = _job(timing.sparse_graph(gflownet.STEPWISE_MAX_OPS), _DEVICES, mesh)
@@ -105,7 +105,7 @@ def _limits() -> Iterator[Program]:
         policy = jax.eval_shape(lambda: Policy.untrained(model, jax.random.key(0)))
         return workloads.sampling(job, policy)
 
-    yield Program("paper's sampling", gflownet.STEPWISE_MAX_OPS, _DEVICES, 1, stepwise)
+    yield Subject("paper's sampling", gflownet.STEPWISE_MAX_OPS, _DEVICES, 1, stepwise)
 
 
 def _crowded_graph() -> Graph:
@@ -115,18 +115,18 @@ def _crowded_graph() -> Graph:
     return Graph(dict.fromkeys(range(limits.MAX_OPS), 1.0), edges)
 
 
-def _scheduling(name: str, graph: Graph, devices: int, chips: int) -> Program:
+def _scheduling(name: str, graph: Graph, devices: int, chips: int) -> Subject:
     def build(mesh: Mesh) -> Workload:
         return workloads.SCHEDULING[name](_job(graph, devices, mesh))
 
-    return Program(name, graph.num_ops, devices, chips, build)
+    return Subject(name, graph.num_ops, devices, chips, build)
 
 
 def _job(graph: Graph, devices: int, mesh: Mesh) -> Job:
     return Job(graph, expand(Hardware(bandwidth=1), devices), mesh=mesh)
 
 
-def _estimate(case: Program) -> dict[str, Any]:
+def _estimate(case: Subject) -> dict[str, Any]:
     chips = topologies.get_topology_desc("v5e:2x2", "tpu").devices[: case.chips]
     workload, attempts = case.build(sharding.mesh_of(chips)), []
 

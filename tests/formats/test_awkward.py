@@ -197,7 +197,7 @@ def test_a_name_may_hold_the_word_charset(load):
 
 
 def test_what_jaxsched_wrote_has_no_size_limit(diamond, tmp_path, monkeypatch):
-    monkeypatch.setattr(jaxsched.problem.limits, "MAX_TEXT_BYTES", 10)
+    monkeypatch.setattr(jaxsched.utils.limits, "MAX_TEXT_BYTES", 10)
     result = jaxsched.Result(
         graph=diamond,
         hardware=jaxsched.Hardware(),

@@ -65,8 +65,8 @@ def test_padding_changes_no_sample(graph, layout):
         np.testing.assert_allclose(small, large, rtol=1e-4, atol=1e-3)
 
 
-def test_ops_beyond_the_window_are_drawn_with_the_probability_that_is_scored(layout):
-    count = observation.WINDOW + 8
+def test_ops_beyond_the_slots_are_drawn_with_the_probability_that_is_scored(layout):
+    count = observation.SLOTS + 8
     wide = Graph({op: 2 - op / count for op in range(count)})
     policy = weights.load()
     flat = Policy(policy.config, jax.tree.map(np.zeros_like, policy.params))

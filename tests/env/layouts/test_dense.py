@@ -26,7 +26,7 @@ def primitives(jaxpr):
 
 
 def trace(workload):
-    call = workload.cut(workload.scale).first_call()
+    call = workload.batcher(workload.scale).first_call()
     return call.kernel.jitted.trace(*call.arguments, **call.static)
 
 

@@ -58,7 +58,7 @@ def test_each_search_sees_what_the_others_append(diamond, path):
 
 
 def test_one_process_measures_at_a_time(diamond, path):
-    code = "import sys; from jaxsched.formats import log_lock; log_lock.acquire(sys.argv[1])"
+    code = "import sys; from jaxsched.formats.log import lock; lock.acquire(sys.argv[1])"
 
     def complaint():
         return subprocess.run([sys.executable, "-c", code, path], capture_output=True).stderr
