@@ -45,7 +45,8 @@ def start_times(graph, chains, hardware=None):
             delay = 0.0 if link[0] == link[1] else latency[link] + size / bandwidth[link]
             waits.append(times(source)[1] + delay)
         runtime = runtime_on(dag.nodes[op]["runtime"], device[op], hardware.kinds)
-        return max(waits), max(waits) + runtime / speeds[device[op]]
+        received = sum(device[source] != device[op] for source in dag.pred[op])
+        return max(waits), max(waits) + runtime / speeds[device[op]] + hardware.overhead * received
 
     return {op: times(op) for op in graph.ids}
 

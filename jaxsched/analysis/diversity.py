@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsched.env import cost_rule, simulator
-from jaxsched.env.tensors import Plan, Problem, devices_of
+from jaxsched.env.tensors import Costs, Plan, Problem, devices_of
 
 _ROWS_AT_ONCE = 8  # of the matrix of distances, each of which reads every schedule
 
@@ -55,7 +55,7 @@ def _by_op(
     """Returns each op's start on the proxy, its device, and the op before it there. Or else -1."""
     layout, costs, device = problem.graph.layout, problem.costs, devices_of(problem, plan)
     free, even = jnp.zeros_like(costs.latency), jnp.ones_like(costs.slowness)
-    proxy = Problem(problem.graph, costs._replace(slowness=even, latency=free, time_per_size=free))
+    proxy = Problem(problem.graph, Costs(costs.num_devices, costs.runtime, even, free, free))
     start = simulator.finish_times(proxy, plan) - cost_rule.duration(proxy, device=device)
 
     def follow(last: Int[Array, "devices"], step: Plan) -> tuple[Array, Array]:

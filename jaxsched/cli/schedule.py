@@ -33,6 +33,7 @@ _PRIOR = {
     "runtime_error": "The spread to allow for in the logarithm of each runtime.",
     "speed_error": "The same for each device's speed.",
     "link_error": "The same for each link's cost.",
+    "overhead": "The largest extra overhead of a hand-off to allow for, in mean runtimes.",
 }
 
 

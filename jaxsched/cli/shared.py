@@ -52,10 +52,13 @@ def define_hardware(values: flags.FlagValues) -> None:
     flags.DEFINE_list("speeds", [], "One speed per device: 1,1,0.5.", values)
     flags.DEFINE_list("kinds", [], "One kind per device: gpu,gpu,cpu.", values)
     flags.DEFINE_list("memory", [], "The limit on each device, or one per device.", values)
+    flags.DEFINE_float(
+        "overhead", 0.0, "What each input from another device adds to an op.", flag_values=values
+    )
     flags.DEFINE_string(
         "hardware",
         None,
-        "A DAGBench file, or a JSON object with the five fields above, which may hold matrices. "
+        "A DAGBench file, or a JSON object with the six fields above, which may hold matrices. "
         "Those flags override it.",
         values,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsched.analysis import baselines
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Result, describe_estimate, shows_memory
-from jaxsched.problem.schedule import Schedule
+from jaxsched.problem.schedule import Schedule, count_hand_offs
 from jaxsched.reports import chart
 
 
@@ -21,6 +21,7 @@ def lines(result: Result) -> dict[str, str]:
     for name, (usual, fits) in baselines.beside(result).items():
         found[name] = _timing(usual) + "  (passes the memory limit)" * (not fits)
     found["lower bound"] = f"{result.lower_bound:.6g}"
+    found["hand-offs"] = str(count_hand_offs(graph, best.devices))
     if shows_memory(result):
         found["peak memory"] = ", ".join(chart.memory_labels(result))
     found["candidates"] = str(len(result.candidates))
@@ -53,4 +54,5 @@ def _describe(hardware: Hardware) -> str:
         for links, alone in ((hardware.latency, 0.0), (hardware.bandwidth, math.inf))
     )
     shown = ",".join(f"{speed:.3g}" for speed in speeds)
-    return f"median latency {latency:.3g}, median bandwidth {bandwidth:.3g}, speeds {shown}"
+    links = f"median latency {latency:.3g}, median bandwidth {bandwidth:.3g}"
+    return f"{links}, overhead {hardware.overhead:.3g}, speeds {shown}"

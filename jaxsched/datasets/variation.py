@@ -17,6 +17,7 @@ _TAIL_SIGMAS, _SPEED_SIGMA = (0.1, 1.8), 0.35  # of logarithms
 # Mean runtimes for a mean transfer. Half of the draws stop at the lower ceiling, since above it
 # one device alone is often best.
 _LEAST_TRANSFER, _USUAL_TRANSFER, _MOST_TRANSFER = 0.1, 4, 12
+_OVERHEADS = 0.05, 2  # mean runtimes
 _WITHIN_GROUP = 0.03, 0.5  # what a link in a group costs, as a share of the others
 
 
@@ -59,6 +60,11 @@ def random_hardware(
     if latency_share < 1:
         bandwidth = graph.sizes.mean() / (transfer * (1 - latency_share) * links)
     return Hardware(transfer * latency_share * links, bandwidth, speeds)
+
+
+def random_overhead(graph: Graph, rng: Generator) -> float:
+    """Draws the overhead of a hand-off."""
+    return float(graph.runtimes.mean()) * log_uniform(*_OVERHEADS, rng)
 
 
 def subgraph(graph: Graph, num_ops: int, rng: Generator) -> Graph:

@@ -30,6 +30,7 @@ class Inputs(NamedTuple):
     """What the edges into an op mean for it on a device."""
 
     arrival: Float[Array, "..."]  # of the last
+    hand_offs: Float[Array, "..."] | None  # how many come from other devices, if that costs
 
 
 class Span(NamedTuple):
@@ -84,12 +85,30 @@ def span(
 ) -> Span:
     """Returns when `op` runs on a `device` that is `free` from then on."""
     start = start_time(free, inputs.arrival)
-    return Span(start, start + duration(problem, op, device))
+    finish = start + duration(problem, op, device)
+    return Span(start, finish if inputs.hand_offs is None else finish + overhead(problem, inputs))
+
+
+def overhead(problem: Problem, inputs: Inputs) -> Float[Array, "..."]:
+    """Returns how long receiving these inputs keeps a device busy, in a problem with overhead."""
+    assert problem.costs.overhead is not None and inputs.hand_offs is not None
+    return problem.costs.overhead * inputs.hand_offs
+
+
+def with_overhead_in_runtimes(
+    problem: Problem, inputs: Inputs, device_of: Int[Array, "ops"]
+) -> Problem:
+    """Returns a problem without overhead in which, under this placement, ops take just as long."""
+    costs = problem.costs._replace(overhead=None, runtime=jnp.ones_like(problem.runtime))
+    per_runtime = duration(Problem(problem.graph, costs), device=device_of)
+    runtime = problem.runtime + overhead(problem, inputs) / per_runtime
+    return Problem(problem.graph, costs._replace(runtime=runtime))
 
 
 def no_inputs(problem: Problem, shape: tuple[int, ...]) -> Inputs:
     """Returns the inputs of ops that have received nothing yet."""
-    return Inputs(jnp.zeros(shape, jnp.float32))
+    zeros = jnp.zeros(shape, jnp.float32)
+    return Inputs(zeros, None if problem.costs.overhead is None else zeros)
 
 
 def send(
@@ -100,8 +119,11 @@ def send(
     sender: Int[Array, ""],
 ) -> Inputs:
     """Adds one op's outputs to the `inputs` of all ops on all devices."""
-    arrives = finish + transfer(problem, successors.size, sender)
-    return Inputs(successors.spread_max(inputs.arrival, arrives))
+    arrives, hand_offs = finish + transfer(problem, successors.size, sender), inputs.hand_offs
+    if hand_offs is not None:
+        elsewhere = jnp.arange(problem.shape[1], dtype=jnp.int32) != sender
+        hand_offs = successors.spread_add(hand_offs, elsewhere.astype(jnp.float32))
+    return Inputs(successors.spread_max(inputs.arrival, arrives), hand_offs)
 
 
 def receive(
@@ -112,18 +134,28 @@ def receive(
     device_of: Int[Array, "ops"],
     receiver: Index = ALL,
 ) -> Inputs:
-    """Adds some edges to one op's `inputs`, given where and when the other ops finish."""
-    delay = transfer(problem, predecessors.size, predecessors.read(device_of), receiver)
+    """Adds some edges to one op's `inputs`, given where and when the other ops finish.
+
+    Hand-offs are counted for a single `receiver` only.
+    """
+    sender, hand_offs = predecessors.read(device_of), inputs.hand_offs
+    if hand_offs is not None:
+        hand_offs += jnp.sum(predecessors.real & (sender != receiver), dtype=jnp.float32)
+    delay = transfer(problem, predecessors.size, sender, receiver)
     sent = predecessors.read(finish)[:, None] if receiver is ALL else predecessors.read(finish)
     real = predecessors.real.reshape((-1,) + (1,) * (delay.ndim - 1))
-    return Inputs(jnp.maximum(inputs.arrival, jnp.max(jnp.where(real, sent + delay, 0), axis=0)))
+    arrival = jnp.max(jnp.where(real, sent + delay, 0), axis=0)
+    return Inputs(jnp.maximum(inputs.arrival, arrival), hand_offs)
 
 
 def mean_link(problem: Problem) -> Link:
-    """Returns the average over pairs of distinct devices."""
+    """Returns the average over pairs of distinct devices. Overhead counts as latency here."""
     costs = problem.costs
     pairs = jnp.maximum(costs.num_devices * (costs.num_devices - 1), 1)
-    return Link(jnp.sum(costs.latency) / pairs, jnp.sum(costs.time_per_size) / pairs)
+    latency = jnp.sum(costs.latency) / pairs
+    if costs.overhead is not None:
+        latency += costs.overhead * (costs.num_devices > 1)
+    return Link(latency, jnp.sum(costs.time_per_size) / pairs)
 
 
 def total_speed(problem: Problem) -> Float[Array, ""]:

@@ -35,6 +35,7 @@ class State:
     num_scheduled: Int[Array, ""]
     clock: Float[Array, "devices"]
     arrival: Float[Array, "ops devices"]
+    hand_offs: Float[Array, "ops devices"] | None = None  # among those inputs, if they cost
     waiting_for: Int[Array, "ops"]  # the number of unscheduled predecessors
     ready: UInt32[Array, "words"]  # the unscheduled ops that wait for none
     work_left: Float[Array, ""]
@@ -44,14 +45,14 @@ class State:
     @property
     def inputs(self) -> Inputs:
         """What each op has received so far, were it on each device."""
-        return Inputs(self.arrival)
+        return Inputs(self.arrival, self.hand_offs)
 
 
 class Placements(NamedTuple):
     """What would come of adding a ready op to each device now."""
 
     allowed: Bool[Array, "... devices"]
-    arrival: Float[Array, "... devices"]
+    inputs: Inputs
     start: Float[Array, "... devices"]  # or NEVER, where it is not allowed
     finish: Float[Array, "... devices"]  # likewise
 
@@ -105,7 +106,7 @@ def placements(problem: Problem, state: State, op: Index = ALL) -> Placements:
     if state.occupancy is not None:
         allowed &= memory.fit(problem, state.occupancy.room, op) <= state.occupancy.best_fit
     free = jnp.where(allowed, state.clock, NEVER)
-    return Placements(allowed, inputs.arrival, *cost_rule.span(problem, free, inputs, op))
+    return Placements(allowed, inputs, *cost_rule.span(problem, free, inputs, op))
 
 
 def span(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]) -> Span:
@@ -117,7 +118,8 @@ def span(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, 
 def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]) -> State:
     """Appends an op to a device's list.
 
-    It starts at `max(clock[device], arrival[op, device])`: equation 2, with transfers.
+    It starts at `max(clock[device], arrival[op, device])`: equation 2, with transfers. Each of
+    its inputs from another device makes it last the hardware's `overhead` longer.
 
     >>> from jaxsched import Graph, functional
     >>> problem = functional.pad(Graph({"a": 1, "b": 3}, [("a", "b")]), num_devices=2)

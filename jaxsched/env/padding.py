@@ -28,10 +28,11 @@ class Units(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """Which constraints a padded problem has room for."""
+    """Which constraints and costs a padded problem has room for."""
 
     confined: bool  # runtimes by device
     limited: bool  # memory
+    has_overhead: bool = False
 
     @classmethod
     def of(cls, graphs: Sequence[Graph], machines: Sequence[Machine]) -> "Traits":
@@ -40,6 +41,7 @@ class Traits(NamedTuple):
         return cls(
             confined=any(runtimes_by_device(graph) for graph in graphs),
             limited=any(constraints.is_limited(m) and graph.memory.any() for graph, m in pairs),
+            has_overhead=any(machine.overhead for machine in machines),
         )
 
 
@@ -133,7 +135,8 @@ def machine_of(costs: Costs, like: Machine, unit: Units) -> Machine:
     with np.errstate(divide="ignore"):
         bandwidth = unit.size / time_per_size
     speeds = unit.runtime / (np.array(costs.slowness[real], float) * unit.time)
-    return like._replace(latency=latency, bandwidth=bandwidth, speeds=speeds)
+    overhead = 0.0 if costs.overhead is None else float(costs.overhead) * unit.time
+    return like._replace(latency=latency, bandwidth=bandwidth, speeds=speeds, overhead=overhead)
 
 
 def _arcs(graph: Graph) -> Int[np.ndarray, "edges 2"]:
@@ -163,6 +166,9 @@ def _pad_costs(graph: Graph, machine: Machine, ops: int, devices: int, traits: T
             slowness=_extend(machine.speeds.max() / machine.speeds, devices, fill=1.0),
             latency=_extend(machine.latency / unit.time, devices),
             time_per_size=_extend(time_per_size * graph.sizes.any(), devices),
+            overhead=_extend(np.array(machine.overhead / unit.time), 1)
+            if traits.has_overhead
+            else None,
         )
 
 

@@ -37,5 +37,8 @@ def estimate(problem: Problem, state: State, path: Float[Array, "ops"]) -> Float
     else:
         busy = problem.device_mask * state.clock + state.backlog
         by_work = (jnp.max(busy) + jnp.sum(busy) / problem.costs.num_devices) / 2
+    if state.hand_offs is not None:  # those that the waiting ops can no longer avoid
+        least = jnp.min(cost_rule.overhead(problem, state.inputs), axis=1)
+        by_work += jnp.sum(least, where=state.device < 0) / problem.costs.num_devices
     guess = (by_path + by_work) / 2
     return guess if state.occupancy is None else memory.marked(guess, state.occupancy.overflow)

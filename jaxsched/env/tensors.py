@@ -54,6 +54,7 @@ class Costs(NamedTuple):
     slowness: Float[Array, "devices"]
     latency: Float[Array, "devices devices"]
     time_per_size: Float[Array, "devices devices"]
+    overhead: Float[Array, ""] | None = None  # of a hand-off. None compiles it out.
 
 
 @jax.tree_util.register_dataclass

@@ -20,12 +20,12 @@ def lower_bound(graph: Graph, machine: Machine) -> float:
     """Returns the larger of the critical path and the evenly shared work.
 
     With runtimes by device, the ops that are confined to some devices share only those, after the
-    shortest path to any of them and before the shortest path from any.
+    shortest path to any of them and before the shortest path from any. The overhead of hand-offs
+    counts where no schedule can avoid them.
     """
     if runtimes_by_device(graph) is None:
-        path = longest_path(graph)
-        return float(max(path / machine.speeds.max(), graph.total_runtime / machine.speeds.sum()))
-    table, order = constraints.runtime_table(graph, machine), topological_order(graph)
+        return float(max(longest_path(graph) / machine.speeds.max(), _shared_work(graph, machine)))
+    table, order = _with_certain_overhead(graph, machine), topological_order(graph)
     shortest, delays = (table / machine.speeds).min(axis=1), _certain_delays(graph, machine)
     tails = topology.bottom_levels(graph.edges, shortest, order, delays) - shortest
     heads = topology.bottom_levels(graph.edges[:, ::-1], shortest, order[::-1], delays) - shortest
@@ -36,6 +36,25 @@ def lower_bound(graph: Graph, machine: Machine) -> float:
         work = table[inside].min(axis=1).sum() / machine.speeds[devices].sum()
         bound = max(bound, heads[inside].min() + work + tails[inside].min())
     return float(bound)
+
+
+def _shared_work(graph: Graph, machine: Machine) -> float:
+    """Each device in use, beyond one for each separate part of the graph, takes a hand-off."""
+    if not machine.overhead:
+        return graph.total_runtime / machine.speeds.sum()
+    speeds, parts = -np.sort(-machine.speeds), topology.count_parts(graph.edges, graph.num_ops)
+    hand_offs = np.maximum(np.arange(1, len(speeds) + 1) - parts, 0)
+    return np.min((graph.total_runtime + hand_offs * machine.overhead * speeds) / speeds.cumsum())
+
+
+def _with_certain_overhead(graph: Graph, machine: Machine) -> Float[np.ndarray, "ops devices"]:
+    """Returns the runtimes at speed 1, with the hand-offs that each op gets from pinned ones."""
+    table, senders = constraints.runtime_table(graph, machine), np.zeros((graph.num_ops, 1))
+    if machine.overhead:
+        home = constraints.homes(graph, machine)[graph.edges[:, :1]]
+        senders = np.zeros(table.shape)
+        np.add.at(senders, graph.edges[:, 1], (home >= 0) & (home != np.arange(table.shape[1])))
+    return table + machine.overhead * senders * machine.speeds
 
 
 def _certain_delays(graph: Graph, machine: Machine) -> Float[np.ndarray, "edges"]:

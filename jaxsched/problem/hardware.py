@@ -12,10 +12,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, brief, check_integer
+from jaxsched.utils.errors import InputError, brief, check_integer, check_number
 
 _INDEX = re.compile(r"[0-9]{1,9}")
-_OPTIONAL = ("kinds", "memory")  # stored only if set, so that release 0.1.0 can read the rest
+# These are stored only if set, so that an earlier release can read the rest.
+_UNSET = {"kinds": None, "memory": None, "overhead": 0.0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Hardware:
     """What ops and transfers cost. The default is the paper's proxy: transfers are free.
 
     An edge between two devices costs `latency + size / bandwidth`, and an op takes
-    `runtime / speeds[device]`.
+    `runtime / speeds[device]`, plus `overhead` for each of its inputs from another device.
 
     Attributes:
       latency: A number, or a matrix indexed [sender][receiver] whose diagonal is ignored.
@@ -31,6 +32,8 @@ class Hardware:
       speeds: One number per device, or None for all 1.
       kinds: One name per device, such as "gpu", by which ops may give their runtimes.
       memory: The limit on each device, as one number or one per device, or None for no limit.
+      overhead: What each hand-off adds to the op that receives it. Unlike latency, it keeps the
+        device busy. `speeds` does not divide it.
     """
 
     latency: ArrayLike = 0.0
@@ -38,6 +41,7 @@ class Hardware:
     speeds: ArrayLike | None = None
     kinds: Sequence[str] | None = None
     memory: ArrayLike | None = None
+    overhead: float = 0.0
 
     def __post_init__(self) -> None:
         latency, bandwidth = _links("latency", self.latency), _links("bandwidth", self.bandwidth)
@@ -48,6 +52,7 @@ class Hardware:
         # Stored as floats and tuples, so that instances compare, hash and stay unchanged.
         object.__setattr__(self, "latency", _frozen(latency.tolist()))
         object.__setattr__(self, "bandwidth", _frozen(bandwidth.tolist()))
+        object.__setattr__(self, "overhead", check_number("overhead", self.overhead))
         if self.speeds is not None:
             speeds = _array("speeds", self.speeds)
             if speeds.ndim != 1 or not speeds.size or not np.all((speeds > 0) & (speeds < np.inf)):
@@ -76,6 +81,7 @@ class Machine(NamedTuple):
     speeds: Float[np.ndarray, "devices"]
     kinds: tuple[str, ...]  # empty if they have none
     memory: Float[np.ndarray, "devices"]
+    overhead: float
 
     def transfer(
         self, size: Float[np.ndarray, "..."], sender: Any = ..., receiver: Any = slice(None)
@@ -101,15 +107,14 @@ def expand(hardware: Hardware, num_devices: int | None, default: int = 4) -> Mac
         speeds=np.ones(num_devices) if hardware.speeds is None else np.array(hardware.speeds),
         kinds=tuple(hardware.kinds or ()),
         memory=np.full(num_devices, np.inf if hardware.memory is None else hardware.memory),
+        overhead=hardware.overhead,
     )
 
 
 def as_hardware(machine: Machine) -> Hardware:
     """Inverts `expand`."""
     memory = machine.memory if np.isfinite(machine.memory).any() else None
-    return Hardware(
-        machine.latency, machine.bandwidth, machine.speeds, machine.kinds or None, memory
-    )
+    return Hardware(**machine._asdict() | {"kinds": machine.kinds or None, "memory": memory})
 
 
 def names_index(key: str) -> bool:
@@ -124,7 +129,7 @@ def device_counts(hardware: Hardware) -> dict[str, int]:
 
 def to_json(hardware: Hardware) -> dict[str, Any]:
     """Returns the fields as strict JSON, which has no infinity: what is unlimited is null."""
-    fields = {k: v for k, v in vars(hardware).items() if v is not None or k not in _OPTIONAL}
+    fields = {k: v for k, v in vars(hardware).items() if k not in _UNSET or v != _UNSET[k]}
     return json.loads(json.dumps(fields), parse_constant=lambda _: None)
 
 

@@ -9,9 +9,9 @@ from jaxsched.problem.graph import Graph, OpId, fingerprint
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.schedule import Schedule, linearise
 
-# Version 2 adds kinds, memory limits and peaks, and 3 the estimate. A result is written as the
-# lowest version that holds it.
-FORMAT_VERSION = 3
+# Version 2 adds kinds, memory limits and peaks, 3 the estimate and 4 the overhead. A result is
+# written as the lowest version that holds it.
+FORMAT_VERSION = 4
 CONFIDENCE = 0.95
 
 
@@ -89,7 +89,7 @@ class Result:
         peaks = {"peak_memory": self.peak_memory} if shows_memory(self) else {}
         estimate = {"estimate": _to_json(self.estimate)} if self.estimate else {}
         return {
-            "format_version": 3 if estimate else 2 if peaks or self.hardware.kinds else 1,
+            "format_version": _lowest_version(self),
             "graph": fingerprint(self.graph),
             "num_devices": self.num_devices,
             "hardware": hardware.to_json(self.hardware),
@@ -117,6 +117,12 @@ def describe_estimate(estimate: Estimate) -> dict[str, str]:
     elif gain:
         lines["gain"] = "{:.1%} ({:.1%} to {:.1%}) over the model's own best".format(*gain)
     return lines
+
+
+def _lowest_version(result: Result) -> int:
+    if result.hardware.overhead or (result.fitted_hardware and result.fitted_hardware.overhead):
+        return 4
+    return 3 if result.estimate else 2 if shows_memory(result) or result.hardware.kinds else 1
 
 
 def _to_json(estimate: Estimate) -> dict[str, Any]:

@@ -98,6 +98,22 @@ def transfer_times(
     return machine.transfer(graph.sizes, sender, receiver)
 
 
+def hand_offs(graph: Graph, device: Int[np.ndarray, "*batch ops"]) -> Int[np.ndarray, "*batch ops"]:
+    """Returns how many of each op's inputs come from another device."""
+    sources, targets = graph.edges.T
+    *rows, edges = np.nonzero(device[..., sources] != device[..., targets])
+    receivers = np.ravel_multi_index((*rows, targets[edges]), device.shape)
+    return np.bincount(receivers, minlength=device.size).reshape(device.shape)
+
+
+def count_hand_offs(graph: Graph, devices: Sequence[Sequence[OpId]]) -> int:
+    """Returns the number of edges between devices in one schedule."""
+    device = np.zeros(graph.num_ops, int)
+    for number, ops in enumerate(devices):
+        device[[index_of(graph, op) for op in ops]] = number
+    return int(hand_offs(graph, device).sum())
+
+
 def replay(
     graph: Graph,
     machine: Machine,
@@ -111,6 +127,7 @@ def replay(
     sources, degrees = graph.edges[by_target, 0], np.diff(offsets)
     delays = transfer_times(graph, machine, device)[:, by_target]
     durations = constraints.durations(graph, machine)[np.arange(graph.num_ops), device]
+    overheads = machine.overhead * hand_offs(graph, device)
     start, finish = np.zeros(order.shape), np.zeros(order.shape)
     clock = np.zeros((len(order), len(machine.speeds)))
     for op in order.T:
@@ -119,7 +136,7 @@ def replay(
         arrivals = finish[rows[:, None], sources[entry]] + delays[rows[:, None], entry]
         begin = np.maximum(arrivals.max(1, where=slots < degree, initial=0), clock[rows, where])
         start[rows, op] = begin
-        finish[rows, op] = clock[rows, where] = begin + durations[rows, op]
+        finish[rows, op] = clock[rows, where] = begin + durations[rows, op] + overheads[rows, op]
     return Timeline(device, start, finish)
 
 

@@ -35,6 +35,14 @@ def successor_lists(edges: Int[np.ndarray, "edges 2"], num_ops: int) -> list[lis
     return successors
 
 
+def count_parts(edges: Int[np.ndarray, "edges 2"], num_ops: int) -> int:
+    """Returns the number of groups of ops that no edge joins."""
+    from scipy import sparse
+
+    adjacency = sparse.coo_array((np.ones(len(edges), bool), edges.T), (num_ops, num_ops))
+    return int(sparse.csgraph.connected_components(adjacency, return_labels=False))
+
+
 def bottom_levels(
     edges: Int[np.ndarray, "edges 2"],
     runtimes: Float[np.ndarray, "ops"],

@@ -17,6 +17,7 @@ class Bar(NamedTuple):
     device: int
     start: float
     finish: float
+    overhead: float  # the part of that time which goes to receiving hand-offs
     critical: bool
 
 
@@ -45,7 +46,8 @@ def lay_out(result: Result) -> tuple[list[Bar], list[Transfer]]:
     machine = expand(result.hardware, result.num_devices)
     times = schedule.timeline(graph, machine, devices)
     path = {op: place for place, op in enumerate(schedule.critical_path(graph, machine, devices))}
-    columns = zip(graph.ids, *(values.tolist() for values in times), strict=True)
+    overheads = machine.overhead * schedule.hand_offs(graph, times.device)
+    columns = zip(graph.ids, *(values.tolist() for values in (*times, overheads)), strict=True)
     bars = [Bar(*column, index in path) for index, column in enumerate(columns)]  # type: ignore[call-arg]
     delays = schedule.transfer_times(graph, machine, times.device)
     transfers = []

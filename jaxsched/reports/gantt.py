@@ -47,6 +47,9 @@ def plot_gantt(result: Result) -> Figure:
             linewidth=[min(0.8, 150 * (bar.finish - bar.start) / span) for bar in row],
             zorder=2,
         )
+        if receiving := [(bar.start, bar.overhead) for bar in row if bar.overhead]:
+            height = device - _BAR_HEIGHT / 2, _BAR_HEIGHT
+            axes.broken_barh(receiving, height, facecolors=style.OVERHEAD, zorder=2)
     for bar in bars:
         if name := style.wrapped_label(
             bar.op, (bar.finish - bar.start) / span * (width - 1) * _CHARACTERS_PER_INCH

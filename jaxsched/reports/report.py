@@ -128,19 +128,20 @@ def _gantt(result: Result) -> str:
                     f"size {size:g}, arrives at {arrival:.6g}",
                 )
             )
-    for op, device, start, finish, _ in bars:
-        length = x(finish) - x(start)
-        shapes.append(
-            _tag(
-                "rect",
-                x=x(start),
-                y=y(device) - _BAR / 2,
-                width=max(length - 1, 1),
-                height=_BAR,
-                fill=colours.of[op],
-                data_tip=f"{op}\ndevice {device}, {start:.6g} to {finish:.6g}",
-            )
+    for op, device, start, finish, overhead, _ in bars:
+        length, box = (
+            x(finish) - x(start),
+            {"x": x(start), "y": y(device) - _BAR / 2, "height": _BAR},
         )
+        tip = f"{op}\ndevice {device}, {start:.6g} to {finish:.6g}"
+        shapes.append(
+            _tag("rect", **box, width=max(length - 1, 1), fill=colours.of[op], data_tip=tip)
+        )
+        if overhead:
+            length_of_it, tip = x(overhead) - x(0), f"{tip}\noverhead {overhead:.6g}"
+            shapes.append(
+                _tag("rect", **box, width=length_of_it, fill=style.OVERHEAD, data_tip=tip)
+            )
         if name := style.label(op, length / _CHARACTER):
             shapes.append(_text(name, x(start) + length / 2, y(device) + 4))
     return _tag(

@@ -32,6 +32,7 @@ def trace(result: Result) -> str:
     for bar in bars:
         begin, end = at(bar.device, bar.start), at(bar.device, bar.finish)
         details = {"start": bar.start, "finish": bar.finish, "critical": bar.critical}
+        details |= {"overhead": bar.overhead} if bar.overhead else {}
         duration = round(end["ts"] - begin["ts"], 3)
         events.append(
             {"ph": "X", "name": str(bar.op), "cat": "op", **begin, "dur": duration, "args": details}
@@ -59,7 +60,8 @@ def table(result: Result) -> str:
     writer = csv.writer(buffer)
     writer.writerow(["op", "device", "start", "finish", "critical"])
     writer.writerows(
-        [_as_text(op), *times, int(critical)] for op, *times, critical in lay_out(result)[0]
+        [_as_text(bar.op), bar.device, bar.start, bar.finish, int(bar.critical)]
+        for bar in lay_out(result)[0]
     )
     return "\ufeff" + buffer.getvalue()
 

@@ -7,15 +7,18 @@ import jax
 import numpy as np
 
 from jaxsched.env.tensors import Costs, Plan
+from jaxsched.problem import constraints
 from jaxsched.runtime import kernels, trees
 from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, priorities
-from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.samplers.interface import Job, Pool, Request, Stopped
 from jaxsched.samplers.local_search import effort, refining
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
 # Each of many variants has too few samples to be near its best, so local search follows.
 _SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
+_RESERVE = 0.05  # of a time limit, for removing hand-offs
+_CLEARLY_SLOWER = 1 + 1e-5
 
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
@@ -35,10 +38,35 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     pool = trees.concatenate([method(job, variants, drawing) for method in methods])
     if job.on_host is None:
         return pool
+    deadline = began + (job.time_limit or math.inf)
     if job.time_limit is None:
-        return trees.concatenate([pool, effort.improve(job, pool, request)])
-    found = effort.improve_until(job, pool, request, began + job.time_limit)
-    return trees.concatenate([pool, _as_first_host_has(found)])
+        found = effort.improve(job, pool, request)
+    else:
+        found = effort.improve_until(
+            job, pool, request, deadline - _RESERVE * _has_choice(job) * job.time_limit
+        )
+    if _has_choice(job):
+        found = _with_fewer_hand_offs(job, pool, found, request, deadline)
+    return trees.concatenate([pool, found if job.time_limit is None else _as_first_host_has(found)])
+
+
+def _has_choice(job: Job) -> bool:
+    """Whether there may be hand-offs that cost nothing in the model, and can be avoided."""
+    is_movable = (constraints.homes(job.graph, job.machine) < 0).any()
+    return bool(is_movable and len(job.graph.edges) and not job.machine.overhead)
+
+
+def _with_fewer_hand_offs(
+    job: Job, pool: Pool, found: Pool, request: Request, deadline: float
+) -> Pool:
+    """Replaces the best that was `found`, which rounding might otherwise rank first."""
+    known = trees.concatenate([found, pool])
+    try:
+        sparser = effort.remove_hand_offs(job, known, request, deadline)
+    except KeyboardInterrupt:
+        raise Stopped(known) from None
+    is_slower = found.makespan > sparser.makespan.max() * _CLEARLY_SLOWER
+    return trees.concatenate([trees.rows(found, is_slower), sparser])
 
 
 def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:

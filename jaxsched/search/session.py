@@ -8,7 +8,7 @@ import numpy as np
 from jaxsched.formats.log.measurements import Log, Record
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.result import Measurement, Result
-from jaxsched.problem.schedule import Schedule, check_fits
+from jaxsched.problem.schedule import Schedule, check_fits, count_hand_offs
 from jaxsched.runtime import trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Pool, Request, Stopped
@@ -47,10 +47,9 @@ class Session:
         self._shortlist = trees.rows(self._pool, slice(options.top_k))
         if options.hedge and not is_stopped:
             self._shortlist = hedging.hedge(job, options, self._pool, options.top_k)
-        # Float32 cannot rank the heuristics' schedules exactly, so the float64 replay does.
-        self._rivals = trees.rows(
-            pool, np.isin(pool.source, ["list", "heft"]) & (options.sampler == "auto")
-        )
+        # Float32 cannot rank these exactly, so the float64 replay does.
+        is_rival = np.isin(pool.source, ["list", "heft", "refined"])
+        self._rivals = trees.rows(pool, is_rival & (options.sampler == "auto"))
         self._opening = self._shortlist if options.hedge or not self._is_adaptive else None
         if is_stopped:
             raise Interrupted(result=self.result())
@@ -106,15 +105,13 @@ class Session:
             )
         ]
         modelled = self._schedules([self._shortlist, self._rivals])
-        favourite = min(modelled, key=lambda schedule: schedule.makespan)
+        favourite = self._ranked(modelled)[0]
         values = {_key(schedule): schedule for schedule in measured}
         ranked = {
             _key(s): values.get(_key(s), s)
             for s in [*measured[:1], favourite, *measured, *modelled]
         }
-        candidates = sorted(
-            list(ranked.values())[: self._options.top_k], key=lambda schedule: schedule.makespan
-        )
+        candidates = self._ranked(list(ranked.values())[: self._options.top_k])
         return Result(
             graph=self._job.graph,
             hardware=self._options.hardware,
@@ -124,6 +121,16 @@ class Session:
             fitted_hardware=verdict.hardware if verdict and len(entries) > 1 else None,
             estimate=verdict.estimate if verdict else None,
         )
+
+    def _ranked(self, schedules: list[Schedule]) -> list[Schedule]:
+        """Sorts by makespan. Among the fastest, `auto` prefers fewer hand-offs."""
+        least = min(schedule.makespan for schedule in schedules)
+
+        def rank(schedule: Schedule) -> tuple[float, int]:
+            is_tied = schedule.makespan == least and self._options.sampler == "auto"
+            return schedule.makespan, is_tied and count_hand_offs(self._job.graph, schedule.devices)
+
+        return sorted(schedules, key=rank)
 
     def _choose(self, count: int | None) -> list[Entry]:
         if self._is_adaptive and self._ledger.measured:
@@ -142,7 +149,8 @@ class Session:
         if self._adaptive is None:
             known = trees.concatenate([self._opening or self._shortlist, self._pool])
             modelled = trees.concatenate([self._shortlist, self._rivals])
-            favourite = np.argmin([schedule.makespan for schedule in self._schedules([modelled])])
+            schedules = self._schedules([modelled])
+            favourite = schedules.index(self._ranked(schedules)[0])
             rows = [favourite, *np.flatnonzero(modelled.source == "list")]
             baselines = self._entries(trees.rows(modelled, rows))
             self._adaptive = adaptive.Adaptive(

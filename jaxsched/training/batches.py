@@ -29,6 +29,7 @@ class Stratum(NamedTuple):
     ops: tuple[int, int]
     devices: tuple[int, int]
     kind: str = "random"
+    has_overhead: bool = False
 
 
 _STRATA = (
@@ -41,14 +42,17 @@ _STRATA = (
     Stratum(0.02, (129, 256), (9, 16)),
 )
 _BROAD_STRATA = (
-    Stratum(0.07, (8, 32), (2, 4)),
-    Stratum(0.09, (8, 32), (5, 16)),
-    Stratum(0.19, (33, 64), (2, 4)),
-    Stratum(0.13, (33, 64), (4, 4), "paper"),
-    Stratum(0.12, (33, 64), (2, 4), "network"),
-    Stratum(0.04, (33, 64), (5, 16)),
+    Stratum(0.06, (8, 32), (2, 4)),
+    Stratum(0.07, (8, 32), (5, 16)),
+    Stratum(0.14, (33, 64), (2, 4)),
+    Stratum(0.03, (33, 64), (2, 4), has_overhead=True),
+    Stratum(0.12, (33, 64), (4, 4), "paper"),
+    Stratum(0.08, (33, 64), (2, 4), "network"),
+    Stratum(0.06, (33, 64), (2, 4), "network", has_overhead=True),
+    Stratum(0.03, (33, 64), (5, 16)),
     Stratum(0.004, (33, 64), (17, 64)),
-    Stratum(0.09, (65, 128), (3, 4), "network"),
+    Stratum(0.07, (65, 128), (3, 4), "network"),
+    Stratum(0.07, (65, 128), (3, 8), "network", has_overhead=True),
     Stratum(0.012, (129, 256), (5, 16), "network"),
     Stratum(0.014, (129, 256), (5, 16)),
     Stratum(0.10, (24, 64), (3, 8), "shop"),
@@ -86,6 +90,8 @@ def make_batch(
             most_devices if rng.random() < 0.5 else rng.integers(least_devices, most_devices + 1)
         )
         graph, machine = _draw_problem(config, graphs, stratum.kind, num_ops, int(count), rng)
+        if stratum.has_overhead:
+            machine = machine._replace(overhead=variation.random_overhead(graph, rng))
         drawn.append(graph)
         machines.append(machine)
     coldest = config.min_temperature

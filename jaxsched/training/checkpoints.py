@@ -22,7 +22,7 @@ from jaxsched.training.update import Learner
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class RunFolder:
@@ -150,4 +150,6 @@ def _migrated(description: dict[str, Any]) -> dict[str, Any]:
     if description.get("format_version") == 3 and isinstance(description.get("model"), dict):
         model = {"max_sharpness": SHARPEST_TRAINED, **description["model"]}
         description = {**description, "format_version": 4, "model": model}
+    if description.get("format_version") == 4:
+        description = {**description, "format_version": 5}
     return description

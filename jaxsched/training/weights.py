@@ -15,9 +15,9 @@ from jaxsched.models.policy import Policy
 from jaxsched.utils.errors import InputError, located
 from jaxsched.utils.files import PathLike, write_atomically
 
-# Version 1 had no `features`, and meant the paper's. Version 3 appended inputs to `cached`, and
-# version 4 states `max_sharpness`.
-FORMAT_VERSION, _WIDENED_IN = 4, 3
+# Version 1 had no `features`, and meant the paper's. Versions 3 and 5 appended inputs to
+# `cached`, and version 4 states `max_sharpness`.
+FORMAT_VERSION, _WIDENED_IN = 5, 5
 FILE_NAME = "policy.npz"
 SHIPPED = Path(__file__).parents[1] / "assets" / FILE_NAME
 NAMED = {"default": SHIPPED, "paper": SHIPPED.with_name("paper.npz")}
@@ -73,7 +73,7 @@ def _parse(content: bytes, trusted: bool) -> Policy:
             f"the checkpoint has format version {version}; upgrade jaxsched to read it"
         )
 
-    if version < _WIDENED_IN or not trusted:  # this imports Flax; a test covers shipped files
+    if not trusted:  # this imports Flax; a test covers shipped files
         arrays = _checked(config, arrays, version)
     params: Params = {}
     for name, array in arrays.items():

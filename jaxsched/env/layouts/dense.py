@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
 from jaxsched.env import bitset
 from jaxsched.env.layouts.interface import ALL, Carry, Index, Neighbours, Tree
@@ -52,8 +52,10 @@ class DenseNeighbours(NamedTuple):
     ) -> Float[Array, "ops columns"]:
         return jnp.where(self.real[:, None], jnp.maximum(table, rows), table)
 
-    def spread_add(self, table: Int[Array, "ops"], amount: int) -> Int[Array, "ops"]:
-        return jnp.where(self.real, table + amount, table)
+    def spread_add(
+        self, table: Shaped[Array, "ops ..."], amount: ArrayLike
+    ) -> Shaped[Array, "ops ..."]:
+        return jnp.where(self.real.reshape((-1,) + (1,) * (table.ndim - 1)), table + amount, table)
 
     def spread_bits(
         self, words: UInt32[Array, "words"], where: Bool[Array, "ops"]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
 Carry = TypeVar("Carry")
 Tree = TypeVar("Tree")
@@ -47,8 +47,10 @@ class Neighbours(Protocol):
     ) -> Float[Array, "ops columns"]:
         """Raises each neighbour's row to at least the given one."""
 
-    def spread_add(self, table: Int[Array, "ops"], amount: int) -> Int[Array, "ops"]:
-        """Adds `amount` to each neighbour's entry."""
+    def spread_add(
+        self, table: Shaped[Array, "ops ..."], amount: ArrayLike
+    ) -> Shaped[Array, "ops ..."]:
+        """Adds `amount` to each neighbour's row."""
 
     def spread_bits(
         self, words: UInt32[Array, "words"], where: Bool[Array, "width"]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
 from jaxsched.env import bitset
 from jaxsched.env.layouts.dense import repeat_masked
@@ -49,7 +49,9 @@ class SparseNeighbours(NamedTuple):
     ) -> Float[Array, "ops columns"]:
         return self._at(table).max(rows, wrap_negative_indices=False)
 
-    def spread_add(self, table: Int[Array, "ops"], amount: int) -> Int[Array, "ops"]:
+    def spread_add(
+        self, table: Shaped[Array, "ops ..."], amount: ArrayLike
+    ) -> Shaped[Array, "ops ..."]:
         return self._at(table).add(amount, wrap_negative_indices=False)
 
     def spread_bits(

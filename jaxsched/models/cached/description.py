@@ -15,6 +15,7 @@ TINY = 1e-6  # keeps the ratios of a graph that takes no time finite
 _LOG_SHARPNESS_RANGE = -8, 20  # from uniform to greedy, as far as float32 can tell
 _TYPICAL_OPS = 50
 _MEMORY_GAIN = 8  # one op seldom takes more than an eighth of a device
+_OVERHEAD_GAIN = 4  # a fraction of a mean runtime already matters
 _LOG_RATIO_LIMIT = 3  # beyond it, either the work or the path alone decides the makespan
 
 
@@ -72,6 +73,7 @@ def describe(
         bottleneck=magnitude(jnp.max(limits.backlog) * speed / (work + TINY) - 1),
         memory=magnitude(jnp.sum(jnp.maximum(limits.memory, 0)) / problem.costs.num_devices),
         freed=magnitude(jnp.sum(jnp.maximum(-limits.memory, 0)) / problem.costs.num_devices),
+        overhead=magnitude(_OVERHEAD_GAIN * _overhead(problem)),
     )
     ops = _of_ops(problem, below, above, loads, bound, limits)
     link_costs = cost_rule.transfer(problem, jnp.float32(1))
@@ -123,7 +125,13 @@ def _of_ops(
         backlog=2 * limits.backlog / bound,
         memory=squash(_MEMORY_GAIN * limits.memory),
         reserve=squash(_MEMORY_GAIN * limits.reserve),
+        overhead_in=magnitude(_overhead(problem) * problem.graph.predecessors.degree),
+        overhead_out=magnitude(_overhead(problem) * problem.graph.successors.degree),
     )
+
+
+def _overhead(problem: Problem) -> Float[Array, ""]:
+    return jnp.float32(0) if problem.costs.overhead is None else problem.costs.overhead
 
 
 def _limits(problem: Problem) -> _Limits:

@@ -4,8 +4,8 @@ Times are in mean runtimes, and squashed. Unless said, a feature is a difference
 among the choices on offer.
 
 New features go at the end, where older weights get zeros for them. Those that default to None are
-of constraints, and a problem without any leaves them out. An op's device is where it would finish
-first, and a device's backlog is when it would finish the work that is expected of it.
+of constraints or overhead, and a problem without those leaves them out. An op's device is where it
+would finish first, and a device's backlog is when it would finish the work that it can expect.
 """
 
 from typing import Any, NamedTuple
@@ -48,6 +48,8 @@ class GraphFeatures(NamedTuple):
     backlog: Feature
     memory: Feature
     reserve: Feature
+    overhead_in: Feature  # if all of its inputs were handed off
+    overhead_out: Feature
 
 
 class Conditions(NamedTuple):
@@ -65,6 +67,7 @@ class Conditions(NamedTuple):
     bottleneck: Feature
     memory: Feature
     freed: Feature
+    overhead: Feature
 
 
 class OpFeatures(NamedTuple):
@@ -89,6 +92,8 @@ class OpFeatures(NamedTuple):
     local_overrun: Feature | None = None  # of the bound by that one, if it has to wait
     room: Feature | None = None  # that it leaves on its device, as a share
     relief: Feature | None = None  # what it frees or takes, against that room
+    overhead: Feature | None = None  # on its device, over its least
+    local_wait: Feature | None = None  # for a device where it has its least overhead
 
 
 class Progress(NamedTuple):
@@ -124,6 +129,11 @@ class DeviceFeatures(NamedTuple):
     backlog: Feature | None = None
     room: Feature | None = None
     relief: Feature | None = None
+    overhead: Feature | None = None  # over the op's least
+    hands_off: Feature | None = None  # whether that is any to speak of
+    critical_successor_overhead: Feature | None = None  # were that on this device too
+    join_successor_overhead: Feature | None = None
+    awaited: Feature | None = None  # the overhead that the ops on offer save by running there
 
 
 class RemovalFeatures(NamedTuple):
@@ -141,8 +151,10 @@ def count(kind: Any) -> int:
 
 
 def present(features: tuple[Feature | None, ...]) -> list[Feature]:
-    """Returns the features that this problem has."""
-    return [feature for feature in features if feature is not None]
+    """Returns the features up to the last that this problem has, with zeros for those it lacks."""
+    used = max(index for index, feature in enumerate(features) if feature is not None) + 1
+    zeros = jnp.zeros_like(features[0])  # type: ignore[arg-type]
+    return [zeros if feature is None else feature for feature in features[:used]]
 
 
 def stacked(features: tuple[Feature | None, ...]) -> Float[Array, "... features"]:

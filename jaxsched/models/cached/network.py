@@ -45,7 +45,7 @@ _LOG_GAIN_LIMIT = 3  # training may scale a term up or down about twentyfold
 _LEARNED_FLOOR, _LEARNED_SHARE = 0.5, 0.25
 
 _OP_RULE = rule(OpFeatures, delay=-4, path_with_transfers=1, idles=-0.5)
-_DEVICE_RULE = rule(DeviceFeatures, finish=-2, idle=-0.2, finishes_later=-0.2)
+_DEVICE_RULE = rule(DeviceFeatures, finish=-2, idle=-0.2, finishes_later=-0.2, overhead=-2)
 _REMOVAL_RULE = rule(RemovalFeatures, start=2)
 
 
@@ -124,7 +124,7 @@ class CachedPolicy(nnx.Module):
         logits = self._op_logits(problem, context, ready)
         slot = categorical.draw(logits, ready.offered, uniforms.op)
         op = problem.graph.layout.take(ready.op, slot)
-        devices = observation.observe_devices(problem, description, state, op, bound)
+        devices = observation.observe_devices(problem, description, state, ready, op, bound)
         logits = self._device_logits(problem, context, op, ready.progress, devices)
         device = categorical.draw(logits, devices.allowed, uniforms.device)
         return Action(op, device, Seen(ready, slot, devices))

@@ -13,7 +13,7 @@ from jaxsched.env.cost_rule import NEVER
 from jaxsched.env.environment import State
 from jaxsched.env.layouts.interface import Index
 from jaxsched.env.tensors import Plan, Problem
-from jaxsched.models.cached import constraint_features
+from jaxsched.models.cached import constraint_features, overhead_features
 from jaxsched.models.cached.description import Description
 from jaxsched.models.cached.features import (
     DeviceFeatures,
@@ -120,6 +120,8 @@ def observe_ops(
     if choice is not None:
         features = constraint_features.of_ops(problem, state, features, choice, path, bound)
         progress = constraint_features.of_progress(problem, state, progress, now.even_finish)
+    if state.hand_offs is not None:
+        features = overhead_features.of_ops(problem, state, features, op)
     offered = (slot < num_ready) & (finish < NEVER)
     return ReadyOps(op, offered, crowd, features, squash(stacked(progress)) / 2), bound
 
@@ -128,6 +130,7 @@ def observe_devices(
     problem: Problem,
     description: Description,
     state: State,
+    ready: ReadyOps,
     op: Int[Array, ""],
     bound: Float[Array, ""],
 ) -> Devices:
@@ -155,7 +158,7 @@ def observe_devices(
         critical_successor_inputs=squash(lag(critical_inputs)),
         join_successor_inputs=squash(lag(join_inputs)),
         clock=squash(lag(state.clock)),
-        arrival=squash(lag(options.arrival)),
+        arrival=squash(lag(options.inputs.arrival)),
         link_cost=squash(lag(description.link_cost)),
         idle=squash(options.start - state.clock),
         overrun=squash(options.finish + ahead.path - runtime - bound),
@@ -165,6 +168,9 @@ def observe_devices(
     )
     if tensors.is_constrained(problem):
         features = constraint_features.of_devices(problem, state, features, op, options.allowed)
+    if state.hand_offs is not None:
+        rivals = ready.op, ready.offered
+        features = overhead_features.of_devices(problem, state, features, op, ahead, rivals)
     return Devices(options.allowed, stacked(features))
 
 
@@ -207,7 +213,7 @@ def _ops_on_offer(
 def _extremes(problem: Problem, state: State, op: Index) -> tuple[Array, Array]:
     """Returns each op's earliest finish, and when its inputs can be on every device."""
     options = environment.placements(problem, state, op)
-    return jnp.min(options.finish, axis=1), jnp.max(options.arrival, axis=1)
+    return jnp.min(options.finish, axis=1), jnp.max(options.inputs.arrival, axis=1)
 
 
 def _outline(problem: Problem, description: Description, state: State) -> _Outline:

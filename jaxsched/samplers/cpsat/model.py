@@ -3,8 +3,10 @@
 Times and memory are rounded down to integers, so the solver's bound holds for the real problem.
 """
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +29,7 @@ class Times(NamedTuple):
     allowed: Bool[np.ndarray, "ops devices"]
     duration: Int[np.ndarray, "ops devices"]
     delay: Int[np.ndarray, "edges devices devices"]
+    overhead: int
     horizon: int
     tick: float
 
@@ -38,13 +41,14 @@ def round_down(graph: Graph, machine: Machine, makespan: float | None) -> Times:
     allowed = np.isfinite(durations)
     if makespan is None:
         makespan = durations.max(axis=1, where=allowed, initial=0).sum() + delays.max((1, 2)).sum()
+        makespan += machine.overhead * len(graph.edges)
     # Anything longer than that schedule is as useless as anything else that is.
     cap = math.ceil(2 * makespan) if makespan >= 1 else 2 * makespan
-    duration, delay = np.minimum(durations, cap), np.minimum(delays, cap)
-    whole = makespan <= _MOST_WHOLE_TICKS and not (duration % 1).any() and not (delay % 1).any()
+    costs = [np.minimum(cost, cap) for cost in (durations, delays, machine.overhead)]
+    whole = makespan <= _MOST_WHOLE_TICKS and not any((cost % 1).any() for cost in costs)
     tick = 1.0 if whole else makespan / _TICKS
-    duration, delay = (duration / tick).astype(int), (delay / tick).astype(int)
-    return Times(allowed, duration, delay, math.ceil(makespan / tick), tick)
+    duration, delay, overhead = ((cost / tick).astype(int) for cost in costs)
+    return Times(allowed, duration, delay, int(overhead), math.ceil(makespan / tick), tick)
 
 
 def constrain(
@@ -57,7 +61,11 @@ def constrain(
         for row, allowed in zip(times.duration, times.allowed, strict=True)
     ]
     start, end = ([model.new_int_var(0, horizon, "") for _ in range(ops)] for _ in range(2))
-    length = [model.new_int_var(min(row.values()), max(row.values()), "") for row in options]
+    most_added = (times.overhead * np.bincount(graph.edges[:, 1], minlength=ops)).tolist()
+    length = [
+        model.new_int_var(min(row.values()), max(row.values()) + added, "")
+        for row, added in zip(options, most_added, strict=True)
+    ]
     spans = [model.new_interval_var(*span, "") for span in zip(start, length, end, strict=True)]
     if any(len(row) > 1 for row in options):
         model.add_cumulative(spans, [1] * ops, devices)
@@ -68,37 +76,62 @@ def constrain(
     for source, target in graph.edges.tolist():
         model.add(start[target] >= end[source])
     is_alike = times.allowed.all() and not np.ptp(times.duration, axis=1).any()
-    if is_alike and not times.delay.any() and not constraints.is_limited(machine):
+    if (
+        is_alike
+        and not (times.delay.any() or times.overhead)
+        and not constraints.is_limited(machine)
+    ):
         return start, []
 
     on = [{device: model.new_bool_var("") for device in row} for row in options]
+    received: list[list[Any]] = [[] for _ in on]
+    for (source, target), delay in zip(graph.edges.tolist(), times.delay, strict=True):
+        apart = functools.cache(functools.partial(_apart, model, on[source], on[target]))
+        if delay.any():
+            _delay(
+                model, start[target] - end[source], delay.tolist(), on[source], on[target], apart
+            )
+        if times.overhead:
+            received[target].append(apart())
     for op, flags in enumerate(on):
         model.add_exactly_one(flags.values())
-        model.add(length[op] == sum(flag * options[op][device] for device, flag in flags.items()))
+        runtime = sum(flag * options[op][device] for device, flag in flags.items())
+        model.add(length[op] == runtime + times.overhead * sum(received[op]))
+
+    def interval(op: int, device: int) -> Any:
+        time, flag = options[op][device], on[op][device]
+        if received[op]:
+            return model.new_optional_interval_var(start[op], length[op], end[op], flag, "")
+        return model.new_optional_fixed_size_interval_var(start[op], time, flag, "")
+
     for device in range(devices):
-        here = [
-            (op, row[device], on[op][device]) for op, row in enumerate(options) if device in row
-        ]
-        model.add_no_overlap(
-            model.new_optional_fixed_size_interval_var(start[op], time, flag, "")
-            for op, time, flag in here
-        )
-        model.add(makespan >= sum(time * flag for _, time, flag in here))
-    for (source, target), delay in zip(graph.edges.tolist(), times.delay, strict=True):
-        if delay.any():
-            _delay(model, start[target] - end[source], delay.tolist(), on[source], on[target])
+        here = [op for op, row in enumerate(options) if device in row]
+        model.add_no_overlap(interval(op, device) for op in here)
+        model.add(makespan >= sum(options[op][device] * on[op][device] for op in here))
     _limit_memory(model, graph, machine, start, on)
     return start, on
 
 
-def _delay(model: Any, gap: Any, delay: list[list[int]], sender: Flags, receiver: Flags) -> None:
+def _apart(model: Any, sender: Flags, receiver: Flags) -> Any:
+    """Returns a flag that holds at least where two ops are on different devices."""
+    apart = model.new_bool_var("")
+    for device in sorted({*sender, *receiver}):
+        model.add(sender.get(device, 0) == receiver.get(device, 0)).only_enforce_if(~apart)
+    return apart
+
+
+def _delay(
+    model: Any,
+    gap: Any,
+    delay: list[list[int]],
+    sender: Flags,
+    receiver: Flags,
+    apart: Callable[[], Any],
+) -> None:
     pairs = [(a, b) for a, b in itertools.product(sender, receiver) if a != b]
     costs = {delay[a][b] for a, b in pairs}
     if len(costs) == 1:  # one flag for "apart" propagates far better than one per pair
-        apart = model.new_bool_var("")
-        model.add(gap >= costs.pop()).only_enforce_if(apart)
-        for device in sorted({*sender, *receiver}):
-            model.add(sender.get(device, 0) == receiver.get(device, 0)).only_enforce_if(~apart)
+        model.add(gap >= costs.pop()).only_enforce_if(apart())
     else:
         for a, b in pairs:
             model.add(gap >= delay[a][b]).only_enforce_if(sender[a], receiver[b])

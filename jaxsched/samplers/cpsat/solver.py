@@ -108,7 +108,9 @@ def _device_lists(
     """Orders a solution's ops. Without placements, each goes to the device that is free first."""
     duration = times.duration[np.arange(graph.num_ops), 0 if device is None else device]
     order = topological_order(graph)
-    if device is None:
+    if device is not None:
+        duration = duration + times.overhead * schedule.hand_offs(graph, device)
+    else:
         # An op of no length may lie inside others. Just after its inputs, a device is free.
         for op in order[duration[order] == 0]:
             inputs = graph.edges[graph.edges[:, 1] == op, 0]

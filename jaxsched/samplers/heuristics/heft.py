@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxsched.env import cost_rule, environment, levels, memory
 from jaxsched.env.cost_rule import NEVER
 from jaxsched.env.environment import State
+from jaxsched.env.layouts.interface import ALL
 from jaxsched.env.tensors import Costs, Plan, Problem
 from jaxsched.samplers.heuristics import priorities
 from jaxsched.samplers.heuristics.priorities import TIE, Preferences, argmax
@@ -56,10 +57,12 @@ def _heft(problem: Problem, rank: Float[Array, "ops"]) -> tuple[Plan, Float[Arra
         return _insert(problem, *carry, op)
 
     state, _ = lax.fori_loop(0, layout.turns(problem.num_ops, ops), place, (empty, gaps))
-    device = problem.op_mask * state.device
-    finish = state.start + cost_rule.duration(problem, device=device)
+    device, numbers = problem.op_mask * state.device, jnp.arange(ops, dtype=jnp.int32)
+    inputs = jax.tree.map(lambda table: layout.take_pairs(table, numbers, device), state.inputs)
+    start = state.start
+    finish = cost_rule.span(problem, start, inputs._replace(arrival=start), ALL, device).finish
     # By midpoint, so that an op which takes no time precedes one that starts with it.
-    midpoint = jnp.where(problem.op_mask, state.start + finish, NEVER)
+    midpoint = jnp.where(problem.op_mask, start + finish, NEVER)
     order = jnp.lexsort((state.step_of, midpoint)).astype(jnp.int32)
     plan = Plan(order, layout.take(device, order))
     # Filling a gap changes a device's order, and with it the running sum of its memory.
@@ -70,9 +73,11 @@ def _insert(problem: Problem, state: State, gaps: _Gaps, op: Int[Array, ""]) -> 
     """Schedules `op` in the first of the gaps where it finishes soonest, which splits that gap."""
     take, put = problem.graph.layout.take, problem.graph.layout.put
     options = environment.placements(problem, state, op)
-    arrival = jnp.where(options.allowed, options.arrival, NEVER)
-    starts = cost_rule.start_time(gaps.opens, take(arrival, gaps.device))
-    finishes = starts + cost_rule.duration(problem, op, gaps.device)
+    inputs = options.inputs._replace(
+        arrival=jnp.where(options.allowed, options.inputs.arrival, NEVER)
+    )
+    inputs = jax.tree.map(lambda by_device: take(by_device, gaps.device), inputs)
+    starts, finishes = cost_rule.span(problem, gaps.opens, inputs, op, gaps.device)
     finishes = jnp.where(finishes <= gaps.closes * TIE, finishes, NEVER)
     if problem.graph.memory is not None:
         # An op that takes memory early could overfill a device that frees some later.

@@ -11,7 +11,7 @@ from jaxsched.env import memory
 from jaxsched.env.cost_rule import NEVER
 from jaxsched.env.tensors import Plan, Problem, reverse
 from jaxsched.samplers.local_search import moves, windows
-from jaxsched.samplers.local_search.windows import Exits, Past, Toll
+from jaxsched.samplers.local_search.windows import Exits, Goal, Past, Toll
 
 _Tree = TypeVar("_Tree")
 
@@ -27,14 +27,14 @@ class Annealing(NamedTuple):
 
     hot: Float[ArrayLike, "*chains"]
     cold: Float[ArrayLike, "*chains"]
-    evenness: Float[ArrayLike, "*chains"]  # see `windows.price`
 
 
 class Found(NamedTuple):
     """What one chain comes to."""
 
     best: Plan
-    cost: Float[Array, "*chains"]  # its makespan plus tolls, as `memory.marked` has it
+    cost: Float[Array, "*chains"]  # under the chain's `Goal`, as `memory.marked` has it
+    makespan: Float[Array, "*chains"]  # marked likewise
     last: Plan  # to carry on from
 
 
@@ -43,7 +43,8 @@ class Survey(NamedTuple):
 
     finish: Float[Array, "ops"]
     tail: Float[Array, "ops"]  # the longest path from each op's start to the end
-    cost: Float[Array, ""]  # the makespan plus tolls
+    makespan: Float[Array, ""]
+    tolls: Float[Array, ""]
 
 
 class _Walk(NamedTuple):
@@ -55,7 +56,7 @@ class _Walk(NamedTuple):
 def refine(
     problem: Problem,
     plan: Plan,
-    toll: Toll | None,
+    goal: Goal,
     annealing: Annealing,
     key: PRNGKeyArray,
     passes: Int[Array, ""],
@@ -65,9 +66,11 @@ def refine(
     shape = len(moves.Dice._fields), moves_per_pass(ops) // _MOVES + 1, _MOVES
 
     def advance(number: Int[Array, ""], found: Found) -> Found:
-        finish, tail, cost = layout.compile_whole(survey)(problem, toll, found.last)
-        cost = memory.marked(cost, memory.overflow(problem, found.last))
-        found = _either(cost < found.cost * _BETTER, Found(found.last, cost, found.last), found)
+        finish, tail, makespan, tolls = layout.compile_whole(survey)(problem, goal.toll, found.last)
+        overflow = memory.overflow(problem, found.last)
+        cost = memory.marked(jnp.maximum(makespan - goal.floor, 0) + tolls, overflow)
+        latest = Found(found.last, cost, memory.marked(makespan, overflow), found.last)
+        found = _either(cost < found.cost * _BETTER, latest, found)
         dice = moves.Dice(*jax.random.uniform(jax.random.fold_in(key, number), shape))
         blend, phase = dice.kind[-1, :2]
         plan = _reorder(problem, found.last, blend * finish - (1 - blend) * tail)
@@ -75,10 +78,11 @@ def refine(
         dice = dice._replace(acceptance=-jnp.log(dice.acceptance + _LEAST_UNIFORM) * heat)
         # The last turn only prices what the one before it left.
         count = (number < passes) * jnp.maximum(-(-2 * problem.num_ops // WINDOW), _FEWEST_VISITS)
-        inputs = annealing.evenness, plan, windows.future(problem, plan, tail), dice, phase, count
-        return found._replace(last=layout.compile_whole(_sweep)(problem, toll, *inputs))
+        inputs = plan, windows.future(problem, plan, tail), dice, phase, count
+        return found._replace(last=layout.compile_whole(_sweep)(problem, goal, *inputs))
 
-    return lax.fori_loop(0, passes + 1, advance, Found(plan, jnp.float32(jnp.inf), plan))
+    unknown = jnp.float32(jnp.inf)
+    return lax.fori_loop(0, passes + 1, advance, Found(plan, unknown, unknown, plan))
 
 
 def moves_per_pass(num_ops: int) -> int:
@@ -86,15 +90,16 @@ def moves_per_pass(num_ops: int) -> int:
     return _MOVES * max(-(-2 * num_ops // WINDOW), _FEWEST_VISITS)
 
 
-def survey(problem: Problem, toll: Toll | None, plan: Plan) -> Survey:
+def survey(problem: Problem, toll: Toll, plan: Plan) -> Survey:
     """Runs the whole plan forwards and then backwards."""
     steps, count = jnp.arange(problem.shape[0], dtype=jnp.int32), problem.num_ops
-    exits, empty = windows.no_exits(problem, toll), windows.beginning(problem)._replace(room=None)
+    exits, empty = windows.no_exits(problem), windows.beginning(problem)._replace(room=None)
     past, tally = windows.run(problem, toll, exits, empty, plan, count)
     flipped = jnp.where(steps < count, count - 1 - steps, steps)
     backwards = Plan(*(problem.graph.layout.take(part, flipped) for part in plan))
-    tail = windows.run(reverse(problem), None, exits, empty, backwards, count)[0].finish
-    return Survey(past.finish, tail, tally.reach + tally.tolls)
+    mirror = reverse(windows.fix_placement(problem, past.device_of))
+    tail = windows.run(mirror, toll, exits, empty, backwards, count)[0].finish
+    return Survey(past.finish, tail, tally.reach, tally.tolls)
 
 
 def _reorder(problem: Problem, plan: Plan, moment: Float[Array, "ops"]) -> Plan:
@@ -105,8 +110,7 @@ def _reorder(problem: Problem, plan: Plan, moment: Float[Array, "ops"]) -> Plan:
 
 def _sweep(
     problem: Problem,
-    toll: Toll | None,
-    evenness: Float[Array, ""],
+    goal: Goal,
     plan: Plan,
     after: windows.Future,
     dice: moves.Dice,
@@ -125,23 +129,24 @@ def _sweep(
     def visit(number: Int[Array, ""], carry: tuple[Plan, Past, Exits]) -> tuple[Plan, Past, Exits]:
         (plan, past, exits), first = carry, first_step(number)
         window = Plan(*(lax.dynamic_slice_in_dim(part, first, size) for part in plan))
-        exits = windows.find_exits(problem, toll, after, window.order, first + real, exits)
+        exits = windows.find_exits(problem, goal.toll, after, window.order, first + real, exits)
         own = moves.Dice(*(lax.dynamic_index_in_dim(part, number, keepdims=False) for part in dice))
-        past, window = _anneal(problem, toll, evenness, exits, past, window, own)
-        past, _ = windows.run(problem, toll, exits, past, window, first_step(number + 1) - first)
+        past, window = _anneal(problem, goal, exits, past, window, own)
+        past, _ = windows.run(
+            problem, goal.toll, exits, past, window, first_step(number + 1) - first
+        )
         plan = jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), plan, window
         )
         return plan, past, exits
 
-    initial = plan, windows.beginning(problem), windows.no_exits(problem, toll)
+    initial = plan, windows.beginning(problem), windows.no_exits(problem)
     return layout.repeat(visit, initial, count, len(dice.step) - 1)[0]
 
 
 def _anneal(
     problem: Problem,
-    toll: Toll | None,
-    evenness: Float[Array, ""],
+    goal: Goal,
     exits: Exits,
     before: Past,
     window: Plan,
@@ -154,8 +159,8 @@ def _anneal(
         own = moves.Dice(*(lax.dynamic_index_in_dim(part, turn, keepdims=False) for part in dice))
         trial, is_new = moves.propose(problem, walk.window, count, own)
         trial, is_new = _either(turn == 0, walk.window, trial), is_new | (turn == 0)
-        past, tally = windows.run(problem, toll, exits, walk.past, trial, is_new * count)
-        cost = windows.price(problem, exits, past, tally, evenness)
+        past, tally = windows.run(problem, goal.toll, exits, walk.past, trial, is_new * count)
+        cost = windows.price(problem, goal, exits, past, tally)
         accepted = is_new & (cost <= walk.cost + own.acceptance)
         # A trial overwrites only its own ops' entries, and so does the next before it reads them.
         past = past._replace(clock=before.clock, room=before.room)

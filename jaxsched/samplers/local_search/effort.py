@@ -1,8 +1,10 @@
 """Decides how local search spends a fixed effort, or a time limit."""
 
 import itertools
+import math
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -13,14 +15,26 @@ from jaxsched.samplers.interface import Job, Pool, Request, Stopped
 from jaxsched.samplers.local_search import annealing, refining
 from jaxsched.samplers.local_search.annealing import WINDOW, Annealing
 
+
+class _Tuning(NamedTuple):
+    """See `Annealing` and `Goal`."""
+
+    hot: float
+    cold: float
+    evenness: float = 0
+
+
 # Chains take these in turn: one that can leave its start behind, and one that only polishes it.
-_WITH_TRANSFERS = (Annealing(0.1, 0.003, 0), Annealing(0.04, 0.003, 0))
-_FREE_TRANSFERS = (
-    Annealing(0.1, 0.003, 0),
-    Annealing(0.02, 0.003, 0.3),
-)  # where transfers are free
-_CONFINED = (Annealing(0.1, 0.01, 0), Annealing(0.06, 0.01, 0))
-_PIPELINED = (Annealing(0.2, 0.01, 4), Annealing(0.01, 0.002, 0))
+_WITH_TRANSFERS = (_Tuning(0.1, 0.003), _Tuning(0.04, 0.003))
+_WITH_OVERHEAD = (_Tuning(0.1, 0.003), _Tuning(0.04, 0.003))
+_FREE_TRANSFERS = (_Tuning(0.1, 0.003), _Tuning(0.02, 0.003, 0.3))
+_CONFINED = (_Tuning(0.1, 0.01), _Tuning(0.06, 0.01))
+_PIPELINED = (_Tuning(0.2, 0.01, 4), _Tuning(0.01, 0.002))
+
+# Removing hand-offs: a toll far below any delay, and temperatures in units of that toll.
+_TINY_TOLL, _TOLL_HEAT = 1e-6, (0.3, 0.1)
+_FLOAT32_BLUR = 1 + 1e-6  # by which equal makespans may seem to differ
+_REMOVAL_SHARE = 0.2  # of the effort
 
 _MOVES_PER_SAMPLE = 0.6  # for each op, in each of two chains. More and shorter ones do worse.
 _CONFINED_EFFORT = 3  # where few moves are open, fewer of them help
@@ -29,16 +43,15 @@ _KEPT = 16  # of the best schedules along the way
 _LONGEST_CYCLE = 10_000  # passes from hot to cold; with more time, it starts again from the best
 _SLICE_SECONDS, _FEWEST_SLICES = 0.1, 20  # between looks at the clock
 _FIRST_SHARE = 0.25  # of a time limit
-_AT_BOUND = 1 + 1e-6
 
 
 def improve(job: Job, pool: Pool, request: Request) -> Pool:
     """Returns schedules that local search finds from the best of `pool`, with a fixed effort."""
     start = pools.best(job, pool, 1)
-    if start.makespan[0] <= _AT_BOUND * job.bound:
+    if start.makespan[0] <= _FLOAT32_BLUR * job.bound:
         return trees.rows(start, slice(0))
     found = refining.run(job, _chains(job, start, 2), _passes(job, request), request.seed)
-    return Pool.of("refined", found.best, np.asarray(found.cost))
+    return Pool.of("refined", found.best, np.asarray(found.makespan))
 
 
 def improve_until(job: Job, pool: Pool, request: Request, deadline: float) -> Pool:
@@ -61,10 +74,33 @@ def improve_until(job: Job, pool: Pool, request: Request, deadline: float) -> Po
     return trees.concatenate(found)
 
 
+def remove_hand_offs(job: Job, pool: Pool, request: Request, deadline: float = math.inf) -> Pool:
+    """Returns schedules as fast as the best of `pool`, with as few hand-offs as it can find.
+
+    Every real runtime pays for a hand-off, even where the model does not.
+    """
+    start, seeds = pools.best(job, pool, 1), _seeds(request)
+    chains = refining.start_chains(
+        job.nominal, trees.rows(start, [0, 0]), np.array([[_TINY_TOLL, 0]])
+    )
+    floor = np.repeat(np.float32(start.makespan * _FLOAT32_BLUR), 2)
+    chains = chains._replace(goal=chains.goal._replace(floor=floor))
+    passes = math.ceil(_REMOVAL_SHARE * _passes(job, request))
+    slices = 1 if deadline == math.inf else min(passes, _FEWEST_SLICES)
+    heats = np.float32(_TINY_TOLL * np.geomspace(_TOLL_HEAT[0], _TOLL_HEAT[1], slices + 1))
+    for hot, cold in itertools.pairwise(heats):
+        chains = chains._replace(annealing=Annealing(np.repeat(hot, 2), np.repeat(cold, 2)))
+        found = refining.run(job, chains, passes // slices, next(seeds))
+        chains = chains._replace(plan=found.best)
+        if time.monotonic() >= deadline:
+            break
+    return Pool.of("refined", found.best, np.asarray(found.makespan))
+
+
 def _improvements(job: Job, best: Pool, request: Request, deadline: float) -> Iterator[Pool]:
     """Yields the best so far after each slice of time, until `deadline` or the lower bound."""
     # A short first cycle makes sure that stopping early still gains something.
-    passes, seeds, bound = _passes(job, request), _seeds(request), _AT_BOUND * job.bound
+    passes, seeds, bound = _passes(job, request), _seeds(request), _FLOAT32_BLUR * job.bound
     while best.makespan[0] > bound and time.monotonic() < deadline:
         for latest in _cycle(job, best, passes, deadline, seeds):
             best = latest if latest.makespan[0] < best.makespan[0] else best
@@ -79,13 +115,13 @@ def _cycle(
 ) -> Iterator[Pool]:
     """Cools a chain on each core, over `passes` or until `deadline`. Yields each slice's best."""
     chains = _chains(job, start, max(refining.cores(job), 2))
-    hot, cold, evenness = map(np.asarray, chains.annealing)
+    hot, cold = map(np.asarray, chains.annealing)
     began, done, share, step = time.monotonic(), 0, 0.0, 1
     while share < 1:
         ends = (hot * (cold / hot) ** min(at, 1) for at in (share, share + step / passes))
-        chains = chains._replace(annealing=Annealing(next(ends), next(ends), evenness))
+        chains = chains._replace(annealing=Annealing(next(ends), next(ends)))
         found = refining.run(job, chains, step, next(seeds))
-        latest = Pool.of("refined", found.best, np.asarray(found.cost))
+        latest = Pool.of("refined", found.best, np.asarray(found.makespan))
         yield trees.rows(latest, [latest.makespan.argmin()])
         chains, done = chains._replace(plan=found.last), done + step
         elapsed = time.monotonic() - began
@@ -99,12 +135,22 @@ def _cycle(
 
 
 def _chains(job: Job, start: Pool, count: int) -> refining.Chain:
-    costs, is_confined = job.problem.costs, job.problem.graph.device_runtimes is not None
-    kinds = _WITH_TRANSFERS if costs.latency.any() or costs.time_per_size.any() else _FREE_TRANSFERS
-    kinds = _PIPELINED if job.frees_memory else _CONFINED if is_confined else kinds
-    settings = np.resize(np.array(kinds, np.float32), (count, len(Annealing._fields)))
+    settings = np.resize(np.array(_tunings(job), np.float32), (count, len(_Tuning._fields)))
+    hot, cold, evenness = settings.T
     chains = refining.start_chains(job.nominal, trees.rows(start, np.zeros(count, int)))
-    return chains._replace(annealing=Annealing(*settings.T))
+    goal = chains.goal._replace(evenness=evenness)
+    return chains._replace(annealing=Annealing(hot, cold), goal=goal)
+
+
+def _tunings(job: Job) -> tuple[_Tuning, ...]:
+    costs = job.problem.costs
+    if job.frees_memory:
+        return _PIPELINED
+    if job.problem.graph.device_runtimes is not None:
+        return _CONFINED
+    if job.machine.overhead:
+        return _WITH_OVERHEAD
+    return _WITH_TRANSFERS if costs.latency.any() or costs.time_per_size.any() else _FREE_TRANSFERS
 
 
 def _passes(job: Job, request: Request) -> int:

@@ -14,10 +14,10 @@ from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.samplers.interface import Job, Placed, Pool
 from jaxsched.samplers.local_search import annealing
 from jaxsched.samplers.local_search.annealing import Annealing, Found
-from jaxsched.samplers.local_search.windows import Toll
+from jaxsched.samplers.local_search.windows import Goal, Toll
 
 # For a search too short to recover from heat.
-_BRIEF = Annealing(*np.array([0.03, 0.003, 0], np.float32))
+_BRIEF = Annealing(*np.array([0.03, 0.003], np.float32))
 
 
 class Chain(NamedTuple):
@@ -25,7 +25,7 @@ class Chain(NamedTuple):
 
     costs: Costs
     plan: Plan
-    toll: Toll | None
+    goal: Goal
     annealing: Annealing
     number: Int[Array, "*chains"]  # decides its random numbers
 
@@ -50,10 +50,12 @@ def start_chains(
     variants: Costs, starts: Pool, tolls: Float[np.ndarray, "variants 2"] | None = None
 ) -> Chain:
     """Returns a chain for each of `starts`."""
-    toll = None if tolls is None else Toll(*tolls[starts.variant].astype(np.float32).T)
+    none = np.zeros(len(starts.variant), np.float32)
+    toll = Toll(*((none, none) if tolls is None else tolls[starts.variant].astype(np.float32).T))
+    goal = Goal(toll, floor=none, evenness=none)  # type: ignore[arg-type]
     numbers = np.arange(len(starts.variant), dtype=np.int32)
     costs = trees.rows(variants, starts.variant)
-    return Chain(costs, starts.plans, toll, trees.stack([_BRIEF] * len(numbers)), numbers)  # type: ignore[arg-type]
+    return Chain(costs, starts.plans, goal, trees.stack([_BRIEF] * len(numbers)), numbers)  # type: ignore[arg-type]
 
 
 def run(job: Job, chains: Chain, passes: int, seed: int) -> Found:
@@ -92,7 +94,7 @@ def _refine(
     def search(chain: Chain) -> Found:
         problem = Problem(graph, chain.costs)
         key = jax.random.fold_in(jax.random.key(seed), chain.number)
-        return annealing.refine(problem, chain.plan, chain.toll, chain.annealing, key, passes)
+        return annealing.refine(problem, chain.plan, chain.goal, chain.annealing, key, passes)
 
     return jax.lax.map(search, chains)
 

@@ -12,6 +12,7 @@ Taillard (1994), "Parallel taboo search techniques for the job shop scheduling p
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -22,6 +23,9 @@ from jaxsched.env.layouts.interface import Neighbours
 from jaxsched.env.tensors import Plan, Problem, devices_of, reverse, steps_of
 
 _ROUNDING = 0.5  # quanta. Memory is added up plainly here, and checked exactly after each pass.
+# A hand-off out of the window lengthens a later op, whose tail is not worked out anew. It costs
+# the makespan about this share of its overhead.
+_CRITICAL_SHARE = 0.3
 _DEFICIT_COST = 100  # mean runtimes for overfilling a device by all of its capacity
 
 
@@ -33,6 +37,16 @@ class Toll(NamedTuple):
 
     per_edge: Float[Array, ""]
     per_size: Float[Array, ""]
+
+
+class Goal(NamedTuple):
+    """What one chain minimises: the excess of the makespan over `floor`, plus tolls."""
+
+    toll: Toll
+    floor: Float[Array, ""]  # a makespan that is good enough, below which only tolls count
+    # Where many paths are critical at once, as in a pipeline, no one move shortens the longest. So
+    # within a window, the mean path along the devices may count too, with this weight.
+    evenness: Float[Array, ""]
 
 
 class Past(NamedTuple):
@@ -58,7 +72,7 @@ class Exits(NamedTuple):
     """What follows one window."""
 
     path: Float[Array, "ops devices"]  # after each of its ops, were it on each device
-    toll: Float[Array, "ops devices"] | None
+    toll: Float[Array, "ops devices"]
     busy: Float[Array, "devices"]
     need: Float[Array, "devices"] | None
 
@@ -95,15 +109,15 @@ def future(problem: Problem, plan: Plan, tail: Float[Array, "ops"]) -> Future:
     return Future(tail, devices_of(problem, plan), steps_of(problem, plan.order), busy, need)
 
 
-def no_exits(problem: Problem, toll: Toll | None) -> Exits:
+def no_exits(problem: Problem) -> Exits:
     """Returns what follows the last step."""
     table, row = jnp.zeros(problem.shape), jnp.zeros(problem.shape[1])
-    return Exits(table, toll and table, row, problem.graph.memory and row)  # type: ignore[arg-type]
+    return Exits(table, table, row, problem.graph.memory and row)  # type: ignore[arg-type]
 
 
 def find_exits(
     problem: Problem,
-    toll: Toll | None,
+    toll: Toll,
     after: Future,
     order: Int[Array, "window"],
     end: Int[Array, ""],
@@ -111,10 +125,14 @@ def find_exits(
 ) -> Exits:
     """Returns what follows the ops in `order`, which stand just before step `end`."""
     layout, backwards, nothing = problem.graph.layout, reverse(problem), jnp.zeros_like(reused.busy)
+    if problem.costs.overhead is not None:
+        toll = toll._replace(per_edge=toll.per_edge + _CRITICAL_SHARE * problem.costs.overhead)
 
     def leave(row: tuple[Array, Array], successors: Neighbours) -> tuple[Array, Array]:
         outside = successors.only(successors.read(after.step_of) >= end)
-        path = cost_rule.receive(backwards, Inputs(row[0]), outside, after.tail, after.device_of)
+        path = cost_rule.receive(
+            backwards, Inputs(row[0], None), outside, after.tail, after.device_of
+        )
         crosses = outside.read(after.device_of)[:, None] != jnp.arange(problem.shape[1])
         charged = jnp.sum(crosses * _charges(toll, outside)[:, None], axis=0)
         return path.arrival, row[1] + charged
@@ -124,7 +142,7 @@ def find_exits(
         path, tolls = layout.fold(problem.graph.successors, op, leave, (nothing, nothing), 1)
         return exits._replace(
             path=layout.put(exits.path, op, path),
-            toll=None if exits.toll is None else layout.put(exits.toll, op, tolls),
+            toll=layout.put(exits.toll, op, tolls),
         )
 
     return lax.fori_loop(0, len(order), visit, reused)._replace(
@@ -135,7 +153,7 @@ def find_exits(
 
 def run(
     problem: Problem,
-    toll: Toll | None,
+    toll: Toll,
     exits: Exits,
     past: Past,
     steps: Plan,
@@ -161,8 +179,7 @@ def run(
         inputs, tolls = layout.fold(problem.graph.predecessors, op, receive, nothing, 1)
         finish = cost_rule.span(problem, layout.take(past.clock, device), inputs, op, device).finish
         room, deficit = None, tally.deficit
-        if exits.toll is not None:
-            tolls += layout.take(exits.toll, op, device)
+        tolls += layout.take(exits.toll, op, device)
         if past.room is not None:
             tables = memory.tables(problem)
             left = layout.take(past.room, device) - memory.total(layout.take(tables.amount, op))
@@ -179,17 +196,11 @@ def run(
     return layout.repeat(advance, (past, Tally(zero, zero, zero)), count, len(steps.order))
 
 
-def price(
-    problem: Problem, exits: Exits, past: Past, tally: Tally, evenness: Float[Array, ""]
-) -> Float[Array, ""]:
-    """Returns the longest path through a window that was just run, plus its tolls and penalties.
-
-    With `evenness`, the mean path along the devices counts too. Where many paths are critical at
-    once, as in a pipeline, no one move shortens the longest.
-    """
+def price(problem: Problem, goal: Goal, exits: Exits, past: Past, tally: Tally) -> Float[Array, ""]:
+    """Returns what the longest path through a window that was just run costs, with penalties."""
     along = past.clock + exits.busy
-    cost = jnp.maximum(tally.reach, jnp.max(along)) + tally.tolls
-    cost += evenness * jnp.sum(along) / problem.costs.num_devices
+    cost = jnp.maximum(jnp.maximum(tally.reach, jnp.max(along)) - goal.floor, 0) + tally.tolls
+    cost += goal.evenness * jnp.sum(along) / problem.costs.num_devices
     if past.room is None or exits.need is None:
         return cost
     later = _deficit(past.room - exits.need, memory.tables(problem).capacity)
@@ -197,11 +208,27 @@ def price(
     return jnp.where(deficit > 0, 2 * cost + _DEFICIT_COST * deficit, cost)
 
 
+def fix_placement(problem: Problem, device_of: Int[Array, "ops"]) -> Problem:
+    """Returns the problem with any overhead in its runtimes, so that it can run backwards."""
+    if problem.costs.overhead is None:
+        return problem
+    layout, unused = problem.graph.layout, jnp.zeros(problem.shape[0])
+
+    def count(op: Int[Array, ""], table: Inputs) -> Inputs:
+        def receive(inputs: Inputs, edges: Neighbours) -> Inputs:
+            device = layout.take(device_of, op)
+            return cost_rule.receive(problem, inputs, edges, unused, device_of, device)
+
+        row = layout.fold(problem.graph.predecessors, op, receive, cost_rule.no_inputs(problem, ()))
+        return jax.tree.map(lambda column, entry: layout.put(column, op, entry), table, row)
+
+    inputs = lax.fori_loop(0, problem.num_ops, count, cost_rule.no_inputs(problem, unused.shape))
+    return cost_rule.with_overhead_in_runtimes(problem, inputs, device_of)
+
+
 def _deficit(room: Float[Array, "..."], capacity: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.maximum(-room - _ROUNDING, 0) / capacity
 
 
-def _charges(toll: Toll | None, edges: Neighbours) -> Float[Array, "width"]:
-    if toll is None:
-        return jnp.zeros_like(edges.size)
+def _charges(toll: Toll, edges: Neighbours) -> Float[Array, "width"]:
     return edges.real * (toll.per_edge + toll.per_size * edges.size)

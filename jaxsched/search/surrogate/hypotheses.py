@@ -18,7 +18,15 @@ from jaxsched.search.surrogate.prior import HardwarePrior
 _RUNTIME_GROUPS, _DEVICES_WITH_OWN_LINKS = 64, 6
 _EXTRA_COST_RANGE = 20  # the largest extra cost that is drawn, over the smallest
 # The share of draws that have each effect. Real hardware has a few of them, and seldom all.
-_CHANCES = {"latency": 0.5, "transfer": 0.5, "speeds": 0.4, "links": 0.2, "runtimes": 0.35}
+_CHANCES = {
+    "latency": 0.5,
+    "transfer": 0.5,
+    "overhead": 0.35,
+    "speeds": 0.4,
+    "links": 0.2,
+    "runtimes": 0.35,
+}
+_EXTRA_COSTS = ("latency", "transfer", "overhead")
 _MOST_ADDED, _LARGEST_LOG = 1e6, 6
 _GROUP_SIZES = (2, 3, 4, 8, 16, 32)  # of neighbouring devices that may share fast links
 
@@ -26,8 +34,8 @@ _GROUP_SIZES = (2, 3, 4, 8, 16, 32)  # of neighbouring devices that may share fa
 class Space:
     """The coordinates of a hypothesis, in `groups` that each share one prior spread.
 
-    `latency`, `transfer` and `overhead` (per op) are added costs, in mean runtimes. `given` scales
-    the caller's own transfer costs, `speeds` each device's time, `links` each link's cost and
+    `latency`, `transfer`, `overhead` and `per_op` are added costs, in mean runtimes. `given` scales
+    the caller's own costs of an edge, `speeds` each device's time, `links` each link's cost and
     `runtimes` each op's; those four are logarithms.
     """
 
@@ -41,11 +49,12 @@ class Space:
         self._group_of_op[np.argsort(costs.runtime[:ops], kind="stable")] = (
             np.arange(ops) * runtime_groups // ops
         )
-        is_given = costs.latency.any() or costs.time_per_size.any()
+        is_given = costs.latency.any() or costs.time_per_size.any() or job.machine.overhead > 0
         layout = {
             "latency": (1, prior.latency / 2),
             "transfer": (1, prior.transfer / 2 * job.graph.sizes.any()),
-            "overhead": (1, prior.runtime_error / 3),
+            "overhead": (1, prior.overhead / 2),
+            "per_op": (1, prior.runtime_error / 3),
             "given": (1, prior.link_error * is_given),
             "speeds": (devices, prior.speed_error),
             "links": (len(self._links), prior.link_error),
@@ -53,14 +62,14 @@ class Space:
         }
         self.groups = np.repeat(list(layout), [count for count, _ in layout.values()])
         self.spread = np.array([layout[group][1] for group in self.groups])
-        self.is_additive = np.isin(self.groups, ["latency", "transfer", "overhead"])
+        self.is_additive = np.isin(self.groups, [*_EXTRA_COSTS, "per_op"])
 
     def draw(self, count: int, rng: Generator) -> Float[np.ndarray, "count coordinates"]:
         """Draws hypotheses from the prior."""
         draws = rng.normal(size=(count, len(self.groups))) * self.spread
         draws[:, self.is_additive] = 0
-        for group, limit in (("latency", self._prior.latency), ("transfer", self._prior.transfer)):
-            sizes = limit * _EXTRA_COST_RANGE ** -rng.random((count, 1))
+        for group in _EXTRA_COSTS:
+            sizes = getattr(self._prior, group) * _EXTRA_COST_RANGE ** -rng.random((count, 1))
             draws[:, self.groups == group] = sizes * (self.spread[self.groups == group] > 0)
         for group, chance in _CHANCES.items():
             draws[:, self.groups == group] *= rng.random((count, 1)) < chance
@@ -94,12 +103,15 @@ class Space:
         ):  # whose factors would magnify it
             real = real / np.max(device_runtimes.factor, axis=1)
         values = (
-            base.runtime * np.exp(part["runtimes"][:, self._group_of_op]) + real * part["overhead"],
+            base.runtime * np.exp(part["runtimes"][:, self._group_of_op]) + real * part["per_op"],
             base.slowness * np.exp(np.pad(part["speeds"], ((0, 0), (0, int(np.sum(~devices)))))),
             link_costs(np.asarray(base.latency), "latency"),
             link_costs(np.asarray(base.time_per_size), "transfer"),
         )
         arrays: list[Any] = [np.full(len(hypotheses), base.num_devices), *map(np.float32, values)]
+        if self._prior.overhead or base.overhead is not None:
+            overhead = (base.overhead or 0) * np.exp(part["given"]) + part["overhead"]
+            arrays.append(np.float32(overhead[:, 0]))
         return Costs(*arrays)
 
     def hardware(self, hypothesis: Float[np.ndarray, "coordinates"], scale: float) -> Hardware:
@@ -122,6 +134,7 @@ def normalised(costs: Costs) -> Costs:
         slowness=np.where(real, costs.slowness / fastest, np.float32(1)),  # type: ignore[arg-type]
         latency=costs.latency / fastest[..., None],
         time_per_size=costs.time_per_size / fastest[..., None],
+        overhead=None if costs.overhead is None else costs.overhead / fastest[:, 0],
     )
 
 

@@ -18,6 +18,7 @@ class HardwarePrior:
       runtime_error: The standard deviation of the logarithm of each op's runtime.
       speed_error: The same for each device's speed.
       link_error: The same for the cost of each link.
+      overhead: The largest extra overhead of a hand-off, in mean runtimes.
     """
 
     latency: float = 3.0
@@ -25,6 +26,7 @@ class HardwarePrior:
     runtime_error: float = 0.3
     speed_error: float = 0.3
     link_error: float = 0.7
+    overhead: float = 1.0
 
     def __post_init__(self) -> None:
         for name, given in vars(self).items():

@@ -3,15 +3,17 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
 
-from jaxsched import functional
+from jaxsched import Graph, Hardware, functional
 from jaxsched.datasets.families import random_graph
 from jaxsched.env.tensors import Plan, Problem
+from jaxsched.problem.hardware import expand
 from jaxsched.runtime import trees
+from jaxsched.samplers import pools
+from jaxsched.samplers.interface import Job
 from jaxsched.samplers.local_search import annealing, windows
 from tests import oracles
 from tests.helpers import SLOW_LINKS, random_case
@@ -23,12 +25,14 @@ TOLL = windows.Toll(np.float32(0.25), np.float32(0))
 @jax.jit
 def price(problem, plan, trial):
     tail = annealing.survey(problem, TOLL, plan).tail
-    exits = windows.no_exits(problem, TOLL)
+    exits = windows.no_exits(problem)
     past, _ = windows.run(problem, TOLL, exits, windows.beginning(problem), plan, FIRST)
     after = windows.future(problem, plan, tail)
     exits = windows.find_exits(problem, TOLL, after, trial.order, FIRST + SIZE, exits)
     past, tally = windows.run(problem, TOLL, exits, past, trial, SIZE)
-    return windows.price(problem, exits, past, tally, jnp.float32(0)) - tally.tolls, tally.tolls
+    return windows.price(
+        problem, windows.Goal(TOLL, 0.0, 0.0), exits, past, tally
+    ) - tally.tolls, tally.tolls
 
 
 def longest_paths(graph, device_lists):
@@ -65,3 +69,12 @@ def test_a_trial_costs_the_longest_path_through_its_window_plus_its_tolls(seed):
     assert path * unit == pytest.approx(max(map(through.get, inside)), rel=1e-5)
     touching = [edge for edge in graph.to_networkx().edges if inside.intersection(edge)]
     assert tolls == pytest.approx(0.25 * sum(device[a] != device[b] for a, b in touching))
+
+
+def test_tails_include_the_overhead_that_later_ops_receive():
+    graph = Graph({"a": 1, "b": 1, "c": 1}, [("a", "b"), ("a", "c"), ("b", "c")])
+    job = Job(graph, expand(Hardware(overhead=0.25, speeds=[1, 0.5]), 2))
+    plan = trees.rows(pools.from_device_lists(job, [[["a", "b"], ["c"]]]), 0)
+    found = jax.jit(annealing.survey)(Problem(job.on_host.graph, job.problem.costs), TOLL, plan)
+    assert found.finish[:3].tolist() == [1, 2, 4.5]
+    assert found.tail[:3].tolist() == [4.5, 3.5, 2.5]
