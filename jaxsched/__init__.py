@@ -16,6 +16,7 @@ _HOMES = {
     "HardwarePrior": "search.surrogate.prior",
     "InputError": "utils.errors",
     "Interrupted": "utils.errors",
+    "JaxTarget": "execution.target",
     "ModelConfig": "models.config",
     "OnnxTarget": "targets.onnx_runtime",
     "Result": "problem.result",
@@ -31,6 +32,7 @@ _HOMES = {
     "load_graph": "formats.load",
     "load_hardware": "formats.load",
     "load_result": "formats.result_file",
+    "parallelize": "execution.parallel",
     "pipeline_graph": "pipelines.stages",
     "plot_gantt": "reports.gantt",
     "plot_sweep": "reports.sweeps",
@@ -50,6 +52,8 @@ if TYPE_CHECKING:
     from jaxsched.analysis.sweeps import Sweep as Sweep
     from jaxsched.analysis.sweeps import sweep as sweep
     from jaxsched.datasets.example import example_graph as example_graph
+    from jaxsched.execution.parallel import parallelize as parallelize
+    from jaxsched.execution.target import JaxTarget as JaxTarget
     from jaxsched.formats.load import load_graph as load_graph
     from jaxsched.formats.load import load_hardware as load_hardware
     from jaxsched.formats.native import save_graph as save_graph

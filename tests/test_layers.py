@@ -14,7 +14,7 @@ ROOT = PACKAGE.parent
 ROOMS = [
     *("utils", "attributes", "costs", "problem", "formats", "pipelines", "datasets", "runtime"),
     *("env", "models", "training", "samplers", "targets", "search", "analysis", "reports"),
-    *("functional", "cli", "__main__"),
+    *("execution", "functional", "cli", "__main__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

@@ -34,7 +34,7 @@ def price(equation: core.JaxprEqn, pricer: Pricer, domain: str = "") -> Price:
     name, params = equation.primitive.name, equation.params
     inputs, outputs = list(map(tensor, equation.invars)), list(map(tensor, equation.outvars))
     call = OpCall(inputs, outputs, params, sum(t.bytes for t in (*inputs, *outputs)))
-    if name in CALLS or name in ("shard_map", "run_state", "run_scoped"):
+    if name in CALLS or name in ("shard_map", "xla_pmap", "run_state", "run_scoped"):
         return _sum(bodies(equation)[:1], pricer, domain)
     if name == "cond":
         return max(_sum([body], pricer, domain) for body in bodies(equation))
@@ -51,11 +51,15 @@ def price(equation: core.JaxprEqn, pricer: Pricer, domain: str = "") -> Price:
     return Price(roofline.seconds(flops, moved), flops)
 
 
-def bodies(equation: core.JaxprEqn) -> list[core.Jaxpr]:
+def programs(equation: core.JaxprEqn) -> list[core.Jaxpr | core.ClosedJaxpr]:
     """Returns the programs among an equation's parameters."""
     values = jax.tree.leaves(dict(equation.params))
-    opened = (value.jaxpr if isinstance(value, core.ClosedJaxpr) else value for value in values)
-    return [value for value in opened if isinstance(value, core.Jaxpr)]
+    return [value for value in values if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
+
+
+def bodies(equation: core.JaxprEqn) -> list[core.Jaxpr]:
+    """The same, without their constants."""
+    return [one.jaxpr if isinstance(one, core.ClosedJaxpr) else one for one in programs(equation)]
 
 
 def tensor(atom: Any) -> Tensor:

@@ -77,7 +77,9 @@ def _convolution(kernel: int) -> Rule:
     def rule(call: OpCall) -> Work:
         numbers, weights = call.settings.get("dimension_numbers"), call.input(kernel)
         channels = weights.axis(numbers.rhs_spec[0] if numbers else 0)
-        return Work(2 * call.output.elements * weights.elements // max(channels, 1), call.traffic)
+        # The gradient of a strided convolution skips the zeros between its inputs.
+        skipped = max(channels, 1) * math.prod(call.settings.get("lhs_dilation", ()))
+        return Work(2 * call.output.elements * weights.elements // skipped, call.traffic)
 
     return rule
 
@@ -161,19 +163,21 @@ abs acos acosh add add_any all_gather all_to_all and approx_top_k argmax argmin 
 atan2 atanh axis_index bessel_i0e bessel_i1e bitcast_convert_type broadcast_in_dim cbrt ceil clamp
 clz complex concatenate conj convert_element_type copy cos cosh cumlogsumexp cummax cummin cumprod
 cumsum device_put digamma div empty empty_ref eq eq_to erf erf_inv erfc exp exp2 expm1 floor freeze
-ge gt imag integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul name
-ne neg new_ref nextafter not num_programs optimization_barrier or pad pmax pmin population_count pow
-platform_index ppermute program_id psum psum_invariant pvary random_bits random_fold_in random_seed
-random_split random_unwrap random_wrap real reduce reduce_and reduce_max reduce_min reduce_or
+ge gt imag integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul
+ne neg new_ref nextafter not num_programs or pad pmax pmin population_count pow
+platform_index ppermute program_id psum psum_invariant random_bits random_fold_in random_seed
+random_split real reduce reduce_and reduce_max reduce_min reduce_or
 reduce_precision reduce_prod reduce_sum reduce_xor rem reshape reshard rev rng_bit_generator round
 rsqrt scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub select_and_gather_add
-select_and_scatter_add select_n sharding_constraint shift_left shift_right_arithmetic
-shift_right_logical sign sin sinh split sqrt square squeeze stack stop_gradient sub tan tanh
+select_and_scatter_add select_n shift_left shift_right_arithmetic
+shift_right_logical sign sin sinh split sqrt square squeeze stack sub tan tanh
 threefry2x32 tile top_k transpose unstack xor
 """
 _KINDS: tuple[tuple[Rule, str], ...] = (
     (_elementwise, _ELEMENTWISE),
     (_view, "Flatten Identity Reshape Shape Size Squeeze Unsqueeze"),
+    (_view, "stop_gradient name optimization_barrier sharding_constraint pvary"),
+    (_view, "random_wrap random_unwrap"),
     (_lookup, "Gather GatherBlockQuantized GatherElements GatherND Slice EmbedLayerNormalization"),
     (_lookup, "gather dynamic_slice slice get"),
     (_update, "TensorScatter dynamic_update_slice swap addupdate"),

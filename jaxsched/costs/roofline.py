@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-EDITION = 2  # logs hold it; raise it with any change to what an op costs
+EDITION = 3  # logs hold it; raise it with any change to what an op costs
 FLOPS_PER_SECOND = 5e10
 BYTES_PER_SECOND = 1e10
 OVERHEAD_SECONDS = 1e-6

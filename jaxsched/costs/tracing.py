@@ -1,25 +1,41 @@
 """Traces a JAX function into the ops and edges of a graph."""
 
 import collections
-from collections.abc import Callable, Hashable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
 
-from jaxsched.attributes.naming import Parts
-from jaxsched.costs import equation_costs
+from jaxsched.costs import equation_costs, inlining
+from jaxsched.costs.capture import capture
 from jaxsched.costs.equation_costs import tensor
 from jaxsched.costs.op_table import Pricer
-from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError
+
+_DOMINANT_SHARE = 0.6  # clear of two like loops, which can run side by side
+_UNOPENED = {
+    "scan": "with unroll=True, each of its turns has ops of its own",
+    "while": "a scan or fori_loop with unroll=True has ops for each turn",
+    "shard_map": "trace the function inside it instead",
+    "xla_pmap": "trace the function inside it instead",
+}
 
 
 class Origin(NamedTuple):
-    """Where a value comes from. A literal has no origin."""
+    """Where a value comes from."""
 
     op: str | None  # that made it; an argument or a constant has none
-    number: int  # among that op's outputs, or else any that tells it from the others
+    value: core.Var
+
+
+class Traced(NamedTuple):
+    """The arguments of `Graph`."""
+
+    runtimes: dict[str, float]
+    edges: list[tuple[str, str, float]]
+    memory: dict[str, float]
 
 
 class _Tracer:
@@ -28,53 +44,39 @@ class _Tracer:
         self.transfers: dict[tuple[str, str], dict[Hashable, float]] = collections.defaultdict(dict)
         self.memory: dict[str, float] = collections.defaultdict(float)
         self.pricer = Pricer()
+        self._makers: dict[core.Var, str | None] = {}
         self._held: set[Origin] = set()
         # For each reference, and under None for the outside world, its last writer and readers.
         self._writer: dict[Origin | None, str] = {}
         self._readers: dict[Origin | None, list[str]] = collections.defaultdict(list)
 
-    def inline(self, jaxpr: core.Jaxpr, arguments: Sequence[Origin | None]) -> list[Origin | None]:
-        origins: dict[Any, Origin | None] = dict(zip(jaxpr.invars, arguments, strict=True))
-        origins.update((atom, Origin(None, id(atom))) for atom in jaxpr.constvars)
+    def add(self, equation: inlining.Equation) -> None:
+        body, op = equation.body, None
+        if equation.is_view:
+            op = next(map(self._makers.get, inlining.variables(body.invars)), None)
+        else:
+            op = f"{body.primitive.name}_{len(self.runtimes)}"
+            self.runtimes[op] = equation_costs.price(body, self.pricer).seconds
+            self._read(op, body)
+            for earlier in filter(None, map(self._makers.get, equation.after)):
+                self.transfers[earlier, op].setdefault(None, 0)
+        self._makers.update(dict.fromkeys(body.outvars, op))
 
-        def origin(atom: Any) -> Origin | None:
-            return None if isinstance(atom, core.Literal) else origins.get(atom)
-
-        for equation in jaxpr.eqns:
-            inputs = [origin(atom) for atom in equation.invars]
-            if equation.primitive.name in equation_costs.CALLS:
-                outputs = self.inline(equation_costs.bodies(equation)[0], inputs)
-            else:
-                op = self._add(equation, inputs)
-                outputs = [Origin(op, index) for index in range(len(equation.outvars))]
-            origins.update(zip(equation.outvars, outputs, strict=True))
-        return [origin(atom) for atom in jaxpr.outvars]
-
-    def _add(self, equation: core.JaxprEqn, inputs: Sequence[Origin | None]) -> str:
-        op, only_reads = (
-            f"{equation.primitive.name}_{len(self.runtimes)}",
-            equation.primitive.name == "get",
-        )
-        limits.check_graph_size(ops=len(self.runtimes) + 1)
-        self.runtimes[op] = equation_costs.price(equation, self.pricer).seconds
-        for source, atom in zip(inputs, equation.invars, strict=True):
-            size = tensor(atom).bytes
-            if source and source.op:
+    def _read(self, op: str, equation: core.JaxprEqn) -> None:
+        only_reads = equation.primitive.name == "get"
+        for value in inlining.variables(equation.invars):
+            source, size = Origin(self._makers.get(value), value), tensor(value).bytes
+            if source.op:
                 self.transfers[source.op, op][source] = size
-            elif source and source not in self._held:
+            elif source not in self._held:
                 self._held.add(source)
                 self.memory[op] += size
-            if source and isinstance(atom.aval, jax.ref.AbstractRef):
-                self._order(
-                    op,
-                    source,
-                    only_reads,
-                    tensor(equation.outvars[0]).bytes if only_reads else size,
-                )
+            if isinstance(value.aval, jax.ref.AbstractRef):
+                moved = tensor(equation.outvars[0]).bytes if only_reads else size
+                self._order(op, source, only_reads, moved)
         # JAX has no public test for an ordered effect.
         if any(type(effect).__name__.startswith("Ordered") for effect in equation.effects):
             self._order(op, None, only_reads=False, size=0)
-        return op
 
     def _order(self, op: str, state: Origin | None, only_reads: bool, size: int) -> None:
         """Puts `op` after the last write of some state and, if it writes, after the reads since."""
@@ -88,12 +90,26 @@ class _Tracer:
         self._writer[state] = op
 
 
-def trace(fn: Callable[..., Any], *args: Any) -> Parts:
+def trace(fn: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Traced:
     """Returns one op per equation, with calls inlined. A loop or branch stays one op."""
-    jaxpr, tracer = jax.make_jaxpr(fn)(*args).jaxpr, _Tracer()
-    tracer.inline(jaxpr, [Origin(None, id(atom)) for atom in jaxpr.invars])
+    tracer = _Tracer()
+    for equation in inlining.flatten(capture(fn, args, kwargs).jaxpr).equations:
+        tracer.add(equation)
     if not tracer.runtimes:
         raise InputError("the function computes nothing, so its graph has no ops")
     tracer.pricer.warn()
+    warn_of_a_dominant_op(tracer.runtimes)
     edges = [(*edge, sum(sizes.values())) for edge, sizes in tracer.transfers.items()]
-    return Parts(list(tracer.runtimes.items()), edges, tracer.memory)
+    return Traced(tracer.runtimes, edges, tracer.memory)
+
+
+def warn_of_a_dominant_op(runtimes: Mapping[str, float]) -> None:
+    """Says so if most of the time is inside one op whose body cannot be scheduled."""
+    op = max(runtimes, key=runtimes.__getitem__)
+    share, advice = runtimes[op] / sum(runtimes.values()), _UNOPENED.get(op.rpartition("_")[0])
+    if advice and share > _DOMINANT_SHARE:
+        warnings.warn(
+            f"{op} holds {share:.0%} of the time and stays one op, which leaves little to "
+            f"schedule; {advice}",
+            stacklevel=4,
+        )

@@ -126,14 +126,15 @@ class Graph:
         return graph
 
     @classmethod
-    def from_jax(cls, fn: Callable[..., Any], *args: Any) -> Graph:
-        """Traces `fn(*args)`. Each equation becomes an op, with estimated seconds and bytes.
+    def from_jax(cls, fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Graph:
+        """Traces a call. Each equation becomes an op, with estimated seconds and bytes.
 
-        Each argument's and constant's bytes are the memory of the first op that reads it.
+        Each argument's and constant's bytes are the memory of the first op that reads it. Whatever
+        is no array is static, and so are Python's numbers if `fn` needs their values.
         """
         from jaxsched.costs.tracing import trace  # it imports JAX
 
-        ops, edges, memory = trace(fn, *args)
+        ops, edges, memory = trace(fn, args, kwargs)
         return mark_estimated(cls(ops, edges, memory=memory))
 
     def __eq__(self, other: object) -> bool:

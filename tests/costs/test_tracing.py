@@ -1,6 +1,8 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import networkx as nx
+import numpy as np
 import pytest
 from jax.experimental import pallas
 
@@ -88,6 +90,7 @@ def test_a_product_costs_the_same_in_any_wrapping(product):
     assert graph.runtimes.max() == pytest.approx(2 * 512**3 / 5e10, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*stays one op")
 def test_a_lookup_pays_for_what_it_reads():
     table = jax.ShapeDtypeStruct((50_000, 768), jnp.float32)
     assert Graph.from_jax(lambda t: t[jnp.arange(8)], table).total_runtime < 2e-5
@@ -112,3 +115,57 @@ def test_guessed_prices_are_counted():
 
     with pytest.warns(match="one turn"), pytest.warns(match=r"2 ops \(2 pure_callback\)"):
         Graph.from_jax(function, jnp.ones(3))
+
+
+def test_what_is_no_array_is_static():
+    net, x = eqx.nn.MLP(8, 4, 16, 1, key=jax.random.key(0)), jnp.ones(8)
+    given, closed = Graph.from_jax(lambda net, x: net(x), net, x), Graph.from_jax(net, x)
+    assert given == closed and given.memory.sum() == 4 * (8 + 9 * 16 + 17 * 4)
+    assert Graph.from_jax(lambda x: eqx.filter_grad(lambda net: net(x).sum())(net), x).num_ops > 5
+    double = jax.jit(lambda x, on: 2 * x if on else x, static_argnums=1)
+    assert Graph.from_jax(double, x, True).num_ops == 1
+    assert Graph.from_jax(lambda x, *, gain, f: f(gain * x), x, gain=3.0, f=jnp.sin).num_ops == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_unrolled_scan_has_ops_for_each_turn_and_a_rolled_one_gets_a_warning():
+    def layers(unroll):
+        def run(weights, h):
+            return jax.lax.scan(lambda h, w: (jnp.tanh(h @ w), None), h, weights, unroll=unroll)[0]
+
+        return Graph.from_jax(run, jnp.ones((3, 64, 64)), jnp.ones((8, 64)))
+
+    assert [op.rpartition("_")[0] for op in layers(True).ids] == ["dot_general", "tanh"] * 3
+    assert layers(True).memory[2::2].tolist() == [4 * 64 * 64] * 2
+    with pytest.warns(match="scan_0 holds 100% of the time.*unroll=True"):
+        layers(False)
+
+
+@pytest.mark.parametrize("ones", [jnp.ones, np.ones])
+def test_a_tied_weight_counts_once(ones):
+    w = ones((64, 64), np.float32)
+    encode, decode = jax.jit(lambda h: h @ w), jax.jit(lambda h: h @ w)
+    assert Graph.from_jax(lambda h: decode(encode(h)), jnp.ones(64)).memory.sum() == 4 * 65 * 64
+
+
+@pytest.mark.parametrize("stride", [1, 4])
+def test_the_gradients_of_a_convolution_cost_what_xla_counts(stride):
+    def loss(x, kernel):
+        return jnp.sum(jax.lax.conv(x, kernel, (stride, stride), "VALID") ** 2)
+
+    step = jax.grad(loss, (0, 1))
+    shapes = [jax.ShapeDtypeStruct(s, jnp.float32) for s in [(4, 64, 128, 128), (256, 64, 4, 4)]]
+    graph, counted = Graph.from_jax(step, *shapes), jax.jit(step).lower(*shapes).cost_analysis()
+    priced = sum(t for op, t in zip(graph.ids, graph.runtimes, strict=True) if "conv" in op)
+    assert priced == pytest.approx(counted["flops"] / roofline.FLOPS_PER_SECOND, rel=0.03)
+
+
+def test_stop_gradient_moves_nothing():
+    graph = Graph.from_jax(jax.lax.stop_gradient, jnp.ones((512, 512)))
+    assert graph.total_runtime == roofline.OVERHEAD_SECONDS
+
+
+def test_a_recomputation_waits_for_the_cotangent():
+    block = jax.checkpoint(jnp.sin)
+    dag = Graph.from_jax(jax.grad(lambda x: jnp.exp(block(x)).sum()), jnp.ones(8)).to_networkx()
+    assert nx.has_path(dag, *(next(op for op in dag if kind in op) for kind in ("exp", "cos")))
