@@ -26,6 +26,7 @@ from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph, OpId, check_graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.schedule import Schedule
+from jaxsched.runtime import settings
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool
 from jaxsched.training.losses import trajectory_balance_loss, variance_loss, zeta
@@ -118,6 +119,7 @@ def op_ids(graph: Graph) -> list[OpId]:
     return [graph.ids[index] for index in padding.numbering(check_graph(graph))]
 
 
+@settings.usual_promotion()
 def rollout(
     problem: Problem, policy: Callable[[State], whole_state.Logits], key: PRNGKeyArray, samples: int
 ) -> Trajectory:
@@ -146,6 +148,7 @@ def rollout(
     return Trajectory(drawn.op, drawn.device, drawn.start, drawn.makespan)
 
 
+@settings.usual_promotion()
 def score(
     problem: Problem, policy: Callable[[State], whole_state.Logits], trajectories: Trajectory
 ) -> Scores:

@@ -11,7 +11,7 @@ from jaxsched.env.tensors import Plan, Problem
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import speedup
-from jaxsched.runtime import buckets, trees
+from jaxsched.runtime import buckets, settings, trees
 from jaxsched.runtime.kernels import Kernel
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job
@@ -20,6 +20,7 @@ from jaxsched.targets import simulated
 _FEWEST_SLOTS = 128  # so that any `top_k` up to the default shares a compilation
 
 
+@settings.isolated()
 def evaluate(
     result: Result, targets: Sequence[str] | str | None = None, *, seed: int = 0
 ) -> dict[str, float]:

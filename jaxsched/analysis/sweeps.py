@@ -19,7 +19,7 @@ from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.problem.constraints import is_limited
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
-from jaxsched.runtime import batching, sharding, trees
+from jaxsched.runtime import batching, settings, sharding, trees
 from jaxsched.runtime.batching import Batches, Rows
 from jaxsched.runtime.kernels import Call
 from jaxsched.samplers import gflownet, pools
@@ -56,6 +56,7 @@ class Sweep:
         return {"format_version": FORMAT_VERSION if is_limited else 1, "rows": self.rows}
 
 
+@settings.isolated()
 def sweep(
     graphs: Graph | Sequence[Graph],
     temperatures: Sequence[float] | float = TEMPERATURES,

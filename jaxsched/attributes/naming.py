@@ -2,20 +2,17 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.attributes import units, unused
-from jaxsched.attributes.values import Runtime, UnreadMemory, as_id, as_memory, to_number
+from jaxsched.attributes import aliases, memory, units, unused
+from jaxsched.attributes.values import Runtime, as_id, to_number
 from jaxsched.attributes.vocabulary import RUNTIME_NAMES, SIZE_NAMES, fold, key
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 
 Node = tuple[Any, Mapping[str, Any]]
 Edge = tuple[Any, Any, Mapping[str, Any]]
-
-_LINE_BREAK = re.compile(r"\\[nlr]|\n")  # in a label; Graphviz has three of its own
 
 
 class Parts(NamedTuple):
@@ -31,6 +28,7 @@ class Sources(NamedTuple):
 
     runtimes: str
     sizes: str | None
+    memory: str | None = None
 
 
 class Drawing(NamedTuple):
@@ -58,6 +56,8 @@ class Naming:
     clamp_negative: bool = False
     runtimes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     default_runtime: float | None = None
+    memory_attr: str | None = None
+    reverse_edges: bool | None = None
 
     @property
     def supplies_runtimes(self) -> bool:
@@ -67,8 +67,12 @@ class Naming:
     def resolve(self, drawing: Drawing) -> tuple[Parts, Sources]:
         """Picks the attributes to use, and warns of those that it could have picked."""
         limits.check_graph_size(len(drawing.nodes), len(drawing.edges))
-        drawing = drawing._replace(edges=list(map(_flattened, drawing.edges)))
-        nodes, edges = drawing.nodes, drawing.edges
+        nodes, edges = drawing.nodes, list(map(_flattened, drawing.edges))
+        if self.reverse_edges:
+            edges = [(target, source, data) for source, target, data in edges]
+        elif self.reverse_edges is None:
+            unused.backward_edges(nodes, edges)
+        drawing = drawing._replace(edges=edges)
         records = [data for _, data in nodes]
         runtimes = _column(records, self.runtime_attr, RUNTIME_NAMES)
         sizes = self._sizes(drawing)
@@ -78,7 +82,7 @@ class Naming:
         amounts = self._clamp(amounts, "size", edges)
         if not drawing.sources:
             self._warn(drawing, runtimes, sizes)
-        memory = zip(nodes, _column(records, None, ["memory"]).values, strict=True)
+        held, memory_names = memory.read(records, self.memory_attr)
         parts = Parts(
             [(as_id(op), time) for (op, _), time in zip(nodes, times, strict=True)],
             [
@@ -86,12 +90,13 @@ class Naming:
                 for (source, target, _), size in zip(edges, amounts, strict=True)
             ],
             {
-                str(as_id(op)): UnreadMemory(value) if as_memory(value) is None else value
-                for (op, _), value in memory
-                if value is not None
+                str(as_id(op)): one
+                for (op, _), one in zip(nodes, held, strict=True)
+                if one is not None
             },
         )
         own = drawing.sources or Sources(runtime_source, source(sizes.names, unit))
+        own = own._replace(memory=source(memory_names) if any(held) else None)
         supplied = ["the table of runtimes"] * bool(self.runtimes)
         supplied += ["the default"] * (self.default_runtime is not None)
         return parts, own._replace(runtimes=" and ".join(filter(None, [own.runtimes, *supplied])))
@@ -100,7 +105,7 @@ class Naming:
         times, unit = units.convert(column.values, units.TIMES, lambda i: _owner(nodes[i][:1]))
         used = set()
         for index, (op, data) in enumerate(nodes):
-            listed = [name for name in _aliases(op, data) if name in self.runtimes]
+            listed = [name for name in aliases.of(op, data) if name in self.runtimes]
             used.update(listed)
             times[index] = self.runtimes[listed[0]] if listed else times[index]
             if times[index] is None and self.default_runtime is None:
@@ -108,9 +113,18 @@ class Naming:
                     f"op {brief(op)} has no {self.runtime_attr or 'runtime'} (its attributes: "
                     f"{', '.join(map(str, data)) or 'none'}); --runtime_attr names the one to use, "
                     "and --default_runtime or a table in --runtimes stands in for it"
+                    + unused.time_in_label(data)
                 )
-        if idle := [name for name in self.runtimes if name not in used]:
+        if nodes and (idle := [name for name in self.runtimes if name not in used]):
+            if not used:
+                raise InputError(
+                    f"none of the given runtimes names an op: they have names such as "
+                    f"{brief(idle[0])}, and the ops such as {brief(aliases.of(*nodes[0])[-1])}"
+                )
             unused.warn(f"{len(idle)} of the given runtimes name no op, such as {brief(idle[0])}")
+        defaulted = (data for (_, data), time in zip(nodes, times, strict=True) if time is None)
+        if remark := next(filter(None, map(unused.time_in_label, defaulted)), None):
+            unused.warn(f"gave an op the default runtime{remark}")
         times = [self.default_runtime if time is None else time for time in times]
         return times, source(column.names, unit) or ""
 
@@ -177,14 +191,6 @@ def _owner(ends: Sequence[Any]) -> str:
     return f"{'op' if len(ends) == 1 else 'edge'} {' -> '.join(map(brief, ends))}"
 
 
-def _aliases(op: Any, data: Mapping[str, Any]) -> list[str]:
-    """The names under which a table may list an op, the most specific first."""
-    labels = [str(data[name]).strip() for name in ("label", "name") if name in data]
-    lines = [[line.strip() for line in _LINE_BREAK.split(label)] for label in labels]
-    joined = [separator.join(parts) for parts in lines for separator in ("\n", " ")]
-    return [str(as_id(op)), *labels, *joined, *(parts[0] for parts in lines)]
-
-
 def _column(
     records: Sequence[Mapping[str, Any]], chosen: str | None, common: Sequence[str]
 ) -> _Column:
@@ -192,7 +198,7 @@ def _column(
     wanted = [chosen] if chosen else common
     # Spellings of one name are one attribute. With a unit, as in `time_ms`, each is its own.
     exact = ([n for n in present if fold(n) == fold(name)] for name in wanted)
-    with_unit = ([n] for name in wanted for n in present if key(n) == name and name != "memory")
+    with_unit = ([n] for name in wanted for n in present if key(n) == name)
     names = next(filter(None, (*exact, *with_unit)), [])
     names.sort(key=lambda name: name not in wanted)  # the exact one wins where a record has several
     return _Column([to_number(next((r[n] for n in names if n in r), None)) for r in records], names)

@@ -22,8 +22,8 @@ def _spelled(*rows: tuple[str, float, str]) -> dict[str, Unit]:
 
 
 TIMES = _spelled(
-    ("ns", 1e-9, "ns nsec nanoseconds"),
-    ("\N{MICRO SIGN}s", 1e-6, "us \N{GREEK SMALL LETTER MU}s usec microseconds"),
+    ("ns", 1e-9, "ns nsec nanos nanoseconds"),
+    ("\N{MICRO SIGN}s", 1e-6, "us \N{GREEK SMALL LETTER MU}s usec micros microseconds"),
     ("ms", 1e-3, "ms msec millis milliseconds"),
     ("seconds", 1, "s sec secs second seconds"),
     ("minutes", _MINUTE, "m min mins minute minutes"),
@@ -37,6 +37,9 @@ SIZES = _spelled(
     *((f"{p}B", 1000.0**n, f"{p.lower()}b") for n, p in enumerate("kMGT", 1)),
     *((f"{p}iB", 1024.0**n, f"{p.lower()}ib") for n, p in enumerate("KMGT", 1)),
 )
+# Job queues and containers write `16G` and `512Mi`.
+MEMORY_SIZES = SIZES | {p + end: SIZES[f"{p}ib"] for p in "kmgt" for end in ("", "i")}
+MEMORY_SIZES |= {f"{p}bytes": SIZES[f"{p[0]}b"] for p in ("kilo", "mega", "giga", "tera")}
 # A comma before three digits may mark decimals or thousands, so it is not read.
 _TERM = re.compile(r"\s*(\d*\.?\d+(?:e[+-]?\d+)?|\d+,(?:\d{1,2}|\d{4,}))\s*([^\W\d]+)[.,]?")
 _CLOCK = re.compile(r"(?:(\d+)(?:-|\s*days?,?\s+))?(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
@@ -46,6 +49,16 @@ _ISO = re.compile(r"p(?:(\d+)d)?t(?=\d)(?:(\d+)h)?(?:(\d+)m)?(?:(\d+\.?\d*)s)?")
 def has_unit(value: Any, units: dict[str, Unit]) -> bool:
     """Whether `value` is text that spells an amount in these units."""
     return isinstance(value, str) and bool(_terms(value, units))
+
+
+def to_bytes(value: Any) -> Any:
+    """Converts text such as `6 GB`, or a list of such. Anything else is returned as it is."""
+    if isinstance(value, list | tuple):
+        return [to_bytes(item) for item in value]
+    if not isinstance(value, str) or not (terms := _terms(value.strip().lstrip("-"), MEMORY_SIZES)):
+        return value
+    total = round(sum(count * unit.size for count, unit in terms), 0)
+    return -total if value.strip().startswith("-") else total
 
 
 def convert(

@@ -14,8 +14,12 @@ Records = Sequence[Mapping[str, Any]]
 # Numbers that only say how to draw a node or an edge, or which of several it is.
 _COSMETIC = re.compile(
     r"id|key|index|x|y|pos|lp|width|height|len|minlen|penwidth|(arrow|font|labelfont)size"
-    r"|label(angle|distance)|.*color|.*port|same(head|tail)|zorder|edgeid"
+    r"|label(angle|distance)|(head|tail)label|.*color|.*port|same(head|tail)|zorder|edgeid"
 )
+_BUILD_TARGET = re.compile(r"(@{0,2}[\w.~+-]*)//[^:\s]*:|\[root\] ")  # Bazel and Buck; Terraform
+_DEPENDS = re.compile(r"depends( on)?|dependency|requires|needs|waits for|blocked by|after")
+_TIME_IN_TEXT = re.compile(r"\b\w*(time|duration)\w* ?[=:] ?\d[\d.]*|\b\d[\d.]* ?[mnu]?s\b", re.I)
+_LONGEST_LABEL = 500
 _NUMERIC = re.compile(r"\s*\+?\.?\d")
 
 
@@ -88,6 +92,25 @@ def dependencies(nodes: Sequence[tuple[Any, Mapping[str, Any]]], arcs: Iterable[
                 break
 
 
+def backward_edges(nodes: Sequence[tuple[Any, Mapping[str, Any]]], edges: Sequence[Any]) -> None:
+    """Says so if the names show that each edge leads from an op to what it depends on."""
+    labels = [words(data.get("label", data.get("type", ""))) for *_, data in edges]
+    is_built = all(_BUILD_TARGET.match(str(op)) for op, _ in nodes)
+    if edges and (is_built or all(map(_DEPENDS.fullmatch, labels))):
+        warn(
+            f"this looks like a graph of dependencies, in which {brief(edges[0][0])} needs "
+            f"{brief(edges[0][1])}, but an edge's source runs first here; --reverse_edges "
+            "(reverse_edges=True) turns the edges round, and --noreverse_edges keeps them"
+        )
+
+
+def time_in_label(data: Mapping[str, Any]) -> str:
+    """Returns a remark to add to a message, if an op's label seems to state its runtime."""
+    found = _TIME_IN_TEXT.search(str(data.get("label", ""))[:_LONGEST_LABEL])
+    advice = "times inside a label are not read, so give them as an attribute or in --runtimes"
+    return f". Its label holds {brief(found[0])}; {advice}" if found else ""
+
+
 def _warn_of_sizes(chosen: Collection[str], rivals: list[str]) -> None:
     took = f"took {_listed(chosen)} as the size" if chosen else "took every size as 0"
     warn(f"{took}, and did not read {_listed(rivals)}; --size_attr={rivals[0]} reads that instead")
@@ -111,7 +134,11 @@ def _is_like_runtime(name: str) -> bool:
 
 
 def _is_like_size(name: str) -> bool:
-    return bool(vocabulary.LIKE_SIZE.search(words(name))) and "mem" not in words(name)
+    return bool(vocabulary.LIKE_SIZE.search(words(name))) and not _is_like_memory(name)
+
+
+def _is_like_memory(name: str) -> bool:
+    return "mem" in words(name) or bool(vocabulary.LIKE_MEMORY.search(words(name)))
 
 
 def _names(records: Records) -> list[str]:

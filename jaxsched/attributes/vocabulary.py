@@ -18,6 +18,11 @@ RUNTIME_NAMES = ("runtime", "duration", "cost", "weight", "time", "size", *LONG_
 SIZE_NAMES = ("size", "bytes", "data", "weight", "cost")
 OUTPUT_NAMES = ("size", "bytes", "outputsize", "outputbytes", "datasize", "nbytes")
 
+# Patterns for the attributes that list other ops, as `key` returns them.
+PREDECESSORS = r"predecessors?|preds?|parents|dependenc(?:y|ies)|deps?|dependson|prerequisites?"
+PREDECESSORS += r"|prereqs?|precededby|blockedby|requires|needs|after|upstream"
+SUCCESSORS = r"successors?|succs?|children|followedby|downstream"
+
 # What an attribute that goes unused may have been meant as. They are matched against `words`.
 LIKE_RUNTIME = re.compile(
     rf"\b(run ?time|duration|time|latency|elapsed|effort|estimate|{'|'.join(UNIT_NAMES)})\b"
@@ -30,6 +35,11 @@ LIKE_SIZE = re.compile(
 LIKE_DEPENDENCY = re.compile(
     r"\b(pred|succ|parent|child|dep\b|deps|depend|prereq|requires|needs|after|before|blocked|"
     r"blocks|upstream|downstream|inputs\b|follows|waits|vorg|arcs|connections)"
+)
+LIKE_MEMORY = re.compile(
+    r"^(?!.*\b(bandwidth|bw|type|kind|format|layout|space|level|bound|util\w*|percent|pct|clock|"
+    r"time|latency|access\w*|reads?|writes?|units?|id|address|limit)\b).*\b(max|peak|gpu|cpu)?"
+    r"(memory|mem|v?ram|hbm|rss)(size|usage|bytes|[kmg]i?b)?\b"
 )
 LIKE_MONEY = re.compile(r"[$\u20ac\u00a3\u00a5]|\b(usd|eur|gbp|chf|dollars|euros)\b", re.IGNORECASE)
 

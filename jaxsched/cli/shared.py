@@ -11,6 +11,7 @@ from typing import Any
 from absl import flags
 
 import jaxsched
+from jaxsched.attributes import units
 from jaxsched.formats import load
 from jaxsched.problem import hardware
 from jaxsched.search import defaults
@@ -22,6 +23,10 @@ def define_reading(values: flags.FlagValues) -> None:
     """Defines the flags of `read_graph`."""
     flags.DEFINE_string("runtime_attr", None, "The attribute or column with the runtimes.", values)
     flags.DEFINE_string("size_attr", None, "The attribute or column with the sizes.", values)
+    flags.DEFINE_string("memory_attr", None, "The attribute or column with the memory.", values)
+    flags.DEFINE_bool(
+        "reverse_edges", None, "Each edge leads to what an op depends on, as Bazel's do.", values
+    )
     flags.DEFINE_bool("clamp_negative", False, "Read negative runtimes and sizes as 0.", values)
     flags.DEFINE_string("encoding", None, "The graph file's text encoding, such as cp1251.", values)
     flags.DEFINE_string(
@@ -51,7 +56,7 @@ def define_hardware(values: flags.FlagValues) -> None:
     flags.DEFINE_float("bandwidth", math.inf, "The size sent per unit of time.", flag_values=values)
     flags.DEFINE_list("speeds", [], "One speed per device: 1,1,0.5.", values)
     flags.DEFINE_list("kinds", [], "One kind per device: gpu,gpu,cpu.", values)
-    flags.DEFINE_list("memory", [], "The limit on each device, or one per device.", values)
+    flags.DEFINE_list("memory", [], "The limit on each device, or one per device: 80GB.", values)
     flags.DEFINE_float(
         "overhead", 0.0, "What each input from another device adds to an op.", flag_values=values
     )
@@ -83,7 +88,7 @@ def define_sampling(values: flags.FlagValues, samples: int) -> None:
 def read_graph(values: flags.FlagValues, path: files.PathLike) -> load.Reading:
     """Reads a graph as the flags say."""
     options = pick(values, "runtime_attr", "size_attr", "clamp_negative", "encoding")
-    options |= pick(values, "runtimes", "default_runtime")
+    options |= pick(values, "runtimes", "default_runtime", "memory_attr", "reverse_edges")
     return load.read(path, dims=dims(values), **options)
 
 
@@ -134,7 +139,10 @@ def pick(values: flags.FlagValues, *names: str) -> dict[str, Any]:
 def numbers(flag: str, words: Iterable[str]) -> list[float]:
     """Converts a list flag."""
     try:
-        return [float(word) for word in words]
+        return [
+            float(units.to_bytes(word) if flag.endswith(("memory", "size")) else word)
+            for word in words
+        ]
     except ValueError:
         raise InputError(
             f"--{flag} must be numbers with commas between them, not {brief(words)}"

@@ -16,6 +16,7 @@ LEAST_RUNTIME = 1e-9
 _LONGEST_RUNTIME = 1e12  # leaves float32 room to add them up
 _PREFERENCE = 3  # an op that takes twice as long on a device is 2**3 times less likely to go there
 _QUANTA = 2**20  # in the largest limit. Float32 counts 16 times as far exactly.
+_JUST_UNDER = 1 - 1e-6  # so that rounding does not refuse room that is exactly enough
 _UNLIMITED = 1e15  # quanta
 
 
@@ -57,7 +58,7 @@ def memory(
     if (amounts < 0).any():
         frugal = frugal_order(amounts, relations[: len(order), : len(order)])
         needs = _peaks_ahead(amounts[frugal, None] * (home[frugal, None] == numbers))
-        reserve[np.ix_(numbers, frugal)] = np.floor(needs.T / quantum) * (amounts[frugal] > 0)
+        reserve[np.ix_(numbers, frugal)] = needs.T / quantum * _JUST_UNDER * (amounts[frugal] > 0)
     capacity = np.full(devices, _UNLIMITED, np.float32)
     capacity[numbers] = np.clip(limits / quantum, 1, _UNLIMITED)
     arrays: tuple[Any, ...] = (

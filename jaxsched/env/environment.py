@@ -13,6 +13,7 @@ from jaxsched.env.cost_rule import NEVER, Inputs, Span
 from jaxsched.env.layouts.interface import ALL, Index, Neighbours
 from jaxsched.env.tensors import Problem
 from jaxsched.problem.topology import Relation
+from jaxsched.runtime import settings
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +58,7 @@ class Placements(NamedTuple):
     finish: Float[Array, "... devices"]  # likewise
 
 
+@settings.usual_promotion()
 def reset(problem: Problem) -> State:
     """Returns the empty schedule, the paper's s_0.
 
@@ -115,6 +117,7 @@ def span(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, 
     return cost_rule.span(problem, free, _inputs(problem, state, op, device), op, device)
 
 
+@settings.usual_promotion()
 def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]) -> State:
     """Appends an op to a device's list.
 
@@ -162,6 +165,7 @@ def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, 
     )
 
 
+@settings.usual_promotion()
 def forward_mask(problem: Problem, state: State) -> Bool[Array, "ops devices"]:
     """Returns the valid actions: an op whose predecessors are scheduled, on a device that suits.
 
@@ -188,6 +192,7 @@ def forward_mask(problem: Problem, state: State) -> Bool[Array, "ops devices"]:
     return valid & (memory.fit(problem, state.occupancy.room) <= worst)
 
 
+@settings.usual_promotion()
 def backward_mask(problem: Problem, state: State) -> Bool[Array, "ops"]:
     """Returns the ops that can be removed: last on their device, with no successor scheduled.
 
@@ -218,6 +223,7 @@ def blocking_step(
     return jnp.min(jnp.where(waits & problem.op_mask, step_of, len(step_of)), axis=1)
 
 
+@settings.usual_promotion()
 def makespan(problem: Problem, state: State) -> Float[Array, ""]:
     """Returns T(x), when the last scheduled op finishes (equation 3).
 

@@ -5,10 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsched.env.tensors import Problem
+from jaxsched.runtime import settings
 
 _SHORTEST = 1e-9  # a graph may take no time at all
 
 
+@settings.usual_promotion()
 def speedup(problem: Problem, makespan: Float[Array, "..."]) -> Float[Array, "..."]:
     """Returns U(x), the makespan on the fastest device alone over this one.
 
@@ -28,6 +30,7 @@ def speedup(problem: Problem, makespan: Float[Array, "..."]) -> Float[Array, "..
     return jnp.sum(problem.runtime) / jnp.maximum(makespan, _SHORTEST)
 
 
+@settings.usual_promotion()
 def log_reward(
     problem: Problem,
     makespan: Float[Array, "..."],

@@ -26,7 +26,7 @@ class Memory(NamedTuple):
 
     amount: Float[Array, "ops 2"]
     # To be sure of finishing, an op should leave room for the pinned ops that must follow it.
-    reserve: Float[Array, "devices ops"]  # in whole quanta
+    reserve: Float[Array, "devices ops"]  # in quanta
     room: Float[Array, "devices 2"]  # at the start
     capacity: Float[Array, "devices"]  # the limit, of which features are shares
 
@@ -82,12 +82,12 @@ class Problem:
     @property
     def op_mask(self) -> Bool[Array, "ops"]:
         """Which ops are not padding."""
-        return jnp.arange(self.shape[0]) < self.num_ops[..., None]
+        return _first(self.num_ops, self.shape[0])
 
     @property
     def device_mask(self) -> Bool[Array, "devices"]:
         """Which devices are not padding."""
-        return jnp.arange(self.shape[1]) < self.costs.num_devices[..., None]
+        return _first(self.costs.num_devices, self.shape[1])
 
     @property
     def runtime(self) -> Float[Array, "ops"]:
@@ -132,3 +132,8 @@ def reverse(problem: Problem) -> Problem:
         graph._replace(successors=graph.predecessors, predecessors=graph.successors),
         costs._replace(latency=costs.latency.T, time_per_size=costs.time_per_size.T),
     )
+
+
+def _first(count: Int[Array, "*batch"], size: int) -> Bool[Array, "*batch size"]:
+    numbers = jnp.arange(size, dtype=count.dtype).reshape((1,) * count.ndim + (size,))
+    return numbers < count[..., None]

@@ -1,10 +1,13 @@
 """Recognises a file's format from its content, and reads it."""
 
+import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxsched.attributes.naming import Drawing, Naming, Sources
-from jaxsched.formats import dagbench, dot, graphml, native, stg, text
+from jaxsched.formats import dagbench, diagnosis, graphml, native, stg, task_list, text
+from jaxsched.formats.dot import reader as dot
 from jaxsched.formats.onnx import costs as onnx_costs
 from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.formats.table import runtimes as runtime_table
@@ -19,6 +22,7 @@ _UNKNOWN = (
     "the format is not recognised; expected node-link JSON, WfFormat, DAGBench, DAX, GraphML, "
     "DOT, STG, ONNX, or a CSV table with the columns id, runtime and predecessors"
 )
+_JSON = re.compile(r"\s*(\{|\[\s*\{)")
 
 
 class Reading(NamedTuple):
@@ -30,8 +34,9 @@ class Reading(NamedTuple):
 
     def describe(self) -> str:
         """Says so in one line, with totals that show a wrong column or unit."""
-        graph, (runtimes, sizes) = self.graph, self.sources
+        graph, (runtimes, sizes, memory) = self.graph, self.sources
         sized = f"sizes from {sizes}, total {graph.sizes.sum():.6g}" if sizes else "no sizes"
+        sized += f"; memory from {memory}, total {graph.memory.sum():.6g}" if memory else ""
         return f"{self.format}; runtimes from {runtimes}, total {graph.total_runtime:.6g}; {sized}"
 
 
@@ -45,6 +50,8 @@ def load_graph(
     dims: Mapping[str, int | Sequence[int]] | None = None,
     runtimes: Mapping[Any, float] | PathLike | None = None,
     default_runtime: float | None = None,
+    memory_attr: str | None = None,
+    reverse_edges: bool | None = None,
 ) -> Graph:
     """Reads a graph in any supported format.
 
@@ -61,6 +68,9 @@ def load_graph(
       runtimes: Runtimes by an op's id, its label or the first line of that, which replace the
         file's own. Or the path of a CSV table or a JSON object that holds them.
       default_runtime: The runtime of ops that still have none.
+      memory_attr: The attribute or column with the ops' memory, if several could be.
+      reverse_edges: Each edge leads from an op to one that it depends on, as in Bazel's graphs. By
+        default none is reversed, with a warning if the file looks like that.
 
     Returns:
       The graph.
@@ -83,16 +93,21 @@ def read(
     """Does the work of `load_graph`."""
     if default_runtime is not None:
         default_runtime = check_number("default_runtime", default_runtime)
-    given = runtime_table.load(runtimes, encoding)
-    naming = Naming(**choices, runtimes=given, default_runtime=default_runtime)
+    listings = runtime_table.load(runtimes, encoding)
+    # A reader needs to know only whether there are any. The ops decide which listing it is.
+    naming = Naming(
+        **choices, runtimes=runtime_table.as_listed(listings), default_runtime=default_runtime
+    )
     with located(path):
         content = text.read_bytes(path)
         if text.is_onnx(content):
             name, drawing = "ONNX", onnx_costs.estimate(onnx_ops.parse(content, dims))
-            naming = Naming(runtimes=given)  # it has no attributes to choose among
+            naming = Naming()  # it has no attributes to choose among
         else:
             name, drawing = _read_text(text.decode(content, encoding), naming)
-        parts, sources = naming.resolve(drawing)
+    given = runtime_table.matching(listings, drawing.nodes)
+    with located(path):
+        parts, sources = dataclasses.replace(naming, runtimes=given).resolve(drawing)
         graph = Graph(parts.ops, parts.edges, memory=parts.memory)
     return Reading(mark_estimated(graph) if name == "ONNX" else graph, name, sources)
 
@@ -117,18 +132,37 @@ def load_hardware(path: PathLike) -> hardware.Hardware:
 
 
 def _read_text(content: str, naming: Naming) -> tuple[str, Drawing]:
+    try:
+        return _recognise(content, naming)
+    except InputError as error:
+        raise type(error)(diagnosis.of_text(content) or str(error)) from None
+
+
+def _read_json(content: str, naming: Naming) -> tuple[str, Drawing]:
+    document = text.parse_json(content, is_graph=True)
+    keys = document if isinstance(document, dict) else {}
+    if "nodes" in keys and (keys.get("edges") or keys.get("links")):
+        return "node-link JSON", native.read(document)
+    if "workflow" in keys:
+        return "WfFormat", workflows.read_wfformat(document, naming)
+    if "task_graph" in keys:
+        return "DAGBench", dagbench.read(document)
+    if drawing := task_list.read(document):
+        return "JSON list of tasks", drawing
+    if "nodes" in keys:
+        return "node-link JSON", native.read(document)
+    if not isinstance(document, dict):
+        raise UnknownFormat(f"the JSON is no graph: {task_list.EXPECTED}")
+    lacks = 'the JSON has no "nodes", "workflow" or "task_graph"'
+    raise InputError(f"{lacks}, so it is no graph: {task_list.EXPECTED}")
+
+
+def _recognise(content: str, naming: Naming) -> tuple[str, Drawing]:
     opening = content.lstrip()[:1]
     if not opening:
         raise InputError("the file is empty")
-    if opening == "{":
-        document = text.parse_json(content, is_graph=True)
-        if "nodes" in document:
-            return "node-link JSON", native.read(document)
-        if "workflow" in document:
-            return "WfFormat", workflows.read_wfformat(document, naming)
-        if "task_graph" in document:
-            return "DAGBench", dagbench.read(document)
-        raise InputError('the JSON has no "nodes", "workflow" or "task_graph", so it is no graph')
+    if _JSON.match(content):
+        return _read_json(content, naming)
     if opening == "<":
         root = text.parse_xml(content)
         if root.tag == "adag":

@@ -21,7 +21,10 @@ def read(document: dict[str, Any]) -> Drawing:
         raise InputError('"directed" is false, so the ops have no order')
     keys = [key for key in ("edges", "links") if key in document]
     if not keys:
-        raise InputError('the graph has no "edges"; write "edges": [] if there are none')
+        raise InputError(
+            'the graph has no "edges", and no node has a list such as "dependencies"; write '
+            '"edges": [] only if no op waits for another'
+        )
     records = {key: field(document, key, list, "the graph") for key in ("nodes", *keys)}
     limits.check_graph_size(len(records["nodes"]), sum(len(records[key]) for key in keys))
     for key, value in document.items():

@@ -7,11 +7,13 @@ import json
 import os
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 
+from jaxsched.formats import diagnosis
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 from jaxsched.utils.files import PathLike
@@ -25,6 +27,7 @@ _MARKS = (
 )
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf-?(?:16|32))([\w.-]+)""", re.I)
 _OP_KEYS = frozenset(("runtime", "duration", "cost", "weight", "time", "runtimeInSeconds"))
+_NOT_SPACE = re.compile(r"\S")
 _OP_TAGS, _EDGE_TAGS = ("job", "dag", "dax"), ("edge", "parent")
 _OWN = b'{"format_version": '  # how every JSON file that jaxsched writes starts
 
@@ -51,6 +54,8 @@ def read_bytes(path: PathLike) -> bytes:
 
 def decode(content: bytes, encoding: str | None = None) -> str:
     """Returns text with plain line ends. Unless `encoding` is given, the content decides it."""
+    if cause := diagnosis.of_signature(content):
+        raise InputError(cause)
     named = encoding or _marked_encoding(content)
     try:
         try:
@@ -68,11 +73,14 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     except LookupError:
         raise InputError(f"unknown text encoding {brief(named)}") from None
     except UnicodeError as error:
+        is_marked = content.startswith(tuple(dict(_MARKS)))
+        if not encoding and not is_marked and diagnosis.is_binary(content):
+            raise InputError(diagnosis.BINARY) from None
         raise InputError(
-            f"the file is binary or is not valid text ({error}); --encoding names its encoding"
+            f"the file is not valid text ({error}); --encoding names its encoding"
         ) from None
     if "\0" in text:
-        raise InputError("the file is binary, and of no known format")
+        raise InputError(diagnosis.BINARY)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -99,12 +107,18 @@ def parse_json(text: str, *, one_line: bool = False, is_graph: bool = False) -> 
         return record
 
     try:
-        return json.loads(text, object_pairs_hook=counting if is_graph else _without_repeats)
+        return (
+            _values(text, counting)
+            if is_graph
+            else json.loads(text, object_pairs_hook=_without_repeats)
+        )
     except InputError:
         raise
     except json.JSONDecodeError as error:
+        is_comment = text[error.pos :].lstrip(", \t\n").startswith(("//", "/*", "#"))
+        cause = "a comment, which JSON does not allow; remove it" if is_comment else error.msg
         line = "" if one_line else f"line {error.lineno}, "
-        raise InputError(f"{line}column {error.colno}: invalid JSON: {error.msg}") from None
+        raise InputError(f"{line}column {error.colno}: invalid JSON: {cause}") from None
     except ValueError as error:
         raise InputError(f"invalid JSON: {error}") from None
 
@@ -162,6 +176,17 @@ def _marked_encoding(content: bytes) -> str | None:
             return encoding
     declared = _DECLARED.match(head)
     return declared[1].decode() if declared else None
+
+
+def _values(text: str, hook: Callable[[Any], Any]) -> Any:
+    """Returns the one value in `text` or, of objects that follow each other, a list."""
+    decoder, values, position = json.JSONDecoder(object_pairs_hook=hook), [], 0
+    while token := _NOT_SPACE.search(text, position):
+        if values and (token[0] != "{" or "nodes" in values[0]):
+            raise json.JSONDecodeError("Extra data", text, token.start())
+        value, position = decoder.raw_decode(text, token.start())
+        values.append(value)
+    return values[0] if len(values) == 1 else values
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

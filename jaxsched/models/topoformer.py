@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int8
 from jaxsched.env.layouts.interface import ALL, Index
 from jaxsched.models.config import ModelConfig
 from jaxsched.problem.topology import NUM_MASKS
+from jaxsched.runtime import settings
 
 # Larger graphs attend this many queries at a time, which keeps memory linear in their size.
 _QUERY_BLOCK = 128
@@ -128,11 +129,13 @@ class Topoformer(nnx.Module):
         self.embed = nnx.Linear(features, config.width, rngs=rngs)
         self.layers = nnx.List([Layer(config, rngs=rngs) for _ in range(config.layers)])
 
+    @settings.usual_promotion()
     def condition(self, conditions: Float[Array, "conditions"]) -> Float[Array, "width"]:
         """Returns the embedding `e` of the global inputs, which every layer shares."""
         chex.assert_shape(conditions, (self.condition_in.in_features,))
         return jax.nn.relu(self.condition_out(jax.nn.relu(self.condition_in(conditions))))
 
+    @settings.usual_promotion()
     def __call__(
         self,
         features: Float[Array, "ops features"],

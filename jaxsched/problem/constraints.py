@@ -132,7 +132,10 @@ def _default_devices(graph: Graph) -> int:
 
 def _check_memory(graph: Graph, machine: Machine) -> None:
     for op, text in unread_memory(graph).items():
-        raise InputError(f"the memory of op {brief(graph.ids[op])} is no number: {brief(text)}")
+        raise InputError(
+            f"the memory of op {brief(graph.ids[op])} is no number: {brief(text)}; an op takes the "
+            "same on every device, and --memory_attr names the attribute to use"
+        )
     home, memory = homes(graph, machine), graph.memory
     for op in np.flatnonzero((memory < 0) & (home < 0))[:1]:
         raise InputError(

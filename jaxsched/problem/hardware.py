@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxsched.attributes import units
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_integer, check_number
 
@@ -32,6 +33,7 @@ class Hardware:
       speeds: One number per device, or None for all 1.
       kinds: One name per device, such as "gpu", by which ops may give their runtimes.
       memory: The limit on each device, as one number or one per device, or None for no limit.
+        Text such as "80 GB" becomes bytes.
       overhead: What each hand-off adds to the op that receives it. Unlike latency, it keeps the
         device busy. `speeds` does not divide it.
     """
@@ -63,7 +65,7 @@ class Hardware:
         if self.kinds is not None:
             object.__setattr__(self, "kinds", _kinds(self.kinds))
         if self.memory is not None:
-            memory = _array("memory", self.memory)
+            memory = _array("memory", units.to_bytes(self.memory))
             if memory.ndim > 1 or not memory.size or not np.all(memory >= 0):
                 raise InputError(
                     f"memory must be a number of at least 0, or one per device, "

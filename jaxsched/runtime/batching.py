@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int
 
-from jaxsched.runtime import sharding, trees
+from jaxsched.runtime import settings, sharding, trees
 from jaxsched.runtime.buckets import power_of_two
 from jaxsched.runtime.kernels import Call
 from jaxsched.utils.errors import InputError
@@ -66,6 +66,7 @@ def run(batcher: Batcher, scale: int, mesh: Mesh) -> list[Any]:
     memory = device_memory(mesh)
     work = fit(batcher, scale, memory) if memory else batcher(scale)
 
+    @settings.isolated()
     def run_from(first: int) -> Any:
         rows = np.arange(first, first + work.size, dtype=np.int32)
         outputs = work.call(np.minimum(rows, work.rows - 1)).run()

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxsched.runtime import settings
 from jaxsched.runtime.sharding import is_cpu
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import write_atomically
@@ -115,8 +116,7 @@ class Kernel:
         """Yields a jitted function that does the work, and what to pass to it."""
         signature = _Signature.of(arguments, static)
         is_stored = _folder is not None and jax.device_count() == 1
-        # The caller's own program may have float64 on.
-        with jax.enable_x64(False), _noted(signature not in self._programs):
+        with settings.isolated(), _noted(signature not in self._programs):
             with self._lock:
                 if is_stored and self._programs.get(signature) is None:
                     self._programs[signature] = jax.jit(self._export(_folder, *signature).call)  # type: ignore[arg-type]
@@ -129,8 +129,8 @@ class Kernel:
     def _export(
         self, folder: Path, structure: Any, types: tuple, static: tuple
     ) -> jax.export.Exported:
-        settings = [(name, _label(value)) for name, value in static]
-        identity = _environment(), _label(self._function), structure, types, settings
+        labels = [(name, _label(value)) for name, value in static]
+        identity = _environment(), _label(self._function), structure, types, labels
         path = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.trace"
         with contextlib.suppress(OSError):
             stored = path.read_bytes()
@@ -178,7 +178,5 @@ def _environment() -> str:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
-    options = jax.config.values
-    names = "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
-    settings = [options.get(f"jax_{name}") for name in names]
-    return repr((digest.hexdigest(), jax.__version__, jax.default_backend(), settings))
+    precision = jax.config.values["jax_default_matmul_precision"]
+    return repr((digest.hexdigest(), jax.__version__, jax.default_backend(), precision))

@@ -129,7 +129,8 @@ class Adaptive:
         return seen.entries.index(self._favourite) if self._favourite in seen.entries else None
 
     def _winner(self, belief: Gaussian, seen: Observations) -> int:
-        rows = [seen.entries.index(entry) for entry in self._baselines if entry in seen.entries]
+        working = (entry for entry in self._baselines if entry in seen.entries and not entry.failed)
+        rows = [seen.entries.index(entry) for entry in working]
         if rows:
             return racing.winner(belief, racing.incumbent(belief, rows), _working(seen))
         return int(np.lexsort((belief.mean, ~_working(seen)))[0])

@@ -1,6 +1,7 @@
 """The arguments that `schedule`, `Search` and `sweep` share, checked before any work is done."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -71,6 +72,12 @@ class Options:
         """Returns what the samplers are given."""
         check_samples(check_graph(graph), self.samples)
         machine = constraints.machine_for([graph], self.hardware, self.num_devices)
+        if constraints.is_limited(machine) and not graph.memory.any():
+            warnings.warn(
+                "the memory limit has no effect, since no op has any memory; --memory_attr names "
+                "the attribute that holds it",
+                stacklevel=2,
+            )
         return Job(graph, machine, self.temperature, self.checkpoint, self.time_limit)
 
 

@@ -9,7 +9,7 @@ from jaxsched.formats.log.measurements import Log, Record
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.result import Measurement, Result
 from jaxsched.problem.schedule import Schedule, check_fits, count_hand_offs
-from jaxsched.runtime import trees
+from jaxsched.runtime import settings, trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Pool, Request, Stopped
 from jaxsched.search import adaptive, hedging
@@ -25,6 +25,7 @@ _MOST_RETRIES = 2  # of a schedule that the log shows to have failed
 class Session:
     """The state of one search."""
 
+    @settings.isolated()
     def __init__(self, graph: Graph, options: Options) -> None:
         self._job = job = options.job(graph)
         self._options, self._is_adaptive = options, options.search == "adaptive"
@@ -59,6 +60,7 @@ class Session:
         """The part of the budget that is neither spent nor handed out."""
         return max(0, self._options.budget - self._spent - self._ledger.pending)
 
+    @settings.isolated()
     def ask(self, count: int | None = None) -> list[Schedule]:
         """Returns up to `count` schedules to measure, or else a batch of the size that suits.
 
@@ -92,6 +94,7 @@ class Session:
             self._log.append(Record(measurement, schedule.source))
         self._release_if_idle()
 
+    @settings.isolated()
     def result(self) -> Result:
         """Returns the result so far: the fastest measured schedules, filled up from the model's."""
         entries, verdict = self._ledger.measured, None

@@ -6,8 +6,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsched.models.interface import Scores
+from jaxsched.runtime import settings
 
 
+@settings.usual_promotion()
 def zeta(scores: Scores, log_reward: Float[Array, "samples"]) -> Float[Array, "samples"]:
     """Returns each trajectory's estimate of log Z (equation 7).
 
@@ -29,6 +31,7 @@ def zeta(scores: Scores, log_reward: Float[Array, "samples"]) -> Float[Array, "s
     return log_reward + jnp.sum(scores.log_backward - scores.log_forward, axis=-1)
 
 
+@settings.usual_promotion()
 def variance_loss(
     zetas: Float[Array, "samples"], *, where: Bool[Array, "samples"] | None = None
 ) -> Float[Array, ""]:
@@ -47,6 +50,7 @@ def variance_loss(
     return trajectory_balance_loss(zetas, jnp.mean(zetas, where=where), where=where)
 
 
+@settings.usual_promotion()
 def trajectory_balance_loss(
     zetas: Float[Array, "samples"],
     log_partition: Float[Array, ""] | float,

@@ -15,7 +15,7 @@ from jaxsched.models.config import SHARPEST_TRAINED
 from jaxsched.models.policy import Policy
 from jaxsched.problem import hardware
 from jaxsched.problem.graph import Graph, fingerprint
-from jaxsched.runtime import sharding
+from jaxsched.runtime import settings, sharding
 from jaxsched.training import batches, update, weights
 from jaxsched.training.config import TrainConfig
 from jaxsched.training.preemption import Preemption
@@ -27,6 +27,7 @@ _WARM_UP_STEPS, _WARM_UP_SHARE = 50, 0.1
 _LAST_RATE, _LAST_PPO_RATE = 0.02, 0.1  # as shares of the peak
 
 
+@settings.isolated()
 def train(
     output_dir: PathLike,
     config: TrainConfig | None = None,
@@ -108,8 +109,7 @@ def run(
     learner = sharding.place(learner, mesh)
     batch = batch_at(config, graphs, done)
     for step in range(done, config.steps):
-        with jax.enable_x64(False):
-            learner, metrics = update.update(learner, batch, recipe=recipe(config), mesh=mesh)
+        learner, metrics = update.update(learner, batch, recipe=recipe(config), mesh=mesh)
         batch = batch_at(config, graphs, step + 1)  # while the device works
         yield learner, {name: float(value) for name, value in jax.device_get(metrics).items()}
 

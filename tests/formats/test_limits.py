@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsched import InputError
-from jaxsched.formats import dot_scan
+from jaxsched.formats.dot import scanning
 from jaxsched.utils import limits
 
 CAPPED = """
@@ -89,7 +89,7 @@ def test_dot_is_counted_and_cut_as_graphviz_reads_it(load, monkeypatch, chains, 
         assert load(text) == graph
         patch.setattr(limits, "MAX_EDGES", len(graph.edges) - 1)
         with pytest.raises(InputError, match="the limit is"):
-            dot_scan.prepared(text)
+            scanning.prepared(text)
     with monkeypatch.context() as patch:
-        patch.setattr(dot_scan, "_LONGEST_CHAIN", 2)
+        patch.setattr(scanning, "_LONGEST_CHAIN", 2)
         assert load(text) == graph

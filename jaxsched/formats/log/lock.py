@@ -16,7 +16,7 @@ class Lock:
     def __init__(self, path: PathLike) -> None:
         # A lock over NFS needs a file that is open for writing.
         descriptor = os.open(path, os.O_WRONLY | os.O_APPEND)
-        self.release = weakref.finalize(self, os.close, descriptor)
+        self.release = weakref.finalize(self, _close, descriptor, os.getpid())
         if sys.platform != "win32":
             import fcntl
 
@@ -28,6 +28,26 @@ class Lock:
 
 
 _HELD: weakref.WeakValueDictionary[str, Lock] = weakref.WeakValueDictionary()
+
+
+def _close(descriptor: int, owner: int) -> None:
+    """A forked child shares the lock, so only its owner may unlock it, and must."""
+    if sys.platform != "win32" and os.getpid() == owner:
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
+    os.close(descriptor)
+
+
+def _let_go_after_fork() -> None:
+    """Or a worker that outlives a killed parent would keep its lock."""
+    for lock in list(_HELD.values()):
+        lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_let_go_after_fork)
 
 
 def acquire(path: PathLike) -> Lock | None:

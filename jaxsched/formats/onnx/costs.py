@@ -27,7 +27,7 @@ class _Scope(NamedTuple):
 
 class _Estimator:
     def __init__(self, model: Any) -> None:
-        self._model, self.pricer, self.shapeless = model, Pricer(), 0
+        self._model, self.pricer, self.shapeless, self.tensors = model, Pricer(), 0, 0
 
     def enter(self, graph: Any, given: Mapping[str, Typed], integers: Mapping[str, int]) -> _Scope:
         types = onnx_shapes.infer(self._model, graph, given)
@@ -36,6 +36,7 @@ class _Estimator:
     def seconds(self, node: Any, scope: _Scope) -> float:
         """A tensor of unknown shape takes that of the node's first input."""
         reads, made = onnx_ops.reads(node), [name for name in node.output if name]
+        self.tensors += len(made)
         for name in (name for name in made if name not in scope.types):
             scope.types[name] = scope.types.get("".join(reads[:1]), _SCALAR)
             self.shapeless += 1
@@ -76,8 +77,9 @@ def estimate(network: onnx_ops.OnnxModel) -> Drawing:
     estimator.pricer.warn()
     if estimator.shapeless:
         warnings.warn(
-            f"found no shape for {estimator.shapeless} tensors, and gave each that of its op's "
-            "first input; `jaxsched profile` measures instead",
+            f"found no shape for {estimator.shapeless} tensors, "
+            f"{estimator.shapeless / estimator.tensors:.0%} of all, and gave each that of its op's "
+            "first input, so their sizes and runtimes may be far off; `jaxsched profile` measures",
             stacklevel=2,
         )
     edges, memory = onnx_ops.links(network, lambda n: scope.types.get(n, _SCALAR).tensor.bytes)

@@ -16,7 +16,7 @@ Dims = Mapping[str, int | Sequence[int]]  # a symbolic dimension's length, or an
 
 _LONGEST_AXIS = 2**31
 _MOST_NODES = 8 * limits.MAX_OPS  # once functions are inlined; many are constants, and no ops
-_RANDOM = ("Random", "Bernoulli", "Multinomial")
+RANDOM = ("Random", "Bernoulli", "Multinomial")
 
 
 class Op(NamedTuple):
@@ -54,7 +54,7 @@ def parse(content: bytes, dims: Dims | None = None, inline: bool = True) -> Onnx
     for op in nodes:
         if missing := set(op.inputs) - known:
             raise InputError(f"op {brief(op.id)} reads {brief(min(missing))}, which nothing makes")
-        if constant.issuperset(op.inputs) and not op.node.op_type.startswith(_RANDOM):
+        if constant.issuperset(op.inputs) and not op.node.op_type.startswith(RANDOM):
             constant.update(op.outputs)
             network.constants.append(op)
         else:
@@ -102,6 +102,14 @@ def weight_names(graph: Any) -> set[str]:
     """Returns the names of a graph's initializers."""
     sparse = (tensor.values for tensor in graph.sparse_initializer)
     return {tensor.name for tensor in (*graph.initializer, *sparse)}
+
+
+def fixed_shape(kind: Any) -> tuple[int, ...] | None:
+    """Returns the shape in a value's type, if it is a tensor's and wholly known."""
+    shape = kind.tensor_type.shape
+    is_known = all(dim.HasField("dim_value") and dim.dim_value >= 0 for dim in shape.dim)
+    is_known &= kind.tensor_type.HasField("shape")
+    return tuple(dim.dim_value for dim in shape.dim) if is_known else None
 
 
 def subgraphs(node: Any) -> Iterator[Any]:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxsched.costs.roofline import Tensor
+from jaxsched.formats.onnx import folding
 from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.utils.errors import require
 
-_MOST_KEPT = 1024  # elements of a weight whose values, as a shape or as indices, may matter
 _BITS = {"4": 4, "2": 2}  # by the digit in the names of the types that share a byte
 # ONNX Runtime's own ops, and the standard op whose first output has the same shape.
 _LIKE = {"FusedConv": "Conv", "FusedGemm": "Gemm", "GemmFastGelu": "MatMul"}
@@ -64,7 +64,9 @@ def _light(model: Any, graph: Any, given: Mapping[str, Typed]) -> tuple[Any, dic
         t.values.name: Typed(tuple(t.dims), t.values.data_type) for t in graph.sparse_initializer
     }
     small = [
-        t for t in graph.initializer if math.prod(t.dims) <= _MOST_KEPT and not t.data_location
+        t
+        for t in graph.initializer
+        if math.prod(t.dims) <= folding.MOST_ELEMENTS and not t.data_location
     ]
     types = _fixed(graph.input) | dict(given) | types
     nodes = [stand_in for node in graph.node for stand_in in _stand_ins(node, types)]
@@ -117,18 +119,26 @@ def _forget_shapes(node: Any) -> None:
 
 
 def _inferred(light: Any) -> dict[str, Typed]:
-    onnx = require("onnx", "onnx")
-    try:
-        return _fixed(onnx.shape_inference.infer_shapes(light, data_prop=True).graph.value_info)
-    except (onnx.shape_inference.InferenceError, onnx.checker.ValidationError, ValueError):
-        return _fixed(light.graph.value_info)
+    """ONNX's inference stops where a shape is computed, so it takes turns with `folding`."""
+    onnx, types = require("onnx", "onnx"), dict[str, Typed]()
+    while True:
+        try:
+            light = onnx.shape_inference.infer_shapes(light, data_prop=True)
+        except (onnx.shape_inference.InferenceError, onnx.checker.ValidationError, ValueError):
+            return types | _fixed(light.graph.value_info)
+        types |= _fixed(light.graph.value_info)
+        made = (name for node in light.graph.node for name in node.output if name)
+        if all(name in types for name in made) or not folding.fold(light):
+            return types
+        types |= {t.name: Typed(tuple(t.dims), t.data_type) for t in light.graph.initializer}
+        known = [value for value in light.graph.value_info if _fixed([value])]
+        del light.graph.value_info[:]
+        light.graph.value_info.extend(known)
 
 
 def _fixed(values: Any) -> dict[str, Typed]:
-    kinds = ((value.name, value.type.tensor_type) for value in values)
     return {
-        name: Typed(tuple(dim.dim_value for dim in kind.shape.dim), kind.elem_type)
-        for name, kind in kinds
-        if kind.HasField("shape")
-        and all(dim.HasField("dim_value") and dim.dim_value >= 0 for dim in kind.shape.dim)
+        value.name: Typed(shape, value.type.tensor_type.elem_type)
+        for value in values
+        if (shape := onnx_ops.fixed_shape(value.type)) is not None
     }

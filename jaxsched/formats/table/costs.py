@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
-from jaxsched.attributes import units
+from jaxsched.attributes import memory, units
 from jaxsched.attributes.vocabulary import (
     LIKE_MONEY,
     LONG_TIME_NAMES,
@@ -25,9 +25,11 @@ _RUNTIME_WORDS = (*TIME_NAMES, "cost", "weight")
 _USUAL_KINDS = ("cpu", "gpu", "tpu", "npu")  # which may head a column of runtimes on their own
 _NOT_DEVICES = (  # as in `Start time`
     *("start", "begin", "end", "finish", "submit", "release", "due", "wait", "setup", "transfer"),
+    *("mem", "memory"),
     *("max", "mean", "avg", "total", "wall", "user", "run", "actual", "planned", "estimated"),
 )
 _CANNOT_RUN = ("", "n/a", "na", "nan", "inf", "x")  # folded, so a dash is among them
+_NO_AMOUNT = ("", "n/a", "na")
 
 
 def device_of(cell: str) -> str | None:
@@ -122,13 +124,18 @@ def last_is_sum(runtimes: list[Any]) -> bool:
     )
 
 
-def read_memory(rows: Rows, header: Header, runtimes: Collection[int]) -> list[Any]:
-    """What is no number stays text, which matters only once a limit is set."""
-    headings = [key(cell) for cell in header.cells]
-    if "memory" not in headings:
-        return [None] * len(rows)
-    column = headings.index("memory")
-    try:
-        return read_numbers(rows, column, header, blank="0", like=runtimes)
-    except InputError:
-        return [row[column] or None for row in rows.values()]
+def read_memory(
+    rows: Rows, header: Header, runtimes: Collection[int], chosen: str | None
+) -> dict[str, list[Any]]:
+    """Returns the columns that may hold memory. What is no plain number stays text."""
+
+    def read(column: int) -> list[Any]:
+        filled = {line: row for line, row in rows.items() if fold(row[column]) not in _NO_AMOUNT}
+        try:
+            values: list[Any] = read_numbers(filled, column, header, like=runtimes)
+        except InputError:
+            values = [row[column] for row in filled.values()]
+        return list(map(dict(zip(filled, values, strict=True)).get, rows))
+
+    headings = [cell for column, cell in enumerate(header.cells) if column not in runtimes]
+    return {name: read(header.cells.index(name)) for name in memory.names_in(headings, chosen)}

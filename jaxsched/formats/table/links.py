@@ -4,16 +4,13 @@ import re
 from collections.abc import Collection, Iterator
 
 from jaxsched.attributes import unused
-from jaxsched.attributes.vocabulary import fold, key
+from jaxsched.attributes.vocabulary import PREDECESSORS, SUCCESSORS, fold, key
 from jaxsched.formats.table.columns import Header, Rows
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, located
 
-_FORWARD = r"predecessors?|preds?|parents|dependenc(?:y|ies)|deps?|dependson|prerequisites?"
-_FORWARD += r"|prereqs?|precededby|blockedby|requires|needs|after|upstream"
-_BACKWARD = r"successors?|succs?|children|followedby|downstream"
 _LINKS = re.compile(
-    rf"(?:immediate|direct|other|additional|extra|second|2nd|task)?(?:({_FORWARD})|({_BACKWARD}))"
+    rf"(?:immediate|direct|other|additional|extra|second|2nd|task)?(?:({PREDECESSORS})|({SUCCESSORS}))"
     r"(?:ids?|tasks?|activit(?:y|ies)|list)?[.#]?\d*"
 )
 _NOTHING = ("", "0", "na", "n/a", "#n/a", "nan", "<na>", "none", "null", "nil", "\u2013", "\u2014")

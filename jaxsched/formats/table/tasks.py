@@ -108,7 +108,22 @@ def body(text: str, header: Header) -> Rows:
         csv.field_size_limit(usual)
     if text.count('"') % 2 and any("\n" in cell for cell in raw):
         raise InputError(f"line {max(rows)}: a quote that opens above is never closed")
+    _check_for_units(rows)
     return rows
+
+
+def _check_for_units(rows: Rows) -> None:
+    """Refuses a first row that has no digit, and a unit above a column of numbers."""
+    line, cells = next(iter(rows.items()), (0, []))
+    if any(map(str.isdigit, "".join(cells))):
+        return
+    for column, cell in enumerate(cells[1:], 1):
+        is_unit = cell.strip("()[] ").casefold() in units.TIMES | units.SIZES
+        if is_unit and any(row[column][:1].isdigit() for row in rows.values()):
+            raise InputError(
+                f"line {line}: this looks like a row of units; remove it, and put each in its "
+                "heading, as in 'runtime (ms)'"
+            )
 
 
 def _runtime_columns(header: Header, naming: Naming) -> dict[str | None, int]:
@@ -133,11 +148,11 @@ def _nodes(
     runtimes, name = dict(zip(timed, times, strict=True)), naming.runtime_attr or "runtime"
     labels = [i for i, cell in enumerate(header.cells) if key(cell) in LABEL_NAMES]
     nodes: list[Node] = []
-    for line, memory in zip(
-        rows, table_costs.read_memory(rows, header, columns.values()), strict=True
-    ):
+    memory = table_costs.read_memory(rows, header, columns.values(), naming.memory_attr)
+    for index, line in enumerate(rows):
         label = {"label": rows[line][labels[0]]} if labels else {}
-        nodes.append((ids[line], {**label, "memory": memory, name: runtimes.get(line)}))
+        held = {heading: values[index] for heading, values in memory.items()}
+        nodes.append((ids[line], {**label, **held, name: runtimes.get(line)}))
     return nodes, unit
 
 

@@ -22,7 +22,6 @@ from jaxsched.env.cost_rule import Inputs
 from jaxsched.env.layouts.interface import Neighbours
 from jaxsched.env.tensors import Plan, Problem, devices_of, reverse, steps_of
 
-_ROUNDING = 0.5  # quanta. Memory is added up plainly here, and checked exactly after each pass.
 # A hand-off out of the window lengthens a later op, whose tail is not worked out anew. It costs
 # the makespan about this share of its overhead.
 _CRITICAL_SHARE = 0.3
@@ -55,7 +54,14 @@ class Past(NamedTuple):
     finish: Float[Array, "ops"]
     device_of: Int[Array, "ops"]
     clock: Float[Array, "devices"]
-    room: Float[Array, "devices"] | None
+    room: Float[Array, "devices 2"] | None  # in the two parts of `env.memory`
+
+
+class Need(NamedTuple):
+    """What the later steps ask of each device's memory."""
+
+    room: Float[Array, "*steps devices 2"]  # that the plan leaves them
+    spare: Float[Array, "*steps devices"]  # the least that they then leave unused
 
 
 class Future(NamedTuple):
@@ -65,7 +71,7 @@ class Future(NamedTuple):
     device_of: Int[Array, "ops"]
     step_of: Int[Array, "ops"]
     busy: Float[Array, "steps+1 devices"]  # the tail of each device's next op
-    need: Float[Array, "steps+1 devices"] | None  # how far its memory will yet rise
+    need: Need | None
 
 
 class Exits(NamedTuple):
@@ -74,7 +80,7 @@ class Exits(NamedTuple):
     path: Float[Array, "ops devices"]  # after each of its ops, were it on each device
     toll: Float[Array, "ops devices"]
     busy: Float[Array, "devices"]
-    need: Float[Array, "devices"] | None
+    need: Need | None
 
 
 class Tally(NamedTuple):
@@ -88,7 +94,7 @@ class Tally(NamedTuple):
 def beginning(problem: Problem) -> Past:
     """Returns the past of the first step."""
     (ops, devices), tables = problem.shape, problem.graph.memory
-    room = None if tables is None else memory.total(jnp.asarray(tables.room))
+    room = None if tables is None else jnp.asarray(tables.room)
     return Past(jnp.zeros(ops), jnp.zeros(ops, jnp.int32), jnp.zeros(devices), room)
 
 
@@ -102,9 +108,9 @@ def future(problem: Problem, plan: Plan, tail: Float[Array, "ops"]) -> Future:
 
     need = None
     if problem.graph.memory is not None:
-        taken = memory.total(memory.taken(problem, plan))
-        held = lax.associative_scan(jnp.add, jnp.pad(taken, ((1, 0), (0, 0))))
-        need = ahead(held) - held
+        taken = jnp.pad(memory.taken(problem, plan), ((1, 0), (0, 0), (0, 0)))
+        room = problem.graph.memory.room - lax.associative_scan(jnp.add, taken)
+        need = Need(room, -ahead(-memory.total(room)))
     busy = ahead(jnp.pad(here * take(tail, plan.order)[:, None], ((0, 1), (0, 0))))
     return Future(tail, devices_of(problem, plan), steps_of(problem, plan.order), busy, need)
 
@@ -112,7 +118,7 @@ def future(problem: Problem, plan: Plan, tail: Float[Array, "ops"]) -> Future:
 def no_exits(problem: Problem) -> Exits:
     """Returns what follows the last step."""
     table, row = jnp.zeros(problem.shape), jnp.zeros(problem.shape[1])
-    return Exits(table, table, row, problem.graph.memory and row)  # type: ignore[arg-type]
+    return Exits(table, table, row, problem.graph.memory and Need(jnp.zeros((len(row), 2)), row))  # type: ignore[arg-type]
 
 
 def find_exits(
@@ -147,7 +153,7 @@ def find_exits(
 
     return lax.fori_loop(0, len(order), visit, reused)._replace(
         busy=layout.take(after.busy, end),
-        need=None if after.need is None else layout.take(after.need, end),
+        need=jax.tree.map(lambda table: layout.take(table, end), after.need),
     )
 
 
@@ -182,9 +188,9 @@ def run(
         tolls += layout.take(exits.toll, op, device)
         if past.room is not None:
             tables = memory.tables(problem)
-            left = layout.take(past.room, device) - memory.total(layout.take(tables.amount, op))
+            left = layout.take(past.room, device) - layout.take(tables.amount, op)
             room = layout.put(past.room, device, left)
-            deficit += _deficit(left, layout.take(tables.capacity, device))
+            deficit += _deficit(memory.total(left), layout.take(tables.capacity, device))
         reach = jnp.maximum(tally.reach, finish + layout.take(exits.path, op, device))
         return Past(
             layout.put(past.finish, op, finish),
@@ -203,9 +209,10 @@ def price(problem: Problem, goal: Goal, exits: Exits, past: Past, tally: Tally) 
     cost += goal.evenness * jnp.sum(along) / problem.costs.num_devices
     if past.room is None or exits.need is None:
         return cost
-    later = _deficit(past.room - exits.need, memory.tables(problem).capacity)
+    spare = exits.need.spare + memory.total(past.room - exits.need.room)
+    later = _deficit(spare, memory.tables(problem).capacity)
     deficit = tally.deficit + jnp.sum(later)
-    return jnp.where(deficit > 0, 2 * cost + _DEFICIT_COST * deficit, cost)
+    return jnp.where(deficit > 0, 2 * cost + goal.floor + _DEFICIT_COST * deficit, cost)
 
 
 def fix_placement(problem: Problem, device_of: Int[Array, "ops"]) -> Problem:
@@ -227,7 +234,7 @@ def fix_placement(problem: Problem, device_of: Int[Array, "ops"]) -> Problem:
 
 
 def _deficit(room: Float[Array, "..."], capacity: Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.maximum(-room - _ROUNDING, 0) / capacity
+    return jnp.maximum(-room, 0) / capacity
 
 
 def _charges(toll: Toll, edges: Neighbours) -> Float[Array, "width"]:

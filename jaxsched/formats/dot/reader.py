@@ -10,13 +10,17 @@ from typing import IO, Any
 
 from jaxsched.attributes import unused
 from jaxsched.attributes.naming import Drawing, Edge
-from jaxsched.formats import dot_scan
+from jaxsched.formats.dot import dialects, scanning
 from jaxsched.utils.errors import InputError, brief
 
+_QUOTED = r'"(?:[^"\\\n]|\\.)*+"'
 _OPENING = re.compile(
-    r"(?:\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+(strict\s+)?(di)?graph\b[^{,;]*\{", re.I | re.S
+    rf"(?:\s++|//[^\n]*+|#[^\n]*+|/\*.*?\*/)*+(strict\s+)?(di)?graph\b(?:{_QUOTED}|[^{{,;])*+\{{",
+    re.I | re.S,
 )
-_LATER_OPENING = re.compile(r"^[^\S\n]*+(strict )?digraph\b[^{,;\n]*+\s*+\{", re.I | re.M)
+_LATER_OPENING = re.compile(
+    rf"^[^\S\n]*+(strict )?digraph\b(?:{_QUOTED}|[^{{,;\n])*+\s*+\{{", re.I | re.M
+)
 
 
 def recognises(text: str) -> bool:
@@ -37,7 +41,7 @@ def read(text: str) -> Drawing:
     """Returns the nodes and edges, with defaults applied and clusters and chains flattened."""
     import pygraphviz
 
-    text, graph = dot_scan.prepared(text), pygraphviz.AGraph()
+    text, graph = scanning.prepared(text), pygraphviz.AGraph()
     with _captured_stderr() as complaints:
         try:
             graph.from_string(f"# 1\n{text}\n")  # the marker restarts Graphviz's line count
@@ -64,7 +68,9 @@ def read(text: str) -> Drawing:
         unused.warn(
             f"{brief(both[0])} is read as an op of its own, not as the subgraph of that name"
         )
-    return Drawing([(str(node), _attributes(node)) for node in graph.nodes()], edges)
+    return dialects.adapt(
+        Drawing([(str(node), _attributes(node)) for node in graph.nodes()], edges)
+    )
 
 
 def _subgraph_names(graph: Any) -> Iterator[str]:
