@@ -10,10 +10,10 @@ import numpy as np
 import onnx
 import onnxruntime
 from onnx import helper, numpy_helper
-from scipy import stats
 
 import jaxsched
 from experiments.harness import networks, runs
+from jaxsched.search.noise import pairing
 
 _THREADS = 2
 _REFERENCE = "list scheduling"
@@ -34,7 +34,7 @@ def main(run: runs.Run) -> None:
             row = {"model": model, "seed": seed}
             row[f"{_REFERENCE}, ms"] = f"{1e3 * np.median(seconds[_REFERENCE]):.1f}"
             others = (method for method in seconds if method != _REFERENCE)
-            table.append(row | {m: _paired(seconds[m], seconds[_REFERENCE]) for m in others})
+            table.append(row | {m: runs.ratio(seconds[m], seconds[_REFERENCE]) for m in others})
     run.publish("onnx_loop", results, table)
 
 
@@ -88,12 +88,9 @@ def _loop(run: runs.Run, path: Path, seed: int) -> dict[str, list[float]]:
     }
     methods["its parallel executor"] = _whole_model(path, between_ops=True)
     methods["its threads within ops"] = _whole_model(path, between_ops=False)
-    # Fresh rounds, each in an order of its own: the search's own measurements include its luck.
-    rng, seconds = np.random.default_rng(seed), {name: list[float]() for name in methods}
-    for _ in range(1 + rounds):
-        for name in rng.permutation(list(methods)):
-            seconds[name].append(methods[name]())
-    return {name: values[1:] for name, values in seconds.items()}
+    # Fresh rounds, since the search's own measurements include its luck. The first warms up.
+    seconds = pairing.interleave(methods, 1 + rounds, np.random.default_rng(seed))
+    return {name: values[1:].tolist() for name, values in seconds.items()}
 
 
 def _whole_model(path: Path, between_ops: bool) -> Callable[[], float]:
@@ -114,13 +111,6 @@ def _whole_model(path: Path, between_ops: bool) -> Callable[[], float]:
         return time.perf_counter() - began
 
     return measure
-
-
-def _paired(seconds: list[float], reference: list[float]) -> str:
-    """Returns the median ratio within a round, and its 95% interval by the sign test."""
-    ratios = np.sort(np.divide(seconds, reference))
-    rank = max(int(stats.binom.ppf(0.025, len(ratios), 0.5)) - 1, 0)
-    return f"{np.median(ratios):.3f} ({ratios[rank]:.3f} to {ratios[-1 - rank]:.3f})"
 
 
 if __name__ == "__main__":

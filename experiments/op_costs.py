@@ -11,9 +11,16 @@ from experiments.harness import networks, reference, runs
 from jaxsched import Hardware
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import timeline
+from jaxsched.utils.errors import require
 
 _SHIPPED = ("squeezenet", "inception_v1", "inception_v2", "resnet50", "densenet121", "shufflenet")
 _OTHERS = ("resnet18", "unet")
+_TRANSFORMER = "Xenova/all-MiniLM-L6-v2"  # on Hugging Face, under Apache-2.0
+_ENCODERS = {  # a file of it, and the batch and the tokens
+    "MiniLM, 8 x 128": ("model", 8, 128),
+    "MiniLM, 1 x 512": ("model", 1, 512),
+    "MiniLM, 8 x 128, quantised": ("model_quantized", 8, 128),
+}
 _DEVICES = 2
 
 
@@ -25,14 +32,23 @@ def main(run: runs.Run) -> None:
     if run.data:
         paths |= {name: reference.path(run, f"onnx/{name}.onnx") for name in _OTHERS}
     results = {n: run.remember(f"op_costs_{n}", _compare, run, path) for n, path in paths.items()}
+    for name, setting in run.choose(smoke={}, cpu=_ENCODERS).items():
+        results[name] = run.remember(f"op_costs_{name}", _compare_encoder, run, *setting)
     rows = [{"model": n} | {k: f"{v:.3g}" for k, v in row.items()} for n, row in results.items()]
     run.publish("op_costs", results, rows)
 
 
-def _compare(run: runs.Run, path: Path) -> dict[str, Any]:
+def _compare_encoder(run: runs.Run, file: str, batch: int, tokens: int) -> dict[str, Any]:
+    path = require("huggingface_hub", "benchmark").hf_hub_download(
+        _TRANSFORMER, f"onnx/{file}.onnx"
+    )
+    return _compare(run, path, {"batch_size": batch, "sequence_length": tokens})
+
+
+def _compare(run: runs.Run, path: Path, dims: dict[str, int] | None = None) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
-        estimated = jaxsched.load_graph(path)
-        measured = jaxsched.profile(path, repeats=run.choose(smoke=1, cpu=10))
+        estimated = jaxsched.load_graph(path, dims=dims)
+        measured = jaxsched.profile(path, dims=dims, repeats=run.choose(smoke=1, cpu=10))
     scale = estimated.total_runtime / measured.total_runtime
     errors = np.abs(np.log(estimated.runtimes / measured.runtimes / scale))
     typical, worst = np.exp(

@@ -67,6 +67,12 @@ def networks(run: Run) -> list[Case]:
     return _cases(run, "networks", Hardware(bandwidth=1), "best_known")
 
 
+def overheads(run: Run) -> list[Case]:
+    """The networks again, where each hand-off costs half a mean runtime."""
+    hardware = Hardware(bandwidth=1, overhead=0.25)
+    return _cases(run, "networks", hardware, "best_known", table="overhead")
+
+
 def shops(run: Run) -> list[Case]:
     """Job shops and flexible job shops, with their published best makespans."""
     if run.preset == "smoke":
@@ -89,12 +95,17 @@ def path(run: Run, name: str) -> Path:
 
 
 def _cases(
-    run: Run, folder: str, hardware: Hardware, column: str, target: str | None = None
+    run: Run,
+    folder: str,
+    hardware: Hardware,
+    column: str,
+    target: str | None = None,
+    table: str = "reference",
 ) -> list[Case]:
     if run.preset == "smoke":
         return _stand_in(random_graph("layered", 20, np.random.default_rng(0)), hardware)
     cases = []
-    for row in csv.DictReader(path(run, f"{folder}/reference.csv").read_text("utf-8").splitlines()):
+    for row in csv.DictReader(path(run, f"{folder}/{table}.csv").read_text("utf-8").splitlines()):
         if row.get("target") == target:
             file = path(run, f"{folder}/{row['file']}")
             graph = truth = jaxsched.load_graph(file)

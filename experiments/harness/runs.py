@@ -19,6 +19,7 @@ from absl import app, flags, logging
 from jaxsched import InputError, enable_cache
 from jaxsched.reports.figures import save_figure
 from jaxsched.reports.tables import format_table
+from jaxsched.search.noise import pairing
 from jaxsched.utils.files import check_local, write_atomically
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ Table = Sequence[Mapping[str, object]]
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """One launch. Batches that is already in `folder` is not done again."""
+    """One launch. Work that is already in `folder` is not done again."""
 
     preset: str
     seeds: tuple[int, ...]
@@ -102,6 +103,11 @@ def spread(values: Any, digits: int = 2) -> str:
     """Returns the mean and, of several values, their standard deviation."""
     mean = f"{np.mean(values):.{digits}f}"
     return mean if np.size(values) == 1 else f"{mean} ± {np.std(values, ddof=1):.{digits}f}"
+
+
+def ratio(seconds: Sequence[float], reference: Sequence[float]) -> str:
+    """Returns the median ratio within a round, and its 95% interval."""
+    return "{:.3f} ({:.3f} to {:.3f})".format(*pairing.median(np.divide(seconds, reference)))
 
 
 def machine() -> dict[str, Any]:

@@ -24,7 +24,7 @@ SAMPLES = 4096
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
-    """Batches, and the scale at which jaxsched first tries it."""
+    """Work in batches, and the scale at which jaxsched first tries it."""
 
     batcher: batching.Batcher
     scale: int

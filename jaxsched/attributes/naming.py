@@ -96,7 +96,8 @@ class Naming:
             },
         )
         own = drawing.sources or Sources(runtime_source, source(sizes.names, unit))
-        own = own._replace(memory=source(memory_names) if any(held) else None)
+        if any(held) and not own.memory:
+            own = own._replace(memory=source(memory_names))
         supplied = ["the table of runtimes"] * bool(self.runtimes)
         supplied += ["the default"] * (self.default_runtime is not None)
         return parts, own._replace(runtimes=" and ".join(filter(None, [own.runtimes, *supplied])))

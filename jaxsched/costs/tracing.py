@@ -1,6 +1,7 @@
 """Traces a JAX function into the ops and edges of a graph."""
 
 import collections
+import functools
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
@@ -92,8 +93,10 @@ class _Tracer:
 
 def trace(fn: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Traced:
     """Returns one op per equation, with calls inlined. A loop or branch stays one op."""
-    tracer = _Tracer()
-    for equation in inlining.flatten(capture(fn, args, kwargs).jaxpr).equations:
+    static = {name: value for name, value in kwargs.items() if isinstance(value, int | float)}
+    others = {name: value for name, value in kwargs.items() if name not in static}
+    tracer, captured = _Tracer(), capture(functools.partial(fn, **static), args, others)
+    for equation in inlining.flatten(captured.jaxpr).equations:
         tracer.add(equation)
     if not tracer.runtimes:
         raise InputError("the function computes nothing, so its graph has no ops")

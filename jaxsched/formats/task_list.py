@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from jaxsched.attributes.naming import Drawing, Edge
+from jaxsched.attributes.naming import Drawing, Edge, Node
 from jaxsched.attributes.vocabulary import PREDECESSORS, SUCCESSORS, fold, key
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
@@ -25,7 +25,7 @@ def read(document: Any) -> Drawing | None:
     return None
 
 
-def _tasks(place: Any) -> list[tuple[Any, dict[str, Any]]]:
+def _tasks(place: Any) -> list[Node]:
     """A list of objects with ids, which may follow a header, or an object of them by id."""
     records = list(place.values()) if isinstance(place, dict) else place
     if not isinstance(records, list) or not all(isinstance(record, dict) for record in records):
@@ -49,7 +49,7 @@ def _links(name: str) -> re.Match[str] | None:
     return _LINKS.fullmatch(key(name))
 
 
-def _edges(tasks: list[tuple[Any, dict[str, Any]]]) -> list[Edge]:
+def _edges(tasks: list[Node]) -> list[Edge]:
     known = {str(data[n]): op for op, data in tasks for n in data if fold(n) == "name"}
     known |= {str(op): op for op, _ in tasks}
     edges: list[Edge] = []

@@ -180,7 +180,7 @@ def _marked_encoding(content: bytes) -> str | None:
 
 def _values(text: str, hook: Callable[[Any], Any]) -> Any:
     """Returns the one value in `text` or, of objects that follow each other, a list."""
-    decoder, values, position = json.JSONDecoder(object_pairs_hook=hook), [], 0
+    decoder, values, position = json.JSONDecoder(object_pairs_hook=hook), list[Any](), 0
     while token := _NOT_SPACE.search(text, position):
         if values and (token[0] != "{" or "nodes" in values[0]):
             raise json.JSONDecodeError("Extra data", text, token.start())

@@ -49,10 +49,10 @@ def _shared_work(graph: Graph, machine: Machine) -> float:
 
 def _with_certain_overhead(graph: Graph, machine: Machine) -> Float[np.ndarray, "ops devices"]:
     """Returns the runtimes at speed 1, with the hand-offs that each op gets from pinned ones."""
-    table, senders = constraints.runtime_table(graph, machine), np.zeros((graph.num_ops, 1))
+    table = constraints.runtime_table(graph, machine)
+    senders = np.zeros(table.shape)
     if machine.overhead:
         home = constraints.homes(graph, machine)[graph.edges[:, :1]]
-        senders = np.zeros(table.shape)
         np.add.at(senders, graph.edges[:, 1], (home >= 0) & (home != np.arange(table.shape[1])))
     return table + machine.overhead * senders * machine.speeds
 

@@ -130,7 +130,7 @@ class Graph:
         """Traces a call. Each equation becomes an op, with estimated seconds and bytes.
 
         Each argument's and constant's bytes are the memory of the first op that reads it. Whatever
-        is no array is static, and so are Python's numbers if `fn` needs their values.
+        is no array is static. So are Python's numbers, if given by keyword or if `fn` needs them.
         """
         from jaxsched.costs.tracing import trace  # it imports JAX
 

@@ -116,7 +116,8 @@ def expand(hardware: Hardware, num_devices: int | None, default: int = 4) -> Mac
 def as_hardware(machine: Machine) -> Hardware:
     """Inverts `expand`."""
     memory = machine.memory if np.isfinite(machine.memory).any() else None
-    return Hardware(**machine._asdict() | {"kinds": machine.kinds or None, "memory": memory})
+    changes: dict[str, Any] = {"kinds": machine.kinds or None, "memory": memory}
+    return Hardware(**machine._asdict() | changes)
 
 
 def names_index(key: str) -> bool:

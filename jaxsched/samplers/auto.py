@@ -42,9 +42,8 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     if job.time_limit is None:
         found = effort.improve(job, pool, request)
     else:
-        found = effort.improve_until(
-            job, pool, request, deadline - _RESERVE * _has_choice(job) * job.time_limit
-        )
+        reserve = _RESERVE * job.time_limit if _has_choice(job) else 0
+        found = effort.improve_until(job, pool, request, deadline - reserve)
     if _has_choice(job):
         found = _with_fewer_hand_offs(job, pool, found, request, deadline)
     return trees.concatenate([pool, found if job.time_limit is None else _as_first_host_has(found)])

@@ -125,6 +125,7 @@ def test_what_is_no_array_is_static():
     double = jax.jit(lambda x, on: 2 * x if on else x, static_argnums=1)
     assert Graph.from_jax(double, x, True).num_ops == 1
     assert Graph.from_jax(lambda x, *, gain, f: f(gain * x), x, gain=3.0, f=jnp.sin).num_ops == 2
+    assert Graph.from_jax(lambda x, *, gain: gain * x, x, gain=3.0).num_ops == 1
 
 
 @pytest.mark.filterwarnings("error")

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 TIMES = {"x": 1, "y": 2, "z": 3}
 JOIN = Graph(TIMES, ["xz", "yz"])
 PAIR = [{"id": 1, "runtime": 1}, {"id": 2, "runtime": 1}]
+LINK = {"source": 1, "target": 2}
 
 
 def dax(*jobs, more=""):
@@ -154,7 +155,7 @@ def test_runtimes_from_a_table_and_a_default(load, tmp_path, table):
             "digraph { node [time=1]; subgraph cluster_x { b } a -> cluster_x }",
             "as the subgraph",
         ),
-        (node_link([{"id": 1, "time": 1}, {"id": 2, "time": 1, "deps": [{"id": 1}]}]), "no edge"),
+        (node_link([{"id": 1, "time": 1}, {"id": 2, "time": 1, "inputs": [{"id": 1}]}]), "no edge"),
         (node_link(PAIR, [{"source": 1, "target": 2, "data": {"size": 5}}]), "=data.size"),
         ("id,Cost ($),deps\na,9,", "looks like money"),
         ("id,time,deps,transfer\na,1,,9", "--size_attr=transfer"),
@@ -163,7 +164,7 @@ def test_runtimes_from_a_table_and_a_default(load, tmp_path, table):
         ("id,time,preds,requires\na,1,,numpy", "'requires' is not read"),
         ("id,time,deps\n1,1,\n2,1,1FS+2 days", "line 3.*lags are not modelled"),
         ("id,time,deps\na,1,\nSubtotal,7,", "remove it if it is a total"),
-        (node_link([{"id": 1, "runtime": 1}, {"id": 2, "runtime": 1, "deps": [1]}]), "'deps' of"),
+        (node_link([*PAIR, {"id": 3, "runtime": 1, "deps": [1]}], [LINK]), "'deps' of"),
         (node_link([{"id": 1, "runtime": 1}], dependencies=[[1, 2]]), "'dependencies' is not"),
         (
             dax(("a", "", ""), ("b", "f", ""), more='<child ref="b"><parent ref="a"/></child>'),

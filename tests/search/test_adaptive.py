@@ -72,3 +72,14 @@ def test_a_lone_schedule_with_any_noise_gets_a_finite_estimate(diamond, values):
     for value in values * 3:
         search.tell(only, value)
     assert np.isfinite(search.result().estimate.makespan).all()
+
+
+def test_a_baseline_that_fails_later_is_not_the_best(graph):
+    search, target = jaxsched.Search(graph, samples=32, budget=24), noisy(graph, Hardware())
+    while batch := search.ask():
+        for one in batch:
+            search.tell(one, target(one))
+    first = search.result().best
+    assert first.devices in [schedule(graph, sampler=s).best.devices for s in ("auto", "list")]
+    search.tell(first, None)
+    assert search.result().best.devices != first.devices

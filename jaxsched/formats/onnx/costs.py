@@ -92,7 +92,7 @@ def estimate(network: onnx_ops.OnnxModel) -> Drawing:
             for op in network.ops
         ],
         [(source, target, {"size": size}) for source, target, size in edges],
-        Sources("the roofline, in seconds", "the tensors' shapes, in bytes"),
+        Sources("the roofline, in seconds", "the tensors' shapes, in bytes", "the weights"),
     )
 
 

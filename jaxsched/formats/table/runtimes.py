@@ -20,7 +20,7 @@ _NAME_HEADINGS = (*tasks.ID_NAMES, "label", "rule", "process", "target", "kernel
 _TIME_HEADINGS = ("runtime", "realtime", *RUNTIME_HEADINGS[1:])
 
 
-class Entry(NamedTuple):
+class NamedTime(NamedTuple):
     """One runtime, and where it stands."""
 
     name: str
@@ -28,7 +28,7 @@ class Entry(NamedTuple):
     place: str
 
 
-Listing = list[Entry]  # the runtimes under the names of one column
+Listing = list[NamedTime]  # the runtimes under the names of one column
 
 
 def load(source: Mapping[Any, Any] | PathLike | None, encoding: str | None) -> list[Listing]:
@@ -59,7 +59,7 @@ def matching(listings: Sequence[Listing], nodes: Sequence[Node]) -> dict[str, An
     names = [aliases.of(op, data) for op, data in nodes]
     known = set().union(*names)
 
-    def name_of(entry: Entry) -> str:
+    def name_of(entry: NamedTime) -> str:
         kind = aliases.kind_of(entry.name)
         return kind if entry.name not in known and kind in known else entry.name
 
@@ -68,7 +68,7 @@ def matching(listings: Sequence[Listing], nodes: Sequence[Node]) -> dict[str, An
         matched = sum(not listed.isdisjoint(own) for own in names)
         return matched, not all(map(str.isdigit, listed))  # numbers may match by chance
 
-    first: dict[str, Entry] = {}
+    first: dict[str, NamedTime] = {}
     for entry in max(listings, key=merit):
         earlier = first.setdefault(name := name_of(entry), entry)
         if earlier.name != entry.name:
@@ -82,7 +82,7 @@ def matching(listings: Sequence[Listing], nodes: Sequence[Node]) -> dict[str, An
 
 
 def _listed(runtimes: Mapping[Any, Any], place: str) -> Listing:
-    return [Entry(str(n), _checked(n, time), place) for n, time in to_number(runtimes).items()]
+    return [NamedTime(str(n), _checked(n, time), place) for n, time in to_number(runtimes).items()]
 
 
 def _checked(name: Any, time: Any) -> Any:
@@ -112,6 +112,6 @@ def _read_table(content: str, path: str) -> list[Listing]:
     times = {line: _checked(rows[line][name], v) for line, v in zip(rows, values, strict=True)}
     columns = dict.fromkeys([name, *(c for c in range(len(header.cells)) if c != time)])
     return [
-        [Entry(row[column], times[line], f"{path}: line {line}") for line, row in rows.items()]
+        [NamedTime(row[column], times[line], f"{path}: line {line}") for line, row in rows.items()]
         for column in columns
     ]

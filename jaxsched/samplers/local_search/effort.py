@@ -4,7 +4,7 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -26,7 +26,6 @@ class _Tuning(NamedTuple):
 
 # Chains take these in turn: one that can leave its start behind, and one that only polishes it.
 _WITH_TRANSFERS = (_Tuning(0.1, 0.003), _Tuning(0.04, 0.003))
-_WITH_OVERHEAD = (_Tuning(0.1, 0.003), _Tuning(0.04, 0.003))
 _FREE_TRANSFERS = (_Tuning(0.1, 0.003), _Tuning(0.02, 0.003, 0.3))
 _CONFINED = (_Tuning(0.1, 0.01), _Tuning(0.06, 0.01))
 _PIPELINED = (_Tuning(0.2, 0.01, 4), _Tuning(0.01, 0.002))
@@ -83,11 +82,11 @@ def remove_hand_offs(job: Job, pool: Pool, request: Request, deadline: float = m
     chains = refining.start_chains(
         job.nominal, trees.rows(start, [0, 0]), np.array([[_TINY_TOLL, 0]])
     )
-    floor = np.repeat(np.float32(start.makespan * _FLOAT32_BLUR), 2)
+    floor: Any = np.repeat(np.float32(start.makespan * _FLOAT32_BLUR), 2)
     chains = chains._replace(goal=chains.goal._replace(floor=floor))
     passes = math.ceil(_REMOVAL_SHARE * _passes(job, request))
     slices = 1 if deadline == math.inf else min(passes, _FEWEST_SLICES)
-    heats = np.float32(_TINY_TOLL * np.geomspace(_TOLL_HEAT[0], _TOLL_HEAT[1], slices + 1))
+    heats = (_TINY_TOLL * np.geomspace(*_TOLL_HEAT, num=slices + 1)).astype(np.float32)
     for hot, cold in itertools.pairwise(heats):
         chains = chains._replace(annealing=Annealing(np.repeat(hot, 2), np.repeat(cold, 2)))
         found = refining.run(job, chains, passes // slices, next(seeds))
@@ -135,7 +134,7 @@ def _cycle(
 
 
 def _chains(job: Job, start: Pool, count: int) -> refining.Chain:
-    settings = np.resize(np.array(_tunings(job), np.float32), (count, len(_Tuning._fields)))
+    settings: Any = np.resize(np.array(_tunings(job), np.float32), (count, len(_Tuning._fields)))
     hot, cold, evenness = settings.T
     chains = refining.start_chains(job.nominal, trees.rows(start, np.zeros(count, int)))
     goal = chains.goal._replace(evenness=evenness)
@@ -148,9 +147,8 @@ def _tunings(job: Job) -> tuple[_Tuning, ...]:
         return _PIPELINED
     if job.problem.graph.device_runtimes is not None:
         return _CONFINED
-    if job.machine.overhead:
-        return _WITH_OVERHEAD
-    return _WITH_TRANSFERS if costs.latency.any() or costs.time_per_size.any() else _FREE_TRANSFERS
+    is_dear = job.machine.overhead or costs.latency.any() or costs.time_per_size.any()
+    return _WITH_TRANSFERS if is_dear else _FREE_TRANSFERS
 
 
 def _passes(job: Job, request: Request) -> int:

@@ -25,7 +25,7 @@ from jaxsched.env.tensors import Plan, Problem, devices_of, reverse, steps_of
 # A hand-off out of the window lengthens a later op, whose tail is not worked out anew. It costs
 # the makespan about this share of its overhead.
 _CRITICAL_SHARE = 0.3
-_DEFICIT_COST = 100  # mean runtimes for overfilling a device by all of its capacity
+_DEFICIT_COST = 100  # mean runtimes for overfilling a device by `Memory.scale`
 
 
 class Toll(NamedTuple):
@@ -190,7 +190,7 @@ def run(
             tables = memory.tables(problem)
             left = layout.take(past.room, device) - layout.take(tables.amount, op)
             room = layout.put(past.room, device, left)
-            deficit += _deficit(memory.total(left), layout.take(tables.capacity, device))
+            deficit += _deficit(memory.total(left), layout.take(tables.scale, device))
         reach = jnp.maximum(tally.reach, finish + layout.take(exits.path, op, device))
         return Past(
             layout.put(past.finish, op, finish),
@@ -210,7 +210,7 @@ def price(problem: Problem, goal: Goal, exits: Exits, past: Past, tally: Tally) 
     if past.room is None or exits.need is None:
         return cost
     spare = exits.need.spare + memory.total(past.room - exits.need.room)
-    later = _deficit(spare, memory.tables(problem).capacity)
+    later = _deficit(spare, memory.tables(problem).scale)
     deficit = tally.deficit + jnp.sum(later)
     return jnp.where(deficit > 0, 2 * cost + goal.floor + _DEFICIT_COST * deficit, cost)
 
@@ -233,8 +233,8 @@ def fix_placement(problem: Problem, device_of: Int[Array, "ops"]) -> Problem:
     return cost_rule.with_overhead_in_runtimes(problem, inputs, device_of)
 
 
-def _deficit(room: Float[Array, "..."], capacity: Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.maximum(-room, 0) / capacity
+def _deficit(room: Float[Array, "..."], scale: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.maximum(-room, 0) / scale
 
 
 def _charges(toll: Toll, edges: Neighbours) -> Float[Array, "width"]:

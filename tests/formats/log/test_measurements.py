@@ -1,4 +1,6 @@
+import concurrent.futures
 import json
+import multiprocessing
 import subprocess
 import sys
 
@@ -70,6 +72,17 @@ def test_one_process_measures_at_a_time(diamond, path):
     assert b"another process is measuring" in complaint()
     other.release()
     assert not complaint()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_forked_workers_do_not_keep_the_lock(diamond, path):
+    log = Log(path, diamond, MACHINE)
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        for value in (3.0, 4.0):
+            log.claim()
+            log.append(record(pool.submit(abs, value).result()))
+            log.release()
+    assert Log(path, diamond, MACHINE).news()[2:] == [record(3.0), record(4.0)]
 
 
 def test_a_foreign_or_damaged_log_is_refused_and_left_alone(graph, diamond, path):

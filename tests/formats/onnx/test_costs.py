@@ -204,3 +204,36 @@ def test_profiling_finds_external_data_wherever_it_is_used(save):
     )
     assert path.stat().st_size < ones.nbytes
     assert jaxsched.profile(path, repeats=1).num_ops == 2
+
+
+def test_shapes_that_the_model_computes_are_followed(save):
+    """As an exported attention layer splits its heads, and expands its mask."""
+    nodes = [
+        *(constant(name, array) for name, array in {"2": [2], "4": [4], "-": [-1]}.items()),
+        make_node("Shape", "x", "s", end=2),
+        make_node("Shape", "x", "w", start=2),
+        make_node("Div", "w4", "d"),
+        make_node("Concat", "s4d", "t", axis=0),
+        make_node("Equal", "t-", "e"),
+        make_node("Where", "e2t", "u"),
+        make_node("Reshape", "xu", "h", "heads"),
+        make_node("Transpose", "h", "q", perm=[0, 2, 1, 3]),
+        make_node("Transpose", "h", "k", perm=[0, 2, 3, 1]),
+        make_node("MatMul", "qk", "p", "scores"),
+        make_node("Shape", "p", "z"),
+        make_node("Abs", "z", "a"),
+        make_node("Expand", "ma", "b", "mask"),
+        make_node("Add", "pb", "y"),
+    ]
+    path = save(nodes, {"x": ["batch", "words", 512], "m": [1]})
+    graph = jaxsched.load_graph(path, dims={"batch": 2, "words": 256})
+    dag = graph.to_networkx()
+    assert dag.nodes["scores"]["runtime"] == pytest.approx(2 * 2 * 256 * 256 * 512 / 5e10, 0.01)
+    assert [size for *_, size in dag.out_edges("mask", "size")] == [4 * 2 * 4 * 256 * 256]
+    assert {size for *_, size in dag.out_edges("heads", "size")} == {4 * 2 * 256 * 512}
+
+
+def test_shapes_that_depend_on_the_data_are_counted(save):
+    path = save([make_node("Neg", "x", "n"), make_node("NonZero", "n", "y")], {"x": SQUARE})
+    with pytest.warns(match="no shape for 1 tensors, 50% of all"):
+        jaxsched.load_graph(path)

@@ -23,7 +23,7 @@ def clock(monkeypatch):
 
 def test_a_time_limit_is_used_up_and_buys_a_better_schedule(graph, clock):
     result = schedule(graph, hardware=SLOW_LINKS, samples=1, time_limit=400)
-    assert 400 <= next(clock) < 410
+    assert 380 <= next(clock) < 410  # the last twentieth is for removing hand-offs
     oracles.check_result(result, graph, SLOW_LINKS)
     assert result.best.makespan < schedule(graph, hardware=SLOW_LINKS, samples=1).best.makespan
 

@@ -72,3 +72,21 @@ def test_it_repairs_a_plan_that_does_not_fit():
     crowded = Pool.of("", pools.from_device_lists(job, [[list("abcd"), []]]), np.zeros(1))
     pool = refining.refine(job, job.nominal, crowded, 4, 0)
     assert oracles.peaks(graph, pools.to_schedules(job, pool)[0].devices) == [3, 3]
+
+
+def test_weights_that_nearly_fill_the_limit_do_not_hide_the_room_that_is_left():
+    rng = np.random.default_rng(0)
+    ops = {op: rng.uniform(1, 3) for op in range(20)}
+    small = {op: 20_000 + int(rng.integers(9000)) for op in ops}
+    room, found = int(0.52 * sum(small.values())), []
+    for weights in (0, 80e9 - room):
+        held = {"w0": weights, "w1": weights}
+        graph = Graph({"w0": {0: 0}, "w1": {1: 0}} | ops, memory=small | held)
+        job = Job(graph, expand(Hardware(speeds=[1, 0.3], memory=weights + room), 2))
+        slow_first = sorted(ops, key=ops.get)
+        start = pools.from_device_lists(job, [[["w0", *slow_first[:10]], ["w1", *slow_first[10:]]]])
+        pool = refining.refine(job, job.nominal, Pool.of("", start, np.zeros(1)), 20, 0)
+        found.append(pools.to_schedules(job, pool)[0])
+        assert max(oracles.peaks(graph, found[-1].devices)) <= weights + room
+    assert found[1].makespan == pytest.approx(found[0].makespan, rel=0.02)
+    assert found[1].makespan < 0.8 * sum(sorted(ops.values())[10:]) / 0.3
