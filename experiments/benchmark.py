@@ -27,7 +27,6 @@ from jaxsched.training import trainer, weights
 from jaxsched.utils import limits
 
 _TEMPERATURE = 0.005
-_STEPWISE = ModelConfig("stepwise")
 Timings = dict[str, dict[str, float]]
 
 
@@ -46,6 +45,10 @@ def main(run: runs.Run) -> None:
         for case, numbers in cases.items()
     ]
     run.publish("benchmark", results, rows)
+
+
+def _model(run: runs.Run, policy: str) -> ModelConfig:
+    return run.choose(smoke=ModelConfig(policy, layers=1, width=8), cpu=ModelConfig(policy))
 
 
 def _job(run: runs.Run, num_ops: int, hardware: Hardware | None = None) -> Job:
@@ -68,15 +71,17 @@ def _rates(
     return timings
 
 
-def _baseline(run: runs.Run, job: Job) -> tuple[Policy, dict[str, Any], float]:
+@functools.cache
+def _baseline(run: runs.Run) -> tuple[Policy, dict[str, Any], float]:
     """Returns a `stepwise` policy, its PyTorch twins, and the largest difference in logits."""
     from experiments.peers import torch_baseline
 
-    rng = np.random.default_rng(0)
-    params = Policy.untrained(_STEPWISE, jax.random.key(0)).params
+    job = _job(run, 50)
+    rng, model = np.random.default_rng(0), _model(run, "stepwise")
+    params = Policy.untrained(model, jax.random.key(0)).params
     # The heads start at zero, where any two networks would agree.
     policy = Policy(
-        _STEPWISE, jax.tree.map(lambda p: np.float32(p + rng.normal(0, 0.05, p.shape)), params)
+        model, jax.tree.map(lambda p: np.float32(p + rng.normal(0, 0.05, p.shape)), params)
     )
     device = "cuda" if jax.default_backend() == "gpu" else "cpu"
     problem = padding.pad(job.graph, job.machine, ops=job.graph.num_ops)
@@ -108,7 +113,7 @@ def _baseline(run: runs.Run, job: Job) -> tuple[Policy, dict[str, Any], float]:
 
 def _sampling(run: runs.Run) -> Timings:
     job = _job(run, 50)
-    stepwise, twins, difference = _baseline(run, job)
+    stepwise, twins, difference = _baseline(run)
     cached = weights.load()
     few, many = run.choose(smoke=(4, 32), cpu=(200, 4096), paper=(1024, 131_072))
 
@@ -135,7 +140,7 @@ def _sampling(run: runs.Run) -> Timings:
 
 def _training(run: runs.Run) -> Timings:
     job = _job(run, 50)
-    _, twins, _ = _baseline(run, job)
+    _, twins, _ = _baseline(run)
     ops, batch = job.graph.num_ops, run.choose(smoke=4, cpu=100)
 
     def stepper(model: ModelConfig, steps: int) -> Callable[[], Any]:
@@ -156,8 +161,8 @@ def _training(run: runs.Run) -> Timings:
             name: (batch, functools.partial(twin.train_step, batch, _TEMPERATURE))
             for name, twin in twins.items()
         },
-        "stepwise": (batch, stepper(_STEPWISE, 1)),
-        "cached": (20 * batch, stepper(ModelConfig(), 20)),
+        "stepwise": (batch, stepper(_model(run, "stepwise"), 1)),
+        "cached": (20 * batch, stepper(_model(run, "cached"), 20)),
     }
     return _rates(run, cases, rounds=7)
 

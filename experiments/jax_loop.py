@@ -37,7 +37,7 @@ def main(run: runs.Run) -> None:
 
 
 def _compare(run: runs.Run, name: str) -> dict[str, Any]:
-    width, budget, rounds = run.choose(smoke=(8, 2, 3), cpu=(256, 20, 41))
+    width, budget, rounds = run.choose(smoke=(8, 2, 3), cpu=(256, 20, 101))
     fn, args = functions.EXAMPLES[name](width)
     began = time.perf_counter()
     fast = jaxsched.parallelize(fn, *args, budget=budget)

@@ -1,4 +1,4 @@
-"""The notebooks and the examples in the docs run as they stand, but for shorter training."""
+"""The notebooks and the examples in the docs run as they stand, but for shorter runs."""
 
 import doctest
 import importlib
@@ -22,6 +22,9 @@ def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     for cell in notebook.cells:
         cell.source = re.sub(r"\bsteps=\d+", "steps=4", cell.source)
+        cell.source = cell.source.replace("1024)", "64)").replace(
+            "labels, budget=12", "labels, budget=2"
+        )
     nbclient.NotebookClient(
         notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
     ).execute()

@@ -16,7 +16,9 @@ import jaxsched
 from jaxsched.training import weights
 from tests import oracles
 
-STORED, VERSION_2, VERSION_3, VERSION_4 = (Path(__file__).parent / f"stored/v{n}" for n in "1234")
+STORED, VERSION_2, VERSION_3, VERSION_4, VERSION_5 = (
+    Path(__file__).parent / f"stored/v{n}" for n in "12345"
+)
 
 
 @pytest.fixture
@@ -119,14 +121,18 @@ def test_graph_and_result_of_version_2():
     assert result.to_dict().items() >= json.loads((VERSION_2 / "result.json").read_text()).items()
 
 
-def test_result_of_version_3(diamond):
-    result = jaxsched.load_result(VERSION_3 / "result.json", diamond)
-    assert result.best.devices == result.estimate.devices
-    assert result.to_dict().items() >= json.loads((VERSION_3 / "result.json").read_text()).items()
+@pytest.mark.parametrize(("folder", "overhead"), [(VERSION_3, 0), (VERSION_4, 0.25)])
+def test_results_of_versions_3_and_4(diamond, folder, overhead):
+    result = jaxsched.load_result(folder / "result.json", diamond)
+    assert result.hardware.overhead == overhead
+    assert overhead or result.best.devices == result.estimate.devices
+    assert result.to_dict().items() >= json.loads((folder / "result.json").read_text()).items()
 
 
-@pytest.mark.parametrize(("folder", "sharpness"), [(VERSION_3, math.exp(10)), (VERSION_4, 150)])
-def test_weights_and_training_runs_of_versions_3_and_4(tmp_path, folder, sharpness):
+@pytest.mark.parametrize(
+    ("folder", "sharpness"), [(VERSION_3, math.exp(10)), (VERSION_4, 150), (VERSION_5, 150)]
+)
+def test_weights_and_training_runs_from_version_3_on(tmp_path, folder, sharpness):
     run = shutil.copytree(folder / "run", tmp_path / "run")
     before = weights.load(run)
     assert before.config.max_sharpness == sharpness

@@ -62,14 +62,14 @@ def memory(
         reserve[np.ix_(numbers, frugal)] = needs.T / quantum * _JUST_UNDER * (amounts[frugal] > 0)
     capacity = np.full(devices, _UNLIMITED, np.float32)
     capacity[numbers] = np.clip(limits / quantum, 1, _UNLIMITED)
+    scale = np.ones(devices, np.float32)
+    scale[numbers] = _scale(room, amounts) / quantum
     arrays: tuple[Any, ...] = (
         _in_parts(amounts / quantum, len(relations)),
         reserve,
         _in_parts(np.minimum(room / quantum, _UNLIMITED), devices),
         capacity,
-        np.pad(_scale(room, amounts) / quantum, (0, devices - len(room)), "edge").astype(
-            np.float32
-        ),
+        scale,
     )
     return Memory(*arrays)
 

@@ -18,7 +18,7 @@ from jaxsched.utils.errors import check_integer
 _SAMPLES = 256  # the model is too rough to be worth more
 _FINALISTS = 4
 # Each of the two races takes as many rounds as fill this time, within these counts.
-_RACE_SECONDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 9, 41
+_RACE_SECONDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 9, 151
 
 
 class Parallelized:
@@ -112,16 +112,14 @@ def _race(
     timers = {name: timer(target, one) for name, one in field.items()}
     rng = np.random.default_rng(0)
 
-    def race(names: list[str]) -> tuple[dict[str, np.ndarray], list[str]]:
+    def race(names: list[str]) -> dict[str, np.ndarray]:
         seconds = sum(timers[name]() for name in names)
         rounds = int(np.clip(_RACE_SECONDS / seconds, _FEWEST_ROUNDS, _MOST_ROUNDS))
-        times = pairing.interleave({name: timers[name] for name in names}, rounds, rng)
-        typical = np.median(list(times.values()), axis=0)
-        return times, sorted(names, key=lambda name: np.median(times[name] / typical))
+        return pairing.interleave({name: timers[name] for name in names}, rounds, rng)
 
     # The first race picks one challenger. Its luck does not carry over into the second.
-    challenger = [name for name in race(list(field))[1] if name not in baselines][:1]
-    times, ranking = race([*baselines, *challenger])
-    winner = ranking[0]
+    heats = pairing.ranking(race(list(field))) if others else []
+    times = race([*baselines, *[name for name in heats if name not in baselines][:1]])
+    winner = pairing.ranking(times)[0]
     time_over = {name: pairing.median(times[winner] / times[name]) for name in baselines}
     return field[winner], pairing.median(times[winner]), time_over

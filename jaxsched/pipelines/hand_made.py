@@ -58,11 +58,11 @@ def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> list[li
 
 def with_whole_backwards(graph: Graph) -> Graph:
     """Returns the pipeline as 1F1B runs it: a gradient is sent on only after the weights' too."""
-    edges, named = named_edges(graph), dict(zip(graph.ids, actions(graph.ids) or [], strict=True))
-    for source, target, size in list(edges):
+    edges, named = [], dict(zip(graph.ids, actions(graph.ids) or [], strict=True))
+    for source, target, size in named_edges(graph):
         made, used = named[source], named[target]
-        if made.kind == used.kind == "I" and made.stage != used.stage:
-            edges.append((str(made._replace(kind="W")), target, size))
+        is_sent_back = made.kind == used.kind == "I" and made.stage != used.stage
+        edges.append((str(made._replace(kind="W")) if is_sent_back else source, target, size))
     runtimes = [record["runtime"] for record in op_attributes(graph)]
     memory = dict(zip(graph.ids, graph.memory, strict=True))
     return Graph(zip(graph.ids, runtimes, strict=True), edges, memory=memory)

@@ -7,29 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxsched
 from experiments import against_release
 from experiments.harness import awkward_targets, runs, timing
 from jaxsched import Graph, Schedule
-
-LAUNCHERS = {
-    "paper.learning_from_nothing": "learning_from_nothing",
-    "paper.robustness_map": "robustness_map",
-    "paper.robustness": "table1",
-    "paper.generalisation": "table2",
-    "paper.real_networks": "table3",
-    "paper.loss_ablation": "loss_ablation",
-    "paper.temperature_ablation": "temperature_ablation",
-    "quality": "quality",
-    "wrong_model": "wrong_model",
-    "onnx_loop": "onnx_loop",
-    "op_costs": "op_costs",
-    "noisy_clocks": "noisy_clocks",
-    "shared_link": "shared_link",
-    "synthetic": "synthetic",
-    "fidelity": "fidelity",
-    "budgets": "budgets",
-    "benchmark": "benchmark",
-}
 
 
 @pytest.fixture(scope="module")
@@ -37,14 +18,147 @@ def run(tmp_path_factory):
     return runs.Run("smoke", (0,), tmp_path_factory.mktemp("out") / "smoke")
 
 
-@pytest.mark.parametrize("launcher", LAUNCHERS)
-def test_smoke_preset(run, launcher):
+def launch(run, launcher, output=None):
+    """Returns the results, and the rows of the first table by their first cell."""
     importlib.import_module(f"experiments.{launcher}").main(run)
-    output = run.folder / LAUNCHERS[launcher]
-    assert json.loads(output.with_suffix(".json").read_text())["results"]
-    table = output.with_suffix(".md").read_text("utf-8")
-    assert table.count("\n") > 2
-    assert "nan" not in table
+    path = run.folder / (output or launcher.rpartition(".")[2])
+    text = path.with_suffix(".md").read_text("utf-8")
+    assert "nan" not in text
+    head, _, *rows = (
+        [cell.strip() for cell in line.split("|")[1:-1]]
+        for line in text.split("\n\n")[0].splitlines()
+    )
+    table = {row[0]: dict(zip(head, map(number, row), strict=True)) for row in rows}
+    assert table
+    return json.loads(path.with_suffix(".json").read_text())["results"], table
+
+
+def number(cell):
+    try:
+        return float(cell.split()[0])
+    except (ValueError, IndexError):
+        return cell
+
+
+@pytest.mark.parametrize(
+    ("launcher", "output"),
+    [
+        ("learning_from_nothing", None),
+        ("robustness", "table1"),
+        ("generalisation", "table2"),
+        ("real_networks", "table3"),
+    ],
+)
+def test_the_papers_tables(run, launcher, output):
+    _, table = launch(run, f"paper.{launcher}", output)
+    assert all(1 <= row["mean"] <= row["best"] <= 4 for row in table.values())
+    assert table["list"]["best"] == table["list"]["mean"] > table["uniform"]["mean"]
+    assert table["metropolis"]["mean"] > table["uniform"]["mean"]
+    if output:
+        assert table["list"]["ged"] == 0 < table["uniform"]["ged"] <= 100
+
+
+def test_robustness_map(run):
+    ((shares,),) = launch(run, "paper.robustness_map")[0].values()
+    assert all(0 < share <= 1 for method in shares.values() for share in method)
+    assert shares["list"][-1] < shares["list"][0] > 0.9
+    assert shares["hedged"][-1] > shares["list"][-1]
+
+
+def test_loss_ablation(run):
+    results, table = launch(run, "paper.loss_ablation")
+    (ours,), (theirs,) = (results[n]["random graphs"] for n in ("variance", "trajectory balance"))
+    assert len(ours) == 2 and ours[0] == pytest.approx(theirs[0])  # the same start and problem
+    assert all(1 <= row["unseen, mean"] <= row["unseen, best"] <= 4 for row in table.values())
+
+
+def test_temperature_ablation(run):
+    results, table = launch(run, "paper.temperature_ablation")
+    assert [[step for step, *_ in curve] for (curve,) in results.values()] == [[1, 2]] * 3
+    assert all(1 <= row["mean"] < row["best"] <= 4 for row in table.values())
+    assert table["metropolis at 0.01"]["mean"] > table["uniform"]["mean"]
+
+
+def test_quality(run):
+    results, table = launch(run, "quality")
+    assert table["heft"]["stg50, gap in %"] == 0  # HEFT stands in for the best known
+    for name in ("stg50", "sinnen", "bandwidth", "latency"):
+        assert results[f"{name}/auto"] <= min(results[f"{name}/{m}"] for m in ("list", "heft"))
+
+
+def test_wrong_model(run):
+    results, table = launch(run, "wrong_model")
+    for name, found in results.items():
+        curves = np.array(list(found["curves"].values()))
+        assert (np.diff(curves) <= 0).all() and curves.min() >= found["best_known"][0]
+        assert table[name]["gflownet, top 100"] < table[name]["adaptive, 100"] <= 1
+
+
+def test_hand_offs(run):
+    results, table = launch(run, "hand_offs")
+    gaps = {name: row["mean gap, %"] for name, row in table.items()}
+    assert gaps["auto"] < gaps["heft"] == 0 and gaps["auto, no policy"] <= min(gaps["list"], 0)
+    (free,) = results["without overhead"]
+    assert free["auto, makespan"] <= free["list, makespan"] and free["auto, hand-offs"] > 0
+
+
+@pytest.mark.parametrize("launcher", ["onnx_loop", "jax_loop"])
+def test_real_timings_are_paired_within_a_round(run, launcher):
+    results, table = launch(run, launcher)
+    ((found,), (row,)) = results.values(), table.values()
+    if launcher == "onnx_loop":
+        ratios, shown = np.divide(found["one thread"], found["list scheduling"]), row["one thread"]
+    else:
+        ratios = np.divide(found["seconds"]["ours"], found["seconds"]["list"])
+        shown = row["ours over list"]
+    assert len(ratios) == 3 and shown == pytest.approx(np.median(ratios), abs=1e-3)
+
+
+def test_op_costs(run):
+    row = launch(run, "op_costs")[0]["squeezenet"]
+    assert row["ops"] == 66 and 1 <= row["an op's factor, median"] <= row["90th percentile"]
+
+
+def test_noisy_clocks(run):
+    results, _ = launch(run, "noisy_clocks")
+    (right,), (uneven,) = results["shared/proxy"], results["shared/uneven"]
+    assert uneven["unmeasured"] < 1 <= right["unmeasured"]
+    assert uneven["returned"] >= uneven["list scheduling"] and right["high over low"] > 1
+
+
+def test_shared_link(run):
+    (row,) = launch(run, "shared_link")[0]
+    assert row["unmeasured"] < row["adaptive"] <= 1
+
+
+def test_synthetic(run):
+    best = {row["target"]: row["best_known"] for row in launch(run, "synthetic")[0]}
+    graph = jaxsched.load_graph(run.folder / "synthetic/erdos_renyi_0.json")
+    listed = jaxsched.schedule(graph, sampler="list")
+    assert listed.lower_bound * (1 - 1e-9) <= best["proxy"] <= listed.best.makespan * (1 + 1e-9)
+    assert best["proxy"] < min(best["latency"], best["uneven"])
+
+
+def test_fidelity(run):
+    results, _ = launch(run, "fidelity")
+    for ((cold, _, hot),) in (results["reference"], results["policy"]):
+        assert cold > hot > 1
+    np.testing.assert_allclose(results["policy"], results["reference"], rtol=0.1)
+
+
+def test_budgets(run):
+    for curves in launch(run, "budgets")[0].values():
+        found = {name: next(iter(curve.values()))[0][1] for name, curve in curves.items()}
+        assert found["auto"] <= min(found["list"], found["heft"])
+        assert found.get("annealing", 0) <= found["heft"] * (1 + 1e-9)
+
+
+def test_benchmark(run):
+    results, _ = launch(run, "benchmark")
+    theirs, ours = (results["sampling"][name] for name in ("pytorch", "stepwise"))
+    assert 0 < theirs["logit difference"] < 1e-4
+    assert ours["ratio"] == pytest.approx(theirs["median"] / ours["median"])
+    assert 0.05 < results["memory"]["20 ops"]["peak GB"] < 5
 
 
 def test_a_launcher_resumes_from_its_parts(run):

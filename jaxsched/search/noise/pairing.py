@@ -26,6 +26,13 @@ def interleave(
     return dict(zip(names, times, strict=True))
 
 
+def ranking(times: Mapping[_Name, Float[np.ndarray, "rounds"]]) -> list[_Name]:
+    """Returns the contenders, fastest first, by their median time relative to their round's."""
+    logs = np.log(list(times.values()))
+    scores = dict(zip(times, np.median(logs - logs.mean(axis=0), axis=1), strict=True))
+    return sorted(times, key=scores.__getitem__)
+
+
 def median(values: ArrayLike) -> Interval:
     """Returns the median, and its interval by the sign test: under six values, their range."""
     from scipy import stats

@@ -41,9 +41,7 @@ def check_lowering(traced):
 def test_no_pass_over_the_ops_has_a_branch_or_a_loop_of_unknown_length(graph, name, any_layout):
     traced = trace(workloads.SCHEDULING[name](Job(graph, expand(Hardware(bandwidth=1), 4))))
     free = {path for path in primitives(traced.jaxpr) if path[-1] in ("while", "cond")}
-    # Local search runs for as many passes as asked.
-    allowed = {("while",)} if name == "local search" else set()
-    assert (free == allowed) == (any_layout != "sparse")
+    assert bool(free) == (any_layout == "sparse")
     if any_layout == "dense":
         check_lowering(traced)
 
