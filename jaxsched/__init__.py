@@ -19,6 +19,7 @@ _HOMES = {
     "JaxTarget": "execution.target",
     "ModelConfig": "models.config",
     "OnnxTarget": "targets.onnx_runtime",
+    "PipelinePlan": "pipelines.plan",
     "Result": "problem.result",
     "Schedule": "problem.schedule",
     "Search": "search.api",
@@ -31,9 +32,11 @@ _HOMES = {
     "example_graph": "datasets.example",
     "load_graph": "formats.load",
     "load_hardware": "formats.load",
+    "load_plan": "pipelines.plan",
     "load_result": "formats.result_file",
     "parallelize": "execution.parallel",
     "pipeline_graph": "pipelines.stages",
+    "plan_pipeline": "pipelines.planning.api",
     "plot_gantt": "reports.gantt",
     "plot_sweep": "reports.sweeps",
     "profile": "targets.onnx_program",
@@ -59,6 +62,9 @@ if TYPE_CHECKING:
     from jaxsched.formats.native import save_graph as save_graph
     from jaxsched.formats.result_file import load_result as load_result
     from jaxsched.models.config import ModelConfig as ModelConfig
+    from jaxsched.pipelines.plan import PipelinePlan as PipelinePlan
+    from jaxsched.pipelines.plan import load_plan as load_plan
+    from jaxsched.pipelines.planning.api import plan_pipeline as plan_pipeline
     from jaxsched.pipelines.stages import pipeline_graph as pipeline_graph
     from jaxsched.problem.graph import Graph as Graph
     from jaxsched.problem.hardware import Hardware as Hardware

@@ -12,9 +12,9 @@ PACKAGE = Path(jaxsched.__file__).parent
 ROOT = PACKAGE.parent
 # Each folder may import only from those before it.
 ROOMS = [
-    *("utils", "attributes", "costs", "problem", "formats", "pipelines", "datasets", "runtime"),
+    *("utils", "attributes", "costs", "problem", "formats", "runtime", "pipelines", "datasets"),
     *("env", "models", "training", "samplers", "targets", "search", "analysis", "reports"),
-    *("execution", "functional", "cli", "__main__"),
+    *("execution", "pytorch", "functional", "cli", "__main__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

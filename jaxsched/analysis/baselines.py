@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import jax
 
-from jaxsched.pipelines import hand_made
+from jaxsched.pipelines import on_graphs
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.result import Result
@@ -33,6 +33,6 @@ def _run(graph: Graph, hardware: Hardware, num_devices: int) -> Mapping[str, Bas
         pool = sample(job, job.nominal, Request(samples=1, seed=0))
         (schedule,) = pools.to_schedules(job, pool)
         found[name] = Baseline(schedule, fits=len(pools.fitting(job, pool).source) > 0)
-    if usual := hand_made.baseline(graph, job.machine):
+    if usual := on_graphs.baseline(graph, job.machine):
         found["1F1B"] = usual
     return found

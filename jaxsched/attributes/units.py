@@ -51,6 +51,13 @@ def has_unit(value: Any, units: dict[str, Unit]) -> bool:
     return isinstance(value, str) and bool(_terms(value, units))
 
 
+def amount(text: str, units: dict[str, Unit]) -> tuple[float, Unit]:
+    """Returns the number in a text that `has_unit`, in the last unit that it names."""
+    terms = _terms(text, units)
+    last = terms[-1][1]
+    return sum(count * (unit.size / last.size) for count, unit in terms), last
+
+
 def to_bytes(value: Any) -> Any:
     """Converts text such as `6 GB`, or a list of such. Anything else is returned as it is."""
     if isinstance(value, list | tuple):

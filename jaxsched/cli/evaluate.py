@@ -1,14 +1,21 @@
-"""Score a result file on the paper's simulated targets, and measure its diversity."""
+"""Score a result file on the paper's simulated targets, or time a pipeline's PyTorch CSV."""
 
 import json
 import sys
+from typing import Any
 
 from absl import flags
 
 import jaxsched
 from jaxsched.cli import shared
+from jaxsched.formats import text
+from jaxsched.formats.table import layers as layer_table
+from jaxsched.pipelines import layers, on_graphs, order
+from jaxsched.pipelines import plan as plans
+from jaxsched.problem.hardware import expand
 from jaxsched.reports.tables import format_table
 from jaxsched.targets import simulated
+from jaxsched.utils.errors import InputError, check_integer, located
 from jaxsched.utils.files import write_atomically
 
 ARGUMENTS = "GRAPH RESULT"
@@ -24,19 +31,60 @@ def define_flags(values: flags.FlagValues) -> None:
         "seed", 0, "Decides the true runtimes of noisy_runtimes.", flag_values=values
     )
     flags.DEFINE_string("output", None, "Write the scores as JSON here.", values)
+    flags.DEFINE_list(
+        "stage_layers",
+        [],
+        "If GRAPH is a table of layers: how many each stage has; by default evenly many.",
+        values,
+    )
     shared.define_reading(values)
+    shared.define_hardware(values)
 
 
 def run(values: flags.FlagValues, graph_path: str, result_path: str) -> None:
     """Runs the command."""
-    shared.check_outputs(values, ["output"], [graph_path, result_path])
-    reading = shared.read_graph(values, graph_path)
-    result = jaxsched.load_result(result_path, reading.graph)
-    jaxsched.enable_cache()
-    scores = jaxsched.evaluate(result, values.target, seed=values.seed)
+    shared.check_outputs(values, ["output"], [graph_path, result_path, values.hardware])
+    with located(result_path):
+        is_order = order.recognises(text.read_bytes(result_path))
+    scores = (_score_order if is_order else _score_result)(values, graph_path, result_path)
     if values.output:
         write_atomically(
             values.output, json.dumps({"format_version": FORMAT_VERSION, **scores}, indent=1) + "\n"
         )
-    print(shared.what_was_read(graph_path, reading), file=sys.stderr)
     print(format_table([scores]))
+
+
+def _score_result(values: flags.FlagValues, graph_path: str, path: str) -> dict[str, Any]:
+    if shared.describes_hardware(values) or values.stage_layers:
+        raise InputError("a result file has its own hardware and stages; those flags are for a CSV")
+    reading = shared.read_graph(values, graph_path)
+    result = jaxsched.load_result(path, reading.graph)
+    jaxsched.enable_cache()
+    scores = jaxsched.evaluate(result, values.target, seed=values.seed)
+    print(shared.what_was_read(graph_path, reading), file=sys.stderr)
+    return scores
+
+
+def _score_order(values: flags.FlagValues, graph_path: str, path: str) -> dict[str, Any]:
+    rows, hardware = order.read(path), shared.read_hardware(values)
+    with located(graph_path):
+        is_table = layer_table.find_header(
+            text.decode(text.read_bytes(graph_path), values.encoding)
+        )
+    if is_table:
+        table = layers.load(graph_path, values.encoding)
+        given = shared.numbers("stage_layers", values.stage_layers)
+        counts = [check_integer("--stage_layers", int(n) if n % 1 == 0 else n, 1) for n in given]
+        counts = counts or plans.even_counts(len(table.rows), len(order.homes(rows)))
+        with located(path):
+            plan = plans.make(table, hardware, counts, rows, "")
+        return {
+            "makespan": plan.makespan,
+            "peak_memory": max(plan.peak_memory),
+            "fits": plans.fits(plan),
+        }
+    graph = shared.read_graph(values, graph_path).graph
+    with located(path):
+        graph = on_graphs.by_pytorchs_rules(graph)
+        (found, fits), peaks = on_graphs.score(graph, expand(hardware, len(rows)), rows, "")
+    return {"makespan": found.makespan, "peak_memory": max(peaks), "fits": fits}

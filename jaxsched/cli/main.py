@@ -68,7 +68,8 @@ def _dispatch(words: Sequence[str]) -> None:
         return
     arguments = values(list(words))[1:]
     expected = len(command.ARGUMENTS.split())
-    if len(arguments) < expected or (len(arguments) > expected and "..." not in command.ARGUMENTS):
+    fewest = expected - command.ARGUMENTS.count("[")
+    if len(arguments) < fewest or (len(arguments) > expected and "..." not in command.ARGUMENTS):
         raise InputError(f"got {len(arguments)} arguments; {usage}")
     command.run(values, *arguments)
 

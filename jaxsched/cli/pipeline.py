@@ -1,26 +1,36 @@
-"""Schedule one step of pipeline-parallel training, from each stage's times and memory."""
+"""Plan pipeline-parallel training from a table of layers, or order stages that are cut."""
 
+import json
 from typing import Any
 
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import schedule, shared
-from jaxsched.pipelines.stages import PLACEMENTS
-from jaxsched.utils.errors import InputError
+from jaxsched.cli import schedule, shared, summary
+from jaxsched.pipelines import layers as tables
+from jaxsched.pipelines.plan import PipelinePlan
+from jaxsched.pipelines.stages import MOST_STAGES_PER_DEVICE, PLACEMENTS
+from jaxsched.problem.hardware import PROXY, device_counts
+from jaxsched.utils.errors import InputError, Interrupted
+from jaxsched.utils.files import write_atomically
 
-ARGUMENTS = ""
+ARGUMENTS = "[LAYERS]"
 _TIMES = {
-    "forward": "Each stage's time for one microbatch, or one number for all stages. Required.",
-    "input_gradient": "The same for the gradient that the stage before waits for. Required.",
-    "weight_gradient": "The same for the gradient of the stage's weights. Required.",
+    "forward": "Without LAYERS: each stage's time for one microbatch, or one for all stages.",
+    "input_gradient": "The same for the gradient that the stage before waits for.",
+    "weight_gradient": "The same for the gradient of the stage's weights.",
 }
 _AMOUNTS = {
     "activation_memory": "What a forward takes on its device.",
-    "retained_memory": "The part of that which stays until the weight gradient; by default all.",
+    "retained_memory": "What is held between the two gradients; by default as much.",
     "weight_memory": "What a stage holds throughout.",
     "size": "The data that a stage sends to the next.",
 }
+_FOR_LAYERS = ("plan", "torchtitan", "max_stages_per_device", "encoding")
+_FOR_BOTH = (
+    *("microbatches", "num_devices", "time_limit", "seed", "hardware"),
+    *(*vars(PROXY), *schedule.OUTPUTS),
+)
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -29,23 +39,80 @@ def define_flags(values: flags.FlagValues) -> None:
         flags.DEFINE_list(name, [], meaning, values)
     flags.DEFINE_integer("microbatches", None, "How many a step has. Required.", flag_values=values)
     flags.DEFINE_string("placement", "single", f"One of {', '.join(PLACEMENTS)}.", values)
+    flags.DEFINE_bool(
+        "pytorch", None, "Follow its rules for the first stage; --torch_csv implies this.", values
+    )
     flags.DEFINE_string("graph", None, "Write the graph here.", values)
+    flags.DEFINE_string("plan", None, "With LAYERS: write the plan here.", values)
+    flags.DEFINE_string(
+        "torchtitan", None, "With LAYERS: write its settings here, as JSON.", values
+    )
+    flags.DEFINE_integer(
+        "max_stages_per_device", MOST_STAGES_PER_DEVICE, "With LAYERS.", flag_values=values
+    )
+    flags.DEFINE_string("encoding", None, "The text encoding of LAYERS, such as cp1251.", values)
     schedule.define_searching(values)
     shared.define_dims(values)
 
 
-def run(values: flags.FlagValues) -> None:
+def run(values: flags.FlagValues, layers: str | None = None) -> None:
     """Runs the command."""
-    for name in (*_TIMES, "microbatches"):
+    for name in (*_TIMES, "microbatches") if layers is None else ["microbatches"]:
         if values[name].value in (None, []):
-            raise InputError(f"--{name} is required")
-    schedule.check_outputs(values, extra=["graph"])
+            raise InputError(
+                f"--{name} is required" + " without a table of layers" * (name in _TIMES)
+            )
+    for name in (name for name in values if values[name].present):
+        if name not in _FOR_BOTH and (name in _FOR_LAYERS) == (layers is None):
+            raise InputError(f"--{name} applies only {'without' if layers else 'with'} LAYERS")
+    schedule.check_outputs(values, layers, extra=["graph", "plan", "torchtitan"])
+    if layers is None:
+        _order_stages(values)
+    else:
+        _plan(values, layers)
+
+
+def _order_stages(values: flags.FlagValues) -> None:
     given = {
         name: words for name, words in shared.pick(values, *_TIMES, *_AMOUNTS).items() if words
     }
     options: dict[str, Any] = {name: shared.numbers(name, words) for name, words in given.items()}
     options |= shared.pick(values, "microbatches", "placement", "num_devices")
+    if values.num_devices is None and all(len(words) == 1 for words in given.values()):
+        options["num_devices"] = max(
+            device_counts(shared.read_hardware(values)).values(), default=None
+        )
+    options["pytorch"] = bool(values.torch_csv) if values.pytorch is None else values.pytorch
     graph = jaxsched.pipeline_graph(**options)
     if values.graph:
         jaxsched.save_graph(graph, values.graph)
     schedule.search(values, graph, {})
+
+
+def _plan(values: flags.FlagValues, path: str) -> None:
+    if values.torchtitan and not values.torch_csv:
+        raise InputError("--torchtitan needs --torch_csv, to which its settings point")
+    rows, hardware = tables.load(path, values.encoding).rows, shared.read_hardware(values)
+    options = shared.pick(values, "num_devices", "microbatches", "max_stages_per_device")
+    options |= shared.pick(values, "time_limit", "seed")
+    jaxsched.enable_cache()
+    try:
+        with shared.working("planning"):
+            plan = jaxsched.plan_pipeline(rows, hardware=hardware, **options)
+    except Interrupted as stop:
+        if stop.result:
+            _report(values, stop.result)
+        raise
+    _report(values, plan)
+
+
+def _report(values: flags.FlagValues, plan: PipelinePlan) -> None:
+    def write_settings() -> None:
+        settings = json.dumps(plan.torchtitan(values.torch_csv), indent=1)
+        write_atomically(values.torchtitan, settings + "\n")
+
+    own = {values.plan: lambda: jaxsched.save_result(plan, values.plan, "json")}
+    own[values.torchtitan] = write_settings
+    writers = {path: write for path, write in own.items() if path} | schedule.writers(values, plan)
+    with shared.writing(writers) as written:
+        summary.show(summary.plan_lines(plan), written)

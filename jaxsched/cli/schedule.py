@@ -3,12 +3,13 @@
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from absl import flags
 
 import jaxsched
 from jaxsched.cli import cluster, runtime, shared, summary
-from jaxsched.pipelines import stages
+from jaxsched.pipelines import order
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
@@ -19,7 +20,7 @@ from jaxsched.targets import simulated
 from jaxsched.utils.errors import InputError, Interrupted, TargetError
 
 ARGUMENTS = "GRAPH"
-_OUTPUTS = {
+OUTPUTS = {
     "output": ("json", "Write the result file here."),
     "plot": ("plot", "Write a Gantt chart here: .png, .svg or .pdf."),
     "report": ("html", "Write a self-contained HTML report here."),
@@ -56,7 +57,7 @@ def define_searching(values: flags.FlagValues) -> None:
         "Seconds for auto to go on improving. For cpsat it is 10 by default.",
         flag_values=values,
     )
-    for name, (_, meaning) in _OUTPUTS.items():
+    for name, (_, meaning) in OUTPUTS.items():
         flags.DEFINE_string(name, None, meaning, values)
     flags.DEFINE_string(
         "target_cmd",
@@ -95,12 +96,12 @@ def check_outputs(
 ) -> None:
     """Refuses outputs that clash with each other, or with the graph at `path` or another input."""
     inputs = [path, values.hardware, values.checkpoint, values.target_onnx]
-    shared.check_outputs(values, [*_OUTPUTS, "log", *extra], inputs)
+    shared.check_outputs(values, [*OUTPUTS, "log", *extra], inputs)
 
 
 def search(values: flags.FlagValues, graph: Graph, heading: dict[str, str]) -> None:
     """Schedules `graph`, writes the outputs, and prints the summary after `heading`."""
-    if values.torch_csv and not stages.actions(graph.ids):
+    if values.torch_csv and not order.actions(graph.ids):
         raise InputError("--torch_csv needs a pipeline, whose ops have names like 2F0, 2I0 and 2W0")
     options = shared.sampling_options(values)
     options |= shared.pick(
@@ -147,11 +148,14 @@ def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], floa
 
 
 def _report(values: flags.FlagValues, result: Result, heading: dict[str, str]) -> None:
-    writers = {
-        path: functools.partial(jaxsched.save_result, result, path, _OUTPUTS[name][0])
-        for name, path in shared.pick(values, *_OUTPUTS).items()
+    with shared.writing(writers(values, result)) as written:
+        summary.show(heading | summary.lines(result), written)
+
+
+def writers(values: flags.FlagValues, result: Any) -> dict[str, Callable[[], None]]:
+    """Returns a function for each path that a flag of `OUTPUTS` names."""
+    return {
+        path: functools.partial(jaxsched.save_result, result, path, OUTPUTS[name][0])
+        for name, path in shared.pick(values, *OUTPUTS).items()
         if path
     }
-    with shared.writing(writers) as written:
-        lines = heading | summary.lines(result) | ({"wrote": ", ".join(written)} if written else {})
-        print(shared.printable("\n".join(f"{name:17}{text}" for name, text in lines.items())))

@@ -5,6 +5,9 @@ import math
 import numpy as np
 
 from jaxsched.analysis import baselines
+from jaxsched.cli.shared import printable
+from jaxsched.pipelines import plan as plans
+from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Result, describe_estimate, shows_memory
 from jaxsched.problem.schedule import Schedule, count_hand_offs
@@ -32,6 +35,31 @@ def lines(result: Result) -> dict[str, str]:
     if result.fitted_hardware is not None:
         found["fitted hardware"] = _describe(result.fitted_hardware)
     return found
+
+
+def plan_lines(plan: PipelinePlan) -> dict[str, str]:
+    """The same for a pipeline's plan."""
+    usual, ranks = plans.usual(plan), len(plan.order)
+    found = {
+        "pipeline": f"{len(plan.layers)} layers, {ranks} devices, {plan.microbatches} microbatches",
+        "makespan": f"{plan.makespan:<12.6g}({plan.source})",
+        plans.USUAL: f"{usual.makespan:<12.6g}"
+        + "(passes the memory limit)" * (not plans.fits(usual)),
+    }
+    for other in [one for one in plan.alternatives if one.source != "search"][:1]:
+        found["hand-made"] = f"{other.makespan:<12.6g}({other.source}, with tuned cuts)"
+    found["lower bound"] = f"{plans.lower_bound(plan):.6g}"
+    found["layers"] = " ".join(str(len(stage)) for stage in plan.stages)
+    found["on devices"] = " ".join(map(str, plan.devices))
+    if any(plan.peak_memory):
+        found["peak memory"] = ", ".join(f"{peak:.6g}" for peak in plan.peak_memory)
+    return found
+
+
+def show(found: dict[str, str], written: list[str]) -> None:
+    """Prints the lines, and the paths that were written."""
+    found = found | ({"wrote": ", ".join(written)} if written else {})
+    print(printable("\n".join(f"{name:17}{text}".rstrip() for name, text in found.items())))
 
 
 def _measurements(result: Result) -> str:

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxsched.execution import calibration
 from jaxsched.execution.target import JaxTarget, timer
 from jaxsched.problem.graph import topological_order
@@ -17,8 +15,7 @@ from jaxsched.utils.errors import check_integer
 
 _SAMPLES = 256  # the model is too rough to be worth more
 _FINALISTS = 4
-# Each of the two races takes as many rounds as fill this time, within these counts.
-_RACE_SECONDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 9, 151
+_RACE_SECONDS = 8
 
 
 class Parallelized:
@@ -45,8 +42,8 @@ def parallelize(
 ) -> Parallelized:
     """Returns `fn`, with its ops spread over devices in the fastest way that a search finds.
 
-    Plain `jax.jit` on the first device and list scheduling are always tried. The fastest few race
-    them in interleaved rounds, and another schedule is used only if it wins again in fresh rounds.
+    Plain `jax.jit` on the first device and list scheduling are always tried. The fastest few others race
+    in interleaved rounds, and their winner is used only if it also beats those two in fresh rounds.
 
     Args:
       fn: A function without side effects, except on the Flax NNX variables among its arguments.
@@ -110,16 +107,6 @@ def _race(
     others = [one for one in measured if one.devices not in usual and any(one.devices[1:])]
     field = baselines | {f"finalist {n}": one for n, one in enumerate(others[:_FINALISTS])}
     timers = {name: timer(target, one) for name, one in field.items()}
-    rng = np.random.default_rng(0)
-
-    def race(names: list[str]) -> dict[str, np.ndarray]:
-        seconds = sum(timers[name]() for name in names)
-        rounds = int(np.clip(_RACE_SECONDS / seconds, _FEWEST_ROUNDS, _MOST_ROUNDS))
-        return pairing.interleave({name: timers[name] for name in names}, rounds, rng)
-
-    # The first race picks one challenger. Its luck does not carry over into the second.
-    heats = pairing.ranking(race(list(field))) if others else []
-    times = race([*baselines, *[name for name in heats if name not in baselines][:1]])
-    winner = pairing.ranking(times)[0]
+    winner, times = pairing.contest(timers, baselines, _RACE_SECONDS)
     time_over = {name: pairing.median(times[winner] / times[name]) for name in baselines}
     return field[winner], pairing.median(times[winner]), time_over

@@ -1,83 +1,124 @@
-"""The usual hand-made schedule of a pipeline: one forward, one backward (1F1B)."""
+"""The hand-made orders that PyTorch ships.
 
-from collections.abc import Sequence
+Each is written as one rank's moves, such as "F" on its second stage. `_numbered` then counts the
+microbatches.
+"""
 
-from jaxsched.pipelines.stages import ACTIONS, StageAction, actions
-from jaxsched.problem import constraints, schedule
-from jaxsched.problem.graph import Graph, OpId, named_edges, op_attributes
-from jaxsched.problem.hardware import Machine
-from jaxsched.problem.schedule import Baseline, Schedule
-from jaxsched.utils.errors import InputError
+import collections
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from jaxsched.pipelines import stages
+from jaxsched.pipelines.order import Order, StageAction
 
-def baseline(graph: Graph, machine: Machine) -> Baseline | None:
-    """Returns 1F1B, if the graph is a pipeline with each stage pinned to a device."""
-    named, homes = actions(graph.ids), constraints.homes(graph, machine).tolist()
-    if not named or min(homes) < 0:
-        return None
-    places = sorted({(action.stage, home) for action, home in zip(named, homes, strict=True)})
-    microbatches = len(named) // (len(ACTIONS) * len(places))
-    device_lists = one_forward_one_backward([home for _, home in places], microbatches)
-    device_lists += [[]] * (len(machine.speeds) - len(device_lists))
-    try:
-        graph = with_whole_backwards(graph)
-        order, device = schedule.linearise(graph, device_lists)
-    except InputError:  # it has other ops or edges than a pipeline's
-        return None
-    makespan = float(schedule.timeline(graph, machine, device_lists).finish.max())
-    peaks = constraints.peak_memory(graph, len(machine.speeds), order[None], device[None])
-    usual = Schedule(device_lists, makespan, schedule.speedup(graph, makespan), source="1F1B")
-    return Baseline(usual, not constraints.overfull(graph, machine, peaks).any())
+Move = tuple[str, int | None]  # a kind, and a lap of the rank; a "W" without one is the oldest
+Moves = Callable[[int, int, int], Iterable[Move]]  # of the rank, the ranks and the microbatches
+F0, F1, I0, I1, W0, W1, B0, B1 = ((kind, lap) for kind in "FIWB" for lap in (0, 1))
+W = ("W", None)
 
 
-def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> list[list[OpId]]:
-    """Returns each device's list under 1F1B, which runs a weight gradient right after its input's.
+def orders(homes: Sequence[int], microbatches: int) -> dict[str, Order]:
+    """Returns those that suit a placement and this many microbatches, by PyTorch's names."""
+    devices = max(homes) + 1
+    laps, rules = len(homes) // devices, dict[str, Moves]()
+    if stages.is_placed(homes, "interleaved"):
+        rules["LoopedBFS" if laps > 1 else "GPipe"] = functools.partial(_breadth_first, laps)
+        if laps == 1 or microbatches % max(microbatches // devices, 1) == 0:
+            name = "Interleaved1F1B" if laps > 1 else "1F1B"
+            rules[name] = functools.partial(_alternating, laps, False)
+            rules["InterleavedZeroBubble"] = functools.partial(_alternating, laps, True)
+    elif laps == 2 and stages.is_placed(homes, "v"):
+        rules["ZBVZeroBubble"] = _zero_bubble_v
+        if microbatches >= len(homes):
+            rules["DualPipeV"] = _dual_pipe_v
+    return {name: _numbered(rule, homes, microbatches) for name, rule in rules.items()}
 
-    With several stages on a device, this is the interleaved form of Narayanan et al. (2021), which
-    takes microbatches through each stage in groups of as many as there are devices.
+
+def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> Order:
+    """Returns 1F1B for any placement.
+
+    Where the interleaved form does not apply, it runs as if each stage had a device, and merges the
+    stages of a device by their ticks.
     """
-    devices, device_lists = max(homes) + 1, []
-    is_interleaved = all(home == stage % devices for stage, home in enumerate(homes))
-    if not is_interleaved or (len(homes) > devices and microbatches % devices):
-        return _by_stage(homes, microbatches)
-    groups = [range(k, min(k + devices, microbatches)) for k in range(0, microbatches, devices)]
-    for device in range(devices):
-        own = range(device, len(homes), devices)
-        forwards, backwards = (
-            [(stage, k) for group in groups for stage in stages for k in group]
-            for stages in (own, own[::-1])
-        )
-        later = devices - 1 - device
-        warm_up = later if len(own) == 1 else 2 * later + (len(own) - 1) * devices
-        turns = [(turn, StageAction(s, "F", k)) for turn, (s, k) in enumerate(forwards)]
-        for turn, (stage, k) in enumerate(backwards, warm_up):
-            turns += [(turn, StageAction(stage, kind, k)) for kind in "IW"]
-        device_lists.append(_in_turn(turns))
-    return device_lists
-
-
-def with_whole_backwards(graph: Graph) -> Graph:
-    """Returns the pipeline as 1F1B runs it: a gradient is sent on only after the weights' too."""
-    edges, named = [], dict(zip(graph.ids, actions(graph.ids) or [], strict=True))
-    for source, target, size in named_edges(graph):
-        made, used = named[source], named[target]
-        is_sent_back = made.kind == used.kind == "I" and made.stage != used.stage
-        edges.append((str(made._replace(kind="W")) if is_sent_back else source, target, size))
-    runtimes = [record["runtime"] for record in op_attributes(graph)]
-    memory = dict(zip(graph.ids, graph.memory, strict=True))
-    return Graph(zip(graph.ids, runtimes, strict=True), edges, memory=memory)
-
-
-def _by_stage(homes: Sequence[int], microbatches: int) -> list[list[OpId]]:
-    """Runs 1F1B as if each stage had a device, and merges the stages of a device by their ticks."""
-    turns: list[list[tuple[int, StageAction]]] = [[] for _ in range(max(homes) + 1)]
+    devices = max(homes) + 1
+    laps = len(homes) // devices
+    if stages.is_placed(homes, "interleaved") and (laps == 1 or microbatches % devices == 0):
+        return _numbered(functools.partial(_alternating, laps, False), homes, microbatches)
+    ticks: list[list[tuple[int, StageAction]]] = [[] for _ in range(devices)]
     for stage, home in enumerate(homes):
         for k in range(microbatches):
-            backward = 2 * len(homes) - 1 - stage + 2 * k
-            turns[home].append((stage + 2 * k, StageAction(stage, "F", k)))
-            turns[home] += [(backward, StageAction(stage, kind, k)) for kind in "IW"]
-    return list(map(_in_turn, turns))
+            ticks[home].append((stage + 2 * k, StageAction(stage, "F", k)))
+            ticks[home].append((2 * len(homes) - 1 - stage + 2 * k, StageAction(stage, "B", k)))
+    return [[action for _, action in sorted(row, key=lambda entry: entry[0])] for row in ticks]
 
 
-def _in_turn(turns: list[tuple[int, StageAction]]) -> list[OpId]:
-    return [str(action) for _, action in sorted(turns, key=lambda entry: entry[0])]
+def one_at_a_time(homes: Sequence[int], microbatches: int) -> Order:
+    """Returns the order that needs the least memory."""
+    laps = range(len(homes) // (max(homes) + 1))
+    moves = [*(("F", lap) for lap in laps), *(("B", lap) for lap in reversed(laps))]
+    return _numbered(lambda *_: moves * microbatches, homes, microbatches)
+
+
+def _breadth_first(laps: int, rank: int, ranks: int, count: int) -> list[Move]:
+    """GPipe (Huang et al., 2019), and its looped form (Lamy-Poirier, 2023)."""
+    forwards = [("F", lap) for lap in range(laps) for _ in range(count)]
+    return [*forwards, *(("B", lap) for _, lap in reversed(forwards))]
+
+
+def _alternating(laps: int, is_split: bool, rank: int, ranks: int, count: int) -> Iterator[Move]:
+    """1F1B and its interleaved form (Narayanan et al., 2021), or ZB-H1 (Qi et al., 2024).
+
+    Microbatches go through a rank's stages in groups. ZB-H1 has rank r put off r weight gradients.
+    """
+    group, later, total = count // max(count // ranks, 1), ranks - 1 - rank, laps * count
+    warm_up = (laps - 1) * group + later * (1 if is_split or laps == 1 else 2)
+    yield from (("F", turn // group % laps) for turn in range(min(warm_up, total)))
+    for turn in range(total):
+        if turn + warm_up < total:
+            yield "F", (turn + warm_up) // group % laps
+        yield "I" if is_split else "B", laps - 1 - turn // group % laps
+        yield from [W] * (is_split and turn >= rank)
+    yield from [W] * (is_split * min(rank, total))
+
+
+def _zero_bubble_v(rank: int, ranks: int, count: int) -> list[Move]:
+    """ZB-V (Qi et al., 2024). A short step is the start of one that fills the pipeline."""
+    count, later = max(count, 2 * ranks - 1), ranks - rank
+    moves = [F0] * (2 * later - 1) + [F1, F0] * rank + [F1, I1, W1] * later
+    steady = count - moves.count(F0)
+    for turn in range(count - ranks):
+        moves += [F0] * (turn < steady) + [I0, W0, F1, I1, W1]
+    return moves + [I0, I1] * rank + [I0, W0] * later + [W1] * rank + [W0] * rank
+
+
+def _dual_pipe_v(rank: int, ranks: int, count: int) -> list[Move]:
+    """DualPipe (DeepSeek-AI, 2024) folded into a V. Its overlapped pairs run in turn."""
+    later, own = ranks - 1 - rank, rank + 1
+    moves = [F0] * 2 * later + [F0, F1] * own + [I1, W, F1] * later
+    moves += [F0, B1, F1, B0] * (count - 2 * ranks + own) + [B1, F1, B0] * later
+    moves += ([B1, B0] * own)[:own] + ([I1, I0] * own)[own:]
+    return moves + [W, I0] * later + [W] * own
+
+
+def _numbered(rule: Moves, homes: Sequence[int], microbatches: int) -> Order:
+    order: Order = []
+    for rank in range(max(homes) + 1):
+        own = [stage for stage, home in enumerate(homes) if home == rank]
+        order.append(number(own, rule(rank, max(homes) + 1, microbatches)))
+    return [[action for action in row if action.microbatch < microbatches] for row in order]
+
+
+def number(own: Sequence[int], moves: Iterable[Move]) -> list[StageAction]:
+    """Returns the actions of a rank with the stages `own`, each taking microbatches in turn."""
+    counts, waiting = collections.Counter[tuple[bool, int]](), list[StageAction]()
+    row = []
+    for kind, lap in moves:
+        if kind == "W":
+            oldest = next(one for one in waiting if lap is None or one.stage == own[lap])
+            waiting.remove(oldest)
+            row.append(oldest._replace(kind="W"))
+        elif lap is not None:
+            row.append(StageAction(own[lap], kind, counts[kind == "F", lap]))
+            counts[kind == "F", lap] += 1
+            waiting += row[-1:] * (kind == "I")
+    return row

@@ -1,31 +1,18 @@
 """One step of pipeline-parallel training as a graph."""
 
-import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxsched.problem.graph import Graph, OpId
+from jaxsched.pipelines.order import StageAction
+from jaxsched.problem.graph import Graph
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
 
 PLACEMENTS = ("single", "interleaved", "v")
-ACTIONS = {"F": "forward", "I": "input gradient", "W": "weight gradient"}
-_NAME = re.compile(r"(0|[1-9][0-9]{0,8})([FIW])(0|[1-9][0-9]{0,8})")
-
-
-class StageAction(NamedTuple):
-    """What an op of a pipeline does. Its text is the op's id, and PyTorch's name for it."""
-
-    stage: int
-    kind: str
-    microbatch: int
-
-    def __str__(self) -> str:
-        return f"{self.stage}{self.kind}{self.microbatch}"
+MOST_STAGES_PER_DEVICE = 4  # that a plan has, by default
 
 
 def pipeline_graph(
@@ -40,6 +27,7 @@ def pipeline_graph(
     retained_memory: ArrayLike | None = None,
     weight_memory: ArrayLike = 0.0,
     size: ArrayLike = 0.0,
+    pytorch: bool = False,
 ) -> Graph:
     """Returns the graph of one training step, with each stage's ops pinned to its device.
 
@@ -58,10 +46,12 @@ def pipeline_graph(
         devices, and `v` deals them out and back again.
       num_devices: By default one for each stage under `single`, and else one for every two.
       activation_memory: What a forward takes on its device.
-      retained_memory: The part of it that stays until the weight gradient, by default all. The
-        input gradient frees the rest.
+      retained_memory: What is held between the input gradient and the weight gradient, by default
+        as much. It may be less or more.
       weight_memory: What each stage holds throughout, such as weights and optimiser state.
       size: The data that each stage sends to the next, and that comes back as a gradient.
+      pytorch: Follow PyTorch, where the first stage's input gradient does nothing and frees
+        nothing, and its weight gradient does the whole backward.
 
     Returns:
       The graph, for `schedule`.
@@ -80,15 +70,15 @@ def pipeline_graph(
         weight_memory=weight_memory,
         size=size,
     )
-    for stage in np.flatnonzero(retained > taken)[:1]:
-        raise InputError(f"stage {stage}: retained_memory must not exceed activation_memory")
+    if pytorch:
+        times[1][0], times[2][0], retained[0] = 0, times[1][0] + times[2][0], taken[0]
     homes = place(len(taken), placement, num_devices)
     count = check_integer("microbatches", microbatches, 1, limits.MAX_OPS // (3 * len(homes)))
     runtimes, memory, edges = {}, {}, []
     for stage, home in enumerate(homes):
         amounts = taken[stage], retained[stage] - taken[stage], -retained[stage]
         for microbatch in range(count):
-            for kind, time, amount in zip(ACTIONS, times, amounts, strict=True):
+            for kind, time, amount in zip("FIW", times, amounts, strict=True):
                 op = StageAction(stage, kind, microbatch)
                 runtimes[str(op)], memory[str(op)] = {home: time[stage]}, amount
                 for source in _inputs(op, len(homes)):
@@ -111,11 +101,10 @@ def place(stages: int, placement: str, num_devices: int | None) -> list[int]:
     return np.where((placement == "v") & (laps % 2 == 1), devices - 1 - places, places).tolist()
 
 
-def actions(ops: Sequence[OpId]) -> list[StageAction] | None:
-    """Returns what each op does, if all are named as a pipeline's are."""
-    matches = [_NAME.fullmatch(str(op)) for op in ops]
-    found = [StageAction(int(match[1]), match[2], int(match[3])) for match in matches if match]
-    return found if len(found) == len(ops) else None
+def is_placed(homes: Sequence[int], placement: str) -> bool:
+    """Whether `homes` is what `place` returns."""
+    devices = max(homes) + 1
+    return len(homes) % devices == 0 and list(homes) == place(len(homes), placement, devices)
 
 
 def _inputs(op: StageAction, stages: int) -> list[StageAction]:
@@ -143,4 +132,4 @@ def _per_stage(usual: int | None, **given: ArrayLike) -> list[Float[np.ndarray, 
                 f"{name} must be one number, or one for each of the {stages} stages, "
                 f"not {brief(column)}"
             )
-    return [np.broadcast_to(column, stages) for column in columns.values()]
+    return [np.resize(np.array(column, float), stages) for column in columns.values()]

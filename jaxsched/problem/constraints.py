@@ -143,7 +143,8 @@ def _check_memory(graph: Graph, machine: Machine) -> None:
             "device may do"
         )
     pinned = memory[:, None] * (home[:, None] == np.arange(len(machine.speeds)))
-    needs = np.where(np.isfinite(runtime_table(graph, machine)), _least_use(graph, pinned), np.inf)
+    allowed = np.isfinite(runtime_table(graph, machine))
+    needs = np.where(allowed, _least_use(graph, pinned, allowed), np.inf)
     is_stuck = (np.isinf(needs) | overfull(graph, machine, needs)).all(axis=1)
     for op in np.flatnonzero(is_stuck)[:1]:
         usable = np.flatnonzero(np.isfinite(needs[op]))
@@ -163,7 +164,7 @@ def _check_memory(graph: Graph, machine: Machine) -> None:
 
 
 def _least_use(
-    graph: Graph, pinned: Float[np.ndarray, "ops devices"]
+    graph: Graph, pinned: Float[np.ndarray, "ops devices"], allowed: Bool[np.ndarray, "ops devices"]
 ) -> Float[np.ndarray, "ops devices"]:
     """Just after an op, its device holds what the op's pinned ancestors took, less all it can free.
 
@@ -174,9 +175,11 @@ def _least_use(
         return own
     order = topological_order(graph)
     related = topology.relations(np.argsort(order)[graph.edges], graph.num_ops, graph.num_ops)
-    sources = np.flatnonzero(pinned[order].any(axis=1))
-    amounts = pinned[order[sources]]
-    for row, op in zip(related, order, strict=True):
-        own[op] += topology.is_ancestor(row[sources]) @ amounts
-        own[op] += (row[sources] == topology.Relation.INCOMPARABLE) @ np.minimum(amounts, 0)
+    for device in np.flatnonzero(pinned.any(axis=0)):
+        sources = np.flatnonzero(pinned[order, device])
+        amounts = pinned[order[sources], device]
+        for place in np.flatnonzero(allowed[order, device]):
+            row = related[place, sources]
+            freed = np.minimum(amounts, 0) @ (row == topology.Relation.INCOMPARABLE)
+            own[order[place], device] += amounts @ topology.is_ancestor(row) + freed
     return own

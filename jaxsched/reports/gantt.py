@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from jaxsched.pipelines import hand_made
+from jaxsched.pipelines import on_graphs
+from jaxsched.pipelines import plan as plans
+from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
+from jaxsched.problem.schedule import Baseline
 from jaxsched.reports import style
 from jaxsched.reports.chart import lay_out
 from jaxsched.reports.figures import new_figure
@@ -18,17 +21,24 @@ _CHARACTERS_PER_INCH = 15
 _BAR_HEIGHT = 0.56
 
 
-def plot_gantt(result: Result) -> Figure:
+def plot_gantt(result: Result | PipelinePlan) -> Figure:
     """Draws the best schedule under the hardware model, with its critical path and transfers.
 
     A pipeline is coloured by action instead. Each device shows its peak memory, if ops have any.
 
     Args:
-      result: From `schedule` or `load_result`.
+      result: From `schedule` or `load_result`, or a pipeline's plan.
 
     Returns:
       A Matplotlib figure, made without pyplot.
     """
+    if isinstance(result, PipelinePlan):
+        return _draw(*plans.as_result(result))
+    usual = on_graphs.baseline(result.graph, expand(result.hardware, result.num_devices))
+    return _draw(result, {"1F1B": usual} if usual else {})
+
+
+def _draw(result: Result, beside: dict[str, Baseline]) -> Figure:
     bars, transfers = lay_out(result)
     best, devices = result.best, result.num_devices
     width = min(18, max(12, len(bars) / 20))
@@ -92,8 +102,8 @@ def plot_gantt(result: Result) -> Figure:
     axes.set_yticks(range(devices), labels, size=8, parse_math=False, usetex=False)
     measured = "" if best.measured is None else f", measured {best.measured:.4g}"
     title = f"{len(bars)} ops: makespan {best.makespan:.4g}, speedup {best.speedup:.2f}{measured}"
-    if usual := hand_made.baseline(result.graph, expand(result.hardware, devices)):
-        title += f"; 1F1B takes {usual.schedule.makespan:.4g}"
+    for name, usual in beside.items():
+        title += f"; {name} takes {usual.schedule.makespan:.4g}"
         title += " and passes the memory limit" * (not usual.fits)
     axes.set_title(title, loc="left")
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)

@@ -3,12 +3,14 @@
 import html
 import math
 import string
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from jaxsched.analysis import baselines
 from jaxsched.problem.result import Result, describe_estimate
+from jaxsched.problem.schedule import Baseline
 from jaxsched.reports import style
 from jaxsched.reports.chart import Bar, lay_out
 
@@ -21,8 +23,8 @@ class _Markup(str):
     """Text that is already HTML. All other text is escaped."""
 
 
-def render(result: Result) -> str:
-    """Returns the page."""
+def render(result: Result, beside: Mapping[str, Baseline] | None = None) -> str:
+    """Returns the page. By default it has the usual heuristics `beside` the result."""
     best = result.best
     facts = {
         "ops": result.graph.num_ops,
@@ -46,7 +48,7 @@ def render(result: Result) -> str:
         summary="".join(
             _tag("div", _tag("dt", name), _tag("dd", value)) for name, value in facts.items()
         ),
-        comparison=_comparison(result),
+        comparison=_comparison(result, beside or baselines.beside(result)),
         legend=_legend(result),
         gantt=_gantt(result),
         scatter=_scatter(result),
@@ -54,11 +56,11 @@ def render(result: Result) -> str:
     )
 
 
-def _comparison(result: Result) -> str:
+def _comparison(result: Result, beside: Mapping[str, Baseline]) -> str:
     """A bar for the makespan of each usual method, and of the best schedule and the bound."""
     best = result.best.makespan
     rows = [("jaxsched", best, "", style.CRITICAL)]
-    for name, (usual, fits) in baselines.beside(result).items():
+    for name, (usual, fits) in beside.items():
         note = f"{usual.makespan / (best or 1) - 1:+.1%}" + ", over the memory limit" * (not fits)
         rows.append((name, usual.makespan, note, style.OP))
     rows.append(("lower bound", result.lower_bound, "", style.FAINT))

@@ -5,14 +5,14 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxsched.pipelines import stages
+from jaxsched.pipelines import order
 from jaxsched.problem.graph import OpId
 from jaxsched.problem.result import Result, shows_memory
 from jaxsched.reports.chart import Bar, memory_labels
 
 OP, CRITICAL, TRANSFER, CRITICAL_TRANSFER = "#9ecae1", "#f4a259", "#6b7280", "#b4400b"
 FAINT, OVERHEAD = "#e5e7eb", "#9e9ac8"
-_ACTIONS = {"F": OP, "I": CRITICAL, "W": "#a1d99b"}
+_ACTIONS = {"F": OP, "I": CRITICAL, "W": "#a1d99b", "B": "#e7969c"}
 
 
 class Colouring(NamedTuple):
@@ -25,10 +25,12 @@ class Colouring(NamedTuple):
 def colouring(bars: Sequence[Bar]) -> Colouring:
     """Colours a pipeline by action, and any other graph by its critical path."""
     extra = {"overhead": OVERHEAD} if any(bar.overhead for bar in bars) else {}
-    if actions := stages.actions([bar.op for bar in bars]):
+    if actions := order.actions([bar.op for bar in bars]):
+        kinds = {action.kind for action in actions}
         return Colouring(
             {bar.op: _ACTIONS[action.kind] for bar, action in zip(bars, actions, strict=True)},
-            {meaning: _ACTIONS[kind] for kind, meaning in stages.ACTIONS.items()} | extra,
+            {meaning: _ACTIONS[kind] for kind, meaning in order.KINDS.items() if kind in kinds}
+            | extra,
         )
     colours = {bar.op: CRITICAL if bar.critical else OP for bar in bars}
     return Colouring(colours, {"op": OP, "critical path": CRITICAL} | extra)

@@ -4,10 +4,12 @@ import csv
 import io
 import json
 import math
+import warnings
 from typing import Any
 
-from jaxsched.pipelines import stages
-from jaxsched.problem.graph import OpId
+from jaxsched.pipelines import on_graphs, order
+from jaxsched.pipelines.order import StageAction
+from jaxsched.problem.graph import OpId, index_of
 from jaxsched.problem.result import Result
 from jaxsched.reports.chart import lay_out
 from jaxsched.utils.errors import InputError
@@ -68,20 +70,36 @@ def table(result: Result) -> str:
 
 def torch_table(result: Result) -> str:
     """Returns a row of actions for each rank, as `torch.distributed.pipelining` loads them."""
-    device_lists = [stages.actions(device_list) for device_list in result.best.devices]
+    device_lists = [order.actions(device_list) for device_list in result.best.devices]
     if None in device_lists:
         raise InputError("PyTorch's CSV needs a pipeline, whose ops have names like 2F0 and 2I0")
-    rows, ranks = [actions or [] for actions in device_lists], dict[int, int]()
+    rows = [actions or [] for actions in device_lists]
     while not rows[-1]:
         rows.pop()
-    for rank, row in enumerate(rows):
-        for action in row:
-            if ranks.setdefault(action.stage, rank) != rank:
-                raise InputError(f"PyTorch needs each stage on one rank, and {action.stage} is not")
-    last = [a.microbatch for a in rows[ranks[max(ranks)]] if (a.stage, a.kind) == (max(ranks), "F")]
+    ranks, stage = order.homes(rows), max(action.stage for row in rows for action in row)
+    last = [a.microbatch for a in rows[ranks[-1]] if (a.stage, a.kind) == (stage, "F")]
     if last != sorted(last):
         raise InputError("PyTorch needs the last stage's forwards in order; chain them with edges")
-    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+    rows[ranks[0]] = _within_its_peak(result, ranks[0], rows[ranks[0]])
+    return order.dumps(rows)
+
+
+def _within_its_peak(result: Result, rank: int, row: list[StageAction]) -> list[StageAction]:
+    """In PyTorch the first stage's `I` frees nothing. A whole backward in its place does."""
+    graph = on_graphs.by_pytorchs_rules(result.graph)
+    peak = graph.memory[[index_of(graph, action) for action in row]].cumsum().max()
+    if peak <= result.peak_memory[rank] * (1 + 1e-9):
+        return row
+    warnings.warn(
+        f"in PyTorch this order would hold {peak:.6g} on rank {rank}, so the first stage's "
+        "backwards are written whole; pipeline_graph(pytorch=True) lets the search allow for that",
+        stacklevel=2,
+    )
+    return [
+        one
+        for action in row
+        for one in ([action] if action.stage else order.in_wholes([[action]])[0])
+    ]
 
 
 def _as_text(op: OpId) -> OpId:

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jaxsched.env.tensors import Costs, Plan
+from jaxsched.pipelines import on_graphs
 from jaxsched.problem import constraints
 from jaxsched.runtime import kernels, trees
 from jaxsched.samplers import gflownet, pools
-from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, priorities
+from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, pipelined, priorities
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped
 from jaxsched.samplers.local_search import effort, refining
 
@@ -18,6 +19,8 @@ _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes 
 # Each of many variants has too few samples to be near its best, so local search follows.
 _SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
 _RESERVE = 0.05  # of a time limit, for removing hand-offs
+# On longer pipelines the planner's greedy rule takes the policy's place, with this share of a limit.
+_LONG_PIPELINE_OPS, _GREEDY_SHARE = 1024, 0.6
 _CLEARLY_SLOWER = 1 + 1e-5
 
 
@@ -31,11 +34,20 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
         seed=request.seed,
         keep=request.keep,
     )
-    _compile(job, drawing)
+    pipeline = on_graphs.recognise(job.graph, job.machine)
+    is_long_pipeline = pipeline is not None and job.graph.num_ops > _LONG_PIPELINE_OPS
+    _compile(job, drawing, samples=not is_long_pipeline)
     began = time.monotonic()
     methods = [list_scheduling.sample, heft.sample, gflownet.resample, cautious.sample]
-    methods += [list_scheduling.sample_patient] * job.frees_memory
-    pool = trees.concatenate([method(job, variants, drawing) for method in methods])
+    if is_long_pipeline:
+        methods.remove(gflownet.resample)
+    elif job.frees_memory:
+        methods.append(list_scheduling.sample_patient)
+    parts = [method(job, variants, drawing) for method in methods]
+    if pipeline:
+        until = began + _GREEDY_SHARE * (job.time_limit or math.inf)
+        parts += pipelined.sample(job, pipeline, request, is_long_pipeline, until)
+    pool = trees.concatenate(parts)
     if job.on_host is None:
         return pool
     deadline = began + (job.time_limit or math.inf)
@@ -79,16 +91,19 @@ def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
     return trees.concatenate([pool, refining.refine(job, variants, starts, passes, request.seed)])
 
 
-def _compile(job: Job, drawing: Request) -> None:
+def _compile(job: Job, drawing: Request, samples: bool) -> None:
     """Compiles all kernels side by side, and before the clock starts."""
     shared, one = (job, job.structure, job.nominal), drawing._replace(samples=1)
-    stages = [gflownet.batcher(job.policy, job, job.nominal, drawing, resampled=True)(job.lanes)]
+    stages = []
+    if samples:
+        batcher = gflownet.batcher(job.policy, job, job.nominal, drawing, resampled=True)
+        stages.append(batcher(job.lanes))
     if job.on_host is not None:
         blank = Plan(*np.zeros((2, 1, job.problem.shape[0]), np.int32))
         chain = refining.start_chains(job.nominal, Pool.of("", blank, np.zeros(1)))
         stages.append(refining.batches(job, chain, 0, 0))
     rules = [(list_scheduling.rule, one), (heft.rule, one)]
-    if job.frees_memory:
+    if samples and job.frees_memory:
         patient = drawing._replace(samples=list_scheduling.PATIENT_SAMPLES)
         rules.append((list_scheduling.patient_rule, patient))
     stages += [priorities.batches(rule, "", *shared, request, job.lanes) for rule, request in rules]

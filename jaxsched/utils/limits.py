@@ -4,6 +4,7 @@ from jaxsched.utils.errors import InputError
 
 MAX_OPS = 16_384
 MAX_EDGES = 2_000_000
+MAX_ACTIONS = 131_072  # in a planned step of a pipeline: three for each stage and microbatch
 MAX_DEVICES = 64
 MAX_DEVICE_NAMES = 256  # indices and kinds in all of a graph's runtimes
 MAX_SAMPLES = 1_000_000

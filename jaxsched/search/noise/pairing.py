@@ -3,7 +3,7 @@
 That cancels a clock's drift, and medians ignore its outliers. It suits runs that are cheap.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxsched.problem.result import CONFIDENCE, Interval
 
 _Name = TypeVar("_Name")
+_ROUNDS = 9, 151  # the fewest and the most in a race
 
 
 def interleave(
@@ -24,6 +25,27 @@ def interleave(
         for row in rng.permutation(len(names)):
             times[row, number] = timers[names[row]]()
     return dict(zip(names, times, strict=True))
+
+
+def contest(
+    timers: Mapping[_Name, Callable[[], float]], seeded: Collection[_Name], seconds: float
+) -> tuple[_Name, dict[_Name, Float[np.ndarray, "rounds"]]]:
+    """Returns the fastest, and the times in the final. Each of two races takes about `seconds`.
+
+    The `seeded` are always in the final. The first race picks one other, whose luck there does not
+    carry over.
+    """
+    rng = np.random.default_rng(0)
+
+    def race(names: list[_Name]) -> dict[_Name, Float[np.ndarray, "rounds"]]:
+        rounds = np.clip(seconds / sum(timers[name]() for name in names), *_ROUNDS)
+        return interleave({name: timers[name] for name in names}, int(rounds), rng)
+
+    others = [name for name in timers if name not in seeded]
+    if len(others) > 1:
+        others = ranking(race(others))[:1]
+    times = race([*seeded, *others])
+    return ranking(times)[0], times
 
 
 def ranking(times: Mapping[_Name, Float[np.ndarray, "rounds"]]) -> list[_Name]:

@@ -1,0 +1,1 @@
+"""Launchers for pipeline-parallel training."""

@@ -1,0 +1,1 @@
+"""Searches for the cuts, the placement and the order of a pipeline."""
