@@ -44,7 +44,7 @@ def _compare(run: runs.Run, name: str) -> dict[str, Any]:
     searched = time.perf_counter() - began
     target = jaxsched.JaxTarget(fn, *args)
     listed = jaxsched.schedule(target.graph, len(target.devices), sampler="list").best
-    methods = {"jit": jax.jit(fn), "list": target.program(listed), "ours": fast}
+    methods: dict[str, Any] = {"jit": jax.jit(fn), "list": target.program(listed), "ours": fast}
     outputs = [jax.device_get(method(*args)) for method in methods.values()]
     chex.assert_trees_all_close(*outputs, rtol=1e-2, atol=1e-3)
     timers = {

@@ -9,6 +9,7 @@ import numpy as np
 import jaxsched
 from jaxsched.env import padding
 from jaxsched.env.tensors import Plan
+from jaxsched.pipelines.layers import AMOUNTS, TIMES
 from jaxsched.problem.hardware import expand
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job
@@ -47,3 +48,13 @@ def no_compilation():
     yield
     jax.monitoring.unregister_event_duration_listener(listen)
     assert not [event for event in events if "/compile/" in event]
+
+
+def random_layers(count, seed=0):
+    rng, rows = np.random.default_rng(seed), []
+    for number in range(count):
+        times = dict(zip(TIMES, rng.uniform(1, 3, 4).tolist(), strict=True))
+        times["backward"] = 0.9 * (times["input_gradient"] + times["weight_gradient"])
+        amounts = dict(zip(AMOUNTS[:4], rng.integers(1, 9, 4).tolist(), strict=True))
+        rows.append({"name": f"layer {number}", **times, **amounts})
+    return rows

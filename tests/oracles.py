@@ -1,8 +1,10 @@
 """Slow, plain versions of what jaxsched computes, sharing none of its code."""
 
+import collections
 import functools
 import itertools
 import math
+import re
 
 import numpy as np
 from hypothesis import strategies as st
@@ -138,3 +140,51 @@ def machines(draw, max_devices=4):
         bandwidth=draw(bandwidths | row(row(bandwidths))),
         speeds=draw(st.none() | row(st.floats(0.25, 4))),
     )
+
+
+def pipeline_step(layers, counts, rows, hardware):
+    """Returns the makespan and the peaks of a plan under PyTorch's rules, in plain Python."""
+    names = iter(layers)
+    parts = [[next(names) for _ in range(count)] for count in counts]
+    rows = [
+        [(int(a), b, int(c)) for a, b, c in re.findall(r"(\d+)(\D)(\d+)", " ".join(r))]
+        for r in rows
+    ]
+    home = {stage: rank for rank, row in enumerate(rows) for stage, _, _ in row}
+    total = [collections.Counter() for _ in parts]
+    for sums, part in zip(total, parts, strict=True):
+        for layer in part:
+            sums.update({k: v for k, v in layer.items() if k != "name"})
+    total[0]["input_gradient"], total[0]["weight_gradient"] = 0, total[0]["backward"]
+    total[0]["retained_memory"] = total[0]["activation_memory"]
+    times = {"F": "forward", "I": "input_gradient", "W": "weight_gradient", "B": "backward"}
+    place = {
+        (stage, kind.replace("B", "I"), k): (rank, number)
+        for rank, row in enumerate(rows)
+        for number, (stage, kind, k) in enumerate(row)
+    }
+
+    @functools.cache
+    def finish(rank, number):
+        stage, kind, k = rows[rank][number]
+        start, extra = finish(rank, number - 1) if number else 0, 0
+        other = {"F": (stage - 1, "F", k), "W": None}.get(kind, (stage + 1, "I", k))
+        assert kind == "F" or place[stage, "I" if kind == "W" else "F", k][1] < number
+        if other in place:
+            link = hardware.latency + parts[min(stage, other[0])][-1]["size"] / hardware.bandwidth
+            crosses = home[other[0]] != rank
+            start = max(start, finish(*place[other]) + crosses * link)
+            extra = crosses * hardware.overhead
+        speed = hardware.speeds[rank] if hardware.speeds else 1
+        return start + total[stage][times[kind]] / speed + extra
+
+    def peak(rank):
+        levels = [sum(total[stage]["weight_memory"] for stage in home if home[stage] == rank)]
+        for stage, kind, _ in rows[rank]:
+            taken, kept = total[stage]["activation_memory"], total[stage]["retained_memory"]
+            levels.append(
+                levels[-1] + {"F": taken, "I": kept - taken, "W": -kept, "B": -taken}[kind]
+            )
+        return max(levels)
+
+    return max(finish(*where) for where in place.values()), list(map(peak, range(len(rows))))

@@ -8,15 +8,26 @@ import numpy as np
 
 import jaxsched
 from jaxsched.datasets.families import random_graph
-from jaxsched.training import trainer, weights
+from jaxsched.models import modules
+from jaxsched.models.policy import Policy
+from jaxsched.training import trainer
 
 CONFIG = jaxsched.TrainConfig(
-    graphs_per_step=1, trajectories=11, min_ops=10, max_ops=20, num_devices=4, min_temperature=0.01
+    model=jaxsched.ModelConfig(layers=1, width=8, head_size=2),
+    graphs_per_step=1,
+    trajectories=11,
+    min_ops=10,
+    max_ops=20,
+    num_devices=4,
+    min_temperature=0.01,
 )
 
 
 def compute():
-    learner, metrics = next(trainer.run(CONFIG, None, trainer.start(CONFIG, weights.load())))
+    rng, shapes = np.random.default_rng(0), modules.param_shapes(CONFIG.model)
+    params = jax.tree.map(lambda leaf: np.float32(rng.normal(0, 0.2, leaf.shape)), shapes)
+    start = trainer.start(CONFIG, Policy(CONFIG.model, params))
+    learner, metrics = next(trainer.run(CONFIG, None, start))
     first_moment = jax.tree.leaves(learner.optimiser[1].mu)  # a tenth of the clipped gradient
     graph = random_graph("layered", 24, np.random.default_rng(5))
     target = jaxsched.SimulatedTarget(graph, "latency_limited")

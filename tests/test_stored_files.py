@@ -33,6 +33,12 @@ def test_graph_and_result(stored, diamond):
     assert result.to_dict().items() >= json.loads((stored / "result.json").read_text()).items()
 
 
+def test_plan():
+    plan = jaxsched.load_plan(STORED / "plan.json")
+    assert plan.to_dict().items() >= json.loads((STORED / "plan.json").read_text()).items()
+    assert plan.alternatives and plan.microbatches == 2
+
+
 def test_measurement_log(stored, diamond):
     search = jaxsched.Search(diamond, 2, sampler="list", search="top_k", log=stored / "log.jsonl")
     assert [m.measured for m in search.result().measurements] == [6.5, None, 6.25]

@@ -50,11 +50,11 @@ def main(name: str, width: int, rounds: int) -> dict[str, Any]:
 
 def _plans(task: Task, repeats: int) -> list[PipelinePlan]:
     """All ranks profile at once, since they will compete for the machine in a step too."""
-    batch = (values.chunk(task.microbatches)[0] for values in (task.inputs, task.target))
+    inputs, target = (values.chunk(task.microbatches)[0] for values in (task.inputs, task.target))
     repeats = max(repeats // dist.get_world_size(), 1)
     dist.barrier()
     own = pytorch.profile_layers(
-        task.modules, *batch, task.loss_fn, repeats=repeats, optimiser_states=0
+        task.modules, inputs, target, task.loss_fn, repeats=repeats, optimiser_states=0
     )
     rows = [
         row | {name: np.mean([copy[name] for copy in copies]) for name in row if name != "name"}
@@ -85,7 +85,7 @@ def _weigh(plan: PipelinePlan, task: Task) -> tuple[pytorch.Rank, int]:
 
 def _gradient_error(rank: pytorch.Rank, task: Task) -> float:
     """Returns the largest difference from the gradients without a pipeline, as a share of those."""
-    weights = list(rank.modules.parameters())
+    weights: list[Any] = list(rank.modules.parameters())
     loss = task.loss_fn(torch.nn.Sequential(*task.modules)(task.inputs), task.target)
     pairs = zip(weights, torch.autograd.grad(loss, weights), strict=True)
     return max(float((w.grad - plain).abs().max() / plain.abs().max()) for w, plain in pairs)

@@ -42,8 +42,8 @@ def parallelize(
 ) -> Parallelized:
     """Returns `fn`, with its ops spread over devices in the fastest way that a search finds.
 
-    Plain `jax.jit` on the first device and list scheduling are always tried. The fastest few others race
-    in interleaved rounds, and their winner is used only if it also beats those two in fresh rounds.
+    Plain `jax.jit` on the first device and list scheduling are always tried. The fastest few others
+    race, and their winner is used only if it also beats those two in fresh, interleaved rounds.
 
     Args:
       fn: A function without side effects, except on the Flax NNX variables among its arguments.

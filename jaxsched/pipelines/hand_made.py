@@ -59,7 +59,7 @@ def one_at_a_time(homes: Sequence[int], microbatches: int) -> Order:
     return _numbered(lambda *_: moves * microbatches, homes, microbatches)
 
 
-def _breadth_first(laps: int, rank: int, ranks: int, count: int) -> list[Move]:
+def _breadth_first(laps: int, rank: int, ranks: int, count: int) -> Sequence[Move]:
     """GPipe (Huang et al., 2019), and its looped form (Lamy-Poirier, 2023)."""
     forwards = [("F", lap) for lap in range(laps) for _ in range(count)]
     return [*forwards, *(("B", lap) for _, lap in reversed(forwards))]
@@ -81,7 +81,7 @@ def _alternating(laps: int, is_split: bool, rank: int, ranks: int, count: int) -
     yield from [W] * (is_split * min(rank, total))
 
 
-def _zero_bubble_v(rank: int, ranks: int, count: int) -> list[Move]:
+def _zero_bubble_v(rank: int, ranks: int, count: int) -> Sequence[Move]:
     """ZB-V (Qi et al., 2024). A short step is the start of one that fills the pipeline."""
     count, later = max(count, 2 * ranks - 1), ranks - rank
     moves = [F0] * (2 * later - 1) + [F1, F0] * rank + [F1, I1, W1] * later
@@ -91,7 +91,7 @@ def _zero_bubble_v(rank: int, ranks: int, count: int) -> list[Move]:
     return moves + [I0, I1] * rank + [I0, W0] * later + [W1] * rank + [W0] * rank
 
 
-def _dual_pipe_v(rank: int, ranks: int, count: int) -> list[Move]:
+def _dual_pipe_v(rank: int, ranks: int, count: int) -> Sequence[Move]:
     """DualPipe (DeepSeek-AI, 2024) folded into a V. Its overlapped pairs run in turn."""
     later, own = ranks - 1 - rank, rank + 1
     moves = [F0] * 2 * later + [F0, F1] * own + [I1, W, F1] * later

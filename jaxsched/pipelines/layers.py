@@ -49,7 +49,8 @@ def load(source: PathLike | Sequence[Row], encoding: str | None = None) -> Layer
             return _checked(table.read(source, TIMES, AMOUNTS, encoding))
     if not isinstance(source, Sequence) or not all(isinstance(row, Mapping) for row in source):
         raise InputError(f"layers must be a path or a list of mappings, not {brief(source)}")
-    return _checked({f"layers[{index}]": row for index, row in enumerate(source)})
+    rows: Sequence[Any] = source
+    return _checked({f"layers[{index}]": row for index, row in enumerate(rows)})
 
 
 def stage_costs(

@@ -42,7 +42,7 @@ def profile_layers(
     there and does not change.
 
     Args:
-      modules: In order: a list, a `Sequential` or a mapping by name. Each maps a tensor to a tensor.
+      modules: In order: a list, a `Sequential` or a mapping by name. Each returns one tensor.
       inputs: One microbatch.
       target: Its second argument to `loss_fn`.
       loss_fn: Its time and memory count towards the last layer.

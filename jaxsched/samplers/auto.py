@@ -19,7 +19,7 @@ _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes 
 # Each of many variants has too few samples to be near its best, so local search follows.
 _SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
 _RESERVE = 0.05  # of a time limit, for removing hand-offs
-# On longer pipelines the planner's greedy rule takes the policy's place, with this share of a limit.
+# On longer pipelines the planner's greedy rule replaces the policy, with this share of a limit.
 _LONG_PIPELINE_OPS, _GREEDY_SHARE = 1024, 0.6
 _CLEARLY_SLOWER = 1 + 1e-5
 

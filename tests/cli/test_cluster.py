@@ -23,6 +23,7 @@ def launch(folder, steps=12):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     flags = f"--output_dir={folder} --steps={steps} --checkpoint_every={steps // 3} --max_ops=10"
     flags += " --graphs_per_step=1 --trajectories=5 --num_devices=2 --layers=1 --width=8"
+    flags += " --policy=stepwise --head_size=1"  # the quicker one to compile
     flags += f" --coordinator={address} --num_processes=2"
     command = [sys.executable, "-m", "jaxsched", "train", *flags.split()]
     return [subprocess.Popen([*command, f"--process_id={i}"]) for i in range(2)]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import jaxsched
 from jaxsched.cli.main import run
 from jaxsched.pipelines.stages import PLACEMENTS
 
@@ -35,6 +36,45 @@ def test_every_output_shows_1f1b_the_actions_and_the_memory(capsys):
 def test_a_missing_time_is_named(capsys):
     assert run(["pipeline", "--forward=1"]) == 2
     assert "--input_gradient is required" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flag", ["--memory=4,4", "--kinds=a,b", "--speeds=1,2"])
+def test_the_hardware_says_how_many_stages_one_number_stands_for(flag, capsys):
+    assert run([*TIMES.split(), "--microbatches=4", "--sampler=list", flag]) == 0
+    assert "24 ops" in capsys.readouterr().out
+
+
+def test_a_table_of_layers_is_planned_written_and_scored(capsys):
+    rows = "".join(f"<b>{n},{t},{t},{t},1\n" for n, t in enumerate([1, 1, 1, 3]))
+    Path("m.csv").write_text(
+        "name,forward,input_gradient,weight_gradient,activation_memory\n" + rows
+    )
+    command = ["pipeline", "m.csv", "--num_devices=2", "--microbatches=4", "--memory=8"]
+    outputs = "--plan=p.json --torch_csv=s.csv --torchtitan=t.json --plot=p.svg --report=r.html"
+    assert run([*command, *outputs.split()]) == 0
+    plan = jaxsched.load_plan("p.json")
+    assert "even 1F1B        54\n" in capsys.readouterr().out and 36 <= plan.makespan <= 39
+    assert all("even 1F1B" in Path(name).read_text() for name in ("p.svg", "r.html"))
+    assert json.loads(Path("t.json").read_text()) == plan.torchtitan("s.csv")
+    counts = ",".join(str(len(stage)) for stage in plan.stages)
+    assert run(["evaluate", "m.csv", "s.csv", f"--stage_layers={counts}", "--output=e.json"]) == 0
+    assert json.loads(Path("e.json").read_text())["makespan"] == plan.makespan
+    assert run([*command, "--placement=v"]) == run([*COMMAND, "--plan=p.json"]) == 2
+    assert "--placement applies only without LAYERS" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("rows", "makespan"),
+    [
+        ("0F0,0F1,0I0,0W0,0I1,0W1\n1F0,1I0,1W0,1F1,1I1,1W1\n", 8),
+        ("0F0,0F1,0B1,0B0\n1F0,1F1,1B1,1B0\n", 9),
+    ],
+)
+def test_evaluate_times_a_csv_on_a_graph(rows, makespan):
+    jaxsched.save_graph(jaxsched.pipeline_graph([1, 1], 1, 1, microbatches=2), "g.json")
+    Path("s.csv").write_text(rows)
+    assert run(["evaluate", "g.json", "s.csv", "--output=e.json"]) == 0
+    assert json.loads(Path("e.json").read_text())["makespan"] == makespan
 
 
 @pytest.mark.parametrize("placement", PLACEMENTS)

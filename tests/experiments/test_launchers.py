@@ -114,6 +114,17 @@ def test_real_timings_are_paired_within_a_round(run, launcher):
     assert len(ratios) == 3 and shown == pytest.approx(np.median(ratios), abs=1e-3)
 
 
+def test_pipeline_plans(run):
+    (row,) = launch(run, "pipelines.plans")[0]
+    assert row["lower bound"] == 24 / 30 < row["plan"] <= row["hand-made"] <= 1 < row["even 1F1B"]
+
+
+def test_plans_in_pytorch_have_the_same_gradients_within_the_stated_memory(run):
+    (found,) = launch(run, "pipelines.in_pytorch")[0].values()
+    assert found["ours"]["gradient error"] < 1e-4
+    assert len(found) == 5 and all(0.3 < one["memory over stated"] <= 1 for one in found.values())
+
+
 def test_op_costs(run):
     row = launch(run, "op_costs")[0]["squeezenet"]
     assert row["ops"] == 66 and 1 <= row["an op's factor, median"] <= row["90th percentile"]

@@ -14,7 +14,8 @@ from jaxsched.models import modules, rollout
 from jaxsched.models.cached import observation
 from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import expand
-from jaxsched.training import losses, trainer, update, weights
+from jaxsched.runtime import buckets
+from jaxsched.training import losses, trainer, weights
 from tests import oracles
 
 
@@ -79,10 +80,7 @@ def test_ops_beyond_the_slots_are_drawn_with_the_probability_that_is_scored(layo
 # `cached` starts as a greedy list scheduler, which takes a while to unlearn.
 @pytest.mark.parametrize(("kind", "steps"), [("cached", 1800), ("stepwise", 1600)])
 def test_a_trained_policy_samples_in_proportion_to_the_reward(kind, steps, monkeypatch):
-    # This run is long enough to repay some optimisation.
-    options = {"compiler_options": {"xla_backend_optimization_level": 1}}
-    optimised = jax.jit(update.update.__wrapped__, static_argnames=("recipe", "mesh"), **options)
-    monkeypatch.setattr(update, "update", optimised)
+    monkeypatch.setattr(buckets, "_FEWEST_OPS", 4)  # padding would be most of the work
     graph = Graph({"a": 1.0, "b": 0.6, "c": 0.8, "d": 1.3}, [("a", "c"), ("b", "c"), ("b", "d")])
     config = TrainConfig(
         steps=steps,

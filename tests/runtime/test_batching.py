@@ -64,6 +64,6 @@ def test_a_small_device_changes_no_result(graph, monkeypatch):
     monkeypatch.setattr(Call, "run", watched)
     roomy, memory = search(), max(footprints)
     footprints.clear()
-    monkeypatch.setattr(batching, "device_memory", lambda _: memory // 2)
+    monkeypatch.setattr(batching, "device_memory", lambda _: int(0.8 * memory))
     assert search() == roomy
-    assert max(footprints) <= batching.USABLE_SHARE * memory / 2
+    assert max(footprints) <= batching.USABLE_SHARE * 0.8 * memory

@@ -12,7 +12,7 @@ import jaxsched
 from jaxsched import Graph, Hardware, HardwarePrior, InputError, functional
 from jaxsched.cli.main import run
 from jaxsched.datasets import networks
-from jaxsched.pipelines import hand_made
+from jaxsched.pipelines import on_graphs
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import count_hand_offs
 from jaxsched.samplers import pools, registry, simulation
@@ -105,5 +105,5 @@ def test_it_must_be_one_finite_number(value):
 
 def test_1f1b_pays_once_for_each_activation_and_each_gradient():
     graph = jaxsched.pipeline_graph([1, 1], 1, 1, microbatches=1)
-    usual = hand_made.baseline(graph, expand(Hardware(overhead=10), 2))
+    usual = on_graphs.baseline(graph, expand(Hardware(overhead=10), 2))
     assert usual.schedule.makespan == 6 + 2 * 10

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxsched import Graph, Hardware, InputError, SimulatedTarget
+from jaxsched import Graph, Hardware, HardwarePrior, InputError, SimulatedTarget
 from tests import oracles
 from tests.helpers import SLOW_LINKS, schedule
 
@@ -29,7 +29,8 @@ def test_a_search_tells_it_the_fitted_hardware(graph):
         return schedule(graph, hardware=hardware, sampler="heft").candidates
 
     target = SimulatedTarget(graph, "latency_limited")
-    result = schedule(graph, sampler=heft, target=target, budget=9)
+    only_latency = HardwarePrior(transfer=0, overhead=0)
+    result = schedule(graph, sampler=heft, target=target, budget=9, prior=only_latency)
     assert latencies[0] == 0
     assert np.median(latencies[-16:]) == pytest.approx(2.2 * graph.runtimes.mean(), rel=0.5)
     assert result.best.measured < target(schedule(graph, sampler="heft").best)

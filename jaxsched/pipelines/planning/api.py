@@ -149,6 +149,8 @@ def _searched(
 
 
 def _best(found: list[PipelinePlan]) -> PipelinePlan:
-    distinct = {str((plan.stages, plan.order)): plan for plan in reversed(found)}
-    best, *others = sorted(reversed(distinct.values()), key=lambda plan: plan.makespan)
+    distinct: dict[str, PipelinePlan] = {}
+    for plan in found:
+        distinct.setdefault(str((plan.stages, plan.order)), plan)
+    best, *others = sorted(distinct.values(), key=lambda plan: plan.makespan)
     return dataclasses.replace(best, alternatives=others)

@@ -116,7 +116,7 @@ def _climb(
     rounds: int,
 ) -> Cuts:
     scores = score(np.array(starts))
-    best, lowest, idle = starts[scores.argmin()], scores.min(), 0
+    best, lowest, idle = starts[int(scores.argmin())], scores.min(), 0
     for _ in range(rounds):
         trials = moved(np.tile(best, (_NEIGHBOURS, 1)), rng)
         trials[::2] = moved(trials[::2], rng)

@@ -149,7 +149,7 @@ class Evolution:
         counts = np.where(recut & some(0.4), cuts.moved(counts, rng), counts)
         change = rng.normal(size=(LANES, 1)) * np.exp(rng.uniform(-2, 1, (LANES, 1)))
         change = change * np.eye(3)[rng.integers(3, size=LANES)] * (some(_NEW_BIAS) & ~recut)
-        bias += np.float32(change)[..., None, None] * self._block()[:, None]
+        bias += change.astype(np.float32)[..., None, None] * self._block()[:, None]
         flipped = self._block() & (some(_NEW_SPLIT) & ~recut)[..., None]
         is_split = np.where(flipped, some(0.5)[..., None], is_split)
         in_flight += rng.normal(size=(LANES, 1)) * some(_NEW_IN_FLIGHT) * self._some_stages()

@@ -79,10 +79,10 @@ def _step(places: _Places, prices: Prices, rule: Rule, state: _Progress) -> _Pro
     urgency = jnp.where(can_run, start + _at(rule.bias, microbatch), jnp.inf)
 
     # Each stage's most urgent action, and then each device's.
-    kind, least = urgency.argmin(axis=0), urgency.min(axis=0)
-    best = least[grid].min(axis=0)
+    least, kind = _least(urgency)
+    best, best_lap = _least(least[grid])
     acts = (best <= best.min(axis=0) + _HORIZON) & jnp.isfinite(best)
-    chosen = jnp.where(acts, least[grid].argmin(axis=0), -1)[home] == lap[:, None]
+    chosen = jnp.where(acts, best_lap, -1)[home] == lap[:, None]
     start, microbatch = _of(kind, start), _of(kind, microbatch)
     kind = jnp.where((kind == INPUT) & ~is_split, WHOLE, kind)
     finish = start + _of(kind, prices.time)
@@ -136,8 +136,18 @@ def _allowed(
     return jnp.stack(can_run), _at(rule.is_split, state.backwards) & (prices.memory[INPUT] <= free)
 
 
+def _least(values: Float[Array, "options ..."]) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
+    """Returns the least and its place. On a CPU, `argmin` would take a third of the whole step."""
+    least, places = values.min(axis=0), lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    return least, jnp.where(values == least, places, len(values) - 1).min(axis=0)
+
+
 def _at(table: Array, microbatch: Int[Array, "... stages lanes"]) -> Array:
-    return jnp.take_along_axis(table, microbatch[..., None, :], axis=-2, mode="clip")[..., 0, :]
+    """A flat index spares XLA a transposed copy of the table at every step."""
+    *_, count, lanes = table.shape
+    row, lane = jnp.divmod(jnp.arange(microbatch.size).reshape(microbatch.shape), lanes)
+    index = (row * count + jnp.minimum(microbatch, count - 1)) * lanes + lane
+    return table.ravel().at[index].get(mode="promise_in_bounds")
 
 
 def _of(kind: Int[Array, "stages lanes"], by_kind: Array) -> Array:

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from jaxsched.pipelines.planning.evolution import Evolution
 
 _FINALISTS = 2
-# The whole effort, in the unit of `Evolution.cost`, and its bounds in generations.
-_EFFORT, _MOST_GENERATIONS = 2e7, 4000
+_EFFORT, _MOST_GENERATIONS = 5e6, 1500  # the first is in the unit of `Evolution.cost`
+_GENERATIONS_PER_COST = 3  # small problems need few
 
 
 def run(searches: Sequence[Evolution], deadline: float, effort: float = 1) -> None:
-    """Advances the searches side by side: until `time.monotonic()` is `deadline`, if it is finite."""
-    field = {one: effort * min(_EFFORT / one.cost, _MOST_GENERATIONS, one.cost) for one in searches}
+    """Advances the searches side by side. A finite `deadline` takes the place of the effort."""
+    field = {search: effort * _generations(search) for search in searches}
     stopped = threading.Event()
     heats = math.ceil(math.log2(max(len(field) / _FINALISTS, 1)))
     threads = min(os.cpu_count() or 1, len(field)) or 1
@@ -43,3 +43,8 @@ def run(searches: Sequence[Evolution], deadline: float, effort: float = 1) -> No
                 field = {search: field[search] for search in kept}
         finally:
             stopped.set()
+
+
+def _generations(search: Evolution) -> float:
+    """Returns what a search could do if it had all the effort."""
+    return min(_EFFORT / search.cost, _MOST_GENERATIONS, _GENERATIONS_PER_COST * search.cost)

@@ -1,7 +1,6 @@
 """Starts for a pipeline's graph: the hand-made orders, and those of the planner's greedy rule."""
 
 import contextlib
-import itertools
 import math
 
 import numpy as np
@@ -34,7 +33,7 @@ def sample(
             schedule.check_fits(job.graph, job.machine, lists)
             makespan = schedule.timeline(job.graph, job.machine, lists).finish.max(keepdims=True)
             plans = pools.from_device_lists(job, [lists])
-            found.append(Pool.of(name, plans, np.float32(makespan / job.units.time)))
+            found.append(Pool.of(name, plans, (makespan / job.units.time).astype(np.float32)))
     return found
 
 
@@ -50,4 +49,5 @@ def _evolved(job: Job, pipeline: Pipeline, request: Request, deadline: float) ->
         rng=np.random.default_rng(request.seed),
     )
     race.run([search], deadline, request.samples / _SAMPLES_AT_FULL_EFFORT)
-    return {"greedy": order for _, order in itertools.islice(search.finalists(), 1)}
+    best = next(search.finalists(), None)
+    return {"greedy": best[1]} if best else {}

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+
+from jaxsched import Hardware, InputError
+from jaxsched.pipelines import layers
+from jaxsched.problem.hardware import expand
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(content, encoding="utf-8"):
+        (tmp_path / "layers.csv").write_bytes(content.encode(encoding))
+        return layers.load(tmp_path / "layers.csv")
+
+    return load
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding"),
+    [
+        ("name,forward,backward,weight_memory\né,1.5,3,2000\nb,2,4,\n", "utf-8"),
+        (
+            "My model\r\n\r\nLayer;Forward (ms);Backward (ms);Weight memory (kB)\r\n"
+            "é;1,5;3;2\r\nb;2;4;",
+            "utf-16",
+        ),
+        (
+            "backward\tname\tforward\tweightMemory\n3 ms\té\t1.5 ms\t2 kB\n4 ms\tb\t2 ms\t0",
+            "utf-8-sig",
+        ),
+    ],
+)
+def test_other_spellings_of_one_table(load, content, encoding):
+    table = load(content, encoding)
+    assert [row["name"] for row in table.rows] == ["é", "b"] and not table.can_split
+    found = [table.columns[name].tolist() for name in ("forward", "backward", "weight_memory")]
+    assert found == [[1.5, 2], [3, 4], [2000, 0]]
+
+
+def test_defaults_and_mixed_units(load):
+    table = load(
+        "name,forward (ms),input_gradient (s),weight_gradient (s),activation_memory\na,500,1,2,7"
+    )
+    found = [table.columns[name][0] for name in ("forward", "backward", "retained_memory")]
+    assert found == [0.5, 3, 7] and table.can_split
+    with pytest.warns(match="'activations' of the layers is not read"):
+        load("name,forward,backward,activations\na,1,1,9")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("id,runtime\na,1", "layers.csv: expected a table of layers"),
+        ("name,forward,backward\n", "no layers"),
+        ("name,forward,input_gradient\na,1,1", "line 2: a layer needs backward, or both"),
+        ("name,forward,backward\na,1,1\na,1,1", "line 3: the name 'a' is repeated"),
+        ("name,forward,backward\na,,1", "line 2: the layer has no forward"),
+        ("name,forward,backward\na,-1,1", "line 2: forward must be"),
+        ("name,forward,backward\na,1,slow", "line 2: backward 'slow' is not a number"),
+        ("name,forward (ms),backward\na,1,1", "others have none"),
+    ],
+)
+def test_a_bad_table_is_refused(load, content, message):
+    with pytest.raises(InputError, match=message):
+        load(content)
+
+
+def test_working_memory_counts_once_on_a_device_and_buffers_on_each_side_of_a_cut():
+    rows = [
+        {"name": n, "forward": 1, "backward": 1, "working_memory": w, "buffer_memory": b}
+        for n, (w, b) in enumerate([(1, 100), (2, 1000), (4, 10_000), (8, 100_000)])
+    ]
+    machine, counts = expand(Hardware(), 2), np.array([[2, 1, 1]])
+    costs = layers.stage_costs(layers.load(rows), machine, [0, 1, 0], 3, counts)
+    assert costs.held.tolist() == [[8 + 3 * 11_000, 4 + 3 * 11_000]]
