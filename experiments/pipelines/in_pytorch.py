@@ -40,7 +40,7 @@ def main(run: runs.Run) -> None:
 
 
 def _launch(run: runs.Run, name: str) -> dict[str, Any]:
-    width, rounds = run.choose(smoke=(8, 3), cpu=(256, 25))
+    width, rounds = run.choose(smoke=(8, 3), cpu=(256, 11 if name == "sleeping" else 25))
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     with tempfile.TemporaryDirectory() as folder, Path(folder, "output").open("w+") as output:
         command = [sys.executable, "-m", "experiments.pipelines.rank", name]

@@ -45,7 +45,7 @@ def unlike_layers(width: int) -> Task:
 
 def sleeping(width: int) -> Task:
     """Layers that only sleep, for as long as those of a language model would work."""
-    unit, microbatches = width * 2e-5, 16
+    unit, microbatches = width * 1.5e-5, 16
     times = [(0.1, 0.1, 0.1), *[(1, 1.2, 0.8)] * 30, (3, 3, 3)]
     modules: list[nn.Module] = [_Sleeper(*(unit * t for t in three)) for three in times]
     inputs, target = torch.randn(2, microbatches, 4)

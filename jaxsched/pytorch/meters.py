@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import os
 import time
 from collections.abc import Iterator
 
@@ -33,6 +34,7 @@ def timed(device: torch.device) -> Iterator[Usage]:
 def weighed(device: torch.device) -> Iterator[Usage]:
     """Follows the device's allocator. It misses the freeing of what was allocated unwatched."""
     usage = Usage()
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or it prints a line at each start and stop
     with torch.autograd.profiler.profile(profile_memory=True, use_kineto=True) as profile:
         yield usage
     changes = sorted(
