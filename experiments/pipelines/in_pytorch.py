@@ -14,7 +14,8 @@ import numpy as np
 from experiments.harness import runs
 from jaxsched.pipelines.plan import USUAL
 
-_RANKS = {"language model": 2, "unlike layers": 2, "sleeping": 8}
+_ASLEEP = "sleeping"  # its tensors are a few bytes, so its memory says nothing
+_RANKS = {"language model": 2, "unlike layers": 2, _ASLEEP: 8}
 
 
 def main(run: runs.Run) -> None:
@@ -30,7 +31,7 @@ def main(run: runs.Run) -> None:
             f"over {USUAL}": runs.ratio(one["seconds"], found[USUAL]["seconds"]),
             "ours over it": runs.ratio(found["ours"]["seconds"], one["seconds"]),
             "predicted over measured": f"{one['predicted'] / np.median(one['seconds']):.2f}",
-            "memory over stated": f"{one['memory over stated']:.2f}",
+            "memory over stated": "" if name == _ASLEEP else f"{one['memory over stated']:.2f}",
             "gradient error": f"{one['gradient error']:.0e}" if label == "ours" else "",
         }
         for name, found in results.items()
@@ -40,7 +41,7 @@ def main(run: runs.Run) -> None:
 
 
 def _launch(run: runs.Run, name: str) -> dict[str, Any]:
-    width, rounds = run.choose(smoke=(8, 3), cpu=(256, 11 if name == "sleeping" else 25))
+    width, rounds = run.choose(smoke=(8, 3), cpu=(256, 11 if name == _ASLEEP else 25))
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     with tempfile.TemporaryDirectory() as folder, Path(folder, "output").open("w+") as output:
         command = [sys.executable, "-m", "experiments.pipelines.rank", name]
