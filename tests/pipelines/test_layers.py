@@ -39,6 +39,11 @@ def test_other_spellings_of_one_table(load, content, encoding):
     assert found == [[1.5, 2], [3, 4], [2000, 0]]
 
 
+def test_a_layer_that_only_has_the_name_of_a_total_is_kept(load):
+    with pytest.warns(match="line 3: 'sum' is read as a layer"):
+        assert len(load("name,forward,backward\na,5,5\nsum,1,1").rows) == 2
+
+
 def test_defaults_and_mixed_units(load):
     table = load(
         "name,forward (ms),input_gradient (s),weight_gradient (s),activation_memory\na,500,1,2,7"
@@ -60,6 +65,8 @@ def test_defaults_and_mixed_units(load):
         ("name,forward,backward\na,-1,1", "line 2: forward must be"),
         ("name,forward,backward\na,1,slow", "line 2: backward 'slow' is not a number"),
         ("name,forward (ms),backward\na,1,1", "others have none"),
+        ("name,forward,backward\na,1,1\nb,2,2\nTotal,3,3", "line 4: 'Total' is the sum of"),
+        ("```csv\nname,forward,backward\na,1,1\n```", "line 1: this is a Markdown fence"),
     ],
 )
 def test_a_bad_table_is_refused(load, content, message):

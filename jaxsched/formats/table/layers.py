@@ -6,7 +6,7 @@ from typing import Any
 from jaxsched.attributes import units, unused
 from jaxsched.attributes.vocabulary import key, words
 from jaxsched.formats import diagnosis, text
-from jaxsched.formats.table import tasks
+from jaxsched.formats.table import costs, tasks
 from jaxsched.formats.table.columns import Header, Rows, find_column, read_numbers, split_rows
 from jaxsched.utils.errors import InputError, brief
 from jaxsched.utils.files import PathLike
@@ -23,9 +23,10 @@ def read(
     Amounts with a unit become bytes. Times keep their unit if they share one, or become seconds.
     """
     content = text.decode(text.read_bytes(path), encoding)
+    if cause := diagnosis.of_text(content):
+        raise InputError(cause)
     if (header := find_header(content)) is None:
-        expected = "expected a table of layers, with the columns name and forward"
-        raise InputError(diagnosis.of_text(content) or expected)
+        raise InputError("expected a table of layers, with the columns name and forward")
     rows, names, present = tasks.body(content, header), find_column(header, _NAMES), header.cells
     columns = {
         n: find_column(header, [n]) for n in (*times, *amounts) if key(n) in map(key, present)
@@ -45,6 +46,7 @@ def read(
         for line, (number, unit) in column_cells.items():
             is_shared = name in times and len(used) == 1
             records[line][name] = number * unit.size if unit and not is_shared else number
+    _check_totals(records)
     return {f"line {line}": record for line, record in records.items()}
 
 
@@ -56,6 +58,21 @@ def find_header(content: str) -> Header | None:
             if "forward" in found and found.intersection(_NAMES):
                 return Header(delimiter, row, cells)
     return None
+
+
+def _check_totals(records: dict[int, dict[str, Any]]) -> None:
+    """Refuses a row of sums, which would double the model."""
+    forwards = []
+    for line, record in records.items():
+        forwards.append(record.get("forward", 0))
+        if tasks.names_a_total(name := record["name"]) and len(forwards) > 1:
+            if costs.last_is_sum(forwards):
+                raise InputError(
+                    f"line {line}: {brief(name)} is the sum of the rows above; remove it"
+                )
+            unused.warn(
+                f"line {line}: {brief(name)} is read as a layer; remove it if it is a total"
+            )
 
 
 def _cells(

@@ -156,6 +156,11 @@ def _nodes(
     return nodes, unit
 
 
+def names_a_total(name: str) -> bool:
+    """Whether a spreadsheet would give this name to a row of sums."""
+    return fold(name).rstrip(":") in _TOTAL_NAMES or words(name).startswith(("total ", "subtotal"))
+
+
 def _check_totals(
     nodes: list[Node], arcs: list[tuple[str, str]], lines: list[int], runtime: str
 ) -> None:
@@ -163,10 +168,7 @@ def _check_totals(
     linked, times = set(itertools.chain(*arcs)), []
     for line, (op, data) in zip(lines, nodes, strict=True):
         times.append(data[runtime] or 0.0)
-        is_named = fold(op).rstrip(":") in _TOTAL_NAMES or words(op).startswith(
-            ("total ", "subtotal")
-        )
-        if is_named and op not in linked and len(times) > 1:
+        if names_a_total(op) and op not in linked and len(times) > 1:
             if table_costs.last_is_sum(times):
                 raise InputError(
                     f"line {line}: {brief(op)} is the sum of the rows above; remove it"
