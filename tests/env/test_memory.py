@@ -42,6 +42,16 @@ def test_the_mask_reaches_just_the_schedules_that_brute_force_allows(layout, cas
     assert len(found) == np.sum(drawn.makespan < 1e20)
 
 
+def test_room_is_kept_for_a_pinned_op_that_comes_later(layout):
+    graph = Graph(
+        {"free": {0: 1, 1: 1}, "pinned": {0: 1}},
+        [("free", "pinned")],
+        memory={"free": 2, "pinned": 2},
+    )
+    drawn = uniform_rollouts(fn.pad(graph, 2, hardware=Hardware(memory=3), ops=3))
+    assert (drawn.device[:, :2] == np.array([1, 0])).all()
+
+
 def test_a_dead_end_is_finished_marked_and_left_out(layout):
     hardware = Hardware(memory=2)
     problem = fn.pad(TWO_LOANS, hardware=hardware)

@@ -8,7 +8,7 @@ from tests.helpers import schedule
 
 
 def test_cover_prefers_specialists_that_complement_each_other():
-    costs = np.array([[1, 9], [1.1, 9], [9, 1], [6, 6]])
+    costs = np.array([[1, 9], [1.1, 9], [9, 2], [6, 6]])  # alone, the second beats the third
     assert hedging.cover(costs, 2, np.array([10, 10])).tolist() == [0, 2]
 
 

@@ -85,6 +85,20 @@ def test_forked_workers_do_not_keep_the_lock(diamond, path):
     assert Log(path, diamond, MACHINE).news()[2:] == [record(3.0), record(4.0)]
 
 
+def test_a_worker_that_outlives_its_killed_parent_does_not_keep_the_lock(diamond, path):
+    code = (
+        "import os, sys; from jaxsched.formats.log import lock; held = lock.acquire(sys.argv[1])\n"
+        "if not os.fork(): print('forked', flush=True); sys.stdin.read()\n"
+        "os._exit(0)"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, path], **pipes) as parent:
+        assert parent.stdout.readline() == b"forked\n" and parent.wait() == 0
+        log = Log(path, diamond, MACHINE)
+        log.claim()  # raises if the lock is held
+        log.release()
+
+
 def test_a_foreign_or_damaged_log_is_refused_and_left_alone(graph, diamond, path):
     content = path.read_text()
     with pytest.raises(InputError, match="another graph") as caught:

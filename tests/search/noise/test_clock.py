@@ -49,6 +49,8 @@ def test_the_incumbent_stands_until_the_evidence_beats_it():
     mean, everyone = np.array([0, -0.03, -0.02]), np.ones(3, bool)
     drift = np.full((3, 3), 0.5)  # which all share, and so cancels
     assert racing.winner(Gaussian(mean, drift + np.diag([0, 0.05, 0.05]) ** 2), 0, everyone) == 0
+    likely = Gaussian(mean, drift + np.diag([0, 0.02, 0.05]) ** 2)  # by 1.5 standard errors
+    assert racing.winner(likely, 0, everyone) == 0
     sure = Gaussian(mean, drift + np.diag([0, 0.05, 0.005]) ** 2)
     assert racing.winner(sure, 0, everyone) == 2
     assert racing.winner(sure, 0, np.array([True, True, False])) == 0
