@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+import signal
 import tempfile
 
 # Compiling dominates these tests. So workers and child processes share one fresh cache, and XLA
@@ -19,6 +20,10 @@ os.environ.pop("JAXSCHED_LAYOUT", None)
 # Idle BLAS threads would spin on the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(100_000)  # tracing makes objects by the million, and few of them are garbage
+# A run in the background or under nohup ignores these, and so would the children that tests stop.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if os.name == "posix":
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 import hypothesis
 import numpy as np
