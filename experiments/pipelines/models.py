@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 
-class Workload(NamedTuple):
+class TorchWorkload(NamedTuple):
     """A model and one batch."""
 
     modules: list[nn.Module]
@@ -18,16 +18,16 @@ class Workload(NamedTuple):
     microbatches: int
 
 
-def language_model(width: int) -> Workload:
+def language_model(width: int) -> TorchWorkload:
     """Eight transformer layers, with a vocabulary 64 times their width."""
     vocabulary, microbatches = 64 * width, 4
     modules = [nn.Embedding(vocabulary, width), *(_block(width, 4) for _ in range(8))]
     modules.append(nn.Sequential(nn.LayerNorm(width), nn.Linear(width, vocabulary, bias=False)))
     tokens, labels = torch.randint(vocabulary, (2, 2 * microbatches, width // 2))
-    return Workload(modules, tokens, labels, _cross_entropy, microbatches)
+    return TorchWorkload(modules, tokens, labels, _cross_entropy, microbatches)
 
 
-def unlike_layers(width: int) -> Workload:
+def unlike_layers(width: int) -> TorchWorkload:
     """Convolutions on a large image, and then transformer layers on its few patches."""
     channels, microbatches = width // 4, 6
 
@@ -40,16 +40,16 @@ def unlike_layers(width: int) -> Workload:
     side = max(width // 4, 8)
     images = torch.randn(2 * microbatches, 3, side, side)
     labels = torch.randint(10, (len(images), (side // 8) ** 2))
-    return Workload(modules, images, labels, _cross_entropy, microbatches)
+    return TorchWorkload(modules, images, labels, _cross_entropy, microbatches)
 
 
-def sleeping(width: int) -> Workload:
+def sleeping(width: int) -> TorchWorkload:
     """Layers that only sleep, for as long as those of a language model would work."""
     unit, microbatches = width * 1.5e-5, 16
     times = [(0.1, 0.1, 0.1), *[(1, 1.2, 0.8)] * 30, (3, 3, 3)]
     modules: list[nn.Module] = [_Sleeper(*(unit * t for t in three)) for three in times]
     inputs, target = torch.randn(2, microbatches, 4)
-    return Workload(modules, inputs, target, nn.functional.mse_loss, microbatches)
+    return TorchWorkload(modules, inputs, target, nn.functional.mse_loss, microbatches)
 
 
 def _block(width: int, factor: int) -> nn.Module:

@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 import jaxsched
-from experiments.pipelines.models import WORKLOADS, Workload
+from experiments.pipelines.models import WORKLOADS, TorchWorkload
 from jaxsched import PipelinePlan, pytorch
 from jaxsched.pipelines import plan as plans
 from jaxsched.pytorch import meters, ranks
@@ -48,7 +48,7 @@ def main(name: str, width: int, rounds: int) -> dict[str, Any]:
     return results
 
 
-def _plans(workload: Workload, repeats: int) -> list[PipelinePlan]:
+def _plans(workload: TorchWorkload, repeats: int) -> list[PipelinePlan]:
     """All ranks profile at once, since they will compete for the machine in a step too."""
     inputs, target = (
         values.chunk(workload.microbatches)[0] for values in (workload.inputs, workload.target)
@@ -74,7 +74,7 @@ def _plans(workload: Workload, repeats: int) -> list[PipelinePlan]:
     return _gather(found)[0]
 
 
-def _weigh(plan: PipelinePlan, workload: Workload) -> tuple[pytorch.Rank, int]:
+def _weigh(plan: PipelinePlan, workload: TorchWorkload) -> tuple[pytorch.Rank, int]:
     """Returns the rank, and the most that it has held by the end of its second step."""
     torch.nn.ModuleList(workload.modules).zero_grad()
     with meters.weighed(_CPU) as usage:
@@ -85,7 +85,7 @@ def _weigh(plan: PipelinePlan, workload: Workload) -> tuple[pytorch.Rank, int]:
     return rank, usage.peak + sum(weight.nbytes for weight in rank.modules.parameters())
 
 
-def _gradient_error(rank: pytorch.Rank, workload: Workload) -> float:
+def _gradient_error(rank: pytorch.Rank, workload: TorchWorkload) -> float:
     """Returns the largest difference from the gradients without a pipeline, as a share of those."""
     weights: list[Any] = list(rank.modules.parameters())
     loss = workload.loss_fn(
