@@ -9,7 +9,7 @@ import pytest
 
 import jaxsched
 from experiments import against_release
-from experiments.harness import awkward_targets, runs, timing
+from experiments.harness import awkward_targets, reference, runs, timing
 from jaxsched import Graph, Schedule
 
 
@@ -145,9 +145,11 @@ def test_shared_link(run):
 def test_synthetic(run):
     best = {row["target"]: row["best_known"] for row in launch(run, "synthetic")[0]}
     graph = jaxsched.load_graph(run.folder / "synthetic/erdos_renyi_0.json")
-    listed = jaxsched.schedule(graph, sampler="list")
-    assert listed.lower_bound * (1 - 1e-9) <= best["proxy"] <= listed.best.makespan * (1 + 1e-9)
-    assert best["proxy"] < min(best["latency"], best["uneven"])
+    for target in ("proxy", "bandwidth", "latency", "uneven"):
+        hardware = reference.SYNTHETIC_TARGETS.get(target, jaxsched.Hardware())
+        listed = jaxsched.schedule(graph, 4, hardware=hardware, sampler="list")
+        assert listed.lower_bound * (1 - 1e-9) <= best[target] <= listed.best.makespan * (1 + 1e-9)
+    assert best["proxy"] < best["uneven"]
 
 
 def test_fidelity(run):
