@@ -1,6 +1,5 @@
 """A table's runtimes, in one column or in one for each device or kind, and its memory."""
 
-import math
 import re
 import warnings
 from collections.abc import Collection
@@ -113,15 +112,6 @@ def _to_common_unit(columns: Collection[int], header: Header) -> dict[int, float
     for column in (column for column, unit in named.items() if not unit):
         raise InputError(f"{brief(header.cells[column])} has no unit, and the other times' differ")
     return {column: unit.size for column, unit in named.items() if unit}
-
-
-def last_is_sum(runtimes: list[Any]) -> bool:
-    """Whether the last row adds up the others, in any column."""
-    times = [time if isinstance(time, dict) else {None: time} for time in runtimes]
-    return any(
-        math.isclose(2 * last, sum(row.get(device, 0) for row in times), rel_tol=1e-3)
-        for device, last in times[-1].items()
-    )
 
 
 def read_memory(

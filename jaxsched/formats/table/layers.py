@@ -6,7 +6,7 @@ from typing import Any
 from jaxsched.attributes import units, unused
 from jaxsched.attributes.vocabulary import key, words
 from jaxsched.formats import diagnosis, text
-from jaxsched.formats.table import costs, tasks
+from jaxsched.formats.table import tasks, totals
 from jaxsched.formats.table.columns import Header, Rows, find_column, read_numbers, split_rows
 from jaxsched.utils.errors import InputError, brief
 from jaxsched.utils.files import PathLike
@@ -46,7 +46,8 @@ def read(
         for line, (number, unit) in column_cells.items():
             is_shared = name in times and len(used) == 1
             records[line][name] = number * unit.size if unit and not is_shared else number
-    _check_totals(records)
+    forwards = ((line, row["name"], row.get("forward", 0)) for line, row in records.items())
+    totals.check(forwards, "a layer")
     return {f"line {line}": record for line, record in records.items()}
 
 
@@ -58,21 +59,6 @@ def find_header(content: str) -> Header | None:
             if "forward" in found and found.intersection(_NAMES):
                 return Header(delimiter, row, cells)
     return None
-
-
-def _check_totals(records: dict[int, dict[str, Any]]) -> None:
-    """Refuses a row of sums, which would double the model."""
-    forwards = []
-    for line, record in records.items():
-        forwards.append(record.get("forward", 0))
-        if tasks.names_a_total(name := record["name"]) and len(forwards) > 1:
-            if costs.last_is_sum(forwards):
-                raise InputError(
-                    f"line {line}: {brief(name)} is the sum of the rows above; remove it"
-                )
-            unused.warn(
-                f"line {line}: {brief(name)} is read as a layer; remove it if it is a total"
-            )
 
 
 def _cells(

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 from jaxsched.attributes import units, unused, vocabulary
 from jaxsched.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
-from jaxsched.attributes.vocabulary import fold, key, words
+from jaxsched.attributes.vocabulary import key
 from jaxsched.formats import groups
 from jaxsched.formats.table import costs as table_costs
 from jaxsched.formats.table import links as table_links
+from jaxsched.formats.table import totals
 from jaxsched.formats.table import unread as table_warnings
 from jaxsched.formats.table.columns import (
     LABEL_NAMES,
@@ -27,7 +28,6 @@ ID_NAMES = (
     *("jobid", "nodeid", "stepid", "activity", "activityname", "jobname", "step", "stage"),
     *("operation", "uniqueid", "issuekey", "key", "code", "no", "no.", "nr", "#"),
 )
-_TOTAL_NAMES = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale")
 _HEADER_WITHIN = 50  # rows, to leave room for a title
 _MOST_COLUMNS, _LONGEST_HEADING = 1000, 200  # past these, a row is no header
 
@@ -70,7 +70,11 @@ def read(text: str, header: Header, naming: Naming) -> Drawing:
     else:
         table_warnings.indentation(text, header)
     nodes, time_unit = _nodes(tasks, header, ids, columns, naming)
-    _check_totals(nodes, arcs, list(tasks), naming.runtime_attr or "runtime")
+    runtime = naming.runtime_attr or "runtime"
+    times = (
+        (line, op, data[runtime] or 0.0) for line, (op, data) in zip(tasks, nodes, strict=True)
+    )
+    totals.check(times, "an op", linked=set(itertools.chain(*arcs)))
     size_column, sent, size_unit = _size_column(header, tasks, naming), {}, None
     if size_column is not None:
         sizes, size_unit = read_amounts(tasks, size_column, header, units.SIZES, blank="0")
@@ -154,26 +158,6 @@ def _nodes(
         held = {heading: values[index] for heading, values in memory.items()}
         nodes.append((ids[line], {**label, **held, name: runtimes.get(line)}))
     return nodes, unit
-
-
-def names_a_total(name: str) -> bool:
-    """Whether a spreadsheet would give this name to a row of sums."""
-    return fold(name).rstrip(":") in _TOTAL_NAMES or words(name).startswith(("total ", "subtotal"))
-
-
-def _check_totals(
-    nodes: list[Node], arcs: list[tuple[str, str]], lines: list[int], runtime: str
-) -> None:
-    """Refuses a row that has the name of a total, no links, and the sum of the rows above."""
-    linked, times = set(itertools.chain(*arcs)), []
-    for line, (op, data) in zip(lines, nodes, strict=True):
-        times.append(data[runtime] or 0.0)
-        if names_a_total(op) and op not in linked and len(times) > 1:
-            if table_costs.last_is_sum(times):
-                raise InputError(
-                    f"line {line}: {brief(op)} is the sum of the rows above; remove it"
-                )
-            unused.warn(f"line {line}: {brief(op)} is read as an op; remove it if it is a total")
 
 
 def _size_column(header: Header, rows: Rows, naming: Naming) -> int | None:
