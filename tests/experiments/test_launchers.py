@@ -1,8 +1,10 @@
 import importlib
+import itertools
 import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import pytest
 import jaxsched
 from experiments import against_release
 from experiments.harness import awkward_targets, reference, runs, timing
+from experiments.peers import annealer
 from jaxsched import Graph, Schedule
 
 
@@ -142,14 +145,18 @@ def test_shared_link(run):
     assert row["unmeasured"] < row["adaptive"] <= 1
 
 
-def test_synthetic(run):
+def test_synthetic(run, monkeypatch):
+    # One chain and a clock that counts, so that the machine's load does not decide what is found.
+    ticks = itertools.count(step=0.0005)
+    monkeypatch.setattr(annealer, "time", SimpleNamespace(perf_counter=ticks.__next__))
+    monkeypatch.setattr(annealer, "os", SimpleNamespace(cpu_count=lambda: 1))
     best = {row["target"]: row["best_known"] for row in launch(run, "synthetic")[0]}
     graph = jaxsched.load_graph(run.folder / "synthetic/erdos_renyi_0.json")
     for target in ("proxy", "bandwidth", "latency", "uneven"):
         hardware = reference.SYNTHETIC_TARGETS.get(target, jaxsched.Hardware())
         listed = jaxsched.schedule(graph, 4, hardware=hardware, sampler="list")
         assert listed.lower_bound * (1 - 1e-9) <= best[target] <= listed.best.makespan * (1 + 1e-9)
-    assert best["proxy"] < best["uneven"]
+    assert best["proxy"] < min(best["latency"], best["uneven"])
 
 
 def test_fidelity(run):
