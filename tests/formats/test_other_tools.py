@@ -111,7 +111,7 @@ def test_a_comma_in_a_graphs_name_makes_no_table(load):
         ('{"nodes": [\n // none\n]}', "line 2.*a comment"),
         (json.dumps(tasks(deps=[[], [9], []])), "'deps' of op 2 names the unknown op '9'"),
         (bytes(range(1, 200)), "binary, and of no known format"),
-        (gzip.compress(b"digraph {}"), "compressed; unpack"),
+        (gzip.compress(b"digraph {}", mtime=0), "compressed; unpack"),
         (pickle.dumps({}), "pickle"),
         ("HloModule m\n\nENTRY e {\n}", "HLO text.*from_jax"),
         ("flowchart LR\n a --> b", "Mermaid"),
