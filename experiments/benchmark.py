@@ -126,11 +126,11 @@ def _sampling(run: runs.Run) -> Timings:
             **{name: (few, functools.partial(sample, twin)) for name, twin in twins.items()},
             "stepwise": (
                 few,
-                lambda: gflownet.sample_policy(stepwise, job, job.nominal, Request(few, 0)),
+                lambda: gflownet.drawing(stepwise, job, job.nominal, Request(few, 0)).run(),
             ),
             "cached": (
                 many,
-                lambda: gflownet.sample_policy(cached, job, job.nominal, Request(many, 0)),
+                lambda: gflownet.drawing(cached, job, job.nominal, Request(many, 0)).run(),
             ),
         },
     )

@@ -79,7 +79,8 @@ def pad(
       hardware: The model of the hardware. The default is the paper's proxy.
       ops: The padded number of ops, by default that of the largest graph. Problems of one size
         share a compilation.
-      layout: `dense` or `sparse`. By default as `JAXSCHED_LAYOUT` or else the backend says.
+      layout: `dense`, `indexed` or `sparse`. By default as `JAXSCHED_LAYOUT` or else the backend
+        says. Past 1,024 ops it is always `sparse`.
 
     Returns:
       The problem, with its ops in the order of `op_ids` and times in mean runtimes.
@@ -93,13 +94,19 @@ def pad(
         raise InputError("graphs must hold one or more jaxsched.Graph")
     machine = constraints.machine_for(checked, hardware, num_devices)
     most = max(graph.num_ops for graph in checked)
-    ops = check_integer("ops", most if ops is None else ops, most, limits.MAX_OPS)
+    if most > limits.MAX_PAIRWISE_OPS:
+        raise InputError(
+            f"pad relates every pair of ops, so it takes at most {limits.MAX_PAIRWISE_OPS:,} ops, "
+            f"not {most:,}"
+        )
+    ops = check_integer("ops", most if ops is None else ops, most, limits.MAX_PAIRWISE_OPS)
     problems = padding.pad_alike(
         checked,
         [machine] * len(checked),
         ops=ops,
         devices=len(machine.speeds),
         layout=choice.choose(checked, ops, layout),
+        related=True,
     )
     return jax.device_put(problems if is_stack else jax.tree.map(lambda leaf: leaf[0], problems))
 

@@ -31,7 +31,6 @@ import pytest
 
 import jaxsched
 from jaxsched.datasets.families import random_graph
-from jaxsched.env.layouts import choice
 
 hypothesis.settings.register_profile(
     "quick",
@@ -50,13 +49,10 @@ def layout(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["sparse", "dense", "lists"])
+@pytest.fixture(params=["sparse", "dense", "indexed"])
 def any_layout(request, monkeypatch):
-    """Also the form that `dense` takes on very large graphs."""
-    monkeypatch.setenv("JAXSCHED_LAYOUT", request.param.replace("lists", "dense"))
-    if request.param == "lists":
-        monkeypatch.setattr(choice, "MAX_DENSE_OPS", 0)
-        monkeypatch.setattr(choice, "_LEAST_WIDTH", 32)  # one compilation for all small graphs
+    """Also the form that `dense` takes on a GPU."""
+    monkeypatch.setenv("JAXSCHED_LAYOUT", request.param)
     return request.param
 
 

@@ -35,6 +35,9 @@ def compute():
     if os.environ["JAXSCHED_LAYOUT"] == "dense":  # measuring is sharded alike under both
         searches.append({"hedge": True, "target": target, "budget": 7})
     results = [jaxsched.schedule(graph, samples=27, top_k=9, **options) for options in searches]
+    if os.environ["JAXSCHED_LAYOUT"] == "sparse":  # and so are bands
+        long = random_graph("layered", 300, np.random.default_rng(5))
+        results.append(jaxsched.schedule(long, sampler="gflownet", samples=27, top_k=9))
     return {
         **metrics,
         "gradients": np.concatenate([np.ravel(leaf) for leaf in first_moment]),

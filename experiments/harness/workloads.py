@@ -2,20 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsched import TrainConfig
+from jaxsched import Graph, TrainConfig
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.policy import Policy
-from jaxsched.runtime import batching, sharding, trees
-from jaxsched.runtime.kernels import Call, Kernel
+from jaxsched.runtime import batching, kernels, sharding, trees
+from jaxsched.runtime.kernels import Call, Kernel, Series
 from jaxsched.samplers import gflownet, simulation
-from jaxsched.samplers.heuristics import heft, list_scheduling, priorities
+from jaxsched.samplers.heuristics import noisy_list
 from jaxsched.samplers.interface import Job, Request
 from jaxsched.training import trainer, update, weights
 
@@ -30,15 +30,15 @@ class Workload:
     scale: int
 
 
-def sampling(job: Job, policy: Policy | None = None) -> Workload:
+def sampling(job: Job, policy: Policy | None = None, resampled: bool = False) -> Workload:
     """The policy's samples."""
-    inputs = policy or weights.load(), job, job.problem.graph, job.nominal, Request(SAMPLES, 0)
-    return Workload(functools.partial(gflownet.batches, *inputs), job.lanes)
+    inputs = policy or weights.load(), job, job.nominal, Request(SAMPLES, 0), resampled
+    return Workload(*gflownet.drawing(*inputs)[:2])
 
 
-def _priorities(rule: priorities.Rule, samples: int, job: Job) -> Workload:
-    inputs = rule, "", job, job.problem.graph, job.nominal, Request(samples, 0)
-    return Workload(functools.partial(priorities.batches, *inputs), job.lanes)
+def _noisy_list(job: Job) -> Workload:
+    inputs = noisy_list.rule, "", job, job.problem.graph, job.nominal, Request(SAMPLES, 0)
+    return Workload(functools.partial(noisy_list.batches, *inputs), job.lanes)
 
 
 def simulating(job: Job) -> Workload:
@@ -49,24 +49,36 @@ def simulating(job: Job) -> Workload:
     return Workload(functools.partial(simulation.batches, problem, _plan(job), job.mesh), height)
 
 
-def training(config: TrainConfig, mesh: Mesh) -> Workload:
+def training(config: TrainConfig, mesh: Mesh, graphs: Sequence[Graph] | None = None) -> Workload:
     """One step, whose size is the caller's to choose."""
     recipe, key = trainer.recipe(config), jax.random.key(0)
     learner = jax.eval_shape(lambda: update.start(recipe, Policy.untrained(config.model, key), key))
     call = Kernel(update.update.__wrapped__).bind(  # type: ignore[attr-defined]
-        learner, trainer.batch_at(config, None, 0), recipe=recipe, mesh=mesh
+        learner, trainer.batch_at(config, graphs, 0), recipe=recipe, mesh=mesh
     )
     return Workload(lambda _: batching.Batches(1, 1, lambda _: call), 1)
 
 
-def lower(call: Call) -> jax.stages.Lowered:
-    """Lowers a call for its mesh, whose devices need not exist."""
-    everywhere = sharding.everywhere(call.static["mesh"])
+def calls(work: Call | Series) -> list[Call]:
+    """Returns one call of each kind that `work` makes, as shapes on devices that need not exist."""
+    found = []
 
-    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=everywhere)
+    def note(call: Call) -> Any:
+        def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+            is_placed = isinstance(leaf, jax.ShapeDtypeStruct) and leaf.sharding
+            where = leaf.sharding if is_placed else sharding.everywhere(call.static["mesh"])
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=where)
 
-    return call.kernel.jitted.lower(*jax.tree.map(describe, call.arguments), **call.static)
+        found.append(call._replace(arguments=jax.tree.map(describe, call.arguments)))
+        return trace(found[-1]).out_info
+
+    kernels.rehearse(work, note)
+    return list({call.kernel: call for call in found}.values())
+
+
+def trace(call: Call) -> jax.stages.Traced:
+    """Traces a call for its mesh."""
+    return call.kernel.jitted.trace(*call.arguments, **call.static)
 
 
 def _plan(job: Job) -> Plan:
@@ -76,7 +88,7 @@ def _plan(job: Job) -> Plan:
 
 SCHEDULING: dict[str, Callable[[Job], Workload]] = {
     "sampling": sampling,
+    "resampling": functools.partial(sampling, resampled=True),
     "simulation": simulating,
-    "noisy list": functools.partial(_priorities, list_scheduling.rule, SAMPLES),
-    "HEFT": functools.partial(_priorities, heft.rule, 1),
+    "noisy list": _noisy_list,
 }

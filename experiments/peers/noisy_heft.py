@@ -1,20 +1,29 @@
 """What `auto` does without a policy: HEFT with noise on its ranks, and then local search."""
 
+import numpy as np
+
 from jaxsched import Graph, Hardware, Schedule
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import trees
 from jaxsched.samplers import pools
-from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, priorities
-from jaxsched.samplers.interface import Job, Request
+from jaxsched.samplers.heuristics import cautious, heft, list_scheduling
+from jaxsched.samplers.heuristics.draft import Draft
+from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.samplers.local_search import effort
 
 _KEPT = 100
+_NOISES = 0.05, 2.0  # the range of `random_list`, in mean runtimes
 
 
 def sample(graph: Graph, hardware: Hardware, samples: int, seed: int) -> list[Schedule]:
     """A sampler for `jaxsched.schedule`."""
     job, request = Job(graph, expand(hardware, None)), Request(samples, seed, _KEPT)
     parts = [method.sample(job, job.nominal, request) for method in (list_scheduling, cautious)]
-    pool = trees.concatenate([*parts, priorities.run(heft.rule, "", job, job.nominal, request)])
-    pool = trees.concatenate([pool, effort.improve(job, pool, request)])
+    rng = np.random.default_rng(seed)
+    drawn = [
+        heft.complete(Draft(job, job.problem.costs), rng.gumbel(0, scale, graph.num_ops))
+        for scale in (0, *np.geomspace(*_NOISES, num=samples - 1))
+    ]
+    pool = trees.concatenate([*parts, Pool.of("", *trees.stack(drawn))])
+    pool = trees.concatenate([pool, *list(effort.improve(job, pool, request))[-1:]])
     return pools.to_schedules(job, pools.best(job, pool, _KEPT))

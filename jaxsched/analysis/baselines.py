@@ -3,14 +3,12 @@
 import functools
 from collections.abc import Mapping
 
-import jax
-
 from jaxsched.pipelines import on_graphs
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Baseline
-from jaxsched.runtime import settings, sharding
+from jaxsched.runtime import settings
 from jaxsched.samplers import pools
 from jaxsched.samplers.heuristics import heft, list_scheduling
 from jaxsched.samplers.interface import Job, Request
@@ -26,9 +24,7 @@ def beside(result: Result) -> Mapping[str, Baseline]:
 @functools.lru_cache(maxsize=1)  # the summary and the report of one result share a run
 @settings.isolated()
 def _run(graph: Graph, hardware: Hardware, num_devices: int) -> Mapping[str, Baseline]:
-    # Of several hosts only one reports, so it must not wait for the others.
-    mesh = sharding.mesh_of(jax.local_devices())
-    job, found = Job(graph, expand(hardware, num_devices), mesh=mesh), {}
+    job, found = Job(graph, expand(hardware, num_devices)), {}
     for name, sample in _HEURISTICS.items():
         pool = sample(job, job.nominal, Request(samples=1, seed=0))
         (schedule,) = pools.to_schedules(job, pool)

@@ -3,12 +3,11 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxsched.analysis import evaluation
@@ -21,8 +20,10 @@ from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.runtime import batching, settings, sharding, trees
 from jaxsched.runtime.batching import Batches, Rows
-from jaxsched.runtime.kernels import Call
+from jaxsched.runtime.kernels import Call, Series
 from jaxsched.samplers import gflownet, pools
+from jaxsched.samplers.bands import banded, cutting
+from jaxsched.samplers.blocks import SampleBlock
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search import defaults
 from jaxsched.search.options import Options, check_samples
@@ -101,22 +102,22 @@ def sweep(
     largest = max(graphs, key=lambda graph: graph.num_ops)
     check_samples(largest, samples * len(graphs) * len(temperatures))
 
-    policy = weights.load(checkpoint)
-    problems = pad_alike(policy, jobs)
-    plans, makespans = draw(policy, problems, temperatures, samples, options.seed)
-    speedups, rows = np.ones(makespans.shape, np.float32), []
+    outcomes = _draw_each(
+        weights.load(checkpoint), jobs, temperatures, Request(samples, options.seed)
+    )
+    speedups, rows = np.ones((len(jobs), len(temperatures), samples), np.float32), []
     for index, job in enumerate(jobs):
-        makespan, values = makespans[index], speedups[index]
+        (problem, plans, makespan), values = outcomes[job], speedups[index]
         work = job.graph.total_runtime / job.units.time
         np.divide(work, makespan, out=values, where=makespan > 0)
         values *= makespan < DEAD_END
         drawn = [
-            Pool.of("gflownet", trees.rows(plans, (index, column)), makespan[column])
+            Pool.of("gflownet", trees.rows(plans, column), makespan[column])
             for column in range(len(temperatures))
         ]
         pools.check_any_fits(job, trees.concatenate(drawn))
         for temperature, pool, found in zip(temperatures, drawn, values, strict=True):
-            figures = _figures(job, trees.rows(problems, index), pool, found, options.top_k)
+            figures = _figures(job, problem, pool, found, options.top_k)
             rows.append({"graph": index, "temperature": temperature, **figures})
     return Sweep(temperatures=temperatures, speedups=speedups, rows=rows)
 
@@ -138,6 +139,25 @@ def _figures(
     }
 
 
+def _draw_each(
+    policy: Policy, jobs: Sequence[Job], temperatures: Sequence[float], request: Request
+) -> dict[Job, tuple[Problem, Plan, Float[np.ndarray, "temperatures samples"]]]:
+    """Small graphs share calls. Each large one has its own band."""
+    outcomes, small = {}, [job for job in jobs if not gflownet.is_banded(policy, job)]
+    if small:
+        problems = pad_alike(policy, small)
+        drawn = problems, *draw(policy, problems, temperatures, request.samples, request.seed)
+        outcomes = {job: trees.rows(drawn, index) for index, job in enumerate(small)}
+    for job in jobs:
+        if job not in outcomes:
+            drawer = functools.partial(
+                _in_bands, sharding.place(policy, job.all_devices), job, request
+            )
+            found = _draw_grid(drawer, 1, temperatures, request.samples, banded.lanes(job))
+            outcomes[job] = job.problem, *trees.rows(found, 0)
+    return outcomes
+
+
 def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:
     """Returns the jobs' problems, padded to the largest graph's bucket and stacked."""
     for job in jobs:
@@ -150,40 +170,69 @@ def draw(
     policy: Policy, problems: Problem, temperatures: Sequence[float], samples: int, seed: int
 ) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
     """Returns the plans and their makespans."""
-    mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
-    batcher = functools.partial(_batches, policy, problems, sigmas, Request(samples, seed), mesh)
-    drawn = trees.concatenate(batching.run(batcher, batching.lanes(*problems.shape, mesh), mesh))
-    groups = len(problems.num_ops), len(temperatures)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(*groups, -1, *leaf.shape[1:])[:, :, :samples], drawn
-    )
+    drawer = functools.partial(_whole, policy, problems, seed)
+    lanes = batching.lanes(*problems.shape, sharding.default_mesh())
+    return _draw_grid(drawer, len(problems.num_ops), temperatures, samples, lanes)
 
 
-def _batches(
-    policy: Policy,
-    problems: Problem,
-    temperatures: Float[np.ndarray, "temperatures"],
-    request: Request,
-    mesh: Mesh,
-    lanes: int,
-) -> Batches:
-    """A row is a block of one graph's samples at one temperature."""
-    graphs, ops = len(problems.num_ops), problems.shape[0]
-    parts = math.ceil(mesh.size / (graphs * len(temperatures)))  # so that every device has a row
-    block, most_rows = gflownet.batch_shape(policy, ops, math.ceil(request.samples / parts), lanes)
-    grid = np.mgrid[:graphs, : len(temperatures), 0 : request.samples : block]
-    graph, column, first = grid.astype(np.int32).reshape(3, -1)
+class _Drawer(NamedTuple):
+    """How to draw blocks of samples."""
+
+    block: int
+    most_rows: int  # on each device
+    # Takes each row's graph, temperature, stream and first sample.
+    call: Callable[..., Call | Series]
+
+
+def _whole(policy: Policy, problems: Problem, seed: int, samples: int, lanes: int) -> _Drawer:
+    block, most_rows = gflownet.batch_shape(policy, problems.shape[0], samples, lanes)
     # Sharing the one graph makes every lookup cheaper.
-    shared, own = (trees.rows(problems.graph, 0), None) if graphs == 1 else (None, problems.graph)
+    is_shared, static = (
+        len(problems.num_ops) == 1,
+        {"block": block, "mesh": sharding.default_mesh()},
+    )
+    shared, own = (trees.rows(problems.graph, 0), None) if is_shared else (None, problems.graph)
 
-    def call(rows: Rows) -> Call:
-        structure, costs = trees.rows((own, problems.costs), graph[rows])
-        numbers = trees.rows((temperatures[column], column, first), rows)
-        batch, seed = gflownet.SampleBlock(structure, costs, *numbers), np.uint32(request.seed)
-        return gflownet.draw.bind(policy, shared, batch, seed, block=block, mesh=mesh)
+    def call(graph: Rows, *numbers: Any) -> Call:
+        rows = SampleBlock(*trees.rows((own, problems.costs), graph), *numbers)
+        return gflownet.draw.bind(policy, shared, np.uint32(seed), rows, **static)
 
-    def collect(rows: Rows, drawn: Any) -> Any:
-        return trees.rows(drawn, slice(len(rows) * block))
+    return _Drawer(block, most_rows, call)
 
-    size = min(sharding.shardable(len(graph), mesh), most_rows * mesh.size)
-    return Batches(len(graph), size, call, collect)
+
+def _in_bands(policy: Policy, job: Job, request: Request, samples: int, lanes: int) -> _Drawer:
+    block, most_rows = gflownet.batch_shape(policy, cutting.OPS, samples, lanes)
+    rollouts = banded.Rollouts(policy, job, request.seed, block, resampled=False)
+
+    def call(graph: Rows, *numbers: Any) -> Series:
+        return rollouts.series(SampleBlock(None, trees.rows(job.nominal, graph), *numbers))
+
+    return _Drawer(block, most_rows, call)
+
+
+def _draw_grid(
+    drawer: Callable[[int, int], _Drawer],
+    graphs: int,
+    temperatures: Sequence[float],
+    samples: int,
+    lanes: int,
+) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
+    """A row of a call is a block of one graph's samples at one temperature."""
+    mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
+    parts = math.ceil(mesh.size / (graphs * len(sigmas)))  # so that every device has a row
+
+    def batcher(lanes: int) -> Batches:
+        block, most_rows, call = drawer(math.ceil(samples / parts), lanes)
+        grid = np.mgrid[:graphs, : len(sigmas), 0:samples:block]
+        graph, column, first = grid.astype(np.int32).reshape(3, -1)
+        return Batches(
+            rows=len(graph),
+            size=min(sharding.shardable(len(graph), mesh), most_rows * mesh.size),
+            call=lambda rows: call(*trees.rows((graph, sigmas[column], column, first), rows)),
+            collect=lambda rows, drawn: trees.rows(drawn, slice(len(rows) * block)),
+        )
+
+    drawn = trees.concatenate(batching.run(batcher, lanes, mesh))
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(graphs, len(sigmas), -1, *leaf.shape[1:])[:, :, :samples], drawn
+    )

@@ -86,6 +86,11 @@ def subgraph(graph: Graph, num_ops: int, rng: Generator) -> Graph:
         if op not in chosen:
             chosen.add(op)
             frontier += neighbours[op]
+    return induced(graph, chosen)
+
+
+def induced(graph: Graph, chosen: set[int]) -> Graph:
+    """Returns the ops with these indices, and the edges among them."""
     inside = np.isin(graph.edges, list(chosen)).all(axis=1)
     edges = zip(graph.edges[inside].tolist(), graph.sizes[inside].tolist(), strict=True)
     ops, records = [op for op in topological_order(graph) if op in chosen], op_attributes(graph)

@@ -8,7 +8,6 @@ from jaxsched.env.layouts.interface import Layout
 from jaxsched.env.sums import prefix_sum
 
 _BITS, _LOG_BITS = 32, 5
-_MOST_UNROLLED = 16  # a longer run of updates compiles slowly
 
 
 def pack(mask: Bool[Array, "ops"]) -> UInt32[Array, "words"]:
@@ -27,8 +26,6 @@ def toggle(
 ) -> UInt32[Array, "words"]:
     """Adds or removes each of the distinct `ops` for which `where` holds."""
     bits = where.astype(jnp.uint32) << (ops & (_BITS - 1)).astype(jnp.uint32)
-    if len(ops) > _MOST_UNROLLED:
-        return words ^ jnp.zeros_like(words).at[ops >> _LOG_BITS].add(bits)
     for op, bit in zip(ops, bits, strict=True):  # unrolled, so that it fuses into one pass
         words ^= jnp.where(op >> _LOG_BITS == jnp.arange(len(words)), bit, 0)
     return words

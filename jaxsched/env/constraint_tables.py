@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, Int8
+from jaxtyping import Float, Int
 
 from jaxsched.env.tensors import Costs, DeviceRuntimes, Memory
 from jaxsched.problem import constraints, topology
@@ -39,10 +39,11 @@ def memory(
     graph: Graph,
     machine: Machine,
     order: Int[np.ndarray, "real_ops"],
-    relations: Any,
-    devices: int,
+    arcs: Int[np.ndarray, "edges 2"],
+    shape: tuple[int, int],
 ) -> Memory:
-    """Returns the tables for the ops in `order`, whose padded `relations` are given."""
+    """Returns the tables for the ops in `order`, which `arcs` number alike, padded to `shape`."""
+    ops, devices = shape
     amounts, home = graph.memory[order], constraints.homes(graph, machine)[order]
     numbers = np.arange(len(machine.speeds))
     # A limit that all the ops together cannot reach is none.
@@ -55,9 +56,9 @@ def memory(
 
     largest = max(limits[np.isfinite(limits)].max(initial=0), np.abs(amounts).max()) or 1.0
     quantum = 2.0 ** math.ceil(math.log2(largest)) / _QUANTA  # a power of two divides exactly
-    reserve = np.zeros((devices, len(relations)), np.float32)
+    reserve = np.zeros((devices, ops), np.float32)
     if (amounts < 0).any():
-        frugal = frugal_order(amounts, relations[: len(order), : len(order)])
+        frugal = frugal_order(amounts, arcs)
         needs = _peaks_ahead(amounts[frugal, None] * (home[frugal, None] == numbers))
         reserve[np.ix_(numbers, frugal)] = needs.T / quantum * _JUST_UNDER * (amounts[frugal] > 0)
     capacity = np.full(devices, _UNLIMITED, np.float32)
@@ -65,7 +66,7 @@ def memory(
     scale = np.ones(devices, np.float32)
     scale[numbers] = _scale(room, amounts) / quantum
     arrays: tuple[Any, ...] = (
-        _in_parts(amounts / quantum, len(relations)),
+        _in_parts(amounts / quantum, ops),
         reserve,
         _in_parts(np.minimum(room / quantum, _UNLIMITED), devices),
         capacity,
@@ -83,18 +84,30 @@ def _scale(
 
 
 def frugal_order(
-    amounts: Float[np.ndarray, "ops"], relations: Int8[np.ndarray, "ops ops"]
+    amounts: Float[np.ndarray, "ops"], arcs: Int[np.ndarray, "edges 2"]
 ) -> Int[np.ndarray, "ops"]:
     """Returns a topological order that always works towards the free that is cheapest to reach.
 
-    In a pipeline, that is one microbatch at a time.
+    In a pipeline, that is one microbatch at a time. The ops are numbered in topological order.
     """
-    frees, taken = np.flatnonzero(amounts < 0), amounts.clip(0)
-    costs = [taken @ topology.is_ancestor(relations[op]) for op in frees]
-    urgency = np.full(len(amounts), len(frees))
-    for rank, op in reversed(list(enumerate(frees[np.argsort(costs, kind="stable")]))):
-        urgency[topology.is_ancestor(relations[op])] = urgency[op] = rank
+    frees, urgency = np.flatnonzero(amounts < 0), [len(amounts)] * len(amounts)
+    if len(frees):
+        costs = _taken_before(amounts.clip(0), arcs)[frees]
+        for rank, op in enumerate(frees[np.argsort(costs, kind="stable")]):
+            urgency[op] = rank
+        for source, target in arcs[np.argsort(-arcs[:, 0])].tolist():
+            urgency[source] = min(urgency[source], urgency[target])
     return np.argsort(urgency, kind="stable")
+
+
+def _taken_before(
+    taken: Float[np.ndarray, "ops"], arcs: Int[np.ndarray, "edges 2"]
+) -> Float[np.ndarray, "ops"]:
+    """Adds up each op's ancestors or, where that is too dear, those on its heaviest path."""
+    ops = len(taken)
+    if ops > topology.MOST_RELATED_OPS:
+        return topology.bottom_levels(arcs[:, ::-1], taken, np.arange(ops)[::-1])
+    return topology.is_ancestor(topology.relations(arcs, ops, ops)) @ taken
 
 
 def _peaks_ahead(pinned: Float[np.ndarray, "steps devices"]) -> Float[np.ndarray, "steps devices"]:

@@ -97,6 +97,28 @@ def construct_in_rounds(
     return jax.vmap(_outcome, (None, 0))(problem, layout.orient(carried))
 
 
+def carry_on(
+    problem: Problem,
+    choose: Callable[[State, Any], Action],
+    states: State,
+    first: Int[Array, ""],
+    by_step: Any,
+) -> tuple[State, Plan]:
+    """Takes a step for each of `by_step[schedule]`, in `states` that hold `first` ops.
+
+    Returns the states, and the steps as [steps, schedules].
+    """
+    layout, turns = problem.graph.layout, _swap(by_step)
+
+    def advance(carried: State, turn: tuple[Int[Array, ""], Any]) -> tuple[State, Plan]:
+        carried, (action, _) = _advance(problem, choose, carried, *turn)
+        return carried, Plan(action.op, action.device)
+
+    times = first + jnp.arange(len(jax.tree.leaves(turns)[0]), dtype=jnp.int32)
+    carried, steps = lax.scan(advance, layout.orient(states), (times, turns))
+    return layout.orient(carried), steps
+
+
 def _empty(problem: Problem, inputs: Any) -> State:
     count = len(jax.tree.leaves(inputs)[0])
     states = jax.vmap(lambda: environment.reset(problem), axis_size=count)()

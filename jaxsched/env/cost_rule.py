@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsched.env.layouts.interface import ALL, Index, Neighbours
-from jaxsched.env.tensors import Problem
+from jaxsched.env.layouts.interface import ALL, Index, Layout, Neighbours
+from jaxsched.env.tensors import Costs, Problem
 
 NEVER = 1e30  # later than any real time, yet safe to subtract
 
@@ -146,6 +146,25 @@ def receive(
     real = predecessors.real.reshape((-1,) + (1,) * (delay.ndim - 1))
     arrival = jnp.max(jnp.where(real, sent + delay, 0), axis=0)
     return Inputs(jnp.maximum(inputs.arrival, arrival), hand_offs)
+
+
+def sent_along(
+    layout: Layout,
+    costs: Costs,
+    size: Float[Array, "edges"],
+    sender: Int[Array, "edges samples"],
+    finish: Float[Array, "edges samples"],
+) -> Inputs:
+    """Returns what each edge brings to each device, as [edges, devices, samples].
+
+    One whose `sender` is -1 has brought nothing yet.
+    """
+    tables = costs.latency, costs.time_per_size
+    link = Link(*(layout.take(table, jnp.maximum(sender, 0)).swapaxes(1, 2) for table in tables))
+    is_sent, devices = sender[:, None] >= 0, jnp.arange(len(costs.slowness))[:, None]
+    arrival = jnp.where(is_sent, finish[:, None] + link.time(size[:, None, None]), 0)
+    hand_offs = (is_sent & (sender[:, None] != devices)).astype(jnp.float32)
+    return Inputs(arrival, None if costs.overhead is None else hand_offs)
 
 
 def mean_link(problem: Problem) -> Link:

@@ -76,7 +76,7 @@ def reset(problem: Problem) -> State:
     chex.assert_shape(problem.num_ops, ())
     ops, waiting_for = problem.shape[0], problem.graph.predecessors.degree
     ready = bitset.pack(problem.op_mask & (waiting_for == 0))
-    is_confined = problem.graph.device_runtimes is not None
+    is_confined, limits = problem.graph.device_runtimes is not None, problem.graph.memory
     return State(
         device=jnp.full(ops, -1, jnp.int32),
         start=jnp.full(ops, -1.0, jnp.float32),
@@ -88,7 +88,7 @@ def reset(problem: Problem) -> State:
         ready=ready,
         work_left=jnp.sum(problem.runtime),
         backlog=jnp.sum(cost_rule.demand(problem), axis=0) if is_confined else None,
-        occupancy=problem.graph.memory and memory.empty(problem, ready),
+        occupancy=limits and memory.occupancy(problem, limits.room, jnp.float32(0), ready),
     )
 
 

@@ -13,7 +13,6 @@ from jaxsched.env.tensors import Problem, reverse
 from jaxsched.problem.topology import Relation
 
 _EDGES_AT_ONCE = 8  # the loop is not batched, so its turns cost more than its lookups
-_ROWS_AT_ONCE = 1024  # of the relations, which keeps memory linear in the graph's size
 
 
 class KeyEdge(NamedTuple):
@@ -50,8 +49,7 @@ def loads(problem: Problem) -> tuple[Float[Array, "ops"], Float[Array, "ops"]]:
     before = ~after & (relations <= Relation.REVERSE_INDIRECT)
 
     def load(beyond: Array) -> Float[Array, "ops"]:
-        work = lax.map(lambda row: jnp.sum(runtime, where=row), beyond, batch_size=_ROWS_AT_ONCE)
-        return runtime + work / cost_rule.total_speed(problem)
+        return runtime + jnp.sum(beyond * runtime, axis=1) / cost_rule.total_speed(problem)
 
     return load(after), load(before)
 

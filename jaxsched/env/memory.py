@@ -7,8 +7,8 @@ held as two parts, whole quanta and a fraction of one, which are added up apart.
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxsched.env import bitset, cost_rule
@@ -64,11 +64,21 @@ def fit(
     return (left < reserve).astype(jnp.int32) + (left < 0)
 
 
-def empty(problem: Problem, ready: UInt32[Array, "words"]) -> Occupancy:
-    """Returns the occupancy before any op."""
-    room = jnp.asarray(tables(problem).room)
-    fitting = lax.map(lambda device: _fitting(problem, room, device), jnp.arange(len(room)))
-    return _offer(room, jnp.float32(0), fitting, ready)
+def occupancy(
+    problem: Problem,
+    room: Float[Array, "devices 2"],
+    overflow: Float[Array, ""],
+    ready: UInt32[Array, "words"],
+) -> Occupancy:
+    """Returns the occupancy of devices that have this `room` left."""
+    room = jnp.asarray(room)
+    fitting = jax.vmap(lambda device: _fitting(problem, room, device))(jnp.arange(len(room)))
+    return _offer(room, overflow, fitting, ready)
+
+
+def offering(before: Occupancy, ready: UInt32[Array, "words"]) -> Occupancy:
+    """Returns the same occupancy, were these the ready ops."""
+    return _offer(before.room, before.overflow, before.fitting, ready)
 
 
 def occupy(

@@ -69,14 +69,19 @@ def pad(
     devices: int | None = None,
     layout: Layout | None = None,
     traits: Traits | None = None,
+    related: bool = False,
 ) -> Problem:
-    """Returns the problem as NumPy arrays, padded to the given sizes or else to its buckets."""
+    """Returns the problem as NumPy arrays, padded to the given sizes or else to its buckets.
+
+    A large one gets its relations only if it must be `related`.
+    """
     traits = traits or Traits.of([graph], [machine])
     ops = ops or buckets.op_bucket(graph.num_ops)
     layout = layout or choice.choose([graph], ops)
+    related |= ops <= choice.MAX_DENSE_OPS
     structure = PaddedGraph(
         num_ops=np.int32(graph.num_ops),  # type: ignore[arg-type]
-        relations=topology.relations(_arcs(graph), graph.num_ops, ops),  # type: ignore[arg-type]
+        relations=topology.relations(arcs(graph), graph.num_ops, ops) if related else None,  # type: ignore[arg-type]
         **_edges(graph, ops, layout),
     )
     devices = devices or buckets.device_bucket(len(machine.speeds))
@@ -86,7 +91,7 @@ def pad(
         table = constraint_tables.device_runtimes(runtimes, machine, costs)
         structure = structure._replace(device_runtimes=table)
     if traits.limited:
-        memory = constraint_tables.memory(graph, machine, order, structure.relations, devices)
+        memory = constraint_tables.memory(graph, machine, order, arcs(graph), (ops, devices))
         structure = structure._replace(memory=memory)
     return Problem(structure, costs)
 
@@ -99,20 +104,21 @@ def pad_alike(
     devices: int | None = None,
     layout: Layout | None = None,
     traits: Traits | None = None,
+    related: bool = False,
 ) -> Problem:
     """Returns problems of one shape, stacked along a new leading axis."""
     layout = layout or choice.choose(graphs, ops)
     traits = traits or Traits.of(graphs, machines)
     problems = [
-        pad(graph, machine, ops=ops, devices=devices, layout=layout, traits=traits)
+        pad(graph, machine, ops=ops, devices=devices, layout=layout, traits=traits, related=related)
         for graph, machine in zip(graphs, machines, strict=True)
     ]
     return trees.stack(problems)
 
 
-def in_layout(graph: Graph, padded: PaddedGraph, layout: Layout) -> PaddedGraph:
-    """Returns the `padded` form of `graph` in another layout."""
-    return padded._replace(**_edges(graph, len(padded.relations), layout))
+def in_layout(graph: Graph, problem: Problem, layout: Layout) -> PaddedGraph:
+    """Returns the padded form of `graph` in another layout, and without its relations."""
+    return problem.graph._replace(relations=None, **_edges(graph, problem.shape[0], layout))
 
 
 def unpad(
@@ -139,17 +145,22 @@ def machine_of(costs: Costs, like: Machine, unit: Units) -> Machine:
     return like._replace(latency=latency, bandwidth=bandwidth, speeds=speeds, overhead=overhead)
 
 
-def _arcs(graph: Graph) -> Int[np.ndarray, "edges 2"]:
+def arcs(graph: Graph) -> Int[np.ndarray, "edges 2"]:
+    """Returns the edges, between ops as the device numbers them."""
     return np.argsort(numbering(graph))[graph.edges]
+
+
+def sizes(graph: Graph) -> Float[np.ndarray, "edges"]:
+    """Returns the data on each edge, in the device's unit."""
+    return _single(graph.sizes / _mean_or_one(graph.sizes))
 
 
 def _edges(graph: Graph, ops: int, layout: Layout) -> dict[str, Any]:
     """Returns the fields of `PaddedGraph` that depend on the layout."""
-    arcs, sizes = _arcs(graph), _single(graph.sizes / _mean_or_one(graph.sizes))
     return {
         "layout": layout,
-        "successors": layout.edges(arcs, sizes, ops),
-        "predecessors": layout.edges(arcs[:, ::-1], sizes, ops),
+        "successors": layout.edges(arcs(graph), sizes(graph), ops),
+        "predecessors": layout.edges(arcs(graph)[:, ::-1], sizes(graph), ops),
     }
 
 

@@ -6,25 +6,26 @@ is search: what comes of it is not distributed as the policy's samples are.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsched.env import cost_rule, environment, memory
 from jaxsched.env.environment import State
 from jaxsched.env.tensors import Problem
 
 _COPIES = 4
-_SHORTEST_INTERVAL, _MOST_ROUNDS = 16, 128  # copying a state costs about as much as the graph
-
-
-def interval(problem: Problem) -> int:
-    """Returns the steps between two resamplings."""
-    return max(_SHORTEST_INTERVAL, problem.shape[0] // _MOST_ROUNDS)
+INTERVAL = 16  # steps between two resamplings of a whole graph
 
 
 def resample(problem: Problem, path: Float[Array, "ops"], states: State) -> State:
     """Returns copies of the most promising `states`. `path` is each op's bottom level."""
+    chosen = parents(problem, path, states)
+    return jax.tree.map(lambda leaf: leaf[chosen], states)
+
+
+def parents(problem: Problem, path: Float[Array, "ops"], states: State) -> Int[Array, "samples"]:
+    """Returns the state of which each is to become a copy."""
     ranking = jnp.argsort(jax.vmap(estimate, (None, 0, None))(problem, states, path))
-    return jax.tree.map(lambda leaf: leaf[ranking[jnp.arange(len(ranking)) // _COPIES]], states)
+    return jnp.repeat(ranking, _COPIES)[: len(ranking)]
 
 
 def estimate(problem: Problem, state: State, path: Float[Array, "ops"]) -> Float[Array, ""]:

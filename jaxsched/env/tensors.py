@@ -42,7 +42,7 @@ class PaddedGraph(NamedTuple):
     num_ops: Int[Array, ""]
     successors: Edges
     predecessors: Edges
-    relations: Int8[Array, "ops ops"]
+    relations: Int8[Array, "ops ops"] | None  # which a large graph goes without
     device_runtimes: DeviceRuntimes | None = None
     memory: Memory | None = None
 
@@ -73,7 +73,9 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int]:
         """The padded numbers of ops and devices, which is the shape of an action mask."""
-        return self.graph.relations.shape[-1], self.costs.slowness.shape[self.num_ops.ndim]
+        return self.costs.runtime.shape[self.num_ops.ndim], self.costs.slowness.shape[
+            self.num_ops.ndim
+        ]
 
     @property
     def num_ops(self) -> Int[Array, ""]:
@@ -98,6 +100,7 @@ class Problem:
     @property
     def relations(self) -> Int8[Array, "ops ops"]:
         """Which of the Topoformer's seven masks holds each pair of ops."""
+        assert self.graph.relations is not None
         return self.graph.relations
 
 

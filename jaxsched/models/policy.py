@@ -12,6 +12,7 @@ from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Network, Params
 from jaxsched.runtime import buckets
 
+WHOLE_OPS = 256
 _STEPWISE_STRIDE = 5  # the paper's sizes are multiples of it
 
 
@@ -22,6 +23,8 @@ class Policy:
 
     config: ModelConfig = dataclasses.field(metadata={"static": True})
     params: Params
+    # The largest graph that it has been trained on, at least. `cached` sees larger ones in bands.
+    whole_ops: int = dataclasses.field(default=WHOLE_OPS, metadata={"static": True})
 
     @classmethod
     def untrained(cls, config: ModelConfig, key: PRNGKeyArray) -> "Policy":

@@ -19,7 +19,7 @@ def unroll(
     problem: Problem, act: Callable[[State, Uniforms], Action], keys: PRNGKeyArray
 ) -> Trajectory:
     """Draws a trajectory for each of `keys`."""
-    return construct(problem, act, by_step=_uniforms(problem, keys))
+    return construct(problem, act, by_step=uniforms(problem.shape[0], keys))
 
 
 def draw(
@@ -39,8 +39,8 @@ def draw_resampled(
     context = network.encode(problem, temperature)
     act = functools.partial(network.act, problem, context)
     hook = functools.partial(resampling.resample, problem, context.description.downstream.path)
-    interval = resampling.interval(problem)
-    return construct_in_rounds(problem, act, _uniforms(problem, keys), hook, interval)
+    by_step = uniforms(problem.shape[0], keys)
+    return construct_in_rounds(problem, act, by_step, hook, resampling.INTERVAL)
 
 
 def score(
@@ -69,8 +69,9 @@ def sample_keys(
     return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), samples)
 
 
-def _uniforms(problem: Problem, keys: PRNGKeyArray) -> Uniforms:
-    shape = problem.shape[0], len(Uniforms._fields)
+def uniforms(steps: int, keys: PRNGKeyArray) -> Uniforms:
+    """Returns the random numbers of that many steps, for each of `keys`."""
+    shape = steps, len(Uniforms._fields)
     # A longer array of random numbers starts with the shorter one, so padding changes no draw.
     with jax.threefry_partitionable(True):
         numbers = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(keys)

@@ -168,10 +168,11 @@ def _least_use(
 ) -> Float[np.ndarray, "ops devices"]:
     """Just after an op, its device holds what the op's pinned ancestors took, less all it can free.
 
-    `pinned` is the memory of the ops that are pinned to each device.
+    `pinned` is the memory of the ops that are pinned to each device. On a large graph only the op
+    itself counts, so it is the search that finds out that nothing fits.
     """
     own = np.tile(graph.memory[:, None], (1, pinned.shape[1]))
-    if not (pinned < 0).any():
+    if not (pinned < 0).any() or graph.num_ops > topology.MOST_RELATED_OPS:
         return own
     order = topological_order(graph)
     related = topology.relations(np.argsort(order)[graph.edges], graph.num_ops, graph.num_ops)

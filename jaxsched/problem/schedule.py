@@ -121,23 +121,50 @@ def replay(
     device: Int[np.ndarray, "batch ops"],
 ) -> Timeline:
     """Applies equation 2 in float64. Only finalists come here; `env.simulator` is the fast one."""
-    rows = np.arange(len(order))
-    by_target = np.argsort(graph.edges[:, 1], kind="stable")
-    offsets = np.searchsorted(graph.edges[by_target, 1], np.arange(graph.num_ops + 1))
-    sources, degrees = graph.edges[by_target, 0], np.diff(offsets)
-    delays = transfer_times(graph, machine, device)[:, by_target]
-    durations = constraints.durations(graph, machine)[np.arange(graph.num_ops), device]
-    overheads = machine.overhead * hand_offs(graph, device)
-    start, finish = np.zeros(order.shape), np.zeros(order.shape)
-    clock = np.zeros((len(order), len(machine.speeds)))
-    for op in order.T:
-        slots, degree, where = np.arange(degrees[op].max()), degrees[op, None], device[rows, op]
-        entry = np.minimum(offsets[op, None] + slots, len(sources) - 1)
-        arrivals = finish[rows[:, None], sources[entry]] + delays[rows[:, None], entry]
-        begin = np.maximum(arrivals.max(1, where=slots < degree, initial=0), clock[rows, where])
-        start[rows, op] = begin
-        finish[rows, op] = clock[rows, where] = begin + durations[rows, op] + overheads[rows, op]
-    return Timeline(device, start, finish)
+    (batch, ops), rows = order.shape, np.arange(len(order))[:, None]
+    step_of = np.empty_like(order)
+    step_of[rows, order] = np.arange(ops)
+    waits = _waits(graph, machine, order, device, step_of * batch + rows)
+    where = device[rows, order]
+    durations = constraints.durations(graph, machine)[order, where].T.copy()
+    overheads = machine.overhead * hand_offs(graph, device)[rows, order].T.copy()
+    start, finish = np.zeros((ops, batch)), np.zeros((ops + 1, batch))
+    finished, bounds = finish.ravel(), waits.offsets[::batch].tolist()
+    groups = waits.offsets[:-1].reshape(ops, batch) - waits.offsets[:-1:batch, None]
+    for step, (first, end) in enumerate(itertools.pairwise(bounds)):
+        arrivals = finished[waits.awaited[first:end]] + waits.delay[first:end]
+        start[step] = begin = np.maximum.reduceat(arrivals, groups[step])
+        finish[step] = begin + durations[step] + overheads[step]
+    return Timeline(device, start[step_of, rows], finish[step_of, rows])
+
+
+class _Waits(NamedTuple):
+    """What each cell of a [steps, batch] table waits for: its device's last op, and its inputs."""
+
+    offsets: Int[np.ndarray, "cells+1"]  # of each cell's entries below
+    awaited: Int[np.ndarray, "entries"]  # a cell, or one in a row past the end for no op
+    delay: Float[np.ndarray, "entries"]
+
+
+def _waits(
+    graph: Graph,
+    machine: Machine,
+    order: Int[np.ndarray, "batch ops"],
+    device: Int[np.ndarray, "batch ops"],
+    cell: Int[np.ndarray, "batch ops"],
+) -> _Waits:
+    rows, (sources, targets) = np.arange(len(order))[:, None], graph.edges.T
+    counts = 1 + np.bincount(targets, minlength=graph.num_ops)
+    offsets = np.append(0, np.cumsum(counts[order.T]))
+    awaited, delay = np.full(offsets[-1], cell.size), np.zeros(offsets[-1])
+    lists = order[rows, np.argsort(device[rows, order].astype(np.int8), axis=1, kind="stable")]
+    cells, follows = cell[rows, lists], np.diff(device[rows, lists]) == 0
+    awaited[offsets[cells[:, 1:][follows]]] = cells[:, :-1][follows]
+    by_target = np.argsort(targets, kind="stable")
+    place = np.argsort(by_target) - np.searchsorted(targets[by_target], targets)
+    entries = offsets[cell][:, targets] + 1 + place
+    awaited[entries], delay[entries] = cell[:, sources], transfer_times(graph, machine, device)
+    return _Waits(offsets, awaited, delay)
 
 
 def critical_path(graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]) -> list[int]:

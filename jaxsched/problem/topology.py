@@ -20,6 +20,7 @@ class Relation(enum.IntEnum):
 
 
 NUM_MASKS = int(Relation.NONE)
+MOST_RELATED_OPS = 2048  # past this, whatever can do without `relations` does
 
 
 def is_ancestor(relations: Int8[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:

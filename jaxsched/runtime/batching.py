@@ -1,9 +1,12 @@
 """Cuts work of any length into calls of one shape, so that each kernel compiles once and fits."""
 
 import concurrent.futures
+import contextlib
+import dataclasses
 import math
 import os
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +14,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int
 
-from jaxsched.runtime import settings, sharding, trees
+from jaxsched.runtime import kernels, settings, sharding, trees
 from jaxsched.runtime.buckets import power_of_two
-from jaxsched.runtime.kernels import Call
+from jaxsched.runtime.kernels import Call, Series
 from jaxsched.utils.errors import InputError
 
 Rows = Int[np.ndarray, "rows"]
@@ -24,6 +27,7 @@ _CPU_LANES, _CPU_CELLS = 256, 2**23
 _ACCELERATOR_LANES, _ACCELERATOR_CELLS = 16_384, 2**28
 USABLE_SHARE = 0.75  # of a device's memory; the rest is for results and fragmentation
 _STEP_AFTER_REFUSAL = 4  # a compiler that runs out of memory leaves no analysis to scale by
+_TRIAL_SHARE = 0.1  # of the time left, after which the pace of a series is known
 _MOST_THREADS = 8  # beyond that they would queue for the interpreter's lock
 
 
@@ -37,10 +41,10 @@ class Batches(NamedTuple):
 
     rows: int
     size: int  # rows in a call. The last call repeats its last row.
-    call: Callable[[Rows], Call]
+    call: Callable[[Rows], Call | Series]
     collect: Callable[[Rows, Any], Any] = fetch_all
 
-    def first_call(self) -> Call:
+    def first_call(self) -> Call | Series:
         """Returns a call with the shapes that all have."""
         return self.call(np.zeros(self.size, np.int32))
 
@@ -63,25 +67,67 @@ def call_size(rows: int, most_per_device: int, mesh: Mesh) -> int:
 
 def run(batcher: Batcher, scale: int, mesh: Mesh) -> list[Any]:
     """Returns what is collected from each call, at the largest scale up to `scale` that fits."""
+    return list(stream(batcher, scale, mesh))
+
+
+def stream(batcher: Batcher, scale: int, mesh: Mesh, deadline: float = math.inf) -> Iterator[Any]:
+    """Yields the same in order, without the calls that would end after `deadline`.
+
+    That is a time of `time.monotonic`. Nothing tells how long a first `Call` takes, so it runs.
+    """
     memory = device_memory(mesh)
-    work = fit(batcher, scale, memory) if memory else batcher(scale)
+    work, pace = fit(batcher, scale, memory) if memory else batcher(scale), _Pace(deadline)
 
     @settings.isolated()
     def run_from(first: int) -> Any:
         rows = np.arange(first, first + work.size, dtype=np.int32)
-        outputs = work.call(np.minimum(rows, work.rows - 1)).run()
-        return work.collect(rows[rows < work.rows], jax.block_until_ready(outputs))
+        with contextlib.suppress(_TooLate):
+            outputs = pace.run(work.call(np.minimum(rows, work.rows - 1)))
+            return work.collect(rows[rows < work.rows], outputs)
+        return None
 
     firsts = range(0, work.rows, work.size)
-    workers = min(threads(mesh), len(firsts))
-    if workers == 1:
-        return list(map(run_from, firsts))
-    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run_from, firsts))
+    pool = concurrent.futures.ThreadPoolExecutor(threads(mesh))
+    try:
+        parts = (pool.map if min(threads(mesh), len(firsts)) > 1 else map)(run_from, firsts)
+        yield from (part for part in parts if part is not None)
+    finally:  # after Ctrl-C, the calls under way end unheard
+        pace.deadline = -math.inf
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _TooLate(Exception):
+    """The work would not end in time."""
+
+
+@dataclasses.dataclass
+class _Pace:
+    """Runs work of one shape for as long as it can end by the deadline."""
+
+    deadline: float
+    seconds: float = 0.0  # that the last call took, or would have
+
+    def run(self, work: Call | Series) -> Any:
+        began = time.monotonic()
+
+        def check(share: float) -> None:
+            elapsed, allowed = time.monotonic() - began, self.deadline - began
+            if share and elapsed > _TRIAL_SHARE * allowed:
+                self.seconds = elapsed / share
+            if self.seconds >= allowed:
+                raise _TooLate
+
+        check(0)
+        outputs = jax.block_until_ready(work.run(check) if isinstance(work, Series) else work.run())
+        self.seconds = time.monotonic() - began
+        return outputs
 
 
 def fit(
-    batcher: Batcher, scale: int, memory: int, footprint: Callable[[Call], int] = Call.footprint
+    batcher: Batcher,
+    scale: int,
+    memory: int,
+    footprint: Callable[[Call | Series], int] = kernels.bytes_needed,
 ) -> Batches:
     """Lowers `scale` until the compiler's analysis says that a call fits in `memory` bytes."""
     while True:

@@ -1,7 +1,9 @@
 """The few padded sizes that problems are rounded up to, so that each compiles once."""
 
+from jaxsched.utils import limits
+
 _FEWEST_OPS, _FEWEST_DEVICES = 32, 4
-_LARGE_STRIDE = 1024  # past this, doubling would waste too much of a cost that is quadratic
+_LARGE_STRIDE, _LARGE_BUCKETS_PER_DOUBLING = 1024, 4
 _EDGES_PER_OP = 64
 
 
@@ -16,9 +18,10 @@ def round_up(count: int, multiple: int) -> int:
 
 
 def op_bucket(num_ops: int) -> int:
-    """Returns the padded number of ops: 32, 64, ..., 1,024, then multiples of 1,024."""
+    """Returns the padded number of ops: 32, 64, ..., 1,024, then at most four to a doubling."""
     if num_ops > _LARGE_STRIDE:
-        return round_up(num_ops, _LARGE_STRIDE)
+        stride = power_of_two(num_ops) // (2 * _LARGE_BUCKETS_PER_DOUBLING)
+        return round_up(num_ops, max(stride, _LARGE_STRIDE))
     return max(_FEWEST_OPS, power_of_two(num_ops))
 
 
@@ -29,5 +32,5 @@ def device_bucket(num_devices: int) -> int:
 
 def edge_bucket(ops: int, num_edges: int) -> int:
     """Returns the padded number of edges. Unused entries are never read, so it is generous."""
-    most = ops * (ops - 1) // 2
+    most = min(ops * (ops - 1) // 2, limits.MAX_EDGES)
     return max(1, min(most, max(_EDGES_PER_OP * ops, power_of_two(num_edges))))

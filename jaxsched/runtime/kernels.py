@@ -15,9 +15,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from jax.sharding import Mesh
 
 from jaxsched.runtime import settings
-from jaxsched.runtime.sharding import is_cpu
+from jaxsched.runtime.sharding import by_rows, is_cpu
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import write_atomically
 
@@ -47,19 +48,77 @@ class Call(NamedTuple):
         """Starts it, and returns its outputs on the device."""
         return self.kernel(*self.arguments, **self.static)
 
-    def footprint(self) -> int:
-        """Returns the bytes that it needs on each device. Running it then compiles nothing more."""
-        return footprint(self.kernel.lower(self).compile())
+
+class Series(NamedTuple):
+    """Calls that take turns on rows which stay on their devices, as one piece of work."""
+
+    # Makes each call through its first argument, for each turn that its second yields.
+    script: Callable[[Callable[[Call], Any], Iterator[int]], Any]
+    turns: int
+    mesh: Mesh
+
+    def run(self, after_share: Callable[[float], None] = lambda _: None) -> Any:
+        """Returns the outcome. `after_share` hears of the progress, and may raise to end it."""
+
+        def launch(call: Call) -> Any:
+            outputs = call.run()
+            if not jax.tree.leaves(outputs)[0].committed:  # or the next kernel would compile twice
+                outputs = jax.device_put(outputs, by_rows(self.mesh))
+            # A CPU gains nothing when the host runs ahead, and its progress is then unknown.
+            return jax.block_until_ready(outputs) if is_cpu(self.mesh) else outputs
+
+        def turns() -> Iterator[int]:
+            for turn in range(self.turns):
+                after_share(turn / self.turns)
+                yield turn
+
+        return self.script(launch, turns())
 
 
-def compile_together(calls: Sequence[Call]) -> None:
-    """Compiles those of `calls` that are new. One is traced while the others compile."""
-    if new := [call for call in calls if not call.kernel.is_ready(call.arguments, call.static)]:
-        with concurrent.futures.ThreadPoolExecutor(len(new)) as pool:
-            for compiling in [pool.submit(call.kernel.lower(call).compile) for call in new]:
-                # One that is too large for the device is made smaller when it is run.
-                with _noted(), contextlib.suppress(jax.errors.JaxRuntimeError):
-                    compiling.result()
+def rehearse(work: Call | Series, outline: Callable[[Call], Any]) -> None:
+    """Passes the calls of one turn to `outline`, which gives their outputs' shapes. None is run."""
+    if isinstance(work, Call):
+        outline(work)
+        return
+
+    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=by_rows(work.mesh))
+
+    work.script(lambda call: jax.tree.map(describe, outline(call)), iter([0]))
+
+
+def compile_together(works: Sequence[Call | Series]) -> None:
+    """Compiles the kernels that are new. One is traced while the others compile."""
+    pool, compiling = concurrent.futures.ThreadPoolExecutor(), []
+
+    def submit(call: Call) -> Any:
+        is_new, lowered = not call.kernel.is_ready(call), call.kernel.lower(call)
+        compiling.extend([pool.submit(lowered.compile)] if is_new else [])
+        return lowered.out_info
+
+    try:
+        for work in works:
+            if isinstance(work, Series) or not work.kernel.is_ready(work):
+                rehearse(work, submit)
+        for future in compiling:
+            # One that is too large for the device is made smaller when it is run.
+            with _noted(), contextlib.suppress(jax.errors.JaxRuntimeError):
+                future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for the compiler
+
+
+def bytes_needed(work: Call | Series) -> int:
+    """Returns the most that any call needs on each device. Running then compiles nothing more."""
+    sizes = []
+
+    def measure(call: Call) -> Any:
+        lowered = call.kernel.lower(call)
+        sizes.append(footprint(lowered.compile()))
+        return lowered.out_info
+
+    rehearse(work, measure)
+    return max(sizes)
 
 
 def footprint(compiled: jax.stages.Compiled) -> int:
@@ -83,11 +142,17 @@ class _Signature(NamedTuple):
 
 
 class Kernel:
-    """Jits a function whose keyword arguments are static and are told apart by their `repr`."""
+    """Jits a function whose keyword arguments are static and are told apart by their `repr`.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    One that `donates_first` may overwrite its first argument.
+    """
+
+    def __init__(self, function: Callable[..., Any], donates_first: bool = False) -> None:
         functools.update_wrapper(self, function)
-        self.jitted = jax.jit(function, static_argnames=_keyword_names(function))
+        self._donated = int(donates_first)  # arguments
+        self.jitted = jax.jit(
+            function, static_argnames=_keyword_names(function), donate_argnums=range(self._donated)
+        )
         self._function = function
         self._programs: dict[_Signature, Any] = {}
         self._lock = threading.Lock()
@@ -100,9 +165,9 @@ class Kernel:
         """Returns the call, without running it."""
         return Call(self, arguments, static)
 
-    def is_ready(self, arguments: tuple, static: dict[str, Any]) -> bool:
+    def is_ready(self, call: Call) -> bool:
         """Whether it has met these shapes before."""
-        return _Signature.of(arguments, static) in self._programs
+        return _Signature.of(call.arguments, call.static) in self._programs
 
     def lower(self, call: Call) -> jax.stages.Lowered:
         """Traces a call. JAX's own caches make a second time cheap."""
@@ -119,7 +184,9 @@ class Kernel:
         with settings.isolated(), _noted(signature not in self._programs):
             with self._lock:
                 if is_stored and self._programs.get(signature) is None:
-                    self._programs[signature] = jax.jit(self._export(_folder, *signature).call)  # type: ignore[arg-type]
+                    stored = self._export(_folder, *signature).call  # type: ignore[arg-type]
+                    donated = range(len(jax.tree.leaves(arguments[: self._donated])))
+                    self._programs[signature] = jax.jit(stored, donate_argnums=donated)
                 program = self._programs.setdefault(signature, None)
             if is_stored:
                 yield program, tuple(jax.tree.leaves(arguments)), {}

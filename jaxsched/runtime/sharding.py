@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from jaxsched.runtime.buckets import round_up
 
@@ -55,7 +55,12 @@ def split(function: Callable[[Any, Any], Any], mesh: Mesh, axis: int) -> Callabl
 
 def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh) -> Any:
     """Returns `function(shared, row)` for all `rows`, which are spread over `mesh`."""
-    return replicated(split(jax.vmap(function, (None, 0)), mesh, axis=0)(shared, rows), mesh)
+    return replicated(map_local_rows(function, shared, rows, mesh), mesh)
+
+
+def map_local_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh) -> Any:
+    """The same, but each row's outcome stays on its device."""
+    return split(jax.vmap(function, (None, 0)), mesh, axis=0)(shared, rows)
 
 
 def replicated(tree: Any, mesh: Mesh) -> Any:
@@ -70,6 +75,13 @@ def place(tree: Any, mesh: Mesh) -> Any:
     return jax.device_put(tree, everywhere(mesh))
 
 
-def everywhere(mesh: Mesh) -> NamedSharding:
+def by_rows(mesh: Mesh) -> Sharding:
+    """Returns the sharding of what `map_local_rows` returns."""
+    return NamedSharding(mesh, PartitionSpec(_AXIS)) if mesh.size > 1 else everywhere(mesh)
+
+
+def everywhere(mesh: Mesh) -> Sharding:
     """Returns the sharding that gives each device a whole copy."""
+    if mesh.size == 1:  # as a stored kernel's outputs have it, or the next would compile anew
+        return SingleDeviceSharding(mesh.devices.flat[0])
     return NamedSharding(mesh, PartitionSpec())

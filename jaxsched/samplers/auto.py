@@ -1,83 +1,127 @@
 """The default: the policy and the cheap heuristics, then local search from the best of them."""
 
 import math
-import time
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
+from jaxsched.env.memory import DEAD_END
 from jaxsched.env.tensors import Costs, Plan
 from jaxsched.pipelines import on_graphs
 from jaxsched.problem import constraints
-from jaxsched.runtime import kernels, trees
+from jaxsched.runtime import batching, kernels, trees
 from jaxsched.samplers import gflownet, pools
-from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, pipelined, priorities
+from jaxsched.samplers.budget import Budget
+from jaxsched.samplers.gflownet import Drawing
+from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped
 from jaxsched.samplers.local_search import effort, refining
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
 # Each of many variants has too few samples to be near its best, so local search follows.
 _SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
-_RESERVE = 0.05  # of a time limit, for removing hand-offs
-# On longer pipelines the planner's greedy rule replaces the policy, with this share of a limit.
-_LONG_PIPELINE_OPS, _GREEDY_SHARE = 1024, 0.6
+_LONG_PIPELINE_OPS = 1024  # past this, the planner's greedy rule replaces the policy
+_MOST_PATIENT_CELLS = 2**27  # ops x ops x devices, with which patient list scheduling grows
 _CLEARLY_SLOWER = 1 + 1e-5
+
+# Shares of a time limit: by when the starts must be there, and what removing hand-offs gets.
+_STARTS_SHARE, _REMOVAL_SHARE = 0.6, 0.05
+# Rough costs in the unit of `Budget`, on a CPU.
+_HEURISTIC_COST, _PASS_COST, _CANDIDATE_COST = 1, 0.3, 0.02
+_FULL_BAND_COST, _LEAST_BAND_COST = 12, 5  # of the policy, with a full block and the smallest
+_PATIENT_COST_PER_OP = 0.005
 
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`."""
     if len(variants.runtime) > 1:
         return _for_variants(job, variants, request)
-    is_long = job.problem.shape[0] > gflownet.RESAMPLED_ABOVE
-    drawing = Request(
-        samples=math.ceil(request.samples * (_LONG_SHARE if is_long else _SHORT_SHARE)),
-        seed=request.seed,
-        keep=request.keep,
-    )
+    budget, starts, improved = Budget(job.time_limit), list[Pool](), list[Pool]()
+    try:
+        # Hosts must agree on which stages run, and their clocks do not.
+        for pool in _starts(job, request, budget if jax.process_count() == 1 else Budget(None)):
+            starts.append(pool)
+        for pool in _improvements(job, trees.concatenate(starts), request, budget):
+            improved = [pool]
+    except KeyboardInterrupt:
+        if not starts:
+            raise
+        raise Stopped(trees.concatenate(starts + improved)) from None
+    if job.time_limit is not None:
+        improved = _as_first_host_has(improved or [pools.best(job, trees.concatenate(starts), 1)])
+    return trees.concatenate(starts + improved)
+
+
+def _starts(job: Job, request: Request, budget: Budget) -> Iterator[Pool]:
+    """Yields the schedules of the heuristics and the policy, the cheapest first."""
+    with budget.setting_unit():
+        listed = list_scheduling.nominal(job)
+    yield listed
+    for heuristic in (cautious, heft):
+        # It is worth overrunning the limit for a schedule that fits in memory.
+        is_needed = heuristic is cautious and listed.makespan[0] >= DEAD_END
+        if is_needed or budget.allows(_HEURISTIC_COST, _STARTS_SHARE):
+            yield heuristic.sample(job, job.nominal, request)
+    if not budget.allows(_PASS_COST):
+        return
     pipeline = on_graphs.recognise(job.graph, job.machine)
-    is_long_pipeline = pipeline is not None and job.graph.num_ops > _LONG_PIPELINE_OPS
-    _compile(job, drawing, samples=not is_long_pipeline)
-    began = time.monotonic()
-    methods = [list_scheduling.sample, heft.sample, gflownet.resample, cautious.sample]
-    if is_long_pipeline:
-        methods.remove(gflownet.resample)
-    elif job.frees_memory:
-        methods.append(list_scheduling.sample_patient)
-    parts = [method(job, variants, drawing) for method in methods]
-    if pipeline:
-        until = began + _GREEDY_SHARE * (job.time_limit or math.inf)
-        parts += pipelined.sample(job, pipeline, request, is_long_pipeline, until)
-    pool = trees.concatenate(parts)
-    if job.on_host is None:
-        return pool
-    deadline = began + (job.time_limit or math.inf)
+    for pool in pipelined.hand_made_orders(job, pipeline) if pipeline else []:
+        yield pool
+        if not budget.allows(_HEURISTIC_COST):
+            return
+    is_long_pipeline = pipeline and job.graph.num_ops > _LONG_PIPELINE_OPS
+    drawings = [] if is_long_pipeline else _drawings(job, request, budget)
+    with budget.paused():
+        _compile(job, drawings)
+    for drawing in drawings:
+        yield from batching.stream(*drawing, budget.deadline(_STARTS_SHARE))
+    if pipeline and is_long_pipeline and budget.allows(_HEURISTIC_COST, _STARTS_SHARE):
+        yield from pipelined.evolved(job, pipeline, request, budget.deadline(_STARTS_SHARE))
+
+
+def _drawings(job: Job, request: Request, budget: Budget) -> list[Drawing]:
+    """Returns the batches of samples that there may be time for."""
+    (ops, devices), drawings = job.problem.shape, []
+    is_long, is_banded = ops > gflownet.RESAMPLED_ABOVE, gflownet.is_banded(job.policy, job)
+    samples = math.ceil(request.samples * (_LONG_SHARE if is_long else _SHORT_SHARE))
+    if is_banded and not budget.allows(_FULL_BAND_COST, _STARTS_SHARE):
+        samples = min(samples, gflownet.FEWEST_SAMPLES)
+    if not is_banded or budget.allows(_LEAST_BAND_COST, _STARTS_SHARE):
+        asked = request._replace(samples=samples)
+        drawings.append(gflownet.drawing(job.policy, job, job.nominal, asked, resampled=True))
+    is_affordable = budget.allows(_PATIENT_COST_PER_OP * ops, _STARTS_SHARE)
+    if job.frees_memory and is_affordable and ops * ops * devices <= _MOST_PATIENT_CELLS:
+        drawings.append(Drawing(noisy_list.patient(job, request.seed), job.lanes, job.mesh))
+    return drawings
+
+
+def _improvements(job: Job, pool: Pool, request: Request, budget: Budget) -> Iterator[Pool]:
+    """Yields all that local search has found, again and again."""
+    if job.on_host is None or not budget.allows(_PASS_COST):
+        return
+    # The candidates have yet to be named, and timed in float64.
+    candidates = min(len(pool.source), request.keep or math.inf)
+    deadline = budget.deadline() - (_PASS_COST + _CANDIDATE_COST * candidates) * budget.unit
     if job.time_limit is None:
-        found = effort.improve(job, pool, request)
+        search = effort.improve(job, pool, request)
     else:
-        reserve = _RESERVE * job.time_limit if _has_choice(job) else 0
-        found = effort.improve_until(job, pool, request, deadline - reserve)
-    if _has_choice(job):
-        found = _with_fewer_hand_offs(job, pool, found, request, deadline)
-    return trees.concatenate([pool, found if job.time_limit is None else _as_first_host_has(found)])
+        reserve = _REMOVAL_SHARE * job.time_limit * _has_choice(job)
+        search = effort.improve_until(job, pool, request, deadline - reserve)
+    found = trees.rows(pool, slice(0))
+    for found in search:
+        yield found
+    if _has_choice(job) and budget.allows(_PASS_COST):
+        sparser = effort.remove_hand_offs(job, trees.concatenate([found, pool]), request, deadline)
+        # It replaces the best so far, which rounding might otherwise rank first.
+        is_slower = found.makespan > sparser.makespan.max() * _CLEARLY_SLOWER
+        yield trees.concatenate([trees.rows(found, is_slower), sparser])
 
 
 def _has_choice(job: Job) -> bool:
     """Whether there may be hand-offs that cost nothing in the model, and can be avoided."""
     is_movable = (constraints.homes(job.graph, job.machine) < 0).any()
     return bool(is_movable and len(job.graph.edges) and not job.machine.overhead)
-
-
-def _with_fewer_hand_offs(
-    job: Job, pool: Pool, found: Pool, request: Request, deadline: float
-) -> Pool:
-    """Replaces the best that was `found`, which rounding might otherwise rank first."""
-    known = trees.concatenate([found, pool])
-    try:
-        sparser = effort.remove_hand_offs(job, known, request, deadline)
-    except KeyboardInterrupt:
-        raise Stopped(known) from None
-    is_slower = found.makespan > sparser.makespan.max() * _CLEARLY_SLOWER
-    return trees.concatenate([trees.rows(found, is_slower), sparser])
 
 
 def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
@@ -91,31 +135,21 @@ def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
     return trees.concatenate([pool, refining.refine(job, variants, starts, passes, request.seed)])
 
 
-def _compile(job: Job, drawing: Request, samples: bool) -> None:
-    """Compiles all kernels side by side, and before the clock starts."""
-    shared, one = (job, job.structure, job.nominal), drawing._replace(samples=1)
-    stages = []
-    if samples:
-        batcher = gflownet.batcher(job.policy, job, job.nominal, drawing, resampled=True)
-        stages.append(batcher(job.lanes))
+def _compile(job: Job, drawings: list[Drawing]) -> None:
+    """Compiles all kernels side by side."""
+    stages = [drawing.batcher(drawing.lanes) for drawing in drawings]
     if job.on_host is not None:
-        blank = Plan(*np.zeros((2, 1, job.problem.shape[0]), np.int32))
-        chain = refining.start_chains(job.nominal, Pool.of("", blank, np.zeros(1)))
+        chain = refining.start_chains(job.nominal, list_scheduling.nominal(job))
         stages.append(refining.batches(job, chain, 0, 0))
-    rules = [(list_scheduling.rule, one), (heft.rule, one)]
-    if samples and job.frees_memory:
-        patient = drawing._replace(samples=list_scheduling.PATIENT_SAMPLES)
-        rules.append((list_scheduling.patient_rule, patient))
-    stages += [priorities.batches(rule, "", *shared, request, job.lanes) for rule, request in rules]
     kernels.compile_together([stage.first_call() for stage in stages])
 
 
-def _as_first_host_has(pool: Pool) -> Pool:
+def _as_first_host_has(found: list[Pool]) -> list[Pool]:
     """Hosts stop at different points, and must go on with the same schedule."""
     if jax.process_count() == 1:
-        return pool
+        return found
     from jax.experimental import multihost_utils
 
-    last = trees.rows(pool, [-1])
+    last = trees.rows(found[-1], [-1])
     plans, makespan = multihost_utils.broadcast_one_to_all((last.plans, last.makespan))
-    return Pool.of("refined", Plan(*map(np.asarray, plans)), np.asarray(makespan))  # type: ignore[arg-type]
+    return [Pool.of("refined", Plan(*map(np.asarray, plans)), np.asarray(makespan))]  # type: ignore[arg-type]

@@ -5,16 +5,17 @@ the cut changes no result.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jaxsched.env.tensors import Plan
-from jaxsched.runtime import batching, trees
+from jaxsched.env.tensors import Costs, PaddedGraph, Plan
+from jaxsched.runtime import batching
 from jaxsched.runtime.batching import Batches, Rows
-from jaxsched.runtime.kernels import Call
+from jaxsched.runtime.kernels import Call, Series
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
 
@@ -24,15 +25,26 @@ _WORTH_THINNING = 4  # telling the finalists apart takes about twice as many as 
 Drawn = tuple[Plan, Float[Array, "samples"]]
 
 
+class SampleBlock(NamedTuple):
+    """A block of a policy's samples that share an encoding."""
+
+    graph: PaddedGraph | None  # unless all rows share one
+    costs: Costs
+    temperature: Float[Array, "*rows"]
+    stream: Int[Array, "*rows"]  # of random numbers
+    first: Int[Array, "*rows"]  # sample of that stream
+
+
 def batches(
     job: Job,
     source: str,
-    call: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Call],
+    call: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Call | Series],
     variants: int,
     request: Request,
     *,
     block: int,
     most_rows: int,
+    mesh: Mesh,
 ) -> Batches:
     """`call(variant, first)` draws, in each row, a block of that variant from sample `first` on."""
     variant, first = (
@@ -44,20 +56,15 @@ def batches(
         makespan, owner = np.asarray(drawn[1])[places], variant[rows][places // block]
 
         def plans(chosen: Rows) -> Plan:
-            return batching.fetch(drawn[0], places[chosen], job.mesh)
+            return batching.fetch(drawn[0], places[chosen], mesh)
 
         kept = np.arange(len(places))
         if request.keep and len(places) > _WORTH_THINNING * request.keep * len(np.unique(owner)):
             kept = np.sort(pools.leaders(job, plans, makespan, owner, request.keep))
         return Pool.of(source, _at_full_size(job, plans(kept)), makespan[kept], owner[kept])
 
-    size = batching.call_size(len(variant), most_rows, job.mesh)
+    size = batching.call_size(len(variant), most_rows, mesh)
     return Batches(len(variant), size, lambda rows: call(variant[rows], first[rows]), collect)
-
-
-def run(job: Job, batcher: batching.Batcher, lanes: int) -> Pool:
-    """Returns the finalists of all calls."""
-    return trees.concatenate(batching.run(batcher, lanes, job.mesh))
 
 
 def flatten(blocks: Any) -> Any:

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from jaxsched.env.tensors import Costs, Plan, Problem
 from jaxsched.runtime import batching, buckets, trees
 from jaxsched.runtime.kernels import Kernel
-from jaxsched.samplers.heuristics import list_scheduling
-from jaxsched.samplers.heuristics.priorities import Preferences
+from jaxsched.samplers.heuristics import noisy_list
+from jaxsched.samplers.heuristics.noisy_list import Preferences
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.utils.errors import require
 
@@ -62,4 +62,4 @@ def _decode(problem: Problem, keys: Float[Array, "population 2 ops"]) -> tuple[P
     shift, tie_break = jnp.unstack(keys, axis=1)
     first_choice = (tie_break * problem.costs.num_devices).astype(jnp.int32)
     preferences = Preferences(_PRIORITY_RANGE * shift, first_choice, jnp.zeros(len(keys)))
-    return list_scheduling.rule(problem, preferences)
+    return noisy_list.rule(problem, preferences)

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,10 @@ from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models import rollout
 from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.runtime import batching, buckets, sharding, trees
-from jaxsched.runtime.kernels import Call, Kernel
+from jaxsched.runtime.kernels import Call, Kernel, Series
 from jaxsched.samplers import blocks
+from jaxsched.samplers.bands import banded, cutting
+from jaxsched.samplers.blocks import SampleBlock
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.utils.errors import InputError
 
@@ -28,80 +30,79 @@ _RESAMPLED_WARMTH = 30  # resampling discards poor choices, so more variety pays
 RESAMPLED_ABOVE = 64  # padded ops. A shorter rollout gains little, and would lose its variety.
 _RESAMPLED_TOGETHER = 128  # samples, whatever the devices, since the result depends on it
 _SAMPLES_PER_TEMPERATURE = 256
-_FEWEST_SAMPLES = 32  # smaller requests share this size's compilation
+FEWEST_SAMPLES = 32  # smaller requests share this size's compilation
 _PAIRS_PER_LANE = 2**14  # encoding this many pairs of ops takes about one schedule's memory
 _STEPWISE_COST = 8  # in lanes: each of its schedules carries a whole encoder
 STEPWISE_MAX_OPS = 512
 _EXTREME = 1e30  # a temperature whose reciprocal float32 still holds
 
 
-class SampleBlock(NamedTuple):
-    """A block of samples that share an encoding."""
+class Drawing(NamedTuple):
+    """A policy's samples at any scale, with the scale and the devices to try first."""
 
-    graph: PaddedGraph | None  # unless all rows share one
-    costs: Costs
-    temperature: Float[Array, "*rows"]
-    stream: Int[Array, "*rows"]  # of random numbers
-    first: Int[Array, "*rows"]  # sample of that stream
+    batcher: batching.Batcher
+    lanes: int
+    mesh: Mesh
+
+    def run(self) -> Pool:
+        """Returns the finalists of all calls."""
+        return trees.concatenate(batching.run(*self))
 
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`."""
-    return sample_policy(job.policy, job, variants, request)
+    return drawing(job.policy, job, variants, request).run()
 
 
-def resample(job: Job, variants: Costs, request: Request) -> Pool:
-    """Implements `Sampler`, with `env.resampling` where that pays."""
-    return blocks.run(job, batcher(job.policy, job, variants, request, resampled=True), job.lanes)
-
-
-def sample_policy(policy: Policy, job: Job, variants: Costs, request: Request) -> Pool:
-    """Draws schedules for each variant."""
-    return blocks.run(job, batcher(policy, job, variants, request), job.lanes)
-
-
-def batcher(
+def drawing(
     policy: Policy, job: Job, variants: Costs, request: Request, resampled: bool = False
-) -> batching.Batcher:
-    """Returns the drawing at any scale, with the graph padded as the policy prefers."""
+) -> Drawing:
+    """Returns the drawing for each variant, through `env.resampling` if asked and if that pays."""
     check_fits(policy, job)
-    ops, structure = op_bucket(policy.config, job.graph.num_ops), job.structure
-    if ops != job.problem.shape[0]:
-        structure = padding.pad(job.graph, job.machine, ops=ops).graph
-        runtime = np.pad(
-            variants.runtime[:, :ops], ((0, 0), (0, max(0, ops - job.problem.shape[0])))
-        )
-        variants = variants._replace(runtime=runtime)  # type: ignore[arg-type]
+    ops = op_bucket(policy.config, job.graph.num_ops)
     resampled &= policy.config.policy == "cached" and ops > RESAMPLED_ABOVE
-    inputs = policy, job, structure, variants, request
-    return functools.partial(batches, *inputs, resampled=resampled)
+    if ops != job.problem.shape[0]:  # the policy prefers another padding
+        spare = (0, 0), (0, max(0, ops - job.problem.shape[0]))
+        variants = variants._replace(runtime=np.pad(variants.runtime[:, :ops], spare))  # type: ignore[arg-type]
+    batcher = functools.partial(_batches, policy, job, variants, request, resampled)
+    return Drawing(
+        batcher, banded.lanes(job) if is_banded(policy, job) else job.lanes, job.all_devices
+    )
 
 
-def batches(
-    policy: Policy,
-    job: Job,
-    graph: PaddedGraph,
-    variants: Costs,
-    request: Request,
-    lanes: int,
-    resampled: bool = False,
+def is_banded(policy: Policy, job: Job) -> bool:
+    """Whether `policy` sees the graph through a band."""
+    return policy.config.policy == "cached" and job.graph.num_ops > policy.whole_ops
+
+
+def _batches(
+    policy: Policy, job: Job, variants: Costs, request: Request, resampled: bool, lanes: int
 ) -> batching.Batches:
     """Returns the drawing, at about `lanes` schedules at once on each device."""
-    (total, ops), ladder = variants.runtime.shape, _temperatures(job, resampled)
-    each_device = math.ceil(total * request.samples / (1 if resampled else job.mesh.size))
-    wanted = max(min(request.samples, each_device), _FEWEST_SAMPLES // total)
+    (total, ops), mesh = variants.runtime.shape, job.all_devices
+    each_device = math.ceil(total * request.samples / (1 if resampled else mesh.size))
+    wanted = buckets.power_of_two(max(min(request.samples, each_device), FEWEST_SAMPLES // total))
     each_rung = _RESAMPLED_TOGETHER if resampled else _SAMPLES_PER_TEMPERATURE
-    block, most_rows = batch_shape(policy, ops, min(buckets.power_of_two(wanted), each_rung), lanes)
-    static = {"block": block, "mesh": job.mesh, "resampled": resampled}
+    ladder, seen = _temperatures(job, resampled), cutting.OPS if is_banded(policy, job) else ops
+    block, most_rows = batch_shape(policy, seen, min(wanted, each_rung), lanes)
+    if is_banded(policy, job):
+        draw_rows: Callable = banded.Rollouts(policy, job, request.seed, block, resampled).series
+    else:
+        is_usual = ops == job.problem.shape[0]
+        graph = (job.problem if is_usual else padding.pad(job.graph, job.machine, ops=ops)).graph
+        static = {"block": block, "mesh": mesh, "resampled": resampled}
+        draw_rows = functools.partial(draw.bind, policy, graph, np.uint32(request.seed), **static)
 
-    def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call:
+    def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call | Series:
         temperature = ladder[(variant + first // each_rung) % len(ladder)]
-        rows = SampleBlock(None, trees.rows(variants, variant), temperature, variant, first)  # type: ignore[arg-type]
-        return draw.bind(policy, graph, rows, np.uint32(request.seed), **static)
+        numbers: tuple[Any, ...] = temperature, variant, first
+        return draw_rows(SampleBlock(None, trees.rows(variants, variant), *numbers))
 
-    if resampled and sharding.is_cpu(job.mesh):
+    if resampled and sharding.is_cpu(mesh):
         most_rows = 1  # so that each core has a call
-    return blocks.batches(job, "gflownet", call, total, request, block=block, most_rows=most_rows)
+    return blocks.batches(
+        job, "gflownet", call, total, request, block=block, most_rows=most_rows, mesh=mesh
+    )
 
 
 def batch_shape(policy: Policy, ops: int, samples: int, lanes: int) -> tuple[int, int]:
@@ -116,8 +117,8 @@ def batch_shape(policy: Policy, ops: int, samples: int, lanes: int) -> tuple[int
 def draw(
     policy: Policy,
     graph: PaddedGraph | None,
-    rows: SampleBlock,
     seed: Int[Array, ""],
+    rows: SampleBlock,
     *,
     block: int,
     mesh: Mesh,

@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import warnings
-from typing import NamedTuple, Protocol
+import weakref
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, Shaped
 
 from jaxsched.env import padding
+from jaxsched.env.layouts.choice import MAX_DENSE_OPS
 from jaxsched.env.layouts.serial import Serial
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models.policy import Policy
@@ -20,6 +23,8 @@ from jaxsched.problem.hardware import Machine
 from jaxsched.runtime import batching, buckets, sharding, trees
 from jaxsched.training import weights
 from jaxsched.utils.files import PathLike
+
+_Value = TypeVar("_Value")
 
 
 class Placed(NamedTuple):
@@ -38,7 +43,13 @@ class Job:
     temperature: float | None = None
     checkpoint: PathLike | None = None
     time_limit: float | None = None
-    mesh: Mesh = dataclasses.field(default_factory=sharding.default_mesh)
+    all_devices: Mesh = dataclasses.field(default_factory=sharding.default_mesh)
+
+    @functools.cached_property
+    def mesh(self) -> Mesh:
+        """The devices for kernels that hold the whole graph. A large one needs a CPU's gathers."""
+        is_large = self.problem.shape[0] > MAX_DENSE_OPS and not sharding.is_cpu(self.all_devices)
+        return (sharding.host_mesh() if is_large else None) or self.all_devices
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -47,14 +58,17 @@ class Job:
 
     @functools.cached_property
     def structure(self) -> PaddedGraph:
-        """The padded graph, on every device."""
-        graph = self.problem.graph
-        return jax.device_put(graph) if self.mesh.size == 1 else sharding.place(graph, self.mesh)
+        """The padded graph, on every device of `mesh`."""
+        graph, is_default = (
+            self.problem.graph,
+            self.mesh.size == 1 and self.mesh is self.all_devices,
+        )
+        return jax.device_put(graph) if is_default else sharding.place(graph, self.mesh)
 
     @functools.cached_property
     def policy(self) -> Policy:
         """The policy of `checkpoint`, on every device."""
-        return sharding.place(weights.load(self.checkpoint), self.mesh)
+        return sharding.place(weights.load(self.checkpoint), self.all_devices)
 
     @functools.cached_property
     def on_host(self) -> Placed | None:
@@ -65,7 +79,7 @@ class Job:
             )
             return None
         layout = Serial(buckets.edge_bucket(self.problem.shape[0], len(self.graph.edges)))
-        graph = padding.in_layout(self.graph, self.problem.graph, layout)
+        graph = padding.in_layout(self.graph, self.problem, layout)
         return Placed(jax.device_put(graph, host.devices.flat[0]), host)
 
     @functools.cached_property
@@ -97,6 +111,19 @@ class Job:
     def lanes(self) -> int:
         """The most schedules for each device to work on at once."""
         return batching.lanes(*self.problem.shape, self.mesh)
+
+
+def once_per_job(function: Callable[[Job], _Value]) -> Callable[[Job], _Value]:
+    """Remembers what `function` returns, for as long as the job lives."""
+    known: weakref.WeakKeyDictionary[Job, _Value] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def remembering(job: Job) -> _Value:
+        if job not in known:
+            known[job] = function(job)
+        return known[job]
+
+    return remembering
 
 
 class Request(NamedTuple):

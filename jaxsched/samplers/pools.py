@@ -18,7 +18,7 @@ from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError
 
 _FIRST_DEPTH, _DEEPER = 2, 4  # duplicates are rare, unless they are most of a pool
-_REPLAYED_CELLS = 2**24  # schedules x (ops + edges) at once: a few hundred MB of float64
+_REPLAYED_CELLS = 2**22  # schedules x (ops + edges) at once: a few hundred MB of float64
 
 
 def identities(job: Job, plans: Plan) -> list[bytes]:
@@ -118,6 +118,12 @@ def from_device_lists(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -
         order, device = schedule.linearise(job.graph, device_lists)
         orders[row, :count], devices[row, :count] = numbers[order], device[order]
     return Plan(orders, devices)  # type: ignore[arg-type]
+
+
+def timed(job: Job, source: str, plans: Plan) -> Pool:
+    """Returns a pool of a few plans under the caller's own costs. It compiles nothing."""
+    times = schedule.replay(job.graph, job.machine, *padding.unpad(job.graph, plans))
+    return Pool.of(source, plans, (times.finish.max(axis=1) / job.units.time).astype(np.float32))
 
 
 def _peaks(job: Job, pool: Pool) -> Float[np.ndarray, "count devices"]:

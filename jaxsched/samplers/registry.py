@@ -30,7 +30,7 @@ METHODS = {
     "auto": Method("auto", refines=True),
     "gflownet": Method("gflownet"),
     "list": Method("heuristics.list_scheduling"),
-    "random_list": Method("heuristics.list_scheduling", "sample_noisy"),
+    "random_list": Method("heuristics.noisy_list"),
     "heft": Method("heuristics.heft"),
     "brkga": Method("brkga", steerable=False),
     "ppo": Method("ppo", steerable=False),

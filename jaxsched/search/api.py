@@ -79,25 +79,23 @@ def schedule(
       InputError: An argument or file cannot be used, or no schedule was found that fits in memory.
         If `log` could no longer be written, it holds the best so far as `result`.
       TargetError: The target failed five times in a row, or every time.
-      Interrupted: Ctrl-C arrived during a time limit or while measuring. It holds the best so far.
+      Interrupted: Ctrl-C arrived in `auto`, `cpsat` or a measurement. It holds the best so far.
     """
     options = Options.among(locals())
     if target is not None and not callable(target):
         raise InputError(f"target must be a function of a Schedule, not {brief(target)}")
     session = Session(graph, options)
-    if target is None:
-        return session.result()
-    if options.budget and not session.remaining:
+    if target is not None and options.budget and not session.remaining:
         warnings.warn(f"{log}: measured nothing new: the log has spent the budget", stacklevel=2)
-    with log_lock.held(log):
+    with log_lock.held(None if target is None else log):
         try:
-            failures = _measure(session, target)
+            failures = _Failures() if target is None else _measure(session, target)
+            result = session.result()
         except KeyboardInterrupt:
             raise Interrupted(result=session.result()) from None
         except InputError as broken_log:
             broken_log.result = session.result()
             raise
-    result = session.result()
     if failures.in_a_row >= _FAILURES_IN_A_ROW or (
         failures.in_a_row and result.best.measured is None
     ):

@@ -37,23 +37,35 @@ class Session:
         self._catch_up()
 
         keep = max(options.top_k, min(options.budget, _MOST_IN_RESERVE))
-        request, is_stopped = Request(options.samples, options.seed, keep), False
+        pool = None
         try:
-            pool = options.method.sample(job, job.nominal, request)
-        except Stopped as stopped:
-            pool, is_stopped = stopped.pool, True
-        pools.check_any_fits(job, pool)
-        self._bound, pool = max(job.lower_bound, float(pool.bound.max())), pools.fitting(job, pool)
-        self._pool = pools.best(job, pool, keep)
+            pool = options.method.sample(
+                job, job.nominal, Request(options.samples, options.seed, keep)
+            )
+            self._start_from(pool, keep, options.hedge)
+        except KeyboardInterrupt as stop:
+            pool = stop.pool if isinstance(stop, Stopped) else pool
+            if pool is None or not len(pools.fitting(job, pool).source):
+                raise
+            self._start_from(pool, keep, hedge=False)
+            raise Interrupted(result=self.result()) from None
+
+    def _start_from(self, pool: Pool, keep: int, hedge: bool) -> None:
+        job, options = self._job, self._options
+        self._bound, fitting = (
+            max(job.lower_bound, float(pool.bound.max())),
+            pools.fitting(job, pool),
+        )
+        if not len(fitting.source):
+            pools.check_any_fits(job, pool)
+        self._pool = pools.best(job, fitting, keep)
         self._shortlist = trees.rows(self._pool, slice(options.top_k))
-        if options.hedge and not is_stopped:
+        if hedge:
             self._shortlist = hedging.hedge(job, options, self._pool, options.top_k)
         # Float32 cannot rank these exactly, so the float64 replay does.
-        is_rival = np.isin(pool.source, ["list", "heft", "refined"])
-        self._rivals = trees.rows(pool, is_rival & (options.sampler == "auto"))
-        self._opening = self._shortlist if options.hedge or not self._is_adaptive else None
-        if is_stopped:
-            raise Interrupted(result=self.result())
+        is_rival = np.isin(fitting.source, ["list", "heft", "refined"])
+        self._rivals = trees.rows(fitting, is_rival & (options.sampler == "auto"))
+        self._opening = self._shortlist if hedge or not self._is_adaptive else None
 
     @property
     def remaining(self) -> int:

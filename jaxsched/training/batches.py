@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from jaxsched.datasets import constrained, families, networks, variation
+from jaxsched.datasets import constrained, families, long_graphs, networks, variation
 from jaxsched.env import padding
+from jaxsched.env.layouts import choice
 from jaxsched.env.padding import Traits
 from jaxsched.env.tensors import Problem
 from jaxsched.models.policy import op_bucket
@@ -43,16 +44,19 @@ _STRATA = (
 )
 _BROAD_STRATA = (
     Stratum(0.06, (8, 32), (2, 4)),
-    Stratum(0.07, (8, 32), (5, 16)),
-    Stratum(0.14, (33, 64), (2, 4)),
+    Stratum(0.06, (8, 32), (5, 16)),
+    Stratum(0.11, (33, 64), (2, 4)),
     Stratum(0.03, (33, 64), (2, 4), has_overhead=True),
-    Stratum(0.12, (33, 64), (4, 4), "paper"),
+    Stratum(0.105, (33, 64), (4, 4), "paper"),
     Stratum(0.08, (33, 64), (2, 4), "network"),
     Stratum(0.06, (33, 64), (2, 4), "network", has_overhead=True),
     Stratum(0.03, (33, 64), (5, 16)),
     Stratum(0.004, (33, 64), (17, 64)),
-    Stratum(0.07, (65, 128), (3, 4), "network"),
-    Stratum(0.07, (65, 128), (3, 8), "network", has_overhead=True),
+    Stratum(0.05, (65, 128), (3, 4), "network"),
+    Stratum(0.06, (65, 128), (3, 8), "network", has_overhead=True),
+    Stratum(0.04, (128, 128), (2, 4), "band"),
+    Stratum(0.015, (128, 128), (5, 8), "band"),
+    Stratum(0.03, (128, 128), (3, 8), "band", has_overhead=True),
     Stratum(0.012, (129, 256), (5, 16), "network"),
     Stratum(0.014, (129, 256), (5, 16)),
     Stratum(0.10, (24, 64), (3, 8), "shop"),
@@ -102,7 +106,10 @@ def make_batch(
     traits = Traits.of(graphs, [machines[0]] * len(graphs)) if graphs else _TRAITS.get(stratum.kind)
     ops = max(ops, *(graph.num_ops for graph in drawn))  # a shop or a pipeline has a least size
     devices = buckets.device_bucket(most_devices)
-    problems = padding.pad_alike(drawn, machines, ops=ops, devices=devices, traits=traits)
+    layout = choice.choose(drawn, ops, choice.default_name(for_training=True))
+    problems = padding.pad_alike(
+        drawn, machines, ops=ops, devices=devices, layout=layout, traits=traits
+    )
     return problems, np.array(temperatures, np.float32)
 
 
@@ -156,6 +163,8 @@ def _draw_problem(
         return graph, expand(hardware, None, devices)
     if graphs:
         graph = variation.subgraph(graphs[int(rng.integers(len(graphs)))], num_ops, rng)
+    elif kind == "band":
+        graph = long_graphs.band(num_ops, devices, rng)
     elif kind == "network" or (kind == "mixed" and rng.random() < 0.5):
         graph = (networks.network if rng.random() < 0.5 else networks.training_step)(num_ops, rng)
     else:

@@ -12,7 +12,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxsched.models.config import SHARPEST_TRAINED
-from jaxsched.models.policy import Policy
+from jaxsched.models.policy import WHOLE_OPS, Policy
 from jaxsched.problem import hardware
 from jaxsched.problem.graph import Graph, fingerprint
 from jaxsched.runtime import settings, sharding
@@ -75,7 +75,7 @@ def train(
     description = dataclasses.asdict(config) | {"hardware": machine, "graphs": graphs and digest}
     folder = RunFolder(output_dir, description)
     done, restored = folder.restore(start(config, initial))
-    learner = restored
+    learner, whole_ops = restored, max(WHOLE_OPS, config.max_ops or config.min_ops or 0)
     bar = tqdm(initial=done, total=config.steps, unit="step", disable=None)
     with Preemption() as preemption, bar:
         for step, (learner, metrics) in enumerate(run(config, graphs, restored, done), done + 1):
@@ -85,10 +85,10 @@ def train(
             must_stop = preemption.requested()
             if must_stop or step % checkpoint_every == 0 or step == config.steps:
                 folder.save(step, learner)
-                folder.publish(Policy(model, learner.params["policy"]))
+                folder.publish(Policy(model, learner.params["policy"], whole_ops))
             if must_stop:
                 raise Interrupted(f"training stopped after step {step}, which is saved")
-    return folder.publish(Policy(model, learner.params["policy"]))
+    return folder.publish(Policy(model, learner.params["policy"], whole_ops))
 
 
 def start(config: TrainConfig, initial: Policy | None = None) -> update.Learner:

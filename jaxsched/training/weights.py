@@ -11,12 +11,13 @@ import numpy as np
 
 from jaxsched.models.config import SHARPEST_TRAINED, ModelConfig
 from jaxsched.models.interface import Params
-from jaxsched.models.policy import Policy
+from jaxsched.models.policy import WHOLE_OPS, Policy
+from jaxsched.training.config import MAX_TRAINING_OPS
 from jaxsched.utils.errors import InputError, located
 from jaxsched.utils.files import PathLike, write_atomically
 
 # Version 1 had no `features`, and meant the paper's. Versions 3 and 5 appended inputs to
-# `cached`, and version 4 states `max_sharpness`.
+# `cached`, version 4 states `max_sharpness`, and version 5 `whole_ops`.
 FORMAT_VERSION, _WIDENED_IN = 5, 5
 FILE_NAME = "policy.npz"
 SHIPPED = Path(__file__).parents[1] / "assets" / FILE_NAME
@@ -25,7 +26,8 @@ NAMED = {"default": SHIPPED, "paper": SHIPPED.with_name("paper.npz")}
 
 def save(policy: Policy, path: PathLike) -> None:
     """Writes `policy` to a weights file."""
-    header = {"format_version": FORMAT_VERSION, "model": dataclasses.asdict(policy.config)}
+    model = dataclasses.asdict(policy.config)
+    header = {"format_version": FORMAT_VERSION, "model": model, "whole_ops": policy.whole_ops}
     arrays = {
         name_of(key): np.asarray(leaf) for key, leaf in jax.tree.leaves_with_path(policy.params)
     }
@@ -63,6 +65,9 @@ def _parse(content: bytes, trusted: bool) -> Policy:
         header = json.loads(str(arrays.pop("header")))
         version = header["format_version"]
         model = {"max_sharpness": SHARPEST_TRAINED, **header.get("model", {})}
+        # An older file does not say how large its training graphs were, so it gets the most.
+        usual = WHOLE_OPS if version == FORMAT_VERSION else MAX_TRAINING_OPS
+        whole_ops = int(np.clip(header.get("whole_ops", usual), WHOLE_OPS, MAX_TRAINING_OPS))
         config = ModelConfig(**model) if version in range(1, FORMAT_VERSION + 1) else None
     except Exception as error:  # zipfile, zlib and NumPy each have their own
         raise InputError(
@@ -79,7 +84,7 @@ def _parse(content: bytes, trusted: bool) -> Policy:
     for name, array in arrays.items():
         *parents, leaf = (int(part) if part.isdigit() else part for part in name.split("/"))
         functools.reduce(lambda node, key: node.setdefault(key, {}), parents, params)[leaf] = array
-    return Policy(config, params)
+    return Policy(config, params, whole_ops)
 
 
 def widened(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from jaxsched.utils.errors import InputError
 
-MAX_OPS = 16_384
+MAX_OPS = 131_072
+MAX_PAIRWISE_OPS = 16_384  # where the cost grows with the square of the graph
 MAX_EDGES = 2_000_000
 MAX_ACTIONS = 131_072  # in a planned step of a pipeline: three for each stage and microbatch
 MAX_DEVICES = 64
 MAX_DEVICE_NAMES = 256  # indices and kinds in all of a graph's runtimes
 MAX_SAMPLES = 1_000_000
-MAX_SAMPLED_OPS = 100_000_000  # samples x ops: every sample is kept on the host
+MAX_SAMPLED_OPS = 1000 * MAX_OPS  # samples x ops: every sample is kept on the host
 MAX_SEED = 2**32 - 1
 MAX_TEXT_BYTES = 128 * 2**20
 MAX_ONNX_BYTES = 2**31 - 1  # protobuf's own limit

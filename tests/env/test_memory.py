@@ -8,6 +8,7 @@ import jaxsched
 from jaxsched import Graph, Hardware, InputError
 from jaxsched import functional as fn
 from jaxsched.env import constraint_tables, padding
+from jaxsched.problem import topology
 from tests import oracles
 from tests.helpers import schedule
 
@@ -87,11 +88,13 @@ def test_a_limit_is_exact_to_the_byte(amounts, limit, together):
     assert best.makespan == (2 if together else 7)
 
 
-def test_the_frugal_order_takes_one_microbatch_at_a_time():
+@pytest.mark.parametrize("most_related", [0, 100])
+def test_the_frugal_order_takes_one_microbatch_at_a_time(most_related, monkeypatch):
+    monkeypatch.setattr(topology, "MOST_RELATED_OPS", most_related)
     graph = jaxsched.pipeline_graph(1, 1, 1, microbatches=3, num_devices=3, activation_memory=1)
-    problem, ids = fn.pad(graph), fn.op_ids(graph)
+    ids = fn.op_ids(graph)
     amounts = graph.memory[padding.numbering(graph)]
-    order = constraint_tables.frugal_order(amounts, np.asarray(problem.relations))
+    order = constraint_tables.frugal_order(amounts, padding.arcs(graph))
     assert [ids[op][-1] for op in order] == list("0" * 9 + "1" * 9 + "2" * 9)
 
 

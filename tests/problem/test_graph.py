@@ -25,7 +25,7 @@ from tests import oracles
         ({"a": 1, "b": 1}, [("a", "b", -1)], "edge 'a' -> 'b'"),
         ({"a": 1}, [("a", "a")], "cycle: a -> a"),
         ({"a": 1, "b": 1, "c": 1}, ["ab", "bc", "ca"], "cycle: a -> b -> c -> a"),
-        (dict.fromkeys(range(limits.MAX_OPS + 1), 1), [], "the limit is 16,384"),
+        (dict.fromkeys(range(limits.MAX_OPS + 1), 1), [], "the limit is 131,072"),
     ],
 )
 def test_bad_graphs_are_refused(ops, edges, message):

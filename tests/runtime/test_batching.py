@@ -5,7 +5,7 @@ import pytest
 
 import jaxsched
 from jaxsched import InputError
-from jaxsched.runtime import batching, sharding
+from jaxsched.runtime import batching, kernels, sharding
 from jaxsched.runtime.kernels import Call, Kernel
 from tests.helpers import no_compilation, schedule
 
@@ -57,7 +57,7 @@ def test_a_small_device_changes_no_result(graph, monkeypatch):
         return schedule(graph, samples=512, top_k=10), sweep.rows
 
     def watched(call):
-        footprints.append(call.footprint())
+        footprints.append(kernels.bytes_needed(call))
         return run(call)
 
     footprints, run = [], Call.run

@@ -93,7 +93,7 @@ def test_new_graphs_hardware_and_temperatures_need_no_compilation(graph):
         assert 0.9 * bound < speedups.max() <= bound * (1 + 1e-5)
 
 
-@pytest.mark.parametrize("any_layout", ["dense", "lists"], indirect=True)
+@pytest.mark.parametrize("any_layout", ["dense", "indexed"], indirect=True)
 @pytest.mark.parametrize("sampler", CHEAP)
 def test_all_layouts_find_the_same_schedules(graph, sampler, any_layout, monkeypatch):
     found = schedule(graph, 3, hardware=SLOW_LINKS, sampler=sampler)

@@ -22,6 +22,9 @@ _NO_EDGE = -1.0  # no size is negative, so one product reads both the edges and 
 _WIDE_ROW = 8  # from here on, a matrix product reads a row faster than a masked sum
 # For each schedule. Only scoring a long trajectory on many devices passes it, and must gather.
 _LARGEST_ONE_HOT = 2**22
+# Many lookups at once are cheaper for a TPU in parts of a table: of this many rows for a product,
+# and for a masked sum. Longer tables would have too many parts to compile.
+_SHORT_PRODUCT, _GROUP, _LOG_GROUP, _LONGEST_SPLIT = 64, 32, 5, 256
 
 
 class Adjacency(NamedTuple):
@@ -158,7 +161,11 @@ class Dense:
         count: Int[Array, ""],
         most: int,
     ) -> Carry:
-        return repeat_masked(step, initial, count, most)
+        def masked(turn: Int[Array, ""], carry: Carry) -> Carry:
+            keep = functools.partial(jnp.where, turn < count)
+            return jax.tree.map(keep, step(turn, carry), carry)
+
+        return lax.fori_loop(0, most, masked, initial)
 
     def scan(
         self,
@@ -170,29 +177,30 @@ class Dense:
         return lax.scan(step, initial, inputs)
 
 
-def repeat_masked(
-    step: Callable[[Array, Carry], Carry], initial: Carry, count: Int[Array, ""], most: int
-) -> Carry:
-    """Takes `most` turns, of which only the first `count` have an effect."""
-
-    def masked(turn: Int[Array, ""], carry: Carry) -> Carry:
-        return jax.tree.map(functools.partial(jnp.where, turn < count), step(turn, carry), carry)
-
-    return lax.fori_loop(0, most, masked, initial)
-
-
 def _rows(table: Shaped[Array, "rows ..."], index: Index) -> Shaped[Array, "..."]:
     """Returns `table[index]` exactly, provided that the table is finite."""
     if isinstance(index, slice) or jnp.size(index) * len(table) > _LARGEST_ONE_HOT:
         return table[index]
     if table.dtype == jnp.float32 and table.size >= _WIDE_ROW * len(table):
         return _product(table, index)
+    if jnp.ndim(index) == 1 and len(table) % _GROUP == 0 and _GROUP < len(table) <= _LONGEST_SPLIT:
+        return jax.vmap(functools.partial(_row_by_group, table))(jnp.asarray(index))
     hits = _one_hot(index, len(table))
     hits = hits.reshape(hits.shape + (1,) * (table.ndim - 1))
     return jnp.sum(hits * table, axis=jnp.ndim(index), dtype=table.dtype)
 
 
+def _row_by_group(table: Shaped[Array, "rows ..."], row: Int[Array, ""]) -> Shaped[Array, "..."]:
+    """Choosing a group of rows first leaves a shorter sum."""
+    groups = jnp.split(table, len(table) // _GROUP)
+    return _rows(lax.select_n(row >> _LOG_GROUP, *groups), row & (_GROUP - 1))
+
+
 def _product(table: Float[Array, "rows ..."], index: Index) -> Float[Array, "..."]:
+    index = jnp.asarray(index)
+    if index.ndim and _SHORT_PRODUCT < len(table) <= _LONGEST_SPLIT:
+        first, rest = table[:_SHORT_PRODUCT], table[_SHORT_PRODUCT:]
+        return _product(first, index) + _product(rest, index - _SHORT_PRODUCT)
     # By default an accelerator would round the table to 8 or 11 bits.
     hits = _one_hot(index, len(table)).astype(table.dtype)
     return jnp.tensordot(hits, table, 1, precision="highest")

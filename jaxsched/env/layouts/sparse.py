@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
 from jaxsched.env import bitset
-from jaxsched.env.layouts.dense import repeat_masked
 from jaxsched.env.layouts.interface import ALL, Carry, Index, Neighbours, Tree
 
 # `narrow` compiles its function for each of these shares of the ops, and for all of them.
@@ -64,9 +63,32 @@ class SparseNeighbours(NamedTuple):
         return table.at[jnp.where(self.real, self.op, len(table))]
 
 
+class Gathers:
+    """The lookups of a `Layout`, by plain indexing."""
+
+    def take(self, table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
+        return _gather(table, *index)
+
+    def take_pairs(
+        self, table: Float[Array, "rows columns"], row: Int[Array, "..."], column: Int[Array, "..."]
+    ) -> Float[Array, "..."]:
+        return _gather(table, row, column)
+
+    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
+        return jax.tree.map(lambda table: _gather(table, index), tables)
+
+    def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
+        return function(ops)
+
+    def unpermute(
+        self, values: Int[Array, "count"], permutation: Int[Array, "count"]
+    ) -> Int[Array, "count"]:
+        return jnp.zeros_like(values).at[permutation].set(values, wrap_negative_indices=False)
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Sparse:
+class Sparse(Gathers):
     """Implements `Layout` for a CPU, where a lookup and a loop of any length are both cheap.
 
     Attributes:
@@ -89,20 +111,6 @@ class Sparse:
     def orient(self, batch: Tree) -> Tree:
         return batch
 
-    def take(self, table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
-        return _gather(table, *index)
-
-    def take_pairs(
-        self, table: Float[Array, "rows columns"], row: Int[Array, "..."], column: Int[Array, "..."]
-    ) -> Float[Array, "..."]:
-        return _gather(table, row, column)
-
-    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
-        return jax.tree.map(lambda table: _gather(table, index), tables)
-
-    def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
-        return function(ops)
-
     def weigh(
         self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
     ) -> Float[Array, "rows"]:
@@ -116,11 +124,6 @@ class Sparse:
         self, table: Shaped[Array, "rows ..."], index: Int[Array, ""], row: Shaped[Array, "..."]
     ) -> Shaped[Array, "rows ..."]:
         return table.at[index].set(row, wrap_negative_indices=False)
-
-    def unpermute(
-        self, values: Int[Array, "count"], permutation: Int[Array, "count"]
-    ) -> Int[Array, "count"]:
-        return jnp.zeros_like(values).at[permutation].set(values, wrap_negative_indices=False)
 
     def fold(
         self,
@@ -180,53 +183,6 @@ class Sparse:
             return lax.cond(turn[0], step, skip, carry, turn[1])
 
         return lax.scan(step_if_real, initial, (real, inputs))
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class PaddedLists(Sparse):
-    """The same rows with fixed lengths, for a graph too large for an accelerator's dense form.
-
-    Attributes:
-      width: At least the most neighbours that any op has. Each step reads that many.
-    """
-
-    width: int
-
-    def fold(
-        self,
-        edges: CompressedRows,
-        op: Int[Array, ""],
-        visit: Callable[[Carry, Neighbours], Carry],
-        initial: Carry,
-        width: int = 4,
-    ) -> Carry:
-        first, end = _gather(edges.offsets, op), _gather(edges.offsets, op + 1)
-        return visit(initial, _block(edges, first, end, self.width))
-
-    def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
-        return function(ALL)
-
-    def turns(self, num_ops: Int[Array, ""], ops: int) -> int:
-        return ops
-
-    def repeat(
-        self,
-        step: Callable[[Array, Carry], Carry],
-        initial: Carry,
-        count: Int[Array, ""],
-        most: int,
-    ) -> Carry:
-        return repeat_masked(step, initial, count, most)
-
-    def scan(
-        self,
-        step: Callable[[Carry, Any], tuple[Carry, Any]],
-        initial: Carry,
-        inputs: Any,
-        num_ops: Int[Array, ""],
-    ) -> tuple[Carry, Any]:
-        return lax.scan(step, initial, inputs)
 
 
 def _gather(table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:

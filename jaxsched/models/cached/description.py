@@ -43,9 +43,15 @@ class _Limits(NamedTuple):
 
 
 def describe(
-    problem: Problem, temperature: Float[Array, ""], max_sharpness: float = SHARPEST_TRAINED
+    problem: Problem,
+    temperature: Float[Array, ""],
+    max_sharpness: float = SHARPEST_TRAINED,
+    speedup_per_time: Float[Array, ""] | None = None,
 ) -> Description:
-    """Returns the features, each divided so that it spans a few units."""
+    """Returns the features, each divided so that it spans a few units.
+
+    A band of a graph is given the `speedup_per_time` that the whole loses to a delay.
+    """
     below, above = levels.downstream(problem), levels.upstream(problem)
     loads = levels.loads(problem)
     work, speed = jnp.sum(problem.runtime), cost_rule.total_speed(problem)
@@ -55,7 +61,9 @@ def describe(
     if problem.graph.device_runtimes is not None:
         bound = jnp.maximum(bound, jnp.max(limits.backlog))
     # A temperature is in units of speedup, which one op moves less in a larger graph.
-    log_sharpness = jnp.log((work + TINY) / bound**2) - jnp.log(temperature)
+    if speedup_per_time is None:
+        speedup_per_time = (work + TINY) / bound**2
+    log_sharpness = jnp.log(speedup_per_time) - jnp.log(temperature)
     log_sharpness = jnp.clip(log_sharpness, *_LOG_SHARPNESS_RANGE)
     latency, time_per_size = cost_rule.mean_link(problem)
     conditions = Conditions(

@@ -98,8 +98,13 @@ class CachedPolicy(nnx.Module):
         self.removal_bias = nnx.Linear(width, _HIDDEN, rngs=rngs)
         self.removal_head = Mlp(count(RemovalFeatures), _HIDDEN, 1, rngs=rngs)
 
-    def encode(self, problem: Problem, temperature: Float[Array, ""]) -> Context:
-        description = describe(problem, temperature, self.max_sharpness)
+    def encode(
+        self,
+        problem: Problem,
+        temperature: Float[Array, ""],
+        speedup_per_time: Float[Array, ""] | None = None,
+    ) -> Context:
+        description = describe(problem, temperature, self.max_sharpness, speedup_per_time)
         condition = self.encoder.condition(description.conditions)
         hidden = self.norm(self.encoder(description.ops, problem.relations, condition))
         gains = Gains(*jnp.exp(_LOG_GAIN_LIMIT * jnp.tanh(self.gains(condition) / _LOG_GAIN_LIMIT)))

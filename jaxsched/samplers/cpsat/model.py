@@ -6,8 +6,9 @@ Times and memory are rounded down to integers, so the solver's bound holds for t
 import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from time import monotonic
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -20,6 +21,7 @@ _TICKS = 10**6  # in a known makespan, unless all times are whole numbers alread
 _MOST_WHOLE_TICKS = 10**8
 _MEMORY_UNITS = 2**40  # in the sum of all amounts, unless they are whole numbers already
 
+_Part = TypeVar("_Part")
 Flags = dict[int, Any]  # whether an op is on each of the devices that can run it
 
 
@@ -52,9 +54,20 @@ def round_down(graph: Graph, machine: Machine, makespan: float | None) -> Times:
 
 
 def constrain(
-    model: Any, graph: Graph, machine: Machine, times: Times
+    model: Any, graph: Graph, machine: Machine, times: Times, deadline: float = math.inf
 ) -> tuple[list[Any], list[Flags]]:
-    """Returns each op's start and placement flags. Identical devices need no flags."""
+    """Returns each op's start and placement flags. Identical devices need no flags.
+
+    Raises:
+      TimeoutError: `time.monotonic()` has passed `deadline`.
+    """
+
+    def in_time(parts: Iterable[_Part]) -> Iterator[_Part]:
+        for part in parts:
+            if monotonic() > deadline:
+                raise TimeoutError
+            yield part
+
     (ops, devices), horizon = times.duration.shape, times.horizon
     options = [
         {device: int(row[device]) for device in np.flatnonzero(allowed).tolist()}
@@ -73,7 +86,7 @@ def constrain(
     model.add_max_equality(makespan, end)
     model.add(devices * makespan >= sum(length))
     model.minimize(makespan)
-    for source, target in graph.edges.tolist():
+    for source, target in in_time(graph.edges.tolist()):
         model.add(start[target] >= end[source])
     is_alike = times.allowed.all() and not np.ptp(times.duration, axis=1).any()
     if (
@@ -83,9 +96,9 @@ def constrain(
     ):
         return start, []
 
-    on = [{device: model.new_bool_var("") for device in row} for row in options]
+    on = [{device: model.new_bool_var("") for device in row} for row in in_time(options)]
     received: list[list[Any]] = [[] for _ in on]
-    for (source, target), delay in zip(graph.edges.tolist(), times.delay, strict=True):
+    for (source, target), delay in in_time(zip(graph.edges.tolist(), times.delay, strict=True)):
         apart = functools.cache(functools.partial(_apart, model, on[source], on[target]))
         if delay.any():
             _delay(
@@ -93,7 +106,7 @@ def constrain(
             )
         if times.overhead:
             received[target].append(apart())
-    for op, flags in enumerate(on):
+    for op, flags in in_time(enumerate(on)):
         model.add_exactly_one(flags.values())
         runtime = sum(flag * options[op][device] for device, flag in flags.items())
         model.add(length[op] == runtime + times.overhead * sum(received[op]))
@@ -104,7 +117,7 @@ def constrain(
             return model.new_optional_interval_var(start[op], length[op], end[op], flag, "")
         return model.new_optional_fixed_size_interval_var(start[op], time, flag, "")
 
-    for device in range(devices):
+    for device in in_time(range(devices)):
         here = [op for op, row in enumerate(options) if device in row]
         model.add_no_overlap(interval(op, device) for op in here)
         model.add(makespan >= sum(options[op][device] * on[op][device] for op in here))

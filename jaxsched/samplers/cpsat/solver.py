@@ -2,16 +2,18 @@
 
 import concurrent.futures
 import heapq
+import time
+import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxsched.env.tensors import Costs, is_constrained
-from jaxsched.problem import schedule
+from jaxsched.problem import constraints, schedule
 from jaxsched.problem.graph import Graph, OpId, topological_order
 from jaxsched.runtime import trees
-from jaxsched.samplers import pools, simulation
+from jaxsched.samplers import pools
 from jaxsched.samplers.cpsat import model as cpsat_model
 from jaxsched.samplers.cpsat.model import Times
 from jaxsched.samplers.heuristics import cautious, heft, list_scheduling
@@ -20,6 +22,7 @@ from jaxsched.utils.errors import InputError, require
 
 _SECONDS = 10.0  # unless the caller gives a time limit
 _MAX_TERMS = 2_000_000
+_MOST_EXPANDED_PAIRS = 50_000
 _WORKERS = 8  # the portfolio needs this many, even on fewer cores
 
 
@@ -44,14 +47,24 @@ def search(solver: Any, job: Job, variants: Costs, request: Request) -> Pool:
     """Builds the model, and runs `solver` on it."""
     cp_model = require("ortools.sat.python.cp_model", "baselines")
     graph, devices = job.graph, len(job.machine.speeds)
+    deadline = time.monotonic() + solver.parameters.max_time_in_seconds
     terms = (graph.num_ops + len(graph.edges) * devices) * devices
     if terms > _MAX_TERMS:
         raise InputError(f"cpsat would need {terms:,} terms here; its limit is {_MAX_TERMS:,}")
+    # By default the solver spells out each pair of a device's events, and minds no clock then.
+    pairs = np.square(np.isfinite(constraints.durations(graph, job.machine)).sum(axis=0)).sum()
+    solver.parameters.expand_reservoir_constraints = bool(pairs <= _MOST_EXPANDED_PAIRS)
     first = _first(job, variants, request)
     hints = pools.to_schedules(job, pools.fitting(job, first))
     times = cpsat_model.round_down(graph, job.machine, hints[0].makespan if hints else None)
     model = cp_model.CpModel()
-    start, on = cpsat_model.constrain(model, graph, job.machine, times)
+    try:
+        start, on = cpsat_model.constrain(model, graph, job.machine, times, deadline)
+    except TimeoutError:
+        warnings.warn("the time limit ended before cpsat had built its model", stacklevel=2)
+        return first
+    except KeyboardInterrupt:
+        raise Stopped(first) from None
     for hint in hints:
         placed = schedule.timeline(graph, job.machine, hint.devices)
         for op, (moment, device) in enumerate(zip(placed.start, placed.device, strict=True)):
@@ -66,10 +79,10 @@ def search(solver: Any, job: Job, variants: Costs, request: Request) -> Pool:
             moments = np.array([self.value(moment) for moment in start])
             found.append(_device_lists(graph, times, moments, np.array(where) if on else None))
 
+    solver.parameters.max_time_in_seconds = max(deadline - time.monotonic(), 0)
     is_stopped, pool = _solve(solver, model, Collector()), first
     if found:
-        plans = pools.from_device_lists(job, found)
-        pool = Pool.of("cpsat", plans, simulation.cross_makespans(job, plans, variants)[:, 0])
+        pool = pools.timed(job, "cpsat", pools.from_device_lists(job, found))
         pool.bound[:] = solver.best_objective_bound * times.tick
         pool = trees.concatenate([pool, first])
     if is_stopped:

@@ -1,12 +1,14 @@
 """One schedule that gives up parallelism to be safe: from dear transfers, and from dead ends."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Int
 
 from jaxsched.env import constraint_tables, padding
 from jaxsched.env.tensors import Costs, Plan, is_constrained
 from jaxsched.problem import constraints
-from jaxsched.samplers import simulation
+from jaxsched.samplers.heuristics import draft
 from jaxsched.samplers.interface import Job, Pool, Request
 
 
@@ -14,17 +16,10 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`, with one schedule per variant."""
     if not is_constrained(job.problem):
         return _one_device(job, variants)
-    total, (ops, _), count = len(variants.runtime), job.problem.shape, job.graph.num_ops
     numbering = padding.numbering(job.graph)
-    relations = np.asarray(job.problem.relations)[:count, :count]
-    order = constraint_tables.frugal_order(job.graph.memory[numbering], relations)
-    steps = (
-        np.append(order, np.arange(count, ops)),
-        np.pad(_pack(job)[numbering[order]], (0, ops - count)),
-    )
-    plans = Plan(*(np.tile(part.astype(np.int32), (total, 1)) for part in steps))  # type: ignore[arg-type]
-    makespans = simulation.paired_makespans(job, plans, variants)
-    return Pool.of("packed", plans, makespans, np.arange(total))
+    order = constraint_tables.frugal_order(job.graph.memory[numbering], padding.arcs(job.graph))
+    packed = functools.partial(draft.following, order.tolist(), _pack(job)[numbering].tolist())
+    return draft.for_each_variant(packed, "packed", job, variants)
 
 
 def _one_device(job: Job, variants: Costs) -> Pool:

@@ -3,94 +3,116 @@
 Topcuoglu, Hariri and Wu (2002).
 """
 
-import dataclasses
+import array
+import bisect
+import heapq
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Float
 
-from jaxsched.env import cost_rule, environment, levels, memory
-from jaxsched.env.cost_rule import NEVER
-from jaxsched.env.environment import State
-from jaxsched.env.layouts.interface import ALL
-from jaxsched.env.tensors import Costs, Plan, Problem
-from jaxsched.samplers.heuristics import priorities
-from jaxsched.samplers.heuristics.priorities import TIE, Preferences, argmax
+from jaxsched.env.memory import Fit
+from jaxsched.env.tensors import Costs, Plan
+from jaxsched.samplers.heuristics import draft as drafts
+from jaxsched.samplers.heuristics.draft import TIE, Draft
 from jaxsched.samplers.interface import Job, Pool, Request
+
+_FEW_GAPS = 16  # more are searched faster by NumPy
 
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`, with one schedule per variant."""
-    return priorities.run(rule, "heft", job, variants, request._replace(samples=1))
+    return drafts.for_each_variant(complete, "heft", job, variants)
 
 
-def rule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
-    """Implements `priorities.Rule`. The upward rank uses each op's mean time on the devices."""
-    mean = jnp.mean(cost_rule.duration(problem), axis=1, where=cost_rule.allowed(problem))
-    averaged = Problem(problem.graph, problem.costs._replace(runtime=mean))
-    rank = levels.downstream(averaged).path_with_transfers
-    return jax.vmap(_heft, (None, 0))(problem, rank + noise.priority)
-
-
-class _Gaps(NamedTuple):
-    """Gap `i` is the idle time just before op `i`. The last ones follow each device's last op."""
-
-    device: Int[Array, "ops+devices"]
-    opens: Float[Array, "ops+devices"]
-    closes: Float[Array, "ops+devices"]
-
-
-def _heft(problem: Problem, rank: Float[Array, "ops"]) -> tuple[Plan, Float[Array, ""]]:
-    layout, (ops, devices) = problem.graph.layout, problem.shape
-    empty = environment.reset(problem)
-    gaps = _Gaps(
-        device=jnp.concatenate([jnp.zeros(ops, jnp.int32), jnp.arange(devices, dtype=jnp.int32)]),
-        opens=jnp.concatenate([jnp.full(ops, NEVER), empty.clock]),
-        closes=jnp.concatenate([jnp.zeros(ops), jnp.full(devices, NEVER)]),
+def complete(
+    draft: Draft, noise: Float[np.ndarray, "ops"] | float = 0.0
+) -> tuple[Plan, np.float32]:
+    """Schedules an empty `draft`. The upward rank uses each op's mean time on the devices."""
+    allowed = np.isfinite(draft.durations)
+    priority = draft.bottom_levels(draft.durations.mean(axis=1, where=allowed)) + noise
+    frees = allowed[np.array(draft.amount[: draft.num_ops]) < 0].any(axis=0).tolist()
+    gaps, starts = (
+        [_Gaps(shortest) for shortest in draft.durations.min(axis=0).tolist()],
+        np.zeros(draft.num_ops),
     )
-
-    def place(time: Int[Array, ""], carry: tuple[State, _Gaps]) -> tuple[State, _Gaps]:
-        ready = environment.offered_ops(problem, carry[0])
-        op = jnp.where(time < problem.num_ops, argmax(jnp.where(ready, rank, -NEVER)), time)
-        return _insert(problem, *carry, op)
-
-    state, _ = lax.fori_loop(0, layout.turns(problem.num_ops, ops), place, (empty, gaps))
-    device, numbers = problem.op_mask * state.device, jnp.arange(ops, dtype=jnp.int32)
-    inputs = jax.tree.map(lambda table: layout.take_pairs(table, numbers, device), state.inputs)
-    start = state.start
-    finish = cost_rule.span(problem, start, inputs._replace(arrival=start), ALL, device).finish
-    # By midpoint, so that an op which takes no time precedes one that starts with it.
-    midpoint = jnp.where(problem.op_mask, start + finish, NEVER)
-    order = jnp.lexsort((state.step_of, midpoint)).astype(jnp.int32)
-    plan = Plan(order, layout.take(device, order))
-    # Filling a gap changes a device's order, and with it the running sum of its memory.
-    return plan, memory.marked(jnp.max(problem.op_mask * finish), memory.overflow(problem, plan))
-
-
-def _insert(problem: Problem, state: State, gaps: _Gaps, op: Int[Array, ""]) -> tuple[State, _Gaps]:
-    """Schedules `op` in the first of the gaps where it finishes soonest, which splits that gap."""
-    take, put = problem.graph.layout.take, problem.graph.layout.put
-    options = environment.placements(problem, state, op)
-    inputs = options.inputs._replace(
-        arrival=jnp.where(options.allowed, options.inputs.arrival, NEVER)
-    )
-    inputs = jax.tree.map(lambda by_device: take(by_device, gaps.device), inputs)
-    starts, finishes = cost_rule.span(problem, gaps.opens, inputs, op, gaps.device)
-    finishes = jnp.where(finishes <= gaps.closes * TIE, finishes, NEVER)
-    if problem.graph.memory is not None:
+    waiting = _ByRank(draft, priority)
+    for _ in range(draft.num_ops):
+        op, devices = waiting.pop()
         # An op that takes memory early could overfill a device that frees some later.
-        takes = take(problem.graph.memory.amount, op).sum() > 0
-        is_inner = jnp.arange(len(finishes)) < problem.shape[0]
-        unsafe = takes & is_inner & take(memory.frees(problem), gaps.device)
-        finishes = jnp.where(unsafe, NEVER, finishes)
-    gap = argmax(finishes <= jnp.min(finishes) * TIE)
-    device, start, finish = (take(values, gap) for values in (gaps.device, starts, finishes))
-    # The environment only appends, so it is told that the device is free from the gap's start.
-    state = dataclasses.replace(state, clock=jnp.full_like(state.clock, start))
-    return environment.step(problem, state, op, device), _Gaps(
-        device=put(gaps.device, op, device),
-        opens=put(put(gaps.opens, op, take(gaps.opens, gap)), gap, finish),
-        closes=put(gaps.closes, op, start),
-    )
+        slots = [
+            gaps[device].first(arrival, duration, draft.amount[op] > 0 and frees[device])
+            for device, arrival, duration in zip(*draft.prospect(op, devices), strict=True)
+        ]
+        soon = min(slot.finish for slot in slots) * TIE
+        # A tie goes to a gap between two ops, which might else stay empty.
+        pairs = zip(slots, devices, strict=True)
+        _, device, slot = min((s.is_last, device, s) for s, device in pairs if s.finish <= soon)
+        gaps[device].fill(slot)
+        starts[op] = slot.start
+        waiting.push(draft.place(op, device, slot.finish), has_freed=draft.amount[op] < 0)
+    # By midpoint, so that an op which takes no time precedes one that starts with it.
+    order = np.array(draft.order)
+    return draft.outcome(order[np.argsort((starts + draft.finish)[order], kind="stable")])
+
+
+class _Slot(NamedTuple):
+    gap: int
+    start: float
+    finish: float
+    is_last: bool  # whether it follows all of the device's ops
+
+
+class _Gaps:
+    """The idle times of one device, in order. The last has no end."""
+
+    def __init__(self, shortest: float) -> None:
+        self._shortest = shortest  # of the ops, so that a shorter gap can be forgotten
+        self._opens, self._closes = array.array("d", [0]), array.array("d", [math.inf])
+
+    def first(self, arrival: float, duration: float, must_be_last: bool) -> _Slot:
+        last = len(self._opens) - 1
+        gap = last if must_be_last else bisect.bisect_left(self._closes, (arrival + duration) / TIE)
+        if last - gap > _FEW_GAPS:
+            opens, closes = (np.frombuffer(times)[gap:] for times in (self._opens, self._closes))
+            gap += int(np.argmax(opens + duration <= closes * TIE))
+        while self._opens[gap] + duration > self._closes[gap] * TIE:
+            gap += 1
+        start = max(self._opens[gap], arrival)
+        return _Slot(gap, start, start + duration, gap == last)
+
+    def fill(self, slot: _Slot) -> None:
+        opens = self._opens[slot.gap]
+        self._opens[slot.gap] = slot.finish
+        if opens + self._shortest <= slot.start * TIE:
+            self._opens.insert(slot.gap, opens)
+            self._closes.insert(slot.gap, slot.start)
+
+
+class _ByRank:
+    """The ready ops."""
+
+    def __init__(self, draft: Draft, priority: Float[np.ndarray, "ops"]) -> None:
+        self._draft, (self._op_at, self._rank_of) = draft, drafts.ranks(priority)
+        self._heap = sorted(self._rank_of[op] for op in draft.sources())
+        self._unfit: list[int] = []  # for lack of memory
+
+    def push(self, ops: list[int], has_freed: bool) -> None:
+        while has_freed and self._unfit:
+            heapq.heappush(self._heap, self._unfit.pop())
+        for op in ops:
+            heapq.heappush(self._heap, self._rank_of[op])
+
+    def pop(self) -> tuple[int, Sequence[int]]:
+        """Returns the highest of the ops that fit best, and the devices where it does."""
+        for worst in Fit:
+            while self._heap:
+                rank = heapq.heappop(self._heap)
+                op = self._op_at[rank]
+                if devices := self._draft.fitting(op, self._draft.devices_for(op), worst):
+                    return op, devices
+                self._unfit.append(rank)
+            self.push([], has_freed=True)
+        raise AssertionError("a ready op can always run somewhere")

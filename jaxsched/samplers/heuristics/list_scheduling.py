@@ -1,67 +1,160 @@
-"""Critical-path list scheduling, plain, with noise and with patience."""
+"""Critical-path list scheduling: of the ops that can start soonest, run the most urgent.
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+So no device idles while an op could start. The op goes to the device where it finishes first.
+"""
 
-from jaxsched.env import environment, levels
-from jaxsched.env.construction import Action, construct
-from jaxsched.env.cost_rule import NEVER
-from jaxsched.env.environment import State
-from jaxsched.env.tensors import Costs, Plan, Problem
-from jaxsched.samplers.heuristics import priorities
-from jaxsched.samplers.heuristics.priorities import TIE, Preferences, argmax
-from jaxsched.samplers.interface import Job, Pool, Request
+import heapq
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
-PATIENT_SAMPLES = 32
+import numpy as np
+
+from jaxsched.env.memory import Fit
+from jaxsched.env.tensors import Costs, Plan
+from jaxsched.samplers.heuristics import draft as drafts
+from jaxsched.samplers.heuristics.draft import TIE, Draft, Prospect
+from jaxsched.samplers.interface import Job, Pool, Request, once_per_job
 
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`, with one schedule per variant."""
-    return priorities.run(rule, "list", job, variants, request._replace(samples=1))
+    return drafts.for_each_variant(lambda draft: _Scheduler(draft).run(), "list", job, variants)
 
 
-def sample_noisy(job: Job, variants: Costs, request: Request) -> Pool:
-    """Implements `Sampler`. Noise shifts the priorities and breaks ties between devices."""
-    return priorities.run(rule, "random_list", job, variants, request)
+@once_per_job
+def nominal(job: Job) -> Pool:
+    """Returns the schedule under the caller's own costs."""
+    return sample(job, job.nominal, Request(samples=1, seed=0))
 
 
-def sample_patient(job: Job, variants: Costs, request: Request) -> Pool:
-    """Implements `Sampler`. Each sample lets a device idle for up to its own length of time.
+class _Queue:
+    """Ready ops that wait for a device, by their ranks. It drops placed ones as it meets them."""
 
-    An op that is pinned cannot get round a lesser one that took its device a moment before.
+    def __init__(self, is_placed: Callable[[int], bool], fits: Callable[[int], bool]) -> None:
+        self.clock = 0.0  # when the device falls free
+        self._is_placed, self._fits = is_placed, fits
+        self._last_arrival = 0.0
+        self._arrived: list[tuple[int, float]] = []  # a heap of ranks and arrivals
+        self._arriving: list[tuple[float, int]] = []  # a heap of arrivals and ranks
+        self._unfit: list[tuple[float, int]] = []
+
+    def add(self, arrival: float, rank: int) -> None:
+        heapq.heappush(self._arriving, (arrival, rank))
+
+    def soonest(self) -> float:
+        """Returns when an op can next start. It leaves such an op at the top of its heap."""
+        while self._arrived:
+            rank, arrival = self._arrived[0]
+            if self._is_on_offer(arrival, rank):
+                return max(self.clock, self._last_arrival)
+            heapq.heappop(self._arrived)
+        while self._arriving:
+            if self._is_on_offer(*self._arriving[0]):
+                return max(self.clock, self._arriving[0][0])
+            heapq.heappop(self._arriving)
+        return math.inf
+
+    def best_by(self, time: float) -> int:
+        """Returns the best rank among the ops that can start by `time`, of which there is one."""
+        while self._arriving and self._arriving[0][0] <= time:
+            arrival, rank = heapq.heappop(self._arriving)
+            if not self._is_placed(rank):
+                heapq.heappush(self._arrived, (rank, arrival))
+                self._last_arrival = max(self._last_arrival, arrival)
+        self.soonest()
+        return self._arrived[0][0]
+
+    def reconsider(self) -> None:
+        """Takes back the ops that were set aside for lack of memory."""
+        while self._unfit:
+            self.add(*self._unfit.pop())
+
+    def _is_on_offer(self, arrival: float, rank: int) -> bool:
+        if self._is_placed(rank):
+            return False
+        if self._fits(rank):
+            return True
+        self._unfit.append((arrival, rank))
+        return False
+
+
+class _Ready(NamedTuple):
+    prospect: Prospect
+    queues: list[int]  # in which the op waits
+
+
+class _Scheduler:
+    """It has a queue for each device, and a last one for whichever falls free first.
+
+    An op that may go anywhere waits in that last one, and in those of the few devices that its
+    inputs reach early. So a step's cost hardly grows with the devices.
     """
-    request = request._replace(samples=PATIENT_SAMPLES)
-    return priorities.run(patient_rule, "patient_list", job, variants, request)
 
+    def __init__(self, draft: Draft) -> None:
+        self._draft, self._worst, self._any = draft, Fit.SAFE, draft.num_devices
+        self._op_at, self._rank_of = drafts.ranks(draft.bottom_levels(draft.runtimes))
+        self._ready: dict[int, _Ready] = {}  # by rank
+        self._queues = [self._queue(device) for device in range(self._any + 1)]
+        self._clocks, self._starts = [0.0] * self._any, [math.inf] * len(self._queues)
+        self._changed: set[int] = set()  # the queues whose start is out of date
 
-def rule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
-    """Implements `priorities.Rule`. It never idles a device while an op could start."""
-    return _schedule(problem, noise._replace(patience=0 * noise.patience))
+    def run(self) -> tuple[Plan, np.float32]:
+        self._release(self._draft.sources())
+        while self._ready:
+            while (rank := self._most_urgent()) is None:
+                self._allow(Fit(self._worst + 1))
+            self._place(rank)
+            if self._worst is not Fit.SAFE:
+                self._allow(Fit.SAFE)
+        return self._draft.outcome(self._draft.order)
 
+    def _queue(self, device: int) -> _Queue:
+        return _Queue(
+            lambda rank: rank not in self._ready,
+            lambda rank: self._draft.fits(self._op_at[rank], device, self._worst),
+        )
 
-def patient_rule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
-    """Implements `priorities.Rule`. Noise on the priorities would break a pipeline's rhythm."""
-    return _schedule(problem, noise._replace(priority=0 * noise.priority))
+    def _allow(self, worst: Fit) -> None:
+        self._worst, self._changed = worst, set(range(len(self._queues)))
+        for queue in self._queues:
+            queue.reconsider()
 
+    def _release(self, ops: list[int]) -> None:
+        for op in ops:
+            prospect = self._draft.prospect(op, self._draft.devices_for(op))
+            waits = list(zip(prospect.device, prospect.arrival, strict=True))
+            if len(waits) == self._any and not self._draft.is_limited:
+                latest = max(prospect.arrival)
+                waits = [*(wait for wait in waits if wait[1] < latest), (self._any, latest)]
+            for queue, arrival in waits:
+                self._queues[queue].add(arrival, self._rank_of[op])
+            self._ready[self._rank_of[op]] = ready = _Ready(prospect, [queue for queue, _ in waits])
+            self._changed.update(ready.queues)
 
-def _schedule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
-    priority = levels.downstream(problem).path_with_transfers + noise.priority
-    return _list_schedule(problem, noise._replace(priority=priority))
+    def _most_urgent(self) -> int | None:
+        """Returns the best rank among the ops on offer that can start soonest."""
+        while self._changed:
+            queue = self._changed.pop()
+            self._starts[queue] = self._queues[queue].soonest()
+        if (soon := min(self._starts) * TIE) == math.inf:
+            return None
+        pairs = zip(self._queues, self._starts, strict=True)
+        return min([queue.best_by(soon) for queue, start in pairs if start <= soon])
 
-
-def _list_schedule(problem: Problem, batch: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
-    """Of the ops that can start soonest, give or take its patience, runs the most urgent."""
-    devices = jnp.arange(problem.shape[1], dtype=jnp.int32)
-
-    def choose(state: State, preferences: Preferences) -> Action:
-        ready = environment.offered_ops(problem, state)
-        soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
-        is_soon = soonest <= jnp.min(soonest) * TIE + preferences.patience
-        op = argmax(jnp.where(is_soon, preferences.priority, -NEVER))
-        finish = environment.placements(problem, state, op).finish
-        first_choice = problem.graph.layout.take(preferences.first_choice, op)
-        turn = (devices - first_choice) % problem.costs.num_devices
-        return Action(op, argmax(-jnp.where(finish <= jnp.min(finish) * TIE, turn, len(devices))))
-
-    built = construct(problem, choose, by_schedule=batch)
-    return Plan(built.op, built.device), built.makespan
+    def _place(self, rank: int) -> None:
+        op, draft, (prospect, queues) = self._op_at[rank], self._draft, self._ready.pop(rank)
+        usable, clocks = draft.fitting(op, prospect.device, self._worst), self._clocks
+        options = [
+            ((clocks[device] if clocks[device] > arrival else arrival) + duration, device)
+            for device, arrival, duration in zip(*prospect, strict=True)
+            if usable is prospect.device or device in usable
+        ]
+        soon = min(options)[0] * TIE
+        finish, device = next(option for option in options if option[0] <= soon)
+        self._queues[device].clock = clocks[device] = finish
+        self._queues[self._any].clock = min(clocks)
+        self._changed.update(queues, (device, self._any))
+        if draft.amount[op] < 0:
+            self._queues[device].reconsider()
+        self._release(draft.place(op, device, finish))

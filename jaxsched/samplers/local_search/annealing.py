@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxsched.env import memory
 from jaxsched.env.cost_rule import NEVER
 from jaxsched.env.tensors import Plan, Problem, reverse
-from jaxsched.samplers.local_search import moves, windows
+from jaxsched.samplers.local_search import moves, relatives, windows
+from jaxsched.samplers.local_search.relatives import Relatives
 from jaxsched.samplers.local_search.windows import Exits, Goal, Past, Toll
 
 _Tree = TypeVar("_Tree")
@@ -45,6 +46,13 @@ class Survey(NamedTuple):
     tail: Float[Array, "ops"]  # the longest path from each op's start to the end
     makespan: Float[Array, ""]
     tolls: Float[Array, ""]
+
+
+class _Sweep(NamedTuple):
+    plan: Plan
+    past: Past
+    exits: Exits  # these two are overwritten for each window
+    place: Int[Array, "ops"]
 
 
 class _Walk(NamedTuple):
@@ -126,28 +134,31 @@ def _sweep(
             ((number - phase) * (size // 2)).astype(jnp.int32), 0, problem.num_ops - real
         )
 
-    def visit(number: Int[Array, ""], carry: tuple[Plan, Past, Exits]) -> tuple[Plan, Past, Exits]:
-        (plan, past, exits), first = carry, first_step(number)
+    def visit(number: Int[Array, ""], carry: _Sweep) -> _Sweep:
+        (plan, past, exits, place), first = carry, first_step(number)
         window = Plan(*(lax.dynamic_slice_in_dim(part, first, size) for part in plan))
         exits = windows.find_exits(problem, goal.toll, after, window.order, first + real, exits)
         own = moves.Dice(*(lax.dynamic_index_in_dim(part, number, keepdims=False) for part in dice))
-        past, window = _anneal(problem, goal, exits, past, window, own)
+        kin = relatives.find(problem, window.order, place)
+        past, window = _anneal(problem, goal, exits, kin, past, window, own)
         past, _ = windows.run(
             problem, goal.toll, exits, past, window, first_step(number + 1) - first
         )
         plan = jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), plan, window
         )
-        return plan, past, exits
+        return _Sweep(plan, past, exits, kin.place)
 
-    initial = plan, windows.beginning(problem), windows.no_exits(problem)
-    return layout.repeat(visit, initial, count, len(dice.step) - 1)[0]
+    nowhere = jnp.zeros_like(plan.order)
+    initial = _Sweep(plan, windows.beginning(problem), windows.no_exits(problem), nowhere)
+    return layout.repeat(visit, initial, count, len(dice.step) - 1).plan
 
 
 def _anneal(
     problem: Problem,
     goal: Goal,
     exits: Exits,
+    kin: Relatives,
     before: Past,
     window: Plan,
     dice: moves.Dice,
@@ -157,7 +168,7 @@ def _anneal(
 
     def attempt(turn: Int[Array, ""], walk: _Walk) -> _Walk:
         own = moves.Dice(*(lax.dynamic_index_in_dim(part, turn, keepdims=False) for part in dice))
-        trial, is_new = moves.propose(problem, walk.window, count, own)
+        trial, is_new = moves.propose(problem, kin, walk.window, count, own)
         trial, is_new = _either(turn == 0, walk.window, trial), is_new | (turn == 0)
         past, tally = windows.run(problem, goal.toll, exits, walk.past, trial, is_new * count)
         cost = windows.price(problem, goal, exits, past, tally)

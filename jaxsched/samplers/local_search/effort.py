@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 
 from jaxsched.runtime import trees
 from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Job, Pool, Request, Stopped
+from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.samplers.local_search import annealing, refining
-from jaxsched.samplers.local_search.annealing import WINDOW, Annealing
+from jaxsched.samplers.local_search.annealing import WINDOW, Annealing, Found
 
 
 class _Tuning(NamedTuple):
@@ -41,36 +41,29 @@ _ONE_WINDOW_OPS = 40  # a graph that fits in one window gets the moves of this m
 _KEPT = 16  # of the best schedules along the way
 _LONGEST_CYCLE = 10_000  # passes from hot to cold; with more time, it starts again from the best
 _SLICE_SECONDS, _FEWEST_SLICES = 0.1, 20  # between looks at the clock
+_OPS_PER_SLICE = 2**16  # passes x ops, where there is no clock: Ctrl-C waits for no more
 _FIRST_SHARE = 0.25  # of a time limit
 
 
-def improve(job: Job, pool: Pool, request: Request) -> Pool:
-    """Returns schedules that local search finds from the best of `pool`, with a fixed effort."""
+def improve(job: Job, pool: Pool, request: Request) -> Iterator[Pool]:
+    """Searches from the best of `pool` with a fixed effort. Yields what it has, again and again."""
     start = pools.best(job, pool, 1)
-    if start.makespan[0] <= _FLOAT32_BLUR * job.bound:
-        return trees.rows(start, slice(0))
-    found = refining.run(job, _chains(job, start, 2), _passes(job, request), request.seed)
-    return Pool.of("refined", found.best, np.asarray(found.makespan))
+    if start.makespan[0] > _FLOAT32_BLUR * job.bound:
+        yield from _cool(job, _chains(job, start, 2), _passes(job, request), request)
 
 
-def improve_until(job: Job, pool: Pool, request: Request, deadline: float) -> Pool:
-    """The same until `time.monotonic()` is `deadline`, on every core. The best comes last.
-
-    Raises:
-      Stopped: Ctrl-C arrived. It holds `pool` and what was found.
-    """
+def improve_until(job: Job, pool: Pool, request: Request, deadline: float) -> Iterator[Pool]:
+    """The same until `time.monotonic()` is `deadline`, on every core. The best comes last."""
     found, unit = [pools.best(job, pool, 1)], job.units.time
     began, layout = time.monotonic(), "{desc}{bar}| {elapsed}<{remaining}"
     seconds = max(deadline - began, 0)
-    try:
-        with tqdm(total=seconds, bar_format=layout, disable=None, leave=False) as bar:
-            for best in _improvements(job, found[0], request, deadline):
-                found = found if best is found[-1] else [*found[-_KEPT:], best]
-                bar.set_description(f"makespan {best.makespan[0] * unit:.6g}", refresh=False)
-                bar.update(min(time.monotonic() - began, seconds) - bar.n)
-    except KeyboardInterrupt:
-        raise Stopped(trees.concatenate([pool, *found])) from None
-    return trees.concatenate(found)
+    with tqdm(total=seconds, bar_format=layout, disable=None, leave=False) as bar:
+        for best in _improvements(job, found[0], request, deadline):
+            if best is not found[-1]:
+                found = [*found[-_KEPT:], best]
+                yield trees.concatenate(found)
+            bar.set_description(f"makespan {best.makespan[0] * unit:.6g}", refresh=False)
+            bar.update(min(time.monotonic() - began, seconds) - bar.n)
 
 
 def remove_hand_offs(job: Job, pool: Pool, request: Request, deadline: float = math.inf) -> Pool:
@@ -78,22 +71,39 @@ def remove_hand_offs(job: Job, pool: Pool, request: Request, deadline: float = m
 
     Every real runtime pays for a hand-off, even where the model does not.
     """
-    start, seeds = pools.best(job, pool, 1), _seeds(request)
-    chains = refining.start_chains(
-        job.nominal, trees.rows(start, [0, 0]), np.array([[_TINY_TOLL, 0]])
-    )
-    floor: Any = np.repeat(np.float32(start.makespan * _FLOAT32_BLUR), 2)
-    chains = chains._replace(goal=chains.goal._replace(floor=floor))
+    start = trees.rows(pools.best(job, pool, 1), [0, 0])
+    chains = refining.start_chains(job.nominal, start, np.array([[_TINY_TOLL, 0]]))
+    floor: Any = np.float32(start.makespan * _FLOAT32_BLUR)
+    heat = Annealing(*np.full((2, 2), _TINY_TOLL * np.array(_TOLL_HEAT), np.float32).T)
+    chains = chains._replace(goal=chains.goal._replace(floor=floor), annealing=heat)
     passes = math.ceil(_REMOVAL_SHARE * _passes(job, request))
-    slices = 1 if deadline == math.inf else min(passes, _FEWEST_SLICES)
-    heats = (_TINY_TOLL * np.geomspace(*_TOLL_HEAT, num=slices + 1)).astype(np.float32)
-    for hot, cold in itertools.pairwise(heats):
-        chains = chains._replace(annealing=Annealing(np.repeat(hot, 2), np.repeat(cold, 2)))
-        found = refining.run(job, chains, passes // slices, next(seeds))
-        chains = chains._replace(plan=found.best)
+    slices = 1 if deadline == math.inf else _FEWEST_SLICES
+    for found in _cool(job, chains, passes, request, slices):
         if time.monotonic() >= deadline:
-            break
-    return Pool.of("refined", found.best, np.asarray(found.makespan))
+            return found
+    return found
+
+
+def _cool(
+    job: Job, chains: refining.Chain, passes: int, request: Request, slices: int = 1
+) -> Iterator[Pool]:
+    """Yields each chain's best so far, after each of at least that many `slices` of `passes`."""
+    (hot, cold), best = map(np.asarray, chains.annealing), None
+    slices = min(max(slices, math.ceil(passes * job.graph.num_ops / _OPS_PER_SLICE)), passes)
+    cuts, seeds = np.linspace(0, passes, slices + 1).astype(int).tolist(), _seeds(request)
+    for first, end in itertools.pairwise(cuts):
+        heat = Annealing(*(hot * (cold / hot) ** (done / passes) for done in (first, end)))
+        found = refining.run(job, chains._replace(annealing=heat), end - first, next(seeds))
+        chains, best = chains._replace(plan=found.last), _better(best or found, found)
+        yield Pool.of("refined", best.best, np.asarray(best.makespan))
+
+
+def _better(old: Found, new: Found) -> Found:
+    """Returns the cheaper of the two for each chain."""
+    count = len(old.cost)
+    return trees.rows(
+        trees.concatenate([old, new]), np.arange(count) + count * (new.cost < old.cost)
+    )
 
 
 def _improvements(job: Job, best: Pool, request: Request, deadline: float) -> Iterator[Pool]:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsched.env import cost_rule
 from jaxsched.env.tensors import Plan, Problem
-from jaxsched.problem.topology import Relation
+from jaxsched.samplers.local_search.relatives import Kinship, Relatives
 
 # The shares of the kinds of move, for an op that has a choice of devices. The rest reinsert it.
 _CHAIN, _TRADE, _SWAP = 0.3, 0.15, 0.15
@@ -33,21 +33,21 @@ class _Subject(NamedTuple):
     step: Int[Array, ""]
     op: Int[Array, ""]
     device: Int[Array, ""]
-    relation: Int[Array, "window"]
+    kinship: Int[Array, "window"]
     free: Bool[Array, "window"]  # the steps that it can go to without passing a relative
 
 
 def propose(
-    problem: Problem, window: Plan, count: Int[Array, ""], dice: Dice
+    problem: Problem, relatives: Relatives, window: Plan, count: Int[Array, ""], dice: Dice
 ) -> tuple[Plan, Bool[Array, ""]]:
     """Changes the first `count` steps of `window`. Also returns whether it found any change."""
-    subject = _subject(problem, window, count, (dice.step * count).astype(jnp.int32))
+    subject = _subject(problem, relatives, window, count, (dice.step * count).astype(jnp.int32))
     device = _other_device(problem, window, subject, dice)
     is_group = (device != subject.device) & (dice.kind < _CHAIN + _TRADE)
     is_swap = ~is_group & (dice.kind < _CHAIN + _TRADE + _SWAP) & (device != subject.device)
     device = jnp.where(dice.kind > 1 - _STAY, subject.device, device)
     regrouped = _regroup(problem, window, count, subject, device, dice)
-    shifted = _shift(problem, window, count, subject, device, is_swap, dice)
+    shifted = _shift(problem, relatives, window, count, subject, device, is_swap, dice)
     changed = Plan(
         jnp.where(is_group, window.order, shifted.order),
         jnp.where(is_group, regrouped, shifted.device),
@@ -57,24 +57,29 @@ def propose(
 
 
 def _subject(
-    problem: Problem, window: Plan, count: Int[Array, ""], step: Int[Array, ""]
+    problem: Problem,
+    relatives: Relatives,
+    window: Plan,
+    count: Int[Array, ""],
+    step: Int[Array, ""],
 ) -> _Subject:
     take, steps = problem.graph.layout.take, _numbers(window.order)
     step = jnp.minimum(step, count - 1)
     op = take(window.order, step)
-    relation = take(problem.relations, op, window.order).astype(jnp.int32)
-    is_relative = relation < Relation.INCOMPARABLE
+    kinship = take(
+        relatives.kinship, take(relatives.place, op), take(relatives.place, window.order)
+    )
+    is_relative = kinship != Kinship.NONE
     first = _highest(jnp.where(is_relative & (steps < step), steps, -1))
     last = -_highest(-jnp.where(is_relative & (steps > step), steps, count))
-    return _Subject(step, op, take(window.device, step), relation, (steps > first) & (steps < last))
+    return _Subject(step, op, take(window.device, step), kinship, (steps > first) & (steps < last))
 
 
 def _other_device(problem: Problem, window: Plan, subject: _Subject, dice: Dice) -> Int[Array, ""]:
     """Returns another device that can run the op, or else its own."""
     take, allowed = problem.graph.layout.take, cost_rule.allowed(problem, subject.op)
     anywhere = _any_of(allowed & (_numbers(allowed) != subject.device), dice.device, subject.device)
-    is_edge = subject.relation % Relation.REVERSE_REDUCED_EDGE <= Relation.SHORTCUT_EDGE
-    apart = is_edge & (subject.relation < Relation.INCOMPARABLE) & (window.device != subject.device)
+    apart = (subject.kinship == Kinship.EDGE) & (window.device != subject.device)
     beside = take(window.device, _any_of(apart, dice.device, subject.step))
     joins = (dice.joins < _JOIN) & (beside != subject.device) & take(allowed, beside)
     return jnp.where(joins, beside, anywhere)
@@ -96,9 +101,7 @@ def _regroup(
     ahead = (steps - subject.step) * jnp.where(signed < 0, -1, 1)
     span = (ahead >= 0) & (ahead <= 1 + jnp.square(signed) * count) & (steps < count)
     is_trade = dice.kind >= _CHAIN
-    leaves = (window.device == subject.device) & (
-        is_trade | (subject.relation != Relation.INCOMPARABLE)
-    )
+    leaves = (window.device == subject.device) & (is_trade | (subject.kinship != Kinship.NONE))
     comes = is_trade & (window.device == device)
     moved = jnp.where(leaves, device, jnp.where(comes, subject.device, window.device))
     return jnp.where(span & cost_rule.can_run(problem, window.order, moved), moved, window.device)
@@ -106,6 +109,7 @@ def _regroup(
 
 def _shift(
     problem: Problem,
+    relatives: Relatives,
     window: Plan,
     count: Int[Array, ""],
     subject: _Subject,
@@ -118,7 +122,7 @@ def _shift(
     # Only passing an op of that device changes the schedule.
     stops = subject.free & ((window.device == device) != (steps == source))
     target = _any_of(stops, dice.target, source)
-    other = _subject(problem, window, count, target)
+    other = _subject(problem, relatives, window, count, target)
     is_swap &= take(other.free, source) & cost_rule.can_run(problem, other.op, subject.device)
     is_swap &= target != source
     pulled, pushed = (steps >= source) & (steps < target), (steps <= source) & (steps > target)

@@ -26,8 +26,7 @@ def primitives(jaxpr):
 
 
 def trace(workload):
-    call = workload.batcher(workload.scale).first_call()
-    return call.kernel.jitted.trace(*call.arguments, **call.static)
+    return workloads.trace(workload.batcher(workload.scale).first_call())
 
 
 def check_lowering(traced):
@@ -37,12 +36,12 @@ def check_lowering(traced):
         assert not re.findall(r"[<x]f64>|callback|infeed|outfeed|\.(?:send|recv)|_host", module)
 
 
-@pytest.mark.parametrize("name", workloads.SCHEDULING)
+@pytest.mark.parametrize("name", ["sampling", "simulation", "noisy list"])
 def test_no_pass_over_the_ops_has_a_branch_or_a_loop_of_unknown_length(graph, name, any_layout):
     traced = trace(workloads.SCHEDULING[name](Job(graph, expand(Hardware(bandwidth=1), 4))))
     free = {path for path in primitives(traced.jaxpr) if path[-1] in ("while", "cond")}
     assert bool(free) == (any_layout == "sparse")
-    if any_layout == "dense":
+    if any_layout != "sparse":
         check_lowering(traced)
 
 
@@ -71,3 +70,6 @@ def test_a_lookup_is_exact(dtype):
     some, one = np.array([3, 0, 3, 8]), np.int32(5)
     for index in [(one,), (some,), (one, some), (some, one), (ALL, one), (some, ALL), (ALL, ALL)]:
         np.testing.assert_array_equal(Dense().take(table, *index), table[index], strict=True)
+    for columns in (2, 9):  # a long table is read in parts
+        table, some = np.resize(table, (160, columns)), np.array([0, 31, 32, 63, 64, 130, 159])
+        np.testing.assert_array_equal(Dense().take(table, some), table[some], strict=True)

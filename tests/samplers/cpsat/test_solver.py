@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ortools.sat.python import cp_model
 
-from jaxsched import Hardware, Interrupted
+from jaxsched import Hardware, Interrupted, pipeline_graph
 from jaxsched.datasets.families import random_graph
 from tests import oracles
 from tests.helpers import SLOW_LINKS, schedule
@@ -42,3 +42,19 @@ def test_ctrl_c_stops_the_solver_and_keeps_its_best(graph, monkeypatch):
         schedule(graph, hardware=SLOW_LINKS, sampler="cpsat", time_limit=600)
     assert stopped.is_set()
     oracles.check_result(caught.value.result, graph, SLOW_LINKS)
+
+
+def test_building_the_model_counts_against_the_limit(graph):
+    with pytest.warns(match="ended before cpsat had built its model"):
+        result = schedule(graph, hardware=SLOW_LINKS, sampler="cpsat", time_limit=1e-9)
+    assert result.best == schedule(graph, hardware=SLOW_LINKS, sampler="heft").best
+
+
+@pytest.mark.parametrize(("microbatches", "expanded"), [(2, True), (256, False)])
+def test_a_long_pipelines_memory_is_not_spelled_out_in_pairs(microbatches, expanded, monkeypatch):
+    seen = []
+    monkeypatch.setattr(cp_model.CpSolver, "solve", lambda solver, *_: seen.append(solver))
+    graph = pipeline_graph(1, 1, 1, microbatches=microbatches, num_devices=4, activation_memory=1)
+    schedule(graph, hardware=Hardware(memory=1), sampler="cpsat", time_limit=600)
+    assert seen[0].parameters.expand_reservoir_constraints == expanded
+    assert seen[0].parameters.max_time_in_seconds < 600

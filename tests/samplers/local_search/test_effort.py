@@ -17,7 +17,8 @@ def clock(monkeypatch):
     ticks = itertools.count()
     fake = type("Time", (), {"monotonic": staticmethod(lambda: next(ticks))})
     monkeypatch.setattr(effort, "time", fake)
-    monkeypatch.setattr("jaxsched.samplers.auto.time", fake)
+    monkeypatch.setattr("jaxsched.samplers.budget.time", fake)
+    monkeypatch.setattr("jaxsched.runtime.batching.time", fake)
     return ticks
 
 

@@ -1,4 +1,4 @@
-"""Runs a priority rule over variants and samples, with Gumbel noise on the priorities."""
+"""List scheduling in batches, with Gumbel noise on the priorities or with patience."""
 
 import functools
 from collections.abc import Callable
@@ -10,6 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxsched.env import environment, levels
+from jaxsched.env.construction import Action, construct
+from jaxsched.env.cost_rule import NEVER
+from jaxsched.env.environment import State
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models.rollout import sample_keys
 from jaxsched.runtime import batching, buckets, sharding, trees
@@ -31,20 +35,63 @@ class Preferences(NamedTuple):
 # Returns a schedule for each row of noise, which it adds to its own priorities.
 Rule = Callable[[Problem, Preferences], tuple[Plan, Float[Array, "samples"]]]
 
-TIE = 1 + 1e-6  # times this close are ties that float32 has blurred
+PATIENT_SAMPLES = 32
+_TIE = 1 + 1e-6  # times this close are ties that float32 has blurred
 # Each sample has its own scale of noise, in mean runtimes, since no one scale suits all graphs.
 _LEAST_NOISE, _MOST_NOISE = 0.05, 2.0
 _LEAST_UNIFORM = 1e-9  # keeps its logarithm finite
 _LANES_PER_ROW = 16  # at the least, since each row has costs and levels of its own
 
 
-def run(rule: Rule, source: str, job: Job, variants: Costs, request: Request) -> Pool:
-    """Returns schedules for each variant. The first of each is free of noise."""
-    return blocks.run(
-        job,
-        functools.partial(batches, rule, source, job, job.structure, variants, request),
-        job.lanes,
-    )
+def sample(job: Job, variants: Costs, request: Request) -> Pool:
+    """Implements `Sampler`. Noise shifts the priorities and breaks ties between devices.
+
+    The first sample of each variant is free of noise.
+    """
+    inputs = rule, "random_list", job, job.structure, variants, request
+    return trees.concatenate(batching.run(functools.partial(batches, *inputs), job.lanes, job.mesh))
+
+
+def patient(job: Job, seed: int) -> batching.Batcher:
+    """Returns samples that each let a device idle for up to their own length of time.
+
+    An op that is pinned cannot get round a lesser one that took its device a moment before.
+    """
+    inputs = job, job.structure, job.nominal, Request(PATIENT_SAMPLES, seed)
+    return functools.partial(batches, _patient_rule, "patient_list", *inputs)
+
+
+def rule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
+    """Implements `Rule`. It never idles a device while an op could start."""
+    return _schedule(problem, noise._replace(patience=0 * noise.patience))
+
+
+def _patient_rule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
+    """Implements `Rule`. Noise on the priorities would break a pipeline's rhythm."""
+    return _schedule(problem, noise._replace(priority=0 * noise.priority))
+
+
+def _schedule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
+    priority = levels.downstream(problem).path_with_transfers + noise.priority
+    return _list_schedule(problem, noise._replace(priority=priority))
+
+
+def _list_schedule(problem: Problem, batch: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
+    """Of the ops that can start soonest, give or take its patience, runs the most urgent."""
+    devices = jnp.arange(problem.shape[1], dtype=jnp.int32)
+
+    def choose(state: State, preferences: Preferences) -> Action:
+        ready = environment.offered_ops(problem, state)
+        soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
+        is_soon = soonest <= jnp.min(soonest) * _TIE + preferences.patience
+        op = _argmax(jnp.where(is_soon, preferences.priority, -NEVER))
+        finish = environment.placements(problem, state, op).finish
+        first_choice = problem.graph.layout.take(preferences.first_choice, op)
+        turn = (devices - first_choice) % problem.costs.num_devices
+        return Action(op, _argmax(-jnp.where(finish <= jnp.min(finish) * _TIE, turn, len(devices))))
+
+    built = construct(problem, choose, by_schedule=batch)
+    return Plan(built.op, built.device), built.makespan
 
 
 def batches(
@@ -61,14 +108,15 @@ def batches(
 
     def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call:
         rows = trees.rows(variants, variant), variant, first
-        noisy = request.samples > 1
-        return _draw.bind(graph, rows, seed, rule=rule, block=block, noisy=noisy, mesh=job.mesh)
+        return _draw.bind(graph, rows, seed, rule=rule, block=block, mesh=job.mesh)
 
     total, most_rows = len(variants.runtime), lanes // max(block, _LANES_PER_ROW)
-    return blocks.batches(job, source, call, total, request, block=block, most_rows=most_rows)
+    return blocks.batches(
+        job, source, call, total, request, block=block, most_rows=most_rows, mesh=job.mesh
+    )
 
 
-def argmax(values: Array) -> Int[Array, ""]:
+def _argmax(values: Array) -> Int[Array, ""]:
     """`jnp.argmax`, as the type that indices have here."""
     return jnp.argmax(values).astype(jnp.int32)
 
@@ -81,15 +129,11 @@ def _draw(
     *,
     rule: Rule,
     block: int,
-    noisy: bool,
     mesh: Mesh,
 ) -> blocks.Drawn:
     def draw_row(shared: tuple[PaddedGraph, Array], row: tuple) -> tuple[Plan, Array]:
         (graph, seed), (costs, stream, first) = shared, row
         problem, numbers = Problem(graph, costs), first + jnp.arange(block)
-        if not noisy:  # random numbers are slow to compile
-            none = jnp.zeros((block, problem.shape[0]), jnp.float32)
-            return rule(problem, Preferences(none, none.astype(jnp.int32), none[:, 0]))
         keys = sample_keys(jax.random.key(seed), stream, numbers)
         noise = jax.vmap(_noise, (None, 0))(problem, keys)
         return rule(problem, jax.tree.map(lambda part: (part.T * (numbers > 0)).T, noise))

@@ -1,0 +1,90 @@
+"""Takes up a partial schedule in a band of its graph, and puts it down again."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxsched.env import bitset, cost_rule, environment, memory
+from jaxsched.env.cost_rule import NEVER, Inputs
+from jaxsched.env.environment import State
+from jaxsched.env.layouts.interface import ALL
+from jaxsched.env.tensors import Costs, Memory, Problem
+
+
+class Fates(NamedTuple):
+    """Where and until when some ops run."""
+
+    device: Int[Array, "ops"]  # or -1, until the op is scheduled
+    finish: Float[Array, "ops"]
+
+
+class Received(NamedTuple):
+    """What the edges into a band's ops have brought, and how many have brought nothing yet."""
+
+    inputs: Inputs
+    waiting_for: Int[Array, "ops"]
+
+
+class Standing(NamedTuple):
+    """The part of a `State` that is about the devices."""
+
+    clock: Float[Array, "devices"]
+    room: Float[Array, "devices 2"] | None
+    overflow: Float[Array, ""] | None
+
+
+def beginning(costs: Costs, limits: Memory | None) -> Standing:
+    """Returns the standing before any op."""
+    clock = jnp.where(jnp.arange(len(costs.slowness)) < costs.num_devices, jnp.float32(0), NEVER)
+    return (
+        Standing(clock, None, None)
+        if limits is None
+        else Standing(clock, limits.room, jnp.float32(0))
+    )
+
+
+def resume(problem: Problem, fates: Fates, received: Received, standing: Standing) -> State:
+    """Returns the state of a band. Its `start` and `step_of` will hold only the steps to come."""
+    empty, is_left = environment.reset(problem), fates.device < 0
+    ready = bitset.pack(problem.op_mask & is_left & (received.waiting_for == 0))
+    backlog, occupancy = empty.backlog, None
+    if backlog is not None:
+        backlog = jnp.sum(is_left[:, None] * cost_rule.demand(problem), axis=0)
+    if standing.room is not None and standing.overflow is not None:
+        occupancy = memory.occupancy(problem, standing.room, standing.overflow, ready)
+    return dataclasses.replace(
+        empty,
+        device=fates.device,
+        clock=standing.clock,
+        **received.inputs._asdict(),
+        waiting_for=received.waiting_for,
+        ready=ready,
+        work_left=jnp.sum(is_left * problem.runtime),
+        backlog=backlog,
+        occupancy=occupancy,
+    )
+
+
+def suspend(problem: Problem, state: State, before: Fates) -> tuple[Fates, Standing]:
+    """Returns what a later band needs of a `state` that was resumed from `before`."""
+    device, ops = jnp.maximum(state.device, 0), jnp.arange(problem.shape[0], dtype=jnp.int32)
+    hand_offs = jax.tree.map(
+        lambda table: problem.graph.layout.take_pairs(table, ops, device), state.hand_offs
+    )
+    finish = cost_rule.span(
+        problem, state.start, Inputs(state.start, hand_offs), ALL, device
+    ).finish
+    held = (None, None) if state.occupancy is None else state.occupancy[:2]
+    fates = Fates(state.device, jnp.where(before.device < 0, finish, before.finish))
+    return fates, Standing(state.clock, *held)
+
+
+def insisting(state: State, due: Int[Array, ""]) -> State:
+    """Returns the state as a policy should see it: with no ready op but `due`, if that is one."""
+    only = bitset.toggle(jnp.zeros_like(state.ready), due[None], (due >= 0)[None]) & state.ready
+    ready = jnp.where(jnp.any(only > 0), only, state.ready)
+    occupancy = state.occupancy and memory.offering(state.occupancy, ready)
+    return dataclasses.replace(state, ready=ready, occupancy=occupancy)

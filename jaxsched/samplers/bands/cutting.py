@@ -1,0 +1,120 @@
+"""Cuts a large graph into the bands that its rollout sees, one for each round.
+
+The ops stand in the order of a list schedule. A band is a stretch of that order, as a small graph
+of its own. A round takes `STRIDE` steps in it, and the band then moves on by as many ops. An op
+that has fallen `MOST_BEHIND` places behind the step is due, and is the only choice. All of its
+inputs stand before it, so it is ready.
+
+The policy sees nothing beyond the band. When it is also shown the paths that follow, it finds
+slack in them that is not there, and lets devices idle.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsched.env import padding
+from jaxsched.env.layouts import choice
+from jaxsched.env.tensors import PaddedGraph
+from jaxsched.problem import topology
+from jaxsched.problem.graph import Graph
+from jaxsched.runtime import buckets, trees
+
+OPS = 128  # in a band. A dense step's cost grows with it.
+STRIDE = 32
+MOST_BEHIND = 48
+_EDGES_AT_ONCE = 256
+
+
+class Band(NamedTuple):
+    """One round's part of the graph. Its ops are in the order of their numbers in the whole."""
+
+    graph: PaddedGraph
+    op: Int[Array, "ops"]  # as the whole graph numbers it
+    due: Int[Array, "steps"]  # the op of the band that is due at each step, or else -1
+    round: Int[Array, ""]
+    num_scheduled: Int[Array, ""]  # of the band's ops, before the round
+
+
+class Origin(NamedTuple):
+    """Where to look up what has become of some ops."""
+
+    op: Int[Array, "count"]  # as the whole graph numbers it
+    round: Int[Array, "count"]  # the latest whose band held it
+
+
+class InEdges(NamedTuple):
+    """Some of the edges into a band, from anywhere. Padding has a target past the band's end."""
+
+    source: Origin
+    target: Int[Array, "edges"]  # in the band
+    size: Float[Array, "edges"]
+
+
+class Bands:
+    """The bands of one graph, each made when it is asked for."""
+
+    def __init__(self, graph: Graph, whole: PaddedGraph, order: Int[np.ndarray, "ops"]) -> None:
+        """`order` is topological, with the padding of `whole` last."""
+        self.rounds = -(-graph.num_ops // STRIDE)
+        self._whole, self._order, self._position = whole, order, np.argsort(order)
+        # The position of each band's first op. One more stands for the end.
+        firsts = np.arange(self.rounds + 1) * STRIDE - MOST_BEHIND
+        self._firsts = firsts.clip(0, self.rounds * STRIDE - OPS)
+        arcs = padding.arcs(graph)
+        by_target = np.argsort(self._position[arcs[:, 1]], kind="stable")
+        self._arcs, self._sizes = arcs[by_target], padding.sizes(graph)[by_target]
+        self._offsets = np.searchsorted(self._position[self._arcs[:, 1]], np.arange(len(order) + 1))
+        self.layout = choice.for_size(OPS, OPS * OPS)
+
+    def band(self, number: int) -> Band:
+        """Returns the band of that round."""
+        first, op = self._firsts[number], self._ops(number)
+        arcs, sizes = self._into(number)
+        inside = self._position[arcs[:, 0]] >= first
+        arcs, sizes = np.searchsorted(op, arcs[inside]), sizes[inside]
+        num_ops, memory = int(np.sum(op < self._whole.num_ops)), self._whole.memory
+        fields: tuple[Any, ...] = (
+            np.int32(num_ops),
+            self.layout.edges(arcs, sizes, OPS),
+            self.layout.edges(arcs[:, ::-1], sizes, OPS),
+            topology.relations(arcs, num_ops, OPS),
+            trees.rows(self._whole.device_runtimes, op),
+            memory and memory._replace(amount=memory.amount[op], reserve=memory.reserve[:, op]),
+        )
+        late = number * STRIDE - MOST_BEHIND + np.arange(STRIDE)
+        leaves = (late >= first) & (late < self._firsts[number + 1])
+        due = np.where(leaves, np.searchsorted(op, self._order[late]), -1)
+        numbers = _int32(op, due, number, number * STRIDE - first)
+        return Band(PaddedGraph(self.layout, *fields), *numbers)
+
+    def origin(self, number: int) -> Origin:
+        """Returns where that round finds its band's own ops."""
+        return self._origin(self._ops(number), number)
+
+    def in_edges(self, number: int) -> list[InEdges]:
+        """Returns all edges into that round's band, in one or more lists of a fixed length."""
+        arcs, sizes = self._into(number)
+        spare = 0, buckets.round_up(max(len(arcs), 1), _EDGES_AT_ONCE) - len(arcs)
+        target = np.pad(np.searchsorted(self._ops(number), arcs[:, 1]), spare, constant_values=OPS)
+        source = self._origin(np.pad(arcs[:, 0], spare), number)
+        edges = InEdges(source, *_int32(target), np.pad(sizes, spare))  # type: ignore[call-arg]
+        firsts = range(0, len(target), _EDGES_AT_ONCE)
+        return [trees.rows(edges, slice(first, first + _EDGES_AT_ONCE)) for first in firsts]
+
+    def _ops(self, number: int) -> Int[np.ndarray, "ops"]:
+        return np.sort(self._order[self._firsts[number] :][:OPS])
+
+    def _into(self, number: int) -> tuple[Int[np.ndarray, "edges 2"], Float[np.ndarray, "edges"]]:
+        first = self._firsts[number]
+        part = slice(self._offsets[first], self._offsets[first + OPS])
+        return self._arcs[part], self._sizes[part]
+
+    def _origin(self, op: Int[np.ndarray, "count"], before: int) -> Origin:
+        latest = np.searchsorted(self._firsts[:before], self._position[op], side="right") - 1
+        return Origin(*_int32(op, latest.clip(0)))
+
+
+def _int32(*values: Any) -> tuple[Any, ...]:
+    return tuple(np.asarray(value, np.int32) for value in values)

@@ -1,0 +1,155 @@
+"""What a batch of rollouts has done so far, and what that means for the next band.
+
+Only these kernels have the graph's size in their shapes, and they are quick to compile. They run
+between rounds, and move whole rows of samples. Each is written for one block, and mapped over
+blocks that are spread over the mesh.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, Shaped
+
+from jaxsched.env import cost_rule, resuming
+from jaxsched.env.cost_rule import Inputs
+from jaxsched.env.layouts.interface import Layout
+from jaxsched.env.resuming import Fates, Received, Standing
+from jaxsched.env.tensors import Costs, Memory, Plan
+from jaxsched.runtime import sharding
+from jaxsched.runtime.kernels import Kernel
+from jaxsched.samplers import blocks
+from jaxsched.samplers.bands.cutting import OPS, STRIDE, InEdges, Origin
+
+
+class History(NamedTuple):
+    """The whole graph's rollouts. The samples are the last axis of every array."""
+
+    fates: Fates  # of each op
+    steps: Plan
+    # Resampling would have to copy all of the above. It only notes here, for each round, the column
+    # in which each sample's ancestor wrote.
+    lineage: Int[Array, "*blocks rounds samples"] | None
+
+
+class Round(NamedTuple):
+    """What one round adds."""
+
+    fates: Fates  # of the band's ops
+    steps: Plan  # with ops as the whole graph numbers them
+    parents: Int[Array, "*blocks samples"] | None  # of the samples that go on, after resampling
+
+
+@Kernel
+def start(
+    memory: Memory | None, costs: Costs, *, block: int, resampled: bool, mesh: Mesh
+) -> tuple[History, Standing, Received]:
+    """Returns the state before the first round, and that of a band which has received nothing."""
+
+    def start_block(memory: Memory | None, costs: Costs) -> tuple[History, Standing, Received]:
+        ops, nothing = len(costs.runtime), jnp.zeros((OPS, len(costs.slowness)), jnp.float32)
+        blank, lineage = jnp.zeros(ops, jnp.int32), jnp.zeros(ops // STRIDE, jnp.int32)
+        fates = Fates(blank - 1, jnp.zeros(ops, jnp.float32))
+        history = History(fates, Plan(blank, blank), lineage if resampled else None)
+        inputs = Inputs(nothing, None if costs.overhead is None else nothing)
+        one = history, resuming.beginning(costs, memory), Received(inputs, blank[:OPS])
+        return jax.vmap(lambda: one, out_axes=-1, axis_size=block)()
+
+    return sharding.map_local_rows(start_block, memory, costs, mesh)
+
+
+@Kernel
+def receive(
+    wanted: tuple[Origin, InEdges],
+    rows: tuple[History, Costs, Received],
+    *,
+    layout: Layout,
+    mesh: Mesh,
+) -> tuple[Fates, Received]:
+    """Returns the fates of a band's ops, and adds some edges to what they have received."""
+
+    def receive_block(wanted: tuple[Origin, InEdges], row: tuple) -> tuple[Fates, Received]:
+        (band, edges), (history, costs, (inputs, waiting_for)) = wanted, row
+        sender, finish = _look_up(layout, history, edges.source)
+        sent = cost_rule.sent_along(layout, costs, edges.size, sender, finish)
+        hand_offs = inputs.hand_offs
+        if hand_offs is not None:
+            hand_offs = hand_offs.at[edges.target].add(sent.hand_offs)
+        inputs = Inputs(inputs.arrival.at[edges.target].max(sent.arrival), hand_offs)
+        waiting_for = waiting_for.at[edges.target].add((sender < 0).astype(jnp.int32))
+        return _look_up(layout, history, band), Received(inputs, waiting_for)
+
+    return _map_blocks(receive_block, wanted, rows, mesh)
+
+
+@functools.partial(Kernel, donates_first=True)
+def record(history: History, latest: Round, band: Origin, *, layout: Layout, mesh: Mesh) -> History:
+    """Adds a round to `history`, in place. `band` has that round's ops, and its one number."""
+
+    def record_block(band: Origin, row: tuple[History, Round]) -> History:
+        (fates, steps, lineage), latest = row
+        write = functools.partial(lax.dynamic_update_slice_in_dim, axis=0)
+        if lineage is not None and latest.parents is not None:
+            lineage = jax.vmap(layout.take, (0, None))(lineage, latest.parents)
+            lineage = write(lineage, latest.parents[None], band.round)
+        return History(
+            jax.tree.map(lambda old, new: old.at[band.op].set(new), fates, latest.fates),
+            jax.tree.map(
+                lambda old, new: write(old, new, band.round * STRIDE), steps, latest.steps
+            ),
+            lineage,
+        )
+
+    return _map_blocks(record_block, band, (history, latest), mesh)
+
+
+@Kernel
+def conclude(
+    num_ops: Int[Array, ""],
+    rows: tuple[History, Float[Array, "blocks samples"]],
+    *,
+    layout: Layout,
+    mesh: Mesh,
+) -> blocks.Drawn:
+    """Returns each sample's plan, with the makespan that is given."""
+
+    def conclude_block(num_ops: Array, row: tuple[History, Array]) -> tuple[Plan, Array]:
+        history, makespan = row
+        step = jnp.arange(len(history.steps.order), dtype=jnp.int32)
+        order, device = (_own(layout, history, part, step // STRIDE).T for part in history.steps)
+        return Plan(jnp.where(step < num_ops, order, step), (step < num_ops) * device), makespan
+
+    return blocks.flatten(sharding.map_rows(conclude_block, num_ops, rows, mesh))
+
+
+def _map_blocks(function: Callable[[Any, Any], Any], indices: Any, rows: Any, mesh: Mesh) -> Any:
+    """Each block gets its own copy of `indices`, or a TPU would transpose the whole history."""
+    count = len(jax.tree.leaves(rows)[0])
+    own = jax.vmap(lambda: indices, axis_size=count)()
+    return sharding.map_local_rows(lambda _, row: function(*row), None, (own, rows), mesh)
+
+
+def _look_up(layout: Layout, history: History, origin: Origin) -> Fates:
+    return Fates(*(_own(layout, history, part[origin.op], origin.round) for part in history.fates))
+
+
+def _own(
+    layout: Layout,
+    history: History,
+    written: Shaped[Array, "count samples"],
+    rounds: Int[Array, "count"],
+) -> Shaped[Array, "count samples"]:
+    """Gives each sample what its ancestor wrote in those rounds."""
+    if history.lineage is None:
+        return written
+    return jax.vmap(layout.take)(written, history.lineage[rounds])
+
+
+for _kind in (History, Round, Fates, Received, Standing, Inputs):
+    jax.export.register_namedtuple_serialization(
+        _kind, serialized_name=f"jaxsched.{_kind.__name__}"
+    )

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+
+import jaxsched
+from jaxsched.datasets import networks
+from jaxsched.runtime import kernels
+from jaxsched.samplers.bands import rounds
+from jaxsched.samplers.heuristics import heft, list_scheduling
+from jaxsched.samplers.local_search import effort, refining
+from jaxsched.search import hedging
+from tests import oracles
+from tests.helpers import SLOW_LINKS, schedule
+
+LONG = networks.training_step(400, np.random.default_rng(0))
+
+
+class Timer:
+    """A clock that only work moves: list scheduling and HEFT, a round, and a pass."""
+
+    def __init__(self, monkeypatch, seconds_a_round):
+        self.now, self.rounds, self.passes = 0.0, 0, 0
+        for module in ("samplers.budget", "samplers.local_search.effort", "runtime.batching"):
+            monkeypatch.setattr(f"jaxsched.{module}.time", self)
+        run, refine = kernels.Call.run, refining.run
+
+        def timed_call(call):
+            self.rounds += call.kernel is rounds.advance
+            self.now += seconds_a_round * (call.kernel is rounds.advance)
+            return run(call)
+
+        def timed_passes(job, chains, passes, seed):
+            self.now, self.passes = self.now + 0.2 * passes, self.passes + passes
+            return refine(job, chains, passes, seed)
+
+        monkeypatch.setattr(kernels.Call, "run", timed_call)
+        monkeypatch.setattr(refining, "run", timed_passes)
+        monkeypatch.setattr(kernels, "compile_together", self.taking(100, kernels.compile_together))
+        for method in (list_scheduling, heft):
+            monkeypatch.setattr(method, "sample", self.taking(1, method.sample))
+
+    def taking(self, seconds, function):
+        def timed(*arguments):
+            self.now += seconds
+            return function(*arguments)
+
+        return timed
+
+    def monotonic(self):
+        return self.now
+
+
+@pytest.mark.parametrize(
+    ("limit", "seconds_a_round", "expected_rounds", "sources"),
+    [
+        (20, 0.3, 13, {"list", "heft", "gflownet", "refined"}),
+        (20, 3, 1, {"list", "heft", "refined"}),  # the policy gives up once it knows its pace
+        (8, 0.3, 0, {"list", "heft", "refined"}),
+        (3, 0.3, 0, {"list", "refined"}),
+    ],
+)
+def test_stages_that_do_not_fit_a_limit_are_left_out(
+    limit, seconds_a_round, expected_rounds, sources, monkeypatch
+):
+    timer = Timer(monkeypatch, seconds_a_round)
+    result = schedule(LONG, 3, hardware=SLOW_LINKS, time_limit=limit)
+    assert 0.8 * limit < timer.now - 100 <= limit  # compiling does not count
+    assert timer.rounds == expected_rounds
+    assert {found.source for found in result.candidates} - {"one_device"} == sources
+    assert timer.passes > 0
+    oracles.check_result(result, LONG, SLOW_LINKS)
+
+
+def test_with_no_time_at_all_there_is_still_a_list_schedule(monkeypatch):
+    timer = Timer(monkeypatch, 1)
+    assert schedule(LONG, 3, hardware=SLOW_LINKS, time_limit=0.01).best.source == "list"
+    assert timer.now == 1
+
+
+@pytest.mark.parametrize(
+    ("owner", "stage"),
+    [
+        (heft, "sample"),
+        (kernels, "compile_together"),
+        (kernels.Series, "run"),
+        (refining, "run"),
+        (effort, "remove_hand_offs"),
+        (hedging, "hedge"),
+    ],
+)
+def test_ctrl_c_at_any_stage_keeps_what_came_before(owner, stage, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    listed = schedule(LONG, 3, hardware=SLOW_LINKS, sampler="list").best
+    monkeypatch.setattr(owner, stage, interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        schedule(LONG, 3, hardware=SLOW_LINKS, hedge=True)
+    assert isinstance(caught.value, jaxsched.Interrupted)
+    oracles.check_result(caught.value.result, LONG, SLOW_LINKS)
+    assert caught.value.result.best.makespan <= listed.makespan
+    assert (caught.value.result.best.source == "refined") == (owner in (effort, hedging))
