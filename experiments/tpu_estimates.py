@@ -182,7 +182,7 @@ def _estimate(case: Subject) -> dict[str, Any]:
 
 def _batch(work: batching.Batches) -> int:
     """Returns the schedules in one call."""
-    _, arguments, static = workloads.calls(work.first_call())[0]
+    _, arguments, static, _ = workloads.calls(work.first_call())[0]
     if "recipe" in static:
         return int(static["recipe"].trajectories * len(arguments[1].temperatures))
     return int(work.size * static.get("block", 1))

@@ -205,7 +205,7 @@ def _in_bands(policy: Policy, job: Job, request: Request, samples: int, lanes: i
     rollouts = banded.Rollouts(policy, job, request.seed, block, resampled=False)
 
     def call(graph: Rows, *numbers: Any) -> Series:
-        return rollouts.series(SampleBlock(None, trees.rows(job.nominal, graph), *numbers))
+        return rollouts.bind(SampleBlock(None, trees.rows(job.nominal, graph), *numbers))
 
     return _Drawer(block, most_rows, call)
 

@@ -1,6 +1,7 @@
 """Picks the command, parses its flags, and turns errors into messages and exit codes."""
 
 import contextlib
+import gc
 import importlib
 import signal
 import sys
@@ -18,6 +19,7 @@ from jaxsched.utils.errors import STOP_SIGNALS, InputError, TargetError
 
 COMMANDS = ("schedule", "pipeline", "train", "sweep", "evaluate", "convert", "profile")
 _HELP = {"-h", "-help", "--help", "--helpfull", "--helpshort"}
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # imports and tracing make millions, and little garbage
 
 
 def main() -> NoReturn:
@@ -26,6 +28,7 @@ def main() -> NoReturn:
         if signal.getsignal(number) == signal.SIG_DFL:  # `nohup` ignores one on purpose
             signal.signal(number, signal.default_int_handler)
     sys.unraisablehook = _show_unraisable
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     sys.exit(run(sys.argv[1:]))
 
 

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -43,10 +44,16 @@ class Call(NamedTuple):
     kernel: "Kernel"
     arguments: tuple
     static: dict[str, Any]
+    options: tuple[tuple[str, Any], ...] = ()  # for the compiler
 
     def run(self) -> Any:
         """Starts it, and returns its outputs on the device."""
-        return self.kernel(*self.arguments, **self.static)
+        return self.kernel.run(self)
+
+    def compiled_lightly(self, is_small: bool) -> "Call":
+        """Returns the call with less optimisation, if its work `is_small` and on a CPU."""
+        is_light = is_small and is_cpu(self.static["mesh"])
+        return self._replace(options=_light_options()) if is_light else self
 
 
 class Series(NamedTuple):
@@ -129,16 +136,18 @@ def footprint(compiled: jax.stages.Compiled) -> int:
 
 
 class _Signature(NamedTuple):
-    """All that a trace depends on among a call's arguments."""
+    """All that a program depends on in a call. Its trace does not depend on `options`."""
 
     structure: Any
     types: tuple[tuple[tuple[int, ...], Any], ...]
     static: tuple
+    options: tuple
 
     @classmethod
-    def of(cls, arguments: tuple, static: dict[str, Any]) -> "_Signature":
-        leaves, structure = jax.tree.flatten(arguments)
-        return cls(structure, tuple((x.shape, x.dtype) for x in leaves), tuple(static.items()))
+    def of(cls, call: Call) -> "_Signature":
+        leaves, structure = jax.tree.flatten(call.arguments)
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return cls(structure, types, tuple(call.static.items()), call.options)
 
 
 class Kernel:
@@ -149,49 +158,62 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], donates_first: bool = False) -> None:
         functools.update_wrapper(self, function)
-        self._donated = int(donates_first)  # arguments
-        self.jitted = jax.jit(
-            function, static_argnames=_keyword_names(function), donate_argnums=range(self._donated)
-        )
-        self._function = function
-        self._programs: dict[_Signature, Any] = {}
+        self._function, self._donated = function, int(donates_first)
+        self.jitted = self._jit(())
+        self._programs: dict[tuple[_Signature, bool], Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
-        with self._prepared(arguments, static) as (program, arguments, static):
-            return program(*arguments, **static)
+        return self.run(self.bind(*arguments, **static))
 
     def bind(self, *arguments: Any, **static: Any) -> Call:
         """Returns the call, without running it."""
         return Call(self, arguments, static)
 
+    def run(self, call: Call) -> Any:
+        """Starts a call, and returns its outputs on the device."""
+        with self._prepared(call) as (program, arguments, static):
+            return program(*arguments, **static)
+
     def is_ready(self, call: Call) -> bool:
         """Whether it has met these shapes before."""
-        return _Signature.of(call.arguments, call.static) in self._programs
+        return (_Signature.of(call), _stores_traces()) in self._programs
 
     def lower(self, call: Call) -> jax.stages.Lowered:
         """Traces a call. JAX's own caches make a second time cheap."""
-        with self._prepared(call.arguments, call.static) as (program, arguments, static):
+        with self._prepared(call) as (program, arguments, static):
             return program.lower(*arguments, **static)
 
     @contextlib.contextmanager
-    def _prepared(
-        self, arguments: tuple, static: dict[str, Any]
-    ) -> Iterator[tuple[Any, tuple, dict]]:
+    def _prepared(self, call: Call) -> Iterator[tuple[Any, tuple, dict]]:
         """Yields a jitted function that does the work, and what to pass to it."""
-        signature = _Signature.of(arguments, static)
-        is_stored = _folder is not None and jax.device_count() == 1
-        with settings.isolated(), _noted(signature not in self._programs):
+        key = signature, is_stored = _Signature.of(call), _stores_traces()
+        with settings.isolated(), _noted(key not in self._programs):
             with self._lock:
-                if is_stored and self._programs.get(signature) is None:
-                    stored = self._export(_folder, *signature).call  # type: ignore[arg-type]
-                    donated = range(len(jax.tree.leaves(arguments[: self._donated])))
-                    self._programs[signature] = jax.jit(stored, donate_argnums=donated)
-                program = self._programs.setdefault(signature, None)
+                if key not in self._programs:
+                    self._programs[key] = (
+                        self._load(call, signature) if is_stored else self._jit(call.options)
+                    )
             if is_stored:
-                yield program, tuple(jax.tree.leaves(arguments)), {}
+                yield self._programs[key], tuple(jax.tree.leaves(call.arguments)), {}
             else:
-                yield self.jitted, arguments, static
+                yield self._programs[key], call.arguments, call.static
+
+    def _jit(self, options: tuple) -> Any:
+        return jax.jit(
+            self._function,
+            static_argnames=_keyword_names(self._function),
+            donate_argnums=range(self._donated),
+            compiler_options=dict(options),
+        )
+
+    def _load(self, call: Call, signature: _Signature) -> Any:
+        assert _folder is not None
+        return jax.jit(
+            self._export(_folder, *signature[:-1]).call,
+            donate_argnums=range(len(jax.tree.leaves(call.arguments[: self._donated]))),
+            compiler_options=dict(call.options),
+        )
 
     def _export(
         self, folder: Path, structure: Any, types: tuple, static: tuple
@@ -216,6 +238,20 @@ class Kernel:
         with contextlib.suppress(InputError):  # a full disk only costs the next run its head start
             write_atomically(path, hashlib.sha256(content).digest() + content)
         return jax.export.deserialize(bytearray(content))
+
+
+def _stores_traces() -> bool:
+    return _folder is not None and jax.device_count() == 1
+
+
+@functools.cache
+def _light_options() -> tuple[tuple[str, Any], ...]:
+    """These halve the time to compile, and slow the code by up to a third. The user's flags win."""
+    options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    if jax.__version_info__ < (0, 11):  # an option that XLA lacks is an error
+        options["xla_cpu_use_fusion_emitters"] = False
+    is_set = any(name in os.environ.get("XLA_FLAGS", "") for name in options)
+    return () if is_set else tuple(options.items())
 
 
 @contextlib.contextmanager

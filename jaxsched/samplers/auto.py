@@ -140,7 +140,7 @@ def _compile(job: Job, drawings: list[Drawing]) -> None:
     stages = [drawing.batcher(drawing.lanes) for drawing in drawings]
     if job.on_host is not None:
         chain = refining.start_chains(job.nominal, list_scheduling.nominal(job))
-        stages.append(refining.batches(job, chain, 0, 0))
+        stages.insert(0, refining.batches(job, chain, 0, 0))  # it compiles while Flax is imported
     kernels.compile_together([stage.first_call() for stage in stages])
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -85,13 +85,8 @@ def _batches(
     each_rung = _RESAMPLED_TOGETHER if resampled else _SAMPLES_PER_TEMPERATURE
     ladder, seen = _temperatures(job, resampled), cutting.OPS if is_banded(policy, job) else ops
     block, most_rows = batch_shape(policy, seen, min(wanted, each_rung), lanes)
-    if is_banded(policy, job):
-        draw_rows: Callable = banded.Rollouts(policy, job, request.seed, block, resampled).series
-    else:
-        is_usual = ops == job.problem.shape[0]
-        graph = (job.problem if is_usual else padding.pad(job.graph, job.machine, ops=ops)).graph
-        static = {"block": block, "mesh": mesh, "resampled": resampled}
-        draw_rows = functools.partial(draw.bind, policy, graph, np.uint32(request.seed), **static)
+    rollouts = banded.Rollouts if is_banded(policy, job) else _WholeRollouts
+    draw_rows = rollouts(policy, job, request.seed, block, resampled).bind
 
     def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call | Series:
         temperature = ladder[(variant + first // each_rung) % len(ladder)]
@@ -103,6 +98,20 @@ def _batches(
     return blocks.batches(
         job, "gflownet", call, total, request, block=block, most_rows=most_rows, mesh=mesh
     )
+
+
+class _WholeRollouts:
+    """A policy's rollouts of a job that it sees whole, in blocks of that many samples."""
+
+    def __init__(self, policy: Policy, job: Job, seed: int, block: int, resampled: bool) -> None:
+        ops = op_bucket(policy.config, job.graph.num_ops)
+        is_usual = ops == job.problem.shape[0]
+        graph = (job.problem if is_usual else padding.pad(job.graph, job.machine, ops=ops)).graph
+        self._shared, self._is_small = (policy, graph, np.uint32(seed)), job.is_small
+        self._static = {"block": block, "mesh": job.all_devices, "resampled": resampled}
+
+    def bind(self, rows: SampleBlock) -> Call:
+        return draw.bind(*self._shared, rows, **self._static).compiled_lightly(self._is_small)
 
 
 def batch_shape(policy: Policy, ops: int, samples: int, lanes: int) -> tuple[int, int]:

@@ -43,6 +43,7 @@ class Job:
     temperature: float | None = None
     checkpoint: PathLike | None = None
     time_limit: float | None = None
+    is_small: bool = False  # so that compiling its kernels well would cost more than it saves
     all_devices: Mesh = dataclasses.field(default_factory=sharding.default_mesh)
 
     @functools.cached_property

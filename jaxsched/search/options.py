@@ -8,6 +8,7 @@ from typing import Any
 from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph, check_graph
 from jaxsched.problem.hardware import PROXY, Hardware
+from jaxsched.runtime import buckets
 from jaxsched.samplers import registry
 from jaxsched.samplers.interface import Job
 from jaxsched.samplers.registry import Method, OwnSampler
@@ -17,6 +18,8 @@ from jaxsched.training import weights
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
 from jaxsched.utils.files import PathLike
+
+_SMALL_WORK = 2**17  # samples x padded ops: well under a second of search
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,7 +81,9 @@ class Options:
                 "the attribute that holds it",
                 stacklevel=2,
             )
-        return Job(graph, machine, self.temperature, self.checkpoint, self.time_limit)
+        is_brief = self.sampler == "auto" and self.time_limit is None
+        is_small = is_brief and self.samples * buckets.op_bucket(graph.num_ops) <= _SMALL_WORK
+        return Job(graph, machine, self.temperature, self.checkpoint, self.time_limit, is_small)
 
 
 def check_samples(graph: Graph, samples: int) -> None:

@@ -40,7 +40,7 @@ class Rollouts:
     block: int
     resampled: bool
 
-    def series(self, rows: SampleBlock) -> Series:
+    def bind(self, rows: SampleBlock) -> Series:
         """Returns the calls that draw a block for each row. Their outcome is a `blocks.Drawn`."""
         return Series(functools.partial(self._run, rows), self._bands.rounds, self._mesh)
 

@@ -70,7 +70,8 @@ def batches(job: Job, chains: Chain, passes: int, seed: int) -> Batches:
 
     def call(rows: Rows) -> Call:
         some = trees.rows(chains, rows)
-        return _refine.bind(graph, some, np.uint32(seed), np.int32(passes), mesh=mesh)
+        bound = _refine.bind(graph, some, np.uint32(seed), np.int32(passes), mesh=mesh)
+        return bound.compiled_lightly(job.is_small)
 
     return Batches(len(chains.number), 1, call)
 
