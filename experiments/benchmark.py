@@ -35,7 +35,7 @@ def main(run: runs.Run) -> None:
     if run.preset != "smoke":  # so that first calls show the cost of compiling
         jax.config.update("jax_enable_compilation_cache", False)
         kernels.keep_in(None)
-    parts = [_sampling, _training, _simulator, _scaling, _sweep, _searches, _process, _memory]
+    parts = [_sampling, _training, _simulator, _sweep, _searches, _process, _memory]
     results = {
         part.__name__[1:]: run.remember(f"benchmark{part.__name__}", part, run) for part in parts
     }
@@ -126,11 +126,11 @@ def _sampling(run: runs.Run) -> Timings:
             **{name: (few, functools.partial(sample, twin)) for name, twin in twins.items()},
             "stepwise": (
                 few,
-                lambda: gflownet.drawing(stepwise, job, job.nominal, Request(few, 0)).run(),
+                lambda: gflownet.sampling(stepwise, job, job.nominal, Request(few, 0)).run(),
             ),
             "cached": (
                 many,
-                lambda: gflownet.drawing(cached, job, job.nominal, Request(many, 0)).run(),
+                lambda: gflownet.sampling(cached, job, job.nominal, Request(many, 0)).run(),
             ),
         },
     )
@@ -199,19 +199,6 @@ def _simulator(run: runs.Run) -> Timings:
         ),
     }
     return _rates(run, cases, rounds=15)
-
-
-def _scaling(run: runs.Run) -> Timings:
-    """Rates are in scheduled ops, and include the encoder."""
-    samples = run.choose(smoke=32, cpu=1024)
-
-    def case(num_ops: int) -> tuple[int, Callable[[], Any]]:
-        job = _job(run, num_ops)
-        return samples * job.graph.num_ops, lambda: gflownet.sample(
-            job, job.nominal, Request(samples, 0)
-        )
-
-    return _rates(run, {f"{num_ops} ops": case(num_ops) for num_ops in (100, 1000)})
 
 
 def _sweep(run: runs.Run) -> Timings:

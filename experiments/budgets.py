@@ -116,7 +116,7 @@ def _ours(case: Case, **options: Any) -> Point:
         given: dict[str, Any] = options | changes | {"hardware": case.hardware, "top_k": 1}
         return jaxsched.schedule(case.graph, case.num_devices, **given).best.makespan
 
-    solve(time_limit=1e-3)  # compiles
+    solve(time_limit=options.get("time_limit") and min(options["time_limit"], 3))  # compiles
     began = time.perf_counter()
     makespan = solve()
     return time.perf_counter() - began, makespan

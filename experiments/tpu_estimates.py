@@ -24,7 +24,7 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh
 
-from experiments.harness import hlo, runs, timing, workloads
+from experiments.harness import hlo, runs, step_counts, timing, workloads
 from experiments.harness.workloads import Workload
 from experiments.paper import presets
 from jaxsched import Graph, Hardware, ModelConfig, TrainConfig
@@ -33,8 +33,9 @@ from jaxsched.models.policy import WHOLE_OPS, Policy
 from jaxsched.problem.graph import named_edges
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import batching, kernels, sharding
-from jaxsched.runtime.kernels import Call, Series
+from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.samplers import gflownet
+from jaxsched.samplers.bands import cutting
 from jaxsched.samplers.interface import Job
 from jaxsched.training.config import MAX_TRAINING_OPS
 from jaxsched.utils import limits
@@ -67,7 +68,9 @@ def main(run: runs.Run) -> None:
         run.remember(f"tpu_{case.name}_{case.ops}_{case.devices}_{case.chips}", _estimate, case)
         for case in cases
     ]
-    run.publish("tpu_estimates", rows, rows)
+    layouts = run.choose(smoke=[], cpu=["dense", "indexed"])
+    counts = [run.remember(f"count_{n}", step_counts.count, n, cutting.OPS) for n in layouts]
+    run.publish("tpu_estimates", rows + counts, *filter(None, [rows, counts]))
     if faults := [fault for row in rows for fault in _faults(row)]:
         raise SystemExit("\n".join(faults))
 
@@ -150,7 +153,7 @@ def _estimate(case: Subject) -> dict[str, Any]:
     chips = topologies.get_topology_desc("v5e:2x2", "tpu").devices[: case.chips]
     workload, compiled = case.build(sharding.mesh_of(chips)), list[jax.stages.Compiled]()
 
-    def footprint(work: Call | Series) -> int:
+    def footprint(work: Call | Loop) -> int:
         compiled[:] = [workloads.trace(call).lower().compile() for call in workloads.calls(work)]
         return max(map(kernels.footprint, compiled))
 
@@ -158,9 +161,9 @@ def _estimate(case: Subject) -> dict[str, Any]:
     programs = [hlo.parse(program.as_text() or "") for program in compiled]
     loops = [loop for program in programs for loop in program.loops]
     step = max(loops, key=lambda loop: loop.total_cycles)
-    # In a series, all but the first and the last kernel run at each turn.
+    # In a loop, all but the first and the last kernel run at each turn.
     first, turns = work.first_call(), [1] * len(programs)
-    if isinstance(first, Series):
+    if isinstance(first, Loop):
         turns[1:-1] = [first.turns] * (len(programs) - 2)
     return {
         "work": case.name,

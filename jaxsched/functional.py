@@ -1,7 +1,7 @@
 """The pieces of a GFlowNet scheduler, as pure functions for `jit`, `vmap` and `grad`.
 
 `pad` takes a graph to the device and `to_schedules` brings its schedules back. Everything between
-them works under both layouts.
+them works under every layout.
 """
 
 import functools

@@ -13,7 +13,7 @@ from jaxsched import Graph, TrainConfig
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import batching, kernels, sharding, trees
-from jaxsched.runtime.kernels import Call, Kernel, Series
+from jaxsched.runtime.kernels import Call, Kernel, Loop
 from jaxsched.samplers import gflownet, simulation
 from jaxsched.samplers.heuristics import noisy_list
 from jaxsched.samplers.interface import Job, Request
@@ -33,7 +33,7 @@ class Workload:
 def sampling(job: Job, policy: Policy | None = None, resampled: bool = False) -> Workload:
     """The policy's samples."""
     inputs = policy or weights.load(), job, job.nominal, Request(SAMPLES, 0), resampled
-    return Workload(*gflownet.drawing(*inputs)[:2])
+    return Workload(*gflownet.sampling(*inputs)[:2])
 
 
 def _noisy_list(job: Job) -> Workload:
@@ -59,7 +59,7 @@ def training(config: TrainConfig, mesh: Mesh, graphs: Sequence[Graph] | None = N
     return Workload(lambda _: batching.Batches(1, 1, lambda _: call), 1)
 
 
-def calls(work: Call | Series) -> list[Call]:
+def calls(work: Call | Loop) -> list[Call]:
     """Returns one call of each kind that `work` makes, as shapes on devices that need not exist."""
     found = []
 

@@ -69,7 +69,7 @@ def _curve(run: runs.Run, regime: str, seed: int) -> list[tuple[int, float, floa
     for step, (learner, _) in enumerate(history, 1):
         if step == 1 or step % max(1, config.steps // _TESTS) == 0:
             policy = Policy(config.model, learner.params["policy"])
-            pools = [gflownet.drawing(policy, job, job.nominal, request).run() for job in jobs]
+            pools = [gflownet.sampling(policy, job, job.nominal, request).run() for job in jobs]
             speedups = np.array(
                 [j.graph.num_ops / p.makespan for j, p in zip(jobs, pools, strict=True)]
             )

@@ -20,7 +20,7 @@ from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.runtime import batching, settings, sharding, trees
 from jaxsched.runtime.batching import Batches, Rows
-from jaxsched.runtime.kernels import Call, Series
+from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.bands import banded, cutting
 from jaxsched.samplers.blocks import SampleBlock
@@ -181,7 +181,7 @@ class _Drawer(NamedTuple):
     block: int
     most_rows: int  # on each device
     # Takes each row's graph, temperature, stream and first sample.
-    call: Callable[..., Call | Series]
+    call: Callable[..., Call | Loop]
 
 
 def _whole(policy: Policy, problems: Problem, seed: int, samples: int, lanes: int) -> _Drawer:
@@ -204,7 +204,7 @@ def _in_bands(policy: Policy, job: Job, request: Request, samples: int, lanes: i
     block, most_rows = gflownet.batch_shape(policy, cutting.OPS, samples, lanes)
     rollouts = banded.Rollouts(policy, job, request.seed, block, resampled=False)
 
-    def call(graph: Rows, *numbers: Any) -> Series:
+    def call(graph: Rows, *numbers: Any) -> Loop:
         return rollouts.bind(SampleBlock(None, trees.rows(job.nominal, graph), *numbers))
 
     return _Drawer(block, most_rows, call)

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import importlib
+import os
 import signal
 import sys
 import textwrap
@@ -19,6 +20,7 @@ from jaxsched.utils.errors import STOP_SIGNALS, InputError, TargetError
 
 COMMANDS = ("schedule", "pipeline", "train", "sweep", "evaluate", "convert", "profile")
 _HELP = {"-h", "-help", "--help", "--helpfull", "--helpshort"}
+_INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # imports and tracing make millions, and little garbage
 
 
@@ -29,7 +31,10 @@ def main() -> NoReturn:
             signal.signal(number, signal.default_int_handler)
     sys.unraisablehook = _show_unraisable
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    if status == _INTERRUPTED:
+        _leave_if_compiling(status)
+    sys.exit(status)
 
 
 def run(words: Sequence[str]) -> int:
@@ -44,8 +49,17 @@ def run(words: Sequence[str]) -> int:
         except KeyboardInterrupt:
             with contextlib.suppress(OSError):  # the terminal may be gone
                 print("interrupted", file=sys.stderr)
-            return 130
+            return _INTERRUPTED
     return 0
+
+
+def _leave_if_compiling(status: int) -> None:
+    """A compiler's thread cannot be stopped, and a usual exit would wait for it."""
+    kernels = sys.modules.get("jaxsched.runtime.kernels")
+    if kernels and kernels.is_compiling():
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
 
 
 def _dispatch(words: Sequence[str]) -> None:

@@ -16,7 +16,7 @@ from jaxtyping import Int
 
 from jaxsched.runtime import kernels, settings, sharding, trees
 from jaxsched.runtime.buckets import power_of_two
-from jaxsched.runtime.kernels import Call, Series
+from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.utils.errors import InputError
 
 Rows = Int[np.ndarray, "rows"]
@@ -27,7 +27,7 @@ _CPU_LANES, _CPU_CELLS = 256, 2**23
 _ACCELERATOR_LANES, _ACCELERATOR_CELLS = 16_384, 2**28
 USABLE_SHARE = 0.75  # of a device's memory; the rest is for results and fragmentation
 _STEP_AFTER_REFUSAL = 4  # a compiler that runs out of memory leaves no analysis to scale by
-_TRIAL_SHARE = 0.1  # of the time left, after which the pace of a series is known
+_TRIAL_SHARE = 0.1  # of the time left, after which the pace of a loop is known
 _MOST_THREADS = 8  # beyond that they would queue for the interpreter's lock
 
 
@@ -41,10 +41,10 @@ class Batches(NamedTuple):
 
     rows: int
     size: int  # rows in a call. The last call repeats its last row.
-    call: Callable[[Rows], Call | Series]
+    call: Callable[[Rows], Call | Loop]
     collect: Callable[[Rows, Any], Any] = fetch_all
 
-    def first_call(self) -> Call | Series:
+    def first_call(self) -> Call | Loop:
         """Returns a call with the shapes that all have."""
         return self.call(np.zeros(self.size, np.int32))
 
@@ -107,7 +107,7 @@ class _Pace:
     deadline: float
     seconds: float = 0.0  # that the last call took, or would have
 
-    def run(self, work: Call | Series) -> Any:
+    def run(self, work: Call | Loop) -> Any:
         began = time.monotonic()
 
         def check(share: float) -> None:
@@ -118,7 +118,7 @@ class _Pace:
                 raise _TooLate
 
         check(0)
-        outputs = jax.block_until_ready(work.run(check) if isinstance(work, Series) else work.run())
+        outputs = jax.block_until_ready(work.run(check) if isinstance(work, Loop) else work.run())
         self.seconds = time.monotonic() - began
         return outputs
 
@@ -127,7 +127,7 @@ def fit(
     batcher: Batcher,
     scale: int,
     memory: int,
-    footprint: Callable[[Call | Series], int] = kernels.bytes_needed,
+    footprint: Callable[[Call | Loop], int] = kernels.bytes_needed,
 ) -> Batches:
     """Lowers `scale` until the compiler's analysis says that a call fits in `memory` bytes."""
     while True:

@@ -56,7 +56,7 @@ class Call(NamedTuple):
         return self._replace(options=_light_options()) if is_light else self
 
 
-class Series(NamedTuple):
+class Loop(NamedTuple):
     """Calls that take turns on rows which stay on their devices, as one piece of work."""
 
     # Makes each call through its first argument, for each turn that its second yields.
@@ -82,7 +82,7 @@ class Series(NamedTuple):
         return self.script(launch, turns())
 
 
-def rehearse(work: Call | Series, outline: Callable[[Call], Any]) -> None:
+def rehearse(work: Call | Loop, outline: Callable[[Call], Any]) -> None:
     """Passes the calls of one turn to `outline`, which gives their outputs' shapes. None is run."""
     if isinstance(work, Call):
         outline(work)
@@ -94,28 +94,28 @@ def rehearse(work: Call | Series, outline: Callable[[Call], Any]) -> None:
     work.script(lambda call: jax.tree.map(describe, outline(call)), iter([0]))
 
 
-def compile_together(works: Sequence[Call | Series]) -> None:
+def compile_together(works: Sequence[Call | Loop]) -> None:
     """Compiles the kernels that are new. One is traced while the others compile."""
     pool, compiling = concurrent.futures.ThreadPoolExecutor(), []
 
     def submit(call: Call) -> Any:
         is_new, lowered = not call.kernel.is_ready(call), call.kernel.lower(call)
-        compiling.extend([pool.submit(lowered.compile)] if is_new else [])
+        compiling.extend([pool.submit(_noted()(lowered.compile))] if is_new else [])
         return lowered.out_info
 
     try:
         for work in works:
-            if isinstance(work, Series) or not work.kernel.is_ready(work):
+            if isinstance(work, Loop) or not work.kernel.is_ready(work):
                 rehearse(work, submit)
         for future in compiling:
             # One that is too large for the device is made smaller when it is run.
-            with _noted(), contextlib.suppress(jax.errors.JaxRuntimeError):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
                 future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for the compiler
 
 
-def bytes_needed(work: Call | Series) -> int:
+def bytes_needed(work: Call | Loop) -> int:
     """Returns the most that any call needs on each device. Running then compiles nothing more."""
     sizes = []
 

@@ -12,11 +12,11 @@ from jaxsched.pipelines import on_graphs
 from jaxsched.problem import constraints
 from jaxsched.runtime import batching, kernels, trees
 from jaxsched.samplers import gflownet, pools
-from jaxsched.samplers.budget import Budget
-from jaxsched.samplers.gflownet import Drawing
+from jaxsched.samplers.gflownet import Sampling
 from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped
 from jaxsched.samplers.local_search import effort, refining
+from jaxsched.samplers.time_limit import TimeLimit
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
 # Each of many variants has too few samples to be near its best, so local search follows.
@@ -27,9 +27,9 @@ _CLEARLY_SLOWER = 1 + 1e-5
 
 # Shares of a time limit: by when the starts must be there, and what removing hand-offs gets.
 _STARTS_SHARE, _REMOVAL_SHARE = 0.6, 0.05
-# Rough costs in the unit of `Budget`, on a CPU.
+# Rough costs in the unit of `TimeLimit`, on a CPU.
 _HEURISTIC_COST, _PASS_COST, _CANDIDATE_COST = 1, 0.3, 0.02
-_FULL_BAND_COST, _LEAST_BAND_COST = 12, 5  # of the policy, with a full block and the smallest
+_BAND_COST = 5  # at the least, of the policy on a large graph
 _PATIENT_COST_PER_OP = 0.005
 
 
@@ -37,12 +37,12 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`."""
     if len(variants.runtime) > 1:
         return _for_variants(job, variants, request)
-    budget, starts, improved = Budget(job.time_limit), list[Pool](), list[Pool]()
+    limit, starts, improved = TimeLimit(job.time_limit), list[Pool](), list[Pool]()
     try:
         # Hosts must agree on which stages run, and their clocks do not.
-        for pool in _starts(job, request, budget if jax.process_count() == 1 else Budget(None)):
+        for pool in _starts(job, request, limit if jax.process_count() == 1 else TimeLimit(None)):
             starts.append(pool)
-        for pool in _improvements(job, trees.concatenate(starts), request, budget):
+        for pool in _improvements(job, trees.concatenate(starts), request, limit):
             improved = [pool]
     except KeyboardInterrupt:
         if not starts:
@@ -53,56 +53,54 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     return trees.concatenate(starts + improved)
 
 
-def _starts(job: Job, request: Request, budget: Budget) -> Iterator[Pool]:
+def _starts(job: Job, request: Request, limit: TimeLimit) -> Iterator[Pool]:
     """Yields the schedules of the heuristics and the policy, the cheapest first."""
-    with budget.setting_unit():
+    with limit.setting_unit():
         listed = list_scheduling.nominal(job)
     yield listed
     for heuristic in (cautious, heft):
         # It is worth overrunning the limit for a schedule that fits in memory.
         is_needed = heuristic is cautious and listed.makespan[0] >= DEAD_END
-        if is_needed or budget.allows(_HEURISTIC_COST, _STARTS_SHARE):
+        if is_needed or limit.allows(_HEURISTIC_COST, _STARTS_SHARE):
             yield heuristic.sample(job, job.nominal, request)
-    if not budget.allows(_PASS_COST):
+    if not limit.allows(_PASS_COST):
         return
     pipeline = on_graphs.recognise(job.graph, job.machine)
     for pool in pipelined.hand_made_orders(job, pipeline) if pipeline else []:
         yield pool
-        if not budget.allows(_HEURISTIC_COST):
+        if not limit.allows(_HEURISTIC_COST):
             return
     is_long_pipeline = pipeline and job.graph.num_ops > _LONG_PIPELINE_OPS
-    drawings = [] if is_long_pipeline else _drawings(job, request, budget)
-    with budget.paused():
-        _compile(job, drawings)
-    for drawing in drawings:
-        yield from batching.stream(*drawing, budget.deadline(_STARTS_SHARE))
-    if pipeline and is_long_pipeline and budget.allows(_HEURISTIC_COST, _STARTS_SHARE):
-        yield from pipelined.evolved(job, pipeline, request, budget.deadline(_STARTS_SHARE))
+    samplings = [] if is_long_pipeline else _samplings(job, request, limit)
+    with limit.paused():
+        _compile(job, samplings)
+    for sampling in samplings:
+        yield from batching.stream(*sampling, limit.deadline(_STARTS_SHARE))
+    if pipeline and is_long_pipeline and limit.allows(_HEURISTIC_COST, _STARTS_SHARE):
+        yield from pipelined.evolved(job, pipeline, request, limit.deadline(_STARTS_SHARE))
 
 
-def _drawings(job: Job, request: Request, budget: Budget) -> list[Drawing]:
+def _samplings(job: Job, request: Request, limit: TimeLimit) -> list[Sampling]:
     """Returns the batches of samples that there may be time for."""
-    (ops, devices), drawings = job.problem.shape, []
+    (ops, devices), samplings = job.problem.shape, []
     is_long, is_banded = ops > gflownet.RESAMPLED_ABOVE, gflownet.is_banded(job.policy, job)
     samples = math.ceil(request.samples * (_LONG_SHARE if is_long else _SHORT_SHARE))
-    if is_banded and not budget.allows(_FULL_BAND_COST, _STARTS_SHARE):
-        samples = min(samples, gflownet.FEWEST_SAMPLES)
-    if not is_banded or budget.allows(_LEAST_BAND_COST, _STARTS_SHARE):
+    if not is_banded or limit.allows(_BAND_COST, _STARTS_SHARE):
         asked = request._replace(samples=samples)
-        drawings.append(gflownet.drawing(job.policy, job, job.nominal, asked, resampled=True))
-    is_affordable = budget.allows(_PATIENT_COST_PER_OP * ops, _STARTS_SHARE)
+        samplings.append(gflownet.sampling(job.policy, job, job.nominal, asked, resampled=True))
+    is_affordable = limit.allows(_PATIENT_COST_PER_OP * ops, _STARTS_SHARE)
     if job.frees_memory and is_affordable and ops * ops * devices <= _MOST_PATIENT_CELLS:
-        drawings.append(Drawing(noisy_list.patient(job, request.seed), job.lanes, job.mesh))
-    return drawings
+        samplings.append(Sampling(noisy_list.patient(job, request.seed), job.lanes, job.mesh))
+    return samplings
 
 
-def _improvements(job: Job, pool: Pool, request: Request, budget: Budget) -> Iterator[Pool]:
+def _improvements(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> Iterator[Pool]:
     """Yields all that local search has found, again and again."""
-    if job.on_host is None or not budget.allows(_PASS_COST):
+    if job.on_host is None or not limit.allows(_PASS_COST):
         return
     # The candidates have yet to be named, and timed in float64.
     candidates = min(len(pool.source), request.keep or math.inf)
-    deadline = budget.deadline() - (_PASS_COST + _CANDIDATE_COST * candidates) * budget.unit
+    deadline = limit.deadline() - (_PASS_COST + _CANDIDATE_COST * candidates) * limit.unit
     if job.time_limit is None:
         search = effort.improve(job, pool, request)
     else:
@@ -111,7 +109,7 @@ def _improvements(job: Job, pool: Pool, request: Request, budget: Budget) -> Ite
     found = trees.rows(pool, slice(0))
     for found in search:
         yield found
-    if _has_choice(job) and budget.allows(_PASS_COST):
+    if _has_choice(job) and limit.allows(_PASS_COST):
         sparser = effort.remove_hand_offs(job, trees.concatenate([found, pool]), request, deadline)
         # It replaces the best so far, which rounding might otherwise rank first.
         is_slower = found.makespan > sparser.makespan.max() * _CLEARLY_SLOWER
@@ -135,9 +133,9 @@ def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
     return trees.concatenate([pool, refining.refine(job, variants, starts, passes, request.seed)])
 
 
-def _compile(job: Job, drawings: list[Drawing]) -> None:
+def _compile(job: Job, samplings: list[Sampling]) -> None:
     """Compiles all kernels side by side."""
-    stages = [drawing.batcher(drawing.lanes) for drawing in drawings]
+    stages = [sampling.batcher(sampling.lanes) for sampling in samplings]
     if job.on_host is not None:
         chain = refining.start_chains(job.nominal, list_scheduling.nominal(job))
         stages.insert(0, refining.batches(job, chain, 0, 0))  # it compiles while Flax is imported

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan
 from jaxsched.runtime import batching
 from jaxsched.runtime.batching import Batches, Rows
-from jaxsched.runtime.kernels import Call, Series
+from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
 
@@ -38,7 +38,7 @@ class SampleBlock(NamedTuple):
 def batches(
     job: Job,
     source: str,
-    call: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Call | Series],
+    call: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Call | Loop],
     variants: int,
     request: Request,
     *,

@@ -16,7 +16,7 @@ from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models import rollout
 from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.runtime import batching, buckets, sharding, trees
-from jaxsched.runtime.kernels import Call, Kernel, Series
+from jaxsched.runtime.kernels import Call, Kernel, Loop
 from jaxsched.samplers import blocks
 from jaxsched.samplers.bands import banded, cutting
 from jaxsched.samplers.blocks import SampleBlock
@@ -30,14 +30,14 @@ _RESAMPLED_WARMTH = 30  # resampling discards poor choices, so more variety pays
 RESAMPLED_ABOVE = 64  # padded ops. A shorter rollout gains little, and would lose its variety.
 _RESAMPLED_TOGETHER = 128  # samples, whatever the devices, since the result depends on it
 _SAMPLES_PER_TEMPERATURE = 256
-FEWEST_SAMPLES = 32  # smaller requests share this size's compilation
+_FEWEST_SAMPLES = 32  # smaller requests share this size's compilation
 _PAIRS_PER_LANE = 2**14  # encoding this many pairs of ops takes about one schedule's memory
 _STEPWISE_COST = 8  # in lanes: each of its schedules carries a whole encoder
 STEPWISE_MAX_OPS = 512
 _EXTREME = 1e30  # a temperature whose reciprocal float32 still holds
 
 
-class Drawing(NamedTuple):
+class Sampling(NamedTuple):
     """A policy's samples at any scale, with the scale and the devices to try first."""
 
     batcher: batching.Batcher
@@ -51,13 +51,13 @@ class Drawing(NamedTuple):
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`."""
-    return drawing(job.policy, job, variants, request).run()
+    return sampling(job.policy, job, variants, request).run()
 
 
-def drawing(
+def sampling(
     policy: Policy, job: Job, variants: Costs, request: Request, resampled: bool = False
-) -> Drawing:
-    """Returns the drawing for each variant, through `env.resampling` if asked and if that pays."""
+) -> Sampling:
+    """Returns the work for each variant, through `env.resampling` if asked and if that pays."""
     check_fits(policy, job)
     ops = op_bucket(policy.config, job.graph.num_ops)
     resampled &= policy.config.policy == "cached" and ops > RESAMPLED_ABOVE
@@ -65,7 +65,7 @@ def drawing(
         spare = (0, 0), (0, max(0, ops - job.problem.shape[0]))
         variants = variants._replace(runtime=np.pad(variants.runtime[:, :ops], spare))  # type: ignore[arg-type]
     batcher = functools.partial(_batches, policy, job, variants, request, resampled)
-    return Drawing(
+    return Sampling(
         batcher, banded.lanes(job) if is_banded(policy, job) else job.lanes, job.all_devices
     )
 
@@ -78,17 +78,17 @@ def is_banded(policy: Policy, job: Job) -> bool:
 def _batches(
     policy: Policy, job: Job, variants: Costs, request: Request, resampled: bool, lanes: int
 ) -> batching.Batches:
-    """Returns the drawing, at about `lanes` schedules at once on each device."""
+    """Returns the work, at about `lanes` schedules at once on each device."""
     (total, ops), mesh = variants.runtime.shape, job.all_devices
     each_device = math.ceil(total * request.samples / (1 if resampled else mesh.size))
-    wanted = buckets.power_of_two(max(min(request.samples, each_device), FEWEST_SAMPLES // total))
+    wanted = buckets.power_of_two(max(min(request.samples, each_device), _FEWEST_SAMPLES // total))
     each_rung = _RESAMPLED_TOGETHER if resampled else _SAMPLES_PER_TEMPERATURE
     ladder, seen = _temperatures(job, resampled), cutting.OPS if is_banded(policy, job) else ops
     block, most_rows = batch_shape(policy, seen, min(wanted, each_rung), lanes)
     rollouts = banded.Rollouts if is_banded(policy, job) else _WholeRollouts
     draw_rows = rollouts(policy, job, request.seed, block, resampled).bind
 
-    def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call | Series:
+    def call(variant: Int[np.ndarray, "rows"], first: Int[np.ndarray, "rows"]) -> Call | Loop:
         temperature = ladder[(variant + first // each_rung) % len(ladder)]
         numbers: tuple[Any, ...] = temperature, variant, first
         return draw_rows(SampleBlock(None, trees.rows(variants, variant), *numbers))

@@ -20,7 +20,7 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler` for the caller's hardware."""
     job = dataclasses.replace(job, temperature=job.temperature or TEMPERATURE)
     policy = _train(job, request.seed) if job.checkpoint is None else job.policy
-    pool = gflownet.drawing(policy, job, variants, request).run()
+    pool = gflownet.sampling(policy, job, variants, request).run()
     return pool._replace(source=np.full(len(pool.source), "ppo"))
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsched.env import memory, simulator
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
-from jaxsched.runtime import batching, sharding, trees
+from jaxsched.runtime import batching, buckets, sharding, trees
 from jaxsched.runtime.batching import Batches, Rows
 from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.samplers.interface import Job
@@ -17,6 +17,7 @@ from jaxsched.samplers.interface import Job
 # A tile is the plans on each device by the variants. A CPU's fits its cache, and an accelerator's
 # fills its vectors.
 _CPU_TILE, _ACCELERATOR_TILE = (32, 64), (128, 128)
+_MOST_CELLS = 2**26  # a tile x ops. Only the largest graphs need a lower tile to keep to it.
 
 # A list for each run of variants, of a tile for each run of plans. The last ones are padded.
 Tiles = list[list[Float[Array, "plans variants"]]]
@@ -45,6 +46,7 @@ def paired_makespans(job: Job, plans: Plan, variants: Costs) -> Float[np.ndarray
 def tiles(job: Job, plans: Plan, variants: Costs) -> Tiles:
     """The same, but left on the devices."""
     total, (height, width) = len(variants.runtime), tile_shape(job.mesh)
+    height = min(height, _MOST_CELLS // buckets.power_of_two(job.problem.shape[0] * width))
     columns = []
     for first in range(0, total, width):
         costs = trailing(trees.rows(variants, np.minimum(first + np.arange(width), total - 1)))

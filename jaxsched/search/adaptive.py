@@ -122,7 +122,7 @@ class Adaptive:
         # Whoever asks for a few at a time gets the rest of the round next.
         recent = [seen.entries[row] for row in seen.series.schedule[-len(field) :]]
         waiting = [entry for entry in field if not entry.failed]
-        waiting.sort(key=lambda entry: entry.pending + recent.count(entry))
+        waiting.sort(key=lambda entry: (entry.pending + recent.count(entry), entry is recent[-1]))
         return racing.rounds(waiting, count)
 
     def _favourite_in(self, seen: Observations) -> int | None:

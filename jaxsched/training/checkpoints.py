@@ -18,6 +18,7 @@ import orbax.checkpoint as ocp
 from jaxsched.models.config import SHARPEST_TRAINED, ModelConfig
 from jaxsched.models.policy import Policy
 from jaxsched.training import weights
+from jaxsched.training.config import MAX_TRAINING_OPS
 from jaxsched.training.update import Learner
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
@@ -38,7 +39,9 @@ class RunFolder:
         except OSError as error:
             raise InputError(f"{path}: cannot make the folder: {error.strerror}") from None
         check_writable(self._metrics)
-        self._claim(json.loads(json.dumps({"format_version": FORMAT_VERSION, **description})))
+        self._first_version = self._claim(
+            json.loads(json.dumps({"format_version": FORMAT_VERSION, **description}))
+        )
         options = ocp.CheckpointManagerOptions(max_to_keep=2, enable_async_checkpointing=False)
         self._manager = ocp.CheckpointManager(self._path / "checkpoints", options=options)
 
@@ -79,6 +82,8 @@ class RunFolder:
 
     def publish(self, policy: Policy) -> Path:
         """Writes the weights file that sampling reads."""
+        if self._first_version < weights.BANDED_SINCE:  # so that resuming changes no sample
+            policy = dataclasses.replace(policy, whole_ops=MAX_TRAINING_OPS)
         if self._is_writer:
             weights.save(policy, self._path / weights.FILE_NAME)
         return self._path / weights.FILE_NAME
@@ -94,13 +99,13 @@ class RunFolder:
         chex.assert_trees_all_equal_shapes_and_dtypes(learner, fresh)
         return learner
 
-    def _claim(self, description: dict[str, Any]) -> None:
-        """Records what the run is, or checks that the folder holds this same run."""
+    def _claim(self, description: dict[str, Any]) -> int:
+        """Records what the run is, or checks that the folder holds it. Returns its version."""
         path = self._path / "run.json"
         if not path.exists():
             if self._is_writer:
                 write_atomically(path, json.dumps(description, indent=2))
-            return
+            return FORMAT_VERSION
         try:
             stored = dict(json.loads(path.read_bytes()))
         except (ValueError, TypeError):
@@ -111,6 +116,7 @@ class RunFolder:
                     f"{path}: this folder holds a run with {name}={value}, not "
                     f"{description.get(name)}; use another folder, with --checkpoint to build on it"
                 )
+        return int(stored.get("format_version", FORMAT_VERSION))
 
 
 def resumed_model(path: PathLike, model: ModelConfig) -> ModelConfig:

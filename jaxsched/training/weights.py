@@ -18,7 +18,7 @@ from jaxsched.utils.files import PathLike, write_atomically
 
 # Version 1 had no `features`, and meant the paper's. Versions 3 and 5 appended inputs to
 # `cached`, version 4 states `max_sharpness`, and version 5 `whole_ops`.
-FORMAT_VERSION, _WIDENED_IN = 5, 5
+FORMAT_VERSION, _WIDENED_IN, BANDED_SINCE = 5, 5, 5
 FILE_NAME = "policy.npz"
 SHIPPED = Path(__file__).parents[1] / "assets" / FILE_NAME
 NAMED = {"default": SHIPPED, "paper": SHIPPED.with_name("paper.npz")}
@@ -66,7 +66,7 @@ def _parse(content: bytes, trusted: bool) -> Policy:
         version = header["format_version"]
         model = {"max_sharpness": SHARPEST_TRAINED, **header.get("model", {})}
         # An older file does not say how large its training graphs were, so it gets the most.
-        usual = WHOLE_OPS if version == FORMAT_VERSION else MAX_TRAINING_OPS
+        usual = WHOLE_OPS if version >= BANDED_SINCE else MAX_TRAINING_OPS
         whole_ops = int(np.clip(header.get("whole_ops", usual), WHOLE_OPS, MAX_TRAINING_OPS))
         config = ModelConfig(**model) if version in range(1, FORMAT_VERSION + 1) else None
     except Exception as error:  # zipfile, zlib and NumPy each have their own

@@ -61,6 +61,13 @@ def test_the_papers_tables(run, launcher, output):
         assert table["list"]["ged"] == 0 < table["uniform"]["ged"] <= 100
 
 
+def test_scaling(run):
+    results, _ = launch(run, "scaling")
+    listed, _, auto = (row["makespan over list's"] for row in results["sizes"])
+    assert auto < listed == 1
+    assert all(0.8 < row["free transfers"] < 1.1 for row in results["shapes"])
+
+
 def test_robustness_map(run):
     ((shares,),) = launch(run, "paper.robustness_map")[0].values()
     assert all(0 < share <= 1 for method in shares.values() for share in method)

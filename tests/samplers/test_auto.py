@@ -19,7 +19,7 @@ class Timer:
 
     def __init__(self, monkeypatch, seconds_a_round):
         self.now, self.rounds, self.passes = 0.0, 0, 0
-        for module in ("samplers.budget", "samplers.local_search.effort", "runtime.batching"):
+        for module in ("samplers.time_limit", "samplers.local_search.effort", "runtime.batching"):
             monkeypatch.setattr(f"jaxsched.{module}.time", self)
         run, refine = kernels.Call.run, refining.run
 
@@ -81,7 +81,7 @@ def test_with_no_time_at_all_there_is_still_a_list_schedule(monkeypatch):
     [
         (heft, "sample"),
         (kernels, "compile_together"),
-        (kernels.Series, "run"),
+        (kernels.Loop, "run"),
         (refining, "run"),
         (effort, "remove_hand_offs"),
         (hedging, "hedge"),

@@ -1,6 +1,8 @@
+import dataclasses
 import json
 import shutil
 import zipfile
+from pathlib import Path
 
 import chex
 import numpy as np
@@ -59,3 +61,10 @@ def test_weights_written_under_numpy_2_1_load(tmp_path):
     with zipfile.ZipFile(path, "a") as archive, archive.open("allow_pickle.npy", "w") as file:
         np.save(file, np.array(False))
     chex.assert_trees_all_equal(weights.load(path), weights.load())
+
+
+def test_weights_see_whole_the_sizes_that_they_may_have_been_trained_on(tmp_path):
+    weights.save(dataclasses.replace(weights.load(), whole_ops=600), tmp_path / "wide.npz")
+    old = next((Path(__file__).parents[1] / "stored" / "v4").rglob("policy.npz"))
+    sizes = [weights.load(path).whole_ops for path in (None, tmp_path / "wide.npz", old)]
+    assert sizes == [256, 600, 1024]

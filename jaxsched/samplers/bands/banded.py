@@ -10,9 +10,9 @@ from jax.sharding import Mesh
 
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import sharding
-from jaxsched.runtime.kernels import Call, Series
+from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.samplers.bands import history, rounds
-from jaxsched.samplers.bands.cutting import OPS, Band, Bands, Origin
+from jaxsched.samplers.bands.cutting import OPS, Address, Band, Bands
 from jaxsched.samplers.blocks import SampleBlock
 from jaxsched.samplers.heuristics import list_scheduling
 from jaxsched.samplers.interface import Job, once_per_job
@@ -40,9 +40,9 @@ class Rollouts:
     block: int
     resampled: bool
 
-    def bind(self, rows: SampleBlock) -> Series:
+    def bind(self, rows: SampleBlock) -> Loop:
         """Returns the calls that draw a block for each row. Their outcome is a `blocks.Drawn`."""
-        return Series(functools.partial(self._run, rows), self._bands.rounds, self._mesh)
+        return Loop(functools.partial(self._run, rows), self._bands.rounds, self._mesh)
 
     @property
     def _mesh(self) -> Mesh:
@@ -60,25 +60,25 @@ class Rollouts:
         past, standing, nothing = launch(call)
         links = rows.costs._replace(runtime=rows.costs.runtime[:, :OPS])
         for number in turns:
-            band, origin, received = bands.band(number), bands.origin(number), nothing
+            band, address, received = bands.band(number), bands.address(number), nothing
             for edges in bands.in_edges(number):
-                call = history.receive.bind((origin, edges), (past, links, received), **static)
+                call = history.receive.bind((address, edges), (past, links, received), **static)
                 fates, received = launch(call)
             block = rows._replace(costs=links._replace(runtime=rows.costs.runtime[:, band.op]))
             entering = rounds.Entering(block, fates, received, standing)
-            call = rounds.advance.bind(self._setting(band), entering, **kind)
+            call = rounds.advance.bind(self._shared(band), entering, **kind)
             latest, standing, makespan = launch(call)
-            past = launch(history.record.bind(past, latest, Origin(band.op, band.round), **static))
+            past = launch(history.record.bind(past, latest, Address(band.op, band.round), **static))
         return launch(history.conclude.bind(whole.num_ops, (past, makespan), **static))
 
-    def _setting(self, band: Band) -> rounds.Setting:
+    def _shared(self, band: Band) -> rounds.Shared:
         work, bound = float(self.job.problem.runtime.sum()), max(self.job.bound, _LEAST_TIME)
         numbers: tuple[Any, ...] = (
             np.uint32(self.seed),
             np.float32(max(work, _LEAST_TIME) / bound**2),
             np.bool_(band.round == self._bands.rounds - 1),
         )
-        return rounds.Setting(self.policy, band, *numbers)
+        return rounds.Shared(self.policy, band, *numbers)
 
 
 @once_per_job

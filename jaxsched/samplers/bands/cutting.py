@@ -37,7 +37,7 @@ class Band(NamedTuple):
     num_scheduled: Int[Array, ""]  # of the band's ops, before the round
 
 
-class Origin(NamedTuple):
+class Address(NamedTuple):
     """Where to look up what has become of some ops."""
 
     op: Int[Array, "count"]  # as the whole graph numbers it
@@ -47,7 +47,7 @@ class Origin(NamedTuple):
 class InEdges(NamedTuple):
     """Some of the edges into a band, from anywhere. Padding has a target past the band's end."""
 
-    source: Origin
+    source: Address
     target: Int[Array, "edges"]  # in the band
     size: Float[Array, "edges"]
 
@@ -89,16 +89,16 @@ class Bands:
         numbers = _int32(op, due, number, number * STRIDE - first)
         return Band(PaddedGraph(self.layout, *fields), *numbers)
 
-    def origin(self, number: int) -> Origin:
+    def address(self, number: int) -> Address:
         """Returns where that round finds its band's own ops."""
-        return self._origin(self._ops(number), number)
+        return self._address(self._ops(number), number)
 
     def in_edges(self, number: int) -> list[InEdges]:
         """Returns all edges into that round's band, in one or more lists of a fixed length."""
         arcs, sizes = self._into(number)
         spare = 0, buckets.round_up(max(len(arcs), 1), _EDGES_AT_ONCE) - len(arcs)
         target = np.pad(np.searchsorted(self._ops(number), arcs[:, 1]), spare, constant_values=OPS)
-        source = self._origin(np.pad(arcs[:, 0], spare), number)
+        source = self._address(np.pad(arcs[:, 0], spare), number)
         edges = InEdges(source, *_int32(target), np.pad(sizes, spare))  # type: ignore[call-arg]
         firsts = range(0, len(target), _EDGES_AT_ONCE)
         return [trees.rows(edges, slice(first, first + _EDGES_AT_ONCE)) for first in firsts]
@@ -111,9 +111,9 @@ class Bands:
         part = slice(self._offsets[first], self._offsets[first + OPS])
         return self._arcs[part], self._sizes[part]
 
-    def _origin(self, op: Int[np.ndarray, "count"], before: int) -> Origin:
+    def _address(self, op: Int[np.ndarray, "count"], before: int) -> Address:
         latest = np.searchsorted(self._firsts[:before], self._position[op], side="right") - 1
-        return Origin(*_int32(op, latest.clip(0)))
+        return Address(*_int32(op, latest.clip(0)))
 
 
 def _int32(*values: Any) -> tuple[Any, ...]:

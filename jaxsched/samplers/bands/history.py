@@ -23,7 +23,7 @@ from jaxsched.env.tensors import Costs, Memory, Plan
 from jaxsched.runtime import sharding
 from jaxsched.runtime.kernels import Kernel
 from jaxsched.samplers import blocks
-from jaxsched.samplers.bands.cutting import OPS, STRIDE, InEdges, Origin
+from jaxsched.samplers.bands.cutting import OPS, STRIDE, Address, InEdges
 
 
 class History(NamedTuple):
@@ -64,7 +64,7 @@ def start(
 
 @Kernel
 def receive(
-    wanted: tuple[Origin, InEdges],
+    wanted: tuple[Address, InEdges],
     rows: tuple[History, Costs, Received],
     *,
     layout: Layout,
@@ -72,7 +72,7 @@ def receive(
 ) -> tuple[Fates, Received]:
     """Returns the fates of a band's ops, and adds some edges to what they have received."""
 
-    def receive_block(wanted: tuple[Origin, InEdges], row: tuple) -> tuple[Fates, Received]:
+    def receive_block(wanted: tuple[Address, InEdges], row: tuple) -> tuple[Fates, Received]:
         (band, edges), (history, costs, (inputs, waiting_for)) = wanted, row
         sender, finish = _look_up(layout, history, edges.source)
         sent = cost_rule.sent_along(layout, costs, edges.size, sender, finish)
@@ -87,10 +87,12 @@ def receive(
 
 
 @functools.partial(Kernel, donates_first=True)
-def record(history: History, latest: Round, band: Origin, *, layout: Layout, mesh: Mesh) -> History:
+def record(
+    history: History, latest: Round, band: Address, *, layout: Layout, mesh: Mesh
+) -> History:
     """Adds a round to `history`, in place. `band` has that round's ops, and its one number."""
 
-    def record_block(band: Origin, row: tuple[History, Round]) -> History:
+    def record_block(band: Address, row: tuple[History, Round]) -> History:
         (fates, steps, lineage), latest = row
         write = functools.partial(lax.dynamic_update_slice_in_dim, axis=0)
         if lineage is not None and latest.parents is not None:
@@ -133,8 +135,10 @@ def _map_blocks(function: Callable[[Any, Any], Any], indices: Any, rows: Any, me
     return sharding.map_local_rows(lambda _, row: function(*row), None, (own, rows), mesh)
 
 
-def _look_up(layout: Layout, history: History, origin: Origin) -> Fates:
-    return Fates(*(_own(layout, history, part[origin.op], origin.round) for part in history.fates))
+def _look_up(layout: Layout, history: History, address: Address) -> Fates:
+    return Fates(
+        *(_own(layout, history, part[address.op], address.round) for part in history.fates)
+    )
 
 
 def _own(

@@ -23,7 +23,7 @@ from jaxsched.samplers.bands.history import Round
 from jaxsched.samplers.blocks import SampleBlock
 
 
-class Setting(NamedTuple):
+class Shared(NamedTuple):
     """What all blocks of a round share."""
 
     policy: Policy
@@ -44,35 +44,35 @@ class Entering(NamedTuple):
 
 @Kernel
 def advance(
-    setting: Setting, rows: Entering, *, resampled: bool, mesh: Mesh
+    shared: Shared, rows: Entering, *, resampled: bool, mesh: Mesh
 ) -> tuple[Round, Standing, Float[Array, "blocks samples"]]:
     """Takes `STRIDE` steps in each sample. Also returns the makespans so far."""
 
-    def advance_block(setting: Setting, row: Entering) -> tuple[Round, Standing, Array]:
-        problem = Problem(setting.band.graph, row.block.costs)
-        states, steps, description = _roll_out(problem, setting, row)
+    def advance_block(shared: Shared, row: Entering) -> tuple[Round, Standing, Array]:
+        problem = Problem(shared.band.graph, row.block.costs)
+        states, steps, description = _roll_out(problem, shared, row)
         suspend = jax.vmap(resuming.suspend, (None, 0, -1), -1)
         (fates, standing), parents = suspend(problem, states, row.fates), None
         if resampled:
             parents = resampling.parents(problem, description.downstream.path, states)
-            parents = jnp.where(setting.is_last, jnp.arange(len(parents)), parents)
+            parents = jnp.where(shared.is_last, jnp.arange(len(parents)), parents)
             standing = jax.tree.map(lambda leaf: leaf[..., parents], standing)
         makespan = jax.vmap(environment.makespan, (None, 0))(problem, states)
         return Round(fates, steps, parents), standing, makespan
 
-    return sharding.map_local_rows(advance_block, setting, rows, mesh)
+    return sharding.map_local_rows(advance_block, shared, rows, mesh)
 
 
-def _roll_out(problem: Problem, setting: Setting, row: Entering) -> tuple[State, Plan, Description]:
-    band, network, samples = setting.band, setting.policy.network(), row.fates.device.shape[-1]
-    context = network.encode(problem, row.block.temperature, setting.speedup_per_time)  # type: ignore[call-arg]
+def _roll_out(problem: Problem, shared: Shared, row: Entering) -> tuple[State, Plan, Description]:
+    band, network, samples = shared.band, shared.policy.network(), row.fates.device.shape[-1]
+    context = network.encode(problem, row.block.temperature, shared.speedup_per_time)  # type: ignore[call-arg]
 
     def choose(state: State, inputs: tuple[Uniforms, Array]) -> Action:
         uniforms, due = inputs
         op, device, _ = network.act(problem, context, resuming.insisting(state, due), uniforms)
         return Action(op, device)
 
-    key = jax.random.fold_in(jax.random.key(setting.seed), band.round)
+    key = jax.random.fold_in(jax.random.key(shared.seed), band.round)
     keys = rollout.sample_keys(key, row.block.stream, row.block.first + jnp.arange(samples))
     by_step = rollout.uniforms(STRIDE, keys), jnp.tile(band.due, (samples, 1))
     states = jax.vmap(resuming.resume, (None, -1, -1, -1))(problem, *row[1:])

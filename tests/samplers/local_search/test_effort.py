@@ -17,7 +17,7 @@ def clock(monkeypatch):
     ticks = itertools.count()
     fake = type("Time", (), {"monotonic": staticmethod(lambda: next(ticks))})
     monkeypatch.setattr(effort, "time", fake)
-    monkeypatch.setattr("jaxsched.samplers.budget.time", fake)
+    monkeypatch.setattr("jaxsched.samplers.time_limit.time", fake)
     monkeypatch.setattr("jaxsched.runtime.batching.time", fake)
     return ticks
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 
-class Budget:
+class TimeLimit:
     """A time limit, or none, that runs from now.
 
     Attributes:
