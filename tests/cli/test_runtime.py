@@ -14,7 +14,8 @@ def folder(graph_file, monkeypatch):
 def test_a_run_from_the_cache_is_quiet_and_the_same(folder):
     environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
     del environment["JAX_COMPILATION_CACHE_DIR"]
-    command = [sys.executable, "-m", "jaxsched", "schedule", "graph.json", "--sampler=list"]
+    command = [sys.executable, "-m", "jaxsched", "schedule", "graph.json"]
+    command += ["--sampler=random_list", "--samples=2"]
     cold, warm = (
         subprocess.run(command, env=environment, capture_output=True, check=True) for _ in range(2)
     )

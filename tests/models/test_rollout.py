@@ -121,7 +121,7 @@ def test_both_layouts_score_the_same_trajectories_alike(graph, kind):
     machine, temperature = expand(Hardware(0.2, 2, [1, 0.7, 1]), 3), np.float32(0.05)
     problems = [
         padding.pad(graph, machine, layout=choice.choose([graph], 32, name))
-        for name in choice.NAMES
+        for name in ("dense", "sparse")
     ]
     drawn = [jax.jit(draw, static_argnums=3)(policy, one, temperature, 8) for one in problems]
     chex.assert_trees_all_equal(*((one.op, one.device) for one in drawn))

@@ -21,9 +21,9 @@ from jaxsched.problem import topology
 from jaxsched.problem.graph import Graph
 from jaxsched.runtime import buckets, trees
 
-OPS = 128  # in a band. A dense step's cost grows with it.
-STRIDE = 32
-MOST_BEHIND = 48
+# A dense step's cost grows with the band. With 128 ops it looks too little ahead for networks of
+# many branches, and 256 would take a TPU a quarter longer for no gain.
+OPS, STRIDE, MOST_BEHIND = 192, 32, 48
 _EDGES_AT_ONCE = 256
 
 

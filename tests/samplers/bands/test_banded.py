@@ -46,7 +46,7 @@ def test_hot_samples_are_valid_and_stray_as_far_as_the_band_allows():
 
     loose = Job(Graph(dict.fromkeys(range(400), 1)), expand(SLOW_LINKS, 3), temperature=1e3)
     position = np.argsort(list_scheduling.nominal(loose).plans.order[0])
-    late = np.arange(64, 300) - position[draw(loose).plans.order[:, 64:300]]  # away from the ends
+    late = np.arange(64, 240) - position[draw(loose).plans.order[:, 64:240]]  # away from the ends
     assert late.max() == cutting.MOST_BEHIND
     assert cutting.MOST_BEHIND - cutting.OPS < late.min() < -cutting.MOST_BEHIND
 
