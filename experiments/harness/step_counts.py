@@ -21,7 +21,7 @@ def count(layout: str, ops: int) -> dict[str, Any]:
     """Returns the operations and bytes for each sample, after fusion for the default backend."""
     graph, network = timing.sparse_graph(ops), weights.load().network()
     machine = expand(Hardware(bandwidth=1), _DEVICES)
-    problem = padding.pad(graph, machine, layout=choice.choose([graph], ops, layout))
+    problem = padding.pad(graph, machine, ops=ops, layout=choice.choose([graph], ops, layout))
 
     def step(problem: Problem, context: Any, state: Any, uniforms: Uniforms) -> Any:
         action = network.act(problem, context, state, uniforms)
