@@ -38,7 +38,7 @@ _EXTREME = 1e30  # a temperature whose reciprocal float32 still holds
 
 
 class Sampling(NamedTuple):
-    """A policy's samples at any scale, with the scale and the devices to try first."""
+    """Batches of samples at any scale, with the scale and the devices to try first."""
 
     batcher: batching.Batcher
     lanes: int
