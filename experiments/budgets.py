@@ -129,7 +129,7 @@ def _annealed(cooling: annealer.Cooling, seed: int, case: Case, seconds: float) 
 
 
 def _solved(seed: int, case: Case, seconds: float) -> Point:
-    """All eight workers run freely. Building the model and its first schedule is not counted."""
+    """All eight workers run freely. Building the model and its first schedule counts too."""
     job = Job(case.graph, case.machine, time_limit=seconds)
     solver = cpsat.repeatable_solver(job, seed)
     solver.parameters.interleave_search = False
