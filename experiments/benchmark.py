@@ -14,7 +14,7 @@ import numpy as np
 import jaxsched
 from experiments.harness import runs, timing
 from jaxsched import Hardware, ModelConfig, TrainConfig
-from jaxsched.analysis import sweeps
+from jaxsched.analysis import grid
 from jaxsched.env import environment, padding
 from jaxsched.env.tensors import Problem
 from jaxsched.models.policy import Policy
@@ -204,7 +204,7 @@ def _simulator(run: runs.Run) -> Timings:
 def _sweep(run: runs.Run) -> Timings:
     job, each = _job(run, 50), run.choose(smoke=2, cpu=256)
     policy = weights.load()
-    problems = sweeps.pad_alike(policy, [job])
+    problems = grid.pad_alike(policy, [job])
 
     def case(count: int) -> tuple[int, Callable[[], Any]]:
         temperatures = np.geomspace(1e-4, 1, count).tolist()
@@ -214,7 +214,7 @@ def _sweep(run: runs.Run) -> Timings:
 
     def draw_only(count: int) -> tuple[int, Callable[[], Any]]:
         temperatures = np.geomspace(1e-4, 1, count).tolist()
-        return 16 * each, lambda: sweeps.draw(policy, problems, temperatures, 16 * each // count, 0)
+        return 16 * each, lambda: grid.draw(policy, problems, temperatures, 16 * each // count, 0)
 
     cases = {"draw 1 temperature": draw_only(1), "draw 16": draw_only(16)}
     return _rates(run, cases | {"with its table, 1": case(1), "with its table, 16": case(16)})

@@ -10,19 +10,16 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxsched
 from experiments.harness import reference, runs
 from experiments.harness.reference import Case
 from experiments.peers import annealer, saga_schedulers
-from jaxsched.models.policy import Policy
 from jaxsched.reports.figures import new_figure
 from jaxsched.samplers import pools
 from jaxsched.samplers.cpsat import solver as cpsat
 from jaxsched.samplers.interface import Job, Request
-from jaxsched.training import weights
 
 Point = tuple[float, float]  # seconds and makespan
 Limit = float | None  # in seconds; None stands for what `auto` takes by default
@@ -54,9 +51,6 @@ _SAGA_PATIENCE = 20
 
 def main(run: runs.Run) -> None:
     """Runs the experiment."""
-    run.folder.mkdir(parents=True, exist_ok=True)
-    untrained = Policy.untrained(jaxsched.ModelConfig(), jax.random.key(0))
-    weights.save(untrained, run.folder / "untrained.npz")
     figure, panels = new_figure(12, 3.8, len(_LIMITS))
     results, tables = {}, []
     for name, axes in zip(_LIMITS, panels, strict=True):
@@ -99,7 +93,7 @@ def _measure(run: runs.Run, name: str, cases: list[Case]) -> dict[str, dict[str,
             elif method == "CP-SAT":
                 points = part(label, functools.partial(_solved, seed), seconds)
             else:
-                checkpoint = None if method == "auto" else run.folder / "untrained.npz"
+                checkpoint = None if method == "auto" else runs.untrained_weights(run)
                 points = part(
                     label, functools.partial(ours, time_limit=limit, checkpoint=checkpoint)
                 )

@@ -1,4 +1,4 @@
-"""How near the shipped policy's mean speedup comes to that of R/Z, as Metropolis samples it."""
+"""How near the default policy comes to R/Z: by Metropolis's mean speedup, and by zeta's spread."""
 
 import numpy as np
 
@@ -20,18 +20,26 @@ def main(run: runs.Run) -> None:
         for number, family in enumerate(families)
     ]
     exact = np.array(run.remember("fidelity_reference", _reference, run, graphs))
-    sweep = jaxsched.sweep(graphs, _TEMPERATURES, num_devices=_DEVICES, seed=run.seeds[0])
-    policy = sweep.speedups.mean(axis=-1)
-    rows = [
-        {
-            "temperature": temperature,
-            "R/Z": f"{exact[:, column].mean():.3f}",
-            "policy": f"{policy[:, column].mean():.3f}",
-            "difference, %": runs.spread(100 * (policy / exact - 1)[:, column], 1),
-        }
-        for column, temperature in enumerate(_TEMPERATURES)
-    ]
-    run.publish("fidelity", {"reference": exact.tolist(), "policy": policy.tolist()}, rows)
+    checkpoints = {"trained": None, "untrained": runs.untrained_weights(run)}
+    results, rows = {"reference": exact.tolist()}, []
+    for name, checkpoint in run.choose(smoke={"trained": None}, cpu=checkpoints).items():
+        sweep = jaxsched.sweep(
+            graphs, _TEMPERATURES, num_devices=_DEVICES, seed=run.seeds[0], checkpoint=checkpoint
+        )
+        means = sweep.speedups.mean(axis=-1)
+        spreads = np.reshape([row["zeta_spread"] for row in sweep.rows], means.shape)
+        results |= {name: means.tolist(), f"{name}, spread of zeta": spreads.tolist()}
+        rows += [
+            {
+                "policy": name,
+                "temperature": temperature,
+                "R/Z's mean speedup": f"{exact[:, column].mean():.3f}",
+                "difference, %": runs.spread(100 * (means / exact - 1)[:, column], 1),
+                "spread of zeta": runs.spread(spreads[:, column], 1),
+            }
+            for column, temperature in enumerate(_TEMPERATURES)
+        ]
+    run.publish("fidelity", results, rows)
 
 
 def _reference(run: runs.Run, graphs: list[Graph]) -> list[list[float]]:

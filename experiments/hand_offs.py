@@ -3,23 +3,18 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxsched
 from experiments.harness import reference, runs
 from experiments.harness.reference import Case
 from experiments.peers import noisy_heft
-from jaxsched.models.policy import Policy
 from jaxsched.problem.schedule import count_hand_offs
-from jaxsched.training import weights
 
 
 def main(run: runs.Run) -> None:
     """Runs the experiment."""
-    run.folder.mkdir(parents=True, exist_ok=True)
-    untrained = run.folder / "untrained.npz"
-    weights.save(Policy.untrained(jaxsched.ModelConfig(), jax.random.key(0)), untrained)
+    untrained = runs.untrained_weights(run)
     alone = {"sampler": "gflownet", "samples": run.choose(smoke=32, cpu=256)}
     methods: dict[str, dict[str, Any]] = {
         "auto": {},

@@ -3,23 +3,18 @@
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxsched
 from experiments.harness import reference, runs
-from jaxsched import Hardware, ModelConfig
-from jaxsched.models.policy import Policy
-from jaxsched.training import weights
+from jaxsched import Hardware
 
 _METHODS = ("list", "heft", "random_list", "untrained", "gflownet", "auto")
 
 
 def main(run: runs.Run) -> None:
     """Runs the experiment."""
-    run.folder.mkdir(parents=True, exist_ok=True)
-    untrained = run.folder / "untrained.npz"
-    weights.save(Policy.untrained(ModelConfig(), jax.random.key(0)), untrained)
+    untrained = runs.untrained_weights(run)
 
     def makespans(name: str, cases: list[reference.Case], method: str) -> np.ndarray:
         parts = ((f"quality_{name}_{method}_{seed}", seed) for seed in run.seeds)

@@ -16,10 +16,12 @@ import jax
 import numpy as np
 from absl import app, flags, logging
 
-from jaxsched import InputError, enable_cache
+from jaxsched import InputError, ModelConfig, enable_cache
+from jaxsched.models.policy import Policy
 from jaxsched.reports.figures import save_figure
 from jaxsched.reports.tables import format_table
 from jaxsched.search.noise import pairing
+from jaxsched.training import weights
 from jaxsched.utils.files import check_local, write_atomically
 
 if TYPE_CHECKING:
@@ -97,6 +99,15 @@ def launch(experiment: Callable[[Run], None], seeds: str = "0") -> None:
             raise app.UsageError(str(error), exitcode=2) from None
 
     app.run(main)
+
+
+def untrained_weights(run: Run, config: ModelConfig | None = None) -> Path:
+    """Returns a file of the weights that training starts from."""
+    run.folder.mkdir(parents=True, exist_ok=True)
+    config = config or ModelConfig()
+    path = run.folder / f"untrained_{config.policy}.npz"
+    weights.save(Policy.untrained(config, jax.random.key(0)), path)
+    return path
 
 
 def spread(values: Any, digits: int = 2) -> str:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 import jaxsched
 from experiments.harness.runs import Run
-from experiments.paper import presets, settings
+from experiments.paper import presets
 from experiments.paper.presets import NUM_DEVICES, TEMPERATURE
 from experiments.paper.settings import Setting
 from experiments.peers import metropolis
@@ -23,12 +23,13 @@ _TOP = 100
 def trained(run: Run, setting: Setting, method: str, seed: int) -> Path:
     """Returns a method's weights, after training or resuming as needed."""
     weights: Any = None
-    if presets.is_fine_tuned(run, setting, method):
-        weights = trained(run, settings.small_random_graphs(run), method, seed)
+    if earlier := presets.starts_from(run, setting, method):
+        weights = trained(run, earlier, method, seed)
+    graphs = presets.training_graphs(run, setting, method)
     name = re.sub(r"[^\w.]+", "_", f"{setting.name} {method} {seed}")
     for stage, config in enumerate(presets.stages(run, setting, method, seed)):
         folder = run.folder / "training" / f"{name}_stage_{stage}"
-        weights = jaxsched.train(folder, config, graphs=setting.training, checkpoint=weights)
+        weights = jaxsched.train(folder, config, graphs=graphs, checkpoint=weights)
     return Path(weights)
 
 

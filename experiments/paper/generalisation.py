@@ -1,5 +1,7 @@
 """Table 2 and figure 3: unseen random graphs, and the rewards at each temperature."""
 
+from pathlib import Path
+
 import numpy as np
 
 import jaxsched
@@ -9,6 +11,7 @@ from experiments.peers import metropolis
 from jaxsched import Graph
 from jaxsched.datasets.families import random_graph
 from jaxsched.reports.figures import new_figure
+from jaxsched.training import weights
 
 _TEMPERATURES = (1.0, 0.3, 0.1, 0.03, 0.01, presets.TEMPERATURE)
 _BINS = 40
@@ -21,18 +24,14 @@ def main(run: runs.Run) -> None:
         run, setting, protocol.METHODS, ("best", "mean", *protocol.DIVERSITY)
     )
     graph = random_graph("erdos_renyi", 25, np.random.default_rng(3))
-    speedups = np.array(
-        [
-            run.remember(f"random_rewards_{s}", _sweep, run, setting, graph, s)
-            for s in presets.seeds(run, setting, "gflownet")
-        ]
-    )
+    deep = candidates.trained(run, setting, presets.DEEP, run.seeds[0])
+    untrained = runs.untrained_weights(run, weights.load(deep).config)
+    trained, before = (_sweep(run, graph, checkpoint) for checkpoint in (deep, untrained))
     # A panel for each temperature, since the cold ones are a hundred times narrower than the hot.
     figure, panels = new_figure(11, 4.6, len(_TEMPERATURES) // 2, rows=2)
     shifts = []
-    for temperature, ours, axes in zip(
-        _TEMPERATURES, speedups.swapaxes(0, 1), panels.flat, strict=True
-    ):
+    for column, (temperature, axes) in enumerate(zip(_TEMPERATURES, panels.flat, strict=True)):
+        ours = trained.speedups[0, column]
         exact = run.remember(f"random_exact_{temperature}", _exact, run, graph, temperature)
         edges = np.histogram_bin_edges(np.append(ours, exact), _BINS)
         for label, values in (("gflownet", ours), ("R/Z", exact)):
@@ -42,28 +41,25 @@ def main(run: runs.Run) -> None:
         shifts.append(
             {
                 "temperature": temperature,
-                "mean speedup": runs.spread(ours.mean(axis=1), 3),
-                "standard deviation": runs.spread(ours.std(axis=1), 3),
+                "mean speedup": f"{ours.mean():.3f}",
+                "standard deviation": f"{ours.std():.3f}",
                 "R/Z's mean": f"{np.mean(exact):.3f}",
                 "R/Z's deviation": f"{np.std(exact):.3f}",
+                "spread of zeta": f"{trained.rows[column]['zeta_spread']:.1f}",
+                "the same, untrained": f"{before.rows[column]['zeta_spread']:.1f}",
             }
         )
     figure.supxlabel(
         "proxy speedup on a 25-op Erdős-Rényi graph; each peak is scaled to 1", fontsize="medium"
     )
     panels[0, 0].legend(frameon=False)
-    results = {"scores": results, "speedups": speedups.tolist()}
+    results = {"scores": results, "speedups": trained.speedups[0].tolist()}
     run.publish("table2", results, table, shifts, rewards_by_temperature=figure)
 
 
-def _sweep(run: runs.Run, setting: settings.Setting, graph: Graph, seed: int) -> list[list[float]]:
-    weights = candidates.trained(run, setting, "gflownet", seed)
-    samples = run.choose(smoke=32, cpu=1000)
-    return (
-        jaxsched.sweep(graph, _TEMPERATURES, samples=samples, seed=seed, checkpoint=weights)
-        .speedups[0]
-        .tolist()
-    )
+def _sweep(run: runs.Run, graph: Graph, checkpoint: Path) -> jaxsched.Sweep:
+    samples, seed = run.choose(smoke=32, cpu=1000), run.seeds[0]
+    return jaxsched.sweep(graph, _TEMPERATURES, samples=samples, seed=seed, checkpoint=checkpoint)
 
 
 def _exact(run: runs.Run, graph: Graph, temperature: float) -> list[float]:

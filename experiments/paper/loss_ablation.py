@@ -14,8 +14,8 @@ def main(run: runs.Run) -> None:
     """Runs the experiment. For one seed, both losses see the same problems in the same order."""
     real = settings.real_networks(run)
     phases = {"real networks": real}
-    if presets.is_fine_tuned(run, real, "gflownet"):
-        phases = {"random graphs": settings.small_random_graphs(run), **phases}
+    if earlier := presets.starts_from(run, real, "gflownet"):
+        phases = {"random graphs": earlier, **phases}
     figure, panels = new_figure(10, 3.6, len(phases), squeeze=False)
     results, table = {}, list[dict[str, object]]()
     for loss, method in _LOSSES.items():

@@ -11,8 +11,9 @@ from experiments.harness.runs import Run, Table, spread
 from experiments.paper import candidates, presets, targets
 from experiments.paper.settings import Setting
 
-CONTROLS = ("list", "random_list", "brkga", "uniform", "metropolis", "default")
-METHODS = (*CONTROLS, "ppo", "ppo, paper's form", "gflownet")
+ANY_DEVICE = "list, any free device"
+CONTROLS = (ANY_DEVICE, "list", "random_list", "brkga", "uniform", "metropolis", "default")
+METHODS = (*CONTROLS, "ppo", "ppo, paper's form", "gflownet", presets.DEEP)
 DIVERSITY = ("ged", "d_inv", "d_sen")
 
 
@@ -21,6 +22,8 @@ def scores(run: Run, setting: Setting, method: str, seed: int) -> list[dict[str,
 
     def compute() -> list[dict[str, float]]:
         calibrated = targets.calibrate(run, setting.name, setting.test)
+        if method == ANY_DEVICE:
+            return [_of_one_list_schedule(graph, calibrated) for graph in setting.test]
         return [
             jaxsched.evaluate(result, targets=[])
             | {one.name: one.best_speedup(result.graph, result.candidates) for one in calibrated}
@@ -28,6 +31,15 @@ def scores(run: Run, setting: Setting, method: str, seed: int) -> list[dict[str,
         ]
 
     return run.remember(f"{setting.name}_{method}_{seed}", compute)
+
+
+def _of_one_list_schedule(
+    graph: jaxsched.Graph, calibrated: Sequence[targets.Target]
+) -> dict[str, float]:
+    """Returns the scores that a single draw can expect."""
+    drawn = targets.list_schedules(graph)
+    on_proxy = dict.fromkeys(("best", "mean"), drawn[0].speedup) | dict.fromkeys(DIVERSITY, 0.0)
+    return on_proxy | {one.name: float(one.speedups(graph, drawn).mean()) for one in calibrated}
 
 
 def compare(

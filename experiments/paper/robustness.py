@@ -42,7 +42,7 @@ def _scatter(run: runs.Run, setting: settings.Setting) -> list[dict[str, list[fl
         "top_k": count,
         "seed": seed,
     }
-    options["checkpoint"] = candidates.trained(run, setting, "gflownet", seed)
+    options["checkpoint"] = candidates.trained(run, setting, presets.DEEP, seed)
     calibrated, clouds = targets.calibrate(run, setting.name, setting.test), []
     for temperature in _TEMPERATURES:
         drawn = jaxsched.schedule(graph, temperature=temperature, **options).candidates

@@ -1,6 +1,7 @@
 """The paper's three targets. It gives no constants, so each table's are calibrated.
 
-They are set so that list scheduling keeps the share of its speedup that it keeps in that table.
+They are set so that the paper's list scheduler, which takes any free device, keeps on average the
+share of its speedup that it keeps in that table.
 """
 
 from collections.abc import Sequence
@@ -10,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
-import jaxsched
 from experiments.harness.runs import Run
 from experiments.paper.presets import NUM_DEVICES
+from experiments.peers import free_device
 from jaxsched import Graph, Hardware, Schedule
 from jaxsched.targets import simulated
 
@@ -20,6 +21,7 @@ NAMES = ("noisy", "bandwidth", "latency")
 # List scheduling's speedup on the proxy, and then on each target.
 _PUBLISHED = {"single": (3.23, 2.75, 1.02, 1.74), "real": (2.74, 2.51, 0.89, 1.43)}
 _NOISE_DRAWS = 10  # one draw of the runtimes would swamp the differences between methods
+_LIST_DRAWS = 30
 _MINOR_TERM = 0.1  # in the paper, one term of the linear model only dominates the other
 _SEARCHED = {"noisy": (0.0, 3.0), "bandwidth": (0.0, 100.0), "latency": (0.0, 100.0)}
 
@@ -63,6 +65,11 @@ class Target(NamedTuple):
         return [simulated.with_noise(graph, self.strength, rng) for _ in range(_NOISE_DRAWS)]
 
 
+def list_schedules(graph: Graph) -> list[Schedule]:
+    """Returns the draws of the paper's list scheduler that the targets are calibrated on."""
+    return free_device.sample(graph, NUM_DEVICES, _LIST_DRAWS, seed=0)
+
+
 def calibrate(run: Run, table: str, graphs: Sequence[Graph]) -> list[Target]:
     """Returns the targets for the test graphs of a table, or none if the table has none."""
     if table not in _PUBLISHED:
@@ -71,15 +78,13 @@ def calibrate(run: Run, table: str, graphs: Sequence[Graph]) -> list[Target]:
         _PUBLISHED[table],
         run.choose(smoke=0.0, cpu=0.0, paper=_MINOR_TERM),
     )
-    lists = [jaxsched.schedule(graph, NUM_DEVICES, sampler="list").best for graph in graphs]
+    lists = [list_schedules(graph) for graph in graphs]
 
     def solve(name: str, share: float) -> Target:
         def surplus(strength: float) -> float:
             target = Target(name, strength, minor_term)
-            kept = [
-                target.best_speedup(graph, [one]) for graph, one in zip(graphs, lists, strict=True)
-            ]
-            return float(np.sum(kept) / sum(one.speedup for one in lists) - share)
+            kept = [target.speedups(*pair).mean() for pair in zip(graphs, lists, strict=True)]
+            return float(np.sum(kept) / sum(drawn[0].speedup for drawn in lists) - share)
 
         low, high = _SEARCHED[name]
         is_reachable = surplus(high) < 0

@@ -1,29 +1,20 @@
-"""Samples graphs x temperatures x samples in vmapped calls of one shape."""
+"""Tabulates the policy's speedup, diversity and consistency against the temperature."""
 
 import dataclasses
-import functools
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsched.analysis import evaluation
-from jaxsched.env import padding
+from jaxsched.analysis import evaluation, grid
 from jaxsched.env.memory import DEAD_END
-from jaxsched.env.tensors import Plan, Problem
-from jaxsched.models.policy import Policy, op_bucket
+from jaxsched.env.tensors import Problem
 from jaxsched.problem.constraints import is_limited
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
-from jaxsched.runtime import batching, settings, sharding, trees
-from jaxsched.runtime.batching import Batches, Rows
-from jaxsched.runtime.kernels import Call, Loop
-from jaxsched.samplers import gflownet, pools
-from jaxsched.samplers.bands import banded, cutting
-from jaxsched.samplers.blocks import SampleBlock
+from jaxsched.runtime import settings, trees
+from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search import defaults
 from jaxsched.search.options import Options, check_samples
@@ -31,7 +22,7 @@ from jaxsched.training import weights
 from jaxsched.utils.errors import InputError, check_number
 from jaxsched.utils.files import PathLike
 
-FORMAT_VERSION = 2  # adds `dead_ends`. A sweep with no memory limit is still version 1.
+FORMAT_VERSION = 3
 TEMPERATURES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
 
 
@@ -45,6 +36,8 @@ class Sweep:
       rows: For each graph (by its index) and temperature: the `best` and `mean` speedup of all
         samples, how many are `distinct`, and `ged`, `d_inv` and `d_sen` of the best `top_k`. Under
         a memory limit these are of the samples that fit, and `dead_ends` counts the others.
+        `zeta_spread` is the standard deviation of `functional.zeta` over the first 64 samples: 0
+        if they are drawn exactly in proportion to their reward. A graph seen in bands has none.
     """
 
     temperatures: tuple[float, ...]
@@ -53,8 +46,7 @@ class Sweep:
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a sweep file."""
-        is_limited = any("dead_ends" in row for row in self.rows)
-        return {"format_version": FORMAT_VERSION if is_limited else 1, "rows": self.rows}
+        return {"format_version": FORMAT_VERSION, "rows": self.rows}
 
 
 @settings.isolated()
@@ -102,12 +94,12 @@ def sweep(
     largest = max(graphs, key=lambda graph: graph.num_ops)
     check_samples(largest, samples * len(graphs) * len(temperatures))
 
-    outcomes = _draw_each(
+    outcomes = grid.draw_each(
         weights.load(checkpoint), jobs, temperatures, Request(samples, options.seed)
     )
     speedups, rows = np.ones((len(jobs), len(temperatures), samples), np.float32), []
     for index, job in enumerate(jobs):
-        (problem, plans, makespan), values = outcomes[job], speedups[index]
+        (problem, plans, makespan, zeta), values = outcomes[job], speedups[index]
         work = job.graph.total_runtime / job.units.time
         np.divide(work, makespan, out=values, where=makespan > 0)
         values *= makespan < DEAD_END
@@ -116,8 +108,10 @@ def sweep(
             for column in range(len(temperatures))
         ]
         pools.check_any_fits(job, trees.concatenate(drawn))
-        for temperature, pool, found in zip(temperatures, drawn, values, strict=True):
-            figures = _figures(job, problem, pool, found, options.top_k)
+        for column, temperature in enumerate(temperatures):
+            figures = _figures(job, problem, drawn[column], values[column], options.top_k)
+            if zeta is not None:
+                figures["zeta_spread"] = float(np.std(zeta[column], dtype=np.float64))
             rows.append({"graph": index, "temperature": temperature, **figures})
     return Sweep(temperatures=temperatures, speedups=speedups, rows=rows)
 
@@ -137,102 +131,3 @@ def _figures(
         **evaluation.diversity(problem, leaders, min(top_k, len(fits))),
         **({"dead_ends": int(np.sum(~fits))} if is_limited(job.machine) else {}),
     }
-
-
-def _draw_each(
-    policy: Policy, jobs: Sequence[Job], temperatures: Sequence[float], request: Request
-) -> dict[Job, tuple[Problem, Plan, Float[np.ndarray, "temperatures samples"]]]:
-    """Small graphs share calls. Each large one has its own band."""
-    outcomes, small = {}, [job for job in jobs if not gflownet.is_banded(policy, job)]
-    if small:
-        problems = pad_alike(policy, small)
-        drawn = problems, *draw(policy, problems, temperatures, request.samples, request.seed)
-        outcomes = {job: trees.rows(drawn, index) for index, job in enumerate(small)}
-    for job in jobs:
-        if job not in outcomes:
-            drawer = functools.partial(
-                _in_bands, sharding.place(policy, job.all_devices), job, request
-            )
-            found = _draw_grid(drawer, 1, temperatures, request.samples, banded.lanes(job))
-            outcomes[job] = job.problem, *trees.rows(found, 0)
-    return outcomes
-
-
-def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:
-    """Returns the jobs' problems, padded to the largest graph's bucket and stacked."""
-    for job in jobs:
-        gflownet.check_fits(policy, job)
-    ops = op_bucket(policy.config, max(job.graph.num_ops for job in jobs))
-    return padding.pad_alike([job.graph for job in jobs], [job.machine for job in jobs], ops=ops)
-
-
-def draw(
-    policy: Policy, problems: Problem, temperatures: Sequence[float], samples: int, seed: int
-) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
-    """Returns the plans and their makespans."""
-    drawer = functools.partial(_whole, policy, problems, seed)
-    lanes = batching.lanes(*problems.shape, sharding.default_mesh())
-    return _draw_grid(drawer, len(problems.num_ops), temperatures, samples, lanes)
-
-
-class _Drawer(NamedTuple):
-    """How to draw blocks of samples."""
-
-    block: int
-    most_rows: int  # on each device
-    # Takes each row's graph, temperature, stream and first sample.
-    call: Callable[..., Call | Loop]
-
-
-def _whole(policy: Policy, problems: Problem, seed: int, samples: int, lanes: int) -> _Drawer:
-    block, most_rows = gflownet.batch_shape(policy, problems.shape[0], samples, lanes)
-    # Sharing the one graph makes every lookup cheaper.
-    is_shared, static = (
-        len(problems.num_ops) == 1,
-        {"block": block, "mesh": sharding.default_mesh()},
-    )
-    shared, own = (trees.rows(problems.graph, 0), None) if is_shared else (None, problems.graph)
-
-    def call(graph: Rows, *numbers: Any) -> Call:
-        rows = SampleBlock(*trees.rows((own, problems.costs), graph), *numbers)
-        return gflownet.draw.bind(policy, shared, np.uint32(seed), rows, **static)
-
-    return _Drawer(block, most_rows, call)
-
-
-def _in_bands(policy: Policy, job: Job, request: Request, samples: int, lanes: int) -> _Drawer:
-    block, most_rows = gflownet.batch_shape(policy, cutting.OPS, samples, lanes)
-    rollouts = banded.Rollouts(policy, job, request.seed, block, resampled=False)
-
-    def call(graph: Rows, *numbers: Any) -> Loop:
-        return rollouts.bind(SampleBlock(None, trees.rows(job.nominal, graph), *numbers))
-
-    return _Drawer(block, most_rows, call)
-
-
-def _draw_grid(
-    drawer: Callable[[int, int], _Drawer],
-    graphs: int,
-    temperatures: Sequence[float],
-    samples: int,
-    lanes: int,
-) -> tuple[Plan, Float[np.ndarray, "graphs temperatures samples"]]:
-    """A row of a call is a block of one graph's samples at one temperature."""
-    mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
-    parts = math.ceil(mesh.size / (graphs * len(sigmas)))  # so that every device has a row
-
-    def batcher(lanes: int) -> Batches:
-        block, most_rows, call = drawer(math.ceil(samples / parts), lanes)
-        grid = np.mgrid[:graphs, : len(sigmas), 0:samples:block]
-        graph, column, first = grid.astype(np.int32).reshape(3, -1)
-        return Batches(
-            rows=len(graph),
-            size=min(sharding.shardable(len(graph), mesh), most_rows * mesh.size),
-            call=lambda rows: call(*trees.rows((graph, sigmas[column], column, first), rows)),
-            collect=lambda rows, drawn: trees.rows(drawn, slice(len(rows) * block)),
-        )
-
-    drawn = trees.concatenate(batching.run(batcher, lanes, mesh))
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(graphs, len(sigmas), -1, *leaf.shape[1:])[:, :, :samples], drawn
-    )

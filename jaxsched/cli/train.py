@@ -58,6 +58,9 @@ def define_flags(values: flags.FlagValues) -> None:
         "checkpoint", None, "Start from these weights; `default` and `paper` are shipped.", values
     )
     flags.DEFINE_integer("checkpoint_every", 200, "Steps between checkpoints.", flag_values=values)
+    flags.DEFINE_float(
+        "log_z_learning_rate", None, "For trajectory_balance, if not the same.", flag_values=values
+    )
     for config, meanings in ((TrainConfig, _TRAINING), (ModelConfig, _MODEL)):
         for name, meaning in meanings.items():
             default = getattr(config, name)
@@ -82,7 +85,7 @@ def run(values: flags.FlagValues) -> None:
     families = tuple(FAMILIES if values.families == ["all"] else values.families)
     model = ModelConfig(**shared.pick(values, *_MODEL))
     hardware = shared.read_hardware(values) if shared.describes_hardware(values) else None
-    settings = shared.pick(values, *_TRAINING)
+    settings = shared.pick(values, *_TRAINING, "log_z_learning_rate")
     config = TrainConfig(model=model, families=families, hardware=hardware, **settings)
     if model.policy == "stepwise" and config.num_devices:
         config = dataclasses.replace(

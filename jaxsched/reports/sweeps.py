@@ -1,7 +1,8 @@
-"""Speedup and diversity against temperature."""
+"""Speedup, diversity and consistency against temperature."""
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 from jaxsched.reports.figures import new_figure
@@ -15,6 +16,7 @@ _PANELS = {
     "speedup (solid: best, dashed: mean)": ("best", "mean"),
     "GED of the top k": ("ged",),
     "distance (solid: d_sen, dashed: d_inv)": ("d_sen", "d_inv"),
+    "spread of zeta (0 is exact sampling)": ("zeta_spread",),
 }
 
 
@@ -25,9 +27,9 @@ def plot_sweep(sweep: Sweep) -> Figure:
       sweep: From `jaxsched.sweep`.
 
     Returns:
-      A Matplotlib figure of speedup and diversity against temperature.
+      A Matplotlib figure of speedup, diversity and the spread of zeta against temperature.
     """
-    figure, panels = new_figure(12, 3.6, len(_PANELS))
+    figure, panels = new_figure(15, 3.6, len(_PANELS))
     for graph in range(len(sweep.speedups)):
         rows = sorted(
             (r for r in sweep.rows if r["graph"] == graph), key=lambda r: r["temperature"]
@@ -35,9 +37,16 @@ def plot_sweep(sweep: Sweep) -> Figure:
         for axes, (title, columns) in zip(panels, _PANELS.items(), strict=True):
             for column, line in zip(columns, ("o-", ".--"), strict=False):
                 name = f"graph {graph}" if column == "best" else None
-                points = [row["temperature"] for row in rows], [row[column] for row in rows]
-                axes.plot(*points, line, color=f"C{graph}", label=name)
+                values = [row.get(column, math.nan) for row in rows]
+                axes.plot(
+                    [row["temperature"] for row in rows],
+                    values,
+                    line,
+                    color=f"C{graph}",
+                    label=name,
+                )
             axes.set(xscale="log", xlabel="temperature", title=title)
+    panels[-1].set_yscale("symlog", linthresh=1)
     if 1 < len(sweep.speedups) <= 10:
         figure.legend(loc="outside right upper", frameon=False)
     return figure

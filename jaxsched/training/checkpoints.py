@@ -157,5 +157,5 @@ def _migrated(description: dict[str, Any]) -> dict[str, Any]:
         model = {"max_sharpness": SHARPEST_TRAINED, **description["model"]}
         description = {**description, "format_version": 4, "model": model}
     if description.get("format_version") == 4:
-        description = {**description, "format_version": 5}
+        description = {**description, "format_version": 5, "log_z_learning_rate": None}
     return description

@@ -33,6 +33,7 @@ class TrainConfig:
       graphs_per_step: Problems in a batch, each with its own hardware and temperature.
       trajectories: Trajectories for each of those problems.
       learning_rate: Adam's peak rate.
+      log_z_learning_rate: Under `trajectory_balance`, that of log Z's network, if not the same.
       min_temperature: Temperatures are log-uniform from here...
       max_temperature: ...to here. PPO divides its reward by the temperature.
       entropy_bonus: PPO's first entropy coefficient, which falls to 0.
@@ -66,6 +67,7 @@ class TrainConfig:
     num_devices: int | None = None
     as_published: bool = False
     hardware: Hardware | None = None
+    log_z_learning_rate: float | None = None
 
     def __post_init__(self) -> None:
         vars(self).update({name: plain(value) for name, value in vars(self).items()})
@@ -80,6 +82,10 @@ class TrainConfig:
         check_number("entropy_bonus", self.entropy_bonus)
         for name in ("learning_rate", "min_temperature", "max_temperature"):
             check_number(name, getattr(self, name), positive=True)
+        if self.log_z_learning_rate is not None:
+            check_number("log_z_learning_rate", self.log_z_learning_rate, positive=True)
+            if self.loss != "trajectory_balance":
+                raise InputError("log_z_learning_rate needs loss=trajectory_balance")
         if self.min_temperature > self.max_temperature:
             raise InputError("min_temperature must not exceed max_temperature")
         for family in self.families or [None]:  # type: ignore[list-item]

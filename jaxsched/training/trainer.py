@@ -122,10 +122,15 @@ def recipe(config: TrainConfig) -> update.Recipe:
 
 def batch_at(config: TrainConfig, graphs: Sequence[Graph] | None, step: int) -> update.Batch:
     """Returns the inputs of one step."""
+    peaks = {
+        "policy": config.learning_rate,
+        "estimator": config.log_z_learning_rate or config.learning_rate,
+    }
+    share = _share_of_peak_rate(config, step)
     numbers: dict[str, Any] = {
         "seed": np.uint32(config.seed),
         "step": np.uint32(step),
-        "learning_rate": np.float32(_learning_rate(config, step)),
+        "learning_rates": {name: np.float32(peak * share) for name, peak in peaks.items()},
         "entropy_bonus": np.float32(config.entropy_bonus * (1 - step / config.steps)),
     }
     teacher = weights.load() if config.loss == "likelihood" else None
@@ -133,7 +138,7 @@ def batch_at(config: TrainConfig, graphs: Sequence[Graph] | None, step: int) -> 
     return update.Batch(problems, temperatures, teacher, **numbers)  # type: ignore[arg-type]
 
 
-def _learning_rate(config: TrainConfig, step: int) -> float:
+def _share_of_peak_rate(config: TrainConfig, step: int) -> float:
     """A short warm-up, then a cosine decay or, for PPO as in the paper, an exponential one."""
     progress = step / config.steps
     if config.loss == "ppo":
@@ -143,4 +148,4 @@ def _learning_rate(config: TrainConfig, step: int) -> float:
     else:
         decay = _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * progress)) / 2
     warm_up = 1 if config.as_published else min(_WARM_UP_STEPS, _WARM_UP_SHARE * config.steps)
-    return config.learning_rate * decay * min(1.0, (step + 1) / warm_up)
+    return decay * min(1.0, (step + 1) / warm_up)

@@ -34,7 +34,7 @@ class Batch(NamedTuple):
     teacher: Policy | None  # draws the trajectories, if the learner does not
     seed: Int[Array, ""]
     step: Int[Array, ""]
-    learning_rate: Float[Array, ""]
+    learning_rates: dict[str, Float[Array, ""]]  # for each network in the parameters
     entropy_bonus: Float[Array, ""]
 
 
@@ -73,7 +73,10 @@ def update(
         norm = optax.tree.norm(gradients)
         gradients = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(norm), leaf, 0), gradients)
         direction, optimiser = _optimiser(recipe).update(gradients, learner.optimiser)
-        params = optax.tree.add_scale(learner.params, -batch.learning_rate, direction)
+        params = {
+            name: optax.tree.add_scale(old, -batch.learning_rates[name], direction[name])
+            for name, old in learner.params.items()
+        }
         return Learner(params, optimiser), {"loss": loss, "gradient_norm": norm}
 
     learner, history = lax.scan(descend, learner, length=objective.epochs)

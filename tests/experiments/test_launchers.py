@@ -168,9 +168,9 @@ def test_synthetic(run, monkeypatch):
 
 def test_fidelity(run):
     results, _ = launch(run, "fidelity")
-    for ((cold, _, hot),) in (results["reference"], results["policy"]):
+    for ((cold, _, hot),) in (results["reference"], results["trained"]):
         assert cold > hot > 1
-    np.testing.assert_allclose(results["policy"], results["reference"], rtol=0.1)
+    np.testing.assert_allclose(results["trained"], results["reference"], rtol=0.1)
 
 
 def test_budgets(run):

@@ -55,7 +55,7 @@ def test_training_sees_only_the_graphs_given(tmp_path):
 
 def test_as_published_the_rate_is_constant():
     ours, published = (
-        [trainer.batch_at(config, [WIDE], step).learning_rate for step in (0, 20, 149)]
+        [trainer.batch_at(config, [WIDE], step).learning_rates["policy"] for step in (0, 20, 149)]
         for config in (CONFIG, dataclasses.replace(CONFIG, as_published=True))
     )
     assert published == pytest.approx([1e-2] * 3)

@@ -89,3 +89,4 @@ def test_a_sweep_takes_large_graphs_beside_small_ones(graph):
     speedups = [found.speedup for found in pools.to_schedules(job, draw(job))]
     assert sweep.speedups[0, 0] == pytest.approx(speedups, rel=1e-5)
     assert [row["graph"] for row in sweep.rows] == [0, 1]
+    assert ["zeta_spread" in row for row in sweep.rows] == [False, True]
