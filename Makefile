@@ -26,5 +26,5 @@ tpu: .venv-tpu/installed
 .venv/installed: EXTRA = dev
 .venv/installed .venv-demo/installed .venv-tpu/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable ".[$(EXTRA)]"
+	$(@D)/bin/pip install --quiet --no-compile --editable ".[$(EXTRA)]"
 	touch $@

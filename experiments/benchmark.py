@@ -85,9 +85,12 @@ def _baseline(run: runs.Run) -> tuple[Policy, dict[str, Any], float]:
     )
     device = "cuda" if jax.default_backend() == "gpu" else "cpu"
     problem = padding.pad(job.graph, job.machine, ops=job.graph.num_ops)
-    twins = {"pytorch": (twin := torch_baseline.TorchTwin(policy, problem, device))}
+    make = functools.partial(torch_baseline.TorchTwin, policy, problem, device)
+    twins = {"pytorch": (twin := make(compiled=False, narrows=True))}
     if run.preset != "smoke":
-        twins["torch.compile"] = torch_baseline.TorchTwin(policy, problem, device, compiled=True)
+        twins["pytorch, whole last layer"] = make(compiled=False, narrows=False)
+        twins["torch.compile"] = make(compiled=True, narrows=True)
+        twins["torch.compile, whole last layer"] = make(compiled=True, narrows=False)
     states, actions, _ = twin.sample(1, _TEMPERATURE)
 
     @jax.jit
@@ -101,11 +104,12 @@ def _baseline(run: runs.Run) -> tuple[Policy, dict[str, Any], float]:
     with jax.default_matmul_precision("highest"):
         for theirs, action in zip(states, actions[:, 0].tolist(), strict=False):
             state, ours = logits(state, action)
-            for mine, other in zip(ours, twin.logits(theirs, _TEMPERATURE), strict=True):
-                difference = max(
-                    difference,
-                    float(np.abs(mine - other.detach().cpu().numpy().reshape(mine.shape)).max()),
-                )
+            valid = theirs.ready, theirs.removable
+            for mine, other, ops in zip(
+                ours, twin.logits(theirs, _TEMPERATURE), valid, strict=True
+            ):
+                errors = np.abs(mine - other.detach().cpu().numpy().reshape(mine.shape))
+                difference = float(errors[ops[0].cpu().numpy()].max(initial=difference))
     if difference > 1e-3:
         raise RuntimeError(f"the baseline's logits differ from stepwise's by {difference}")
     return policy, twins, difference

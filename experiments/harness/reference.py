@@ -23,6 +23,14 @@ SYNTHETIC_TARGETS = {
     "latency": Hardware(latency=0.5),
     "uneven": Hardware(latency=0.1, speeds=[1, 1, 1 / 1.8, 1 / 1.2]),
 }
+_HELD_OUT = (
+    "onnx/gpt2like_training.onnx",
+    "wfcommons/v1.5/1000genome-chameleon-10ch-100k-001.json",
+    "wfcommons/v1.5/cutandrun-dirt02-001.json",
+    "dagbench/cholesky_6.json",
+    "dagbench/fft_16.json",
+    "dagbench/gauss_elim_10.json",
+)
 
 
 class Case(NamedTuple):
@@ -65,6 +73,20 @@ def synthetic(run: Run, target: str) -> list[Case]:
 def networks(run: Run) -> list[Case]:
     """Profiled networks and their training steps, and a large workflow."""
     return _cases(run, "networks", Hardware(bandwidth=1), "best_known")
+
+
+def held_out(run: Run) -> list[Case]:
+    """Graphs on which no setting was chosen, where a mean transfer takes a mean runtime.
+
+    They have no best known makespan.
+    """
+    if run.preset == "smoke":
+        return [case._replace(best_known=np.inf) for case in networks(run)]
+    graphs = {Path(name).stem: jaxsched.load_graph(path(run, name)) for name in _HELD_OUT}
+    return [
+        Case(name, g, Hardware(bandwidth=g.sizes.mean() / g.runtimes.mean()), 4, np.inf, g)
+        for name, g in graphs.items()
+    ]
 
 
 def overheads(run: Run) -> list[Case]:

@@ -1,7 +1,8 @@
 """Plain simulated annealing, compiled with numba: the peer that is simplest to write.
 
-A move puts one op at another step and on any device. It is priced from the first step that it
-changes, and given up as soon as some op finishes too late. Each core runs a chain.
+A move puts one op at another step and on any device, or takes a chain of ops to another device, or
+lets two devices trade their ops over a span of steps. It is priced from the first step that it
+changes, and given up as soon as some op finishes too late. Each core runs its own search.
 """
 
 import concurrent.futures
@@ -18,6 +19,8 @@ from jaxsched.problem import constraints, schedule
 from jaxsched.problem.hardware import Machine
 
 _OPS_PER_SLICE = 2_000_000  # moves x ops between looks at the clock
+_CHAIN_SHARE, _TRADE_SHARE = 0.3, 0.15  # of the moves that change a device, as in `auto`
+_LONGEST_SPAN = 64
 
 
 class Cooling(NamedTuple):
@@ -49,7 +52,9 @@ def anneal(
     order = order[
         np.argsort(schedule.timeline(graph, machine, start.devices).start[order], kind="stable")
     ]
-    _moves(costs, order.copy(), device.copy(), 1.0, 0, 0)  # compiles
+    # Ops gain from staying together only where transfers cost something.
+    group_share = (_CHAIN_SHARE + _TRADE_SHARE) * float(costs.delay.any())
+    _moves(costs, group_share, order.copy(), device.copy(), 1.0, 0, 0)  # compiles
     began, cores = time.perf_counter(), os.cpu_count() or 1
 
     def chain(number: int) -> float:
@@ -60,10 +65,8 @@ def anneal(
         )
         while (share := (time.perf_counter() - began) / seconds) < 1:
             heat = graph.runtimes.mean() * cooling.hot * (cooling.cold / cooling.hot) ** share
-            best = min(
-                best,
-                _moves(costs, *own, heat, _OPS_PER_SLICE // len(order), int(rng.integers(2**31))),
-            )
+            count, stream = _OPS_PER_SLICE // len(order), int(rng.integers(2**31))
+            best = min(best, _moves(costs, group_share, *own, heat, count, stream))
         return best
 
     with concurrent.futures.ThreadPoolExecutor(cores) as pool:
@@ -73,6 +76,7 @@ def anneal(
 @numba.njit(nogil=True)
 def _moves(
     costs: _Costs,
+    group_share: float,
     order: Int[np.ndarray, "ops"],
     device: Int[np.ndarray, "ops"],
     heat: float,
@@ -83,23 +87,59 @@ def _moves(
     ops, devices = costs.duration.shape
     finish, trial, clock = np.zeros(ops), np.zeros(ops), np.zeros(devices)
     best = current = _price(costs, order, device, finish, clock, 0, np.inf)
-    trial[:] = finish
+    trial[:], placed = finish, device.copy()
     for _ in range(count):
         source = np.random.randint(ops)
-        op, target = order[source], _free_step(costs, order, source)
-        home, device[op] = device[op], np.random.randint(devices)
-        while costs.duration[op, device[op]] == np.inf:
-            device[op] = np.random.randint(devices)
+        op, there, kind = order[source], np.random.randint(devices), np.random.random()
+        while costs.duration[op, there] == np.inf:
+            there = np.random.randint(devices)
+        if there != device[op] and kind < group_share:
+            is_trade = kind < group_share * _TRADE_SHARE / (_CHAIN_SHARE + _TRADE_SHARE)
+            first, target = _regroup(costs, order, device, source, there, is_trade), source
+        else:
+            target, device[op] = _free_step(costs, order, source), there
+            first = min(source, target)
         _slide(order, source, target)
-        first, bearable = min(source, target), current - heat * np.log(1 - np.random.random())
+        bearable = current - heat * np.log(1 - np.random.random())
         makespan = _price(costs, order, device, trial, clock, first, bearable)
         if makespan <= bearable:
             current, best = makespan, min(best, makespan)
-            finish[:] = trial
+            _copy(trial, finish)
+            _copy(device, placed)
         else:
             _slide(order, target, source)
-            device[op], trial[:] = home, finish
+            _copy(finish, trial)
+            _copy(placed, device)
     return best
+
+
+@numba.njit(nogil=True)
+def _regroup(
+    costs: _Costs,
+    order: Int[np.ndarray, "ops"],
+    device: Int[np.ndarray, "ops"],
+    step: int,
+    there: int,
+    is_trade: bool,
+) -> int:
+    """Moves a chain, or trades, over a span that starts or ends at `step`. Returns its first."""
+    last, home, towards = order[step], device[order[step]], 2 * np.random.randint(2) - 1
+    span = 1 + int(np.random.random() ** 2 * _LONGEST_SPAN)
+    end, device[last] = min(max(step + towards * span, 0), len(order) - 1), there
+    for other in range(step + towards, end + towards, towards):
+        op = order[other]
+        goal = there if device[op] == home else home if is_trade and device[op] == there else -1
+        can_go = goal >= 0 and costs.duration[op, goal] < np.inf
+        if can_go and (is_trade or _feeds(costs, last, op) or _feeds(costs, op, last)):
+            device[op], last = goal, op
+    return min(step, end)
+
+
+@numba.njit(nogil=True, inline="always")
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """numba's own slice assignment is several times slower."""
+    for index in range(len(source)):
+        target[index] = source[index]
 
 
 @numba.njit(nogil=True)

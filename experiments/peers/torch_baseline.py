@@ -2,7 +2,8 @@
 
 It loads a `stepwise` policy's weights and gives the same logits. It pads nothing, uses the fused
 attention kernel, samples without gradients or the backward head, and scores all states of a batch
-together. It reads states in the pieces that are fastest, eagerly or through `torch.compile`.
+together. It reads states in the pieces that are fastest, eagerly or through `torch.compile`. Like
+`stepwise`, it can narrow its last layer to the ops whose logits matter.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from jaxsched.problem.topology import NUM_MASKS, Relation
 
 # On the CPU, pieces of 50 to 64 states are the fastest of 32 to 1,024; 50 divides the batch.
 _CPU_STATES, _GPU_STATES = 50, 4096
+_NARROW_SHARES = (0.25, 0.5)  # of the ops, as in `stepwise`
 _HEADS = ("forward_head", "backward_head")
 
 
@@ -35,8 +37,9 @@ class TorchTwin:
     """One policy on one graph, under the proxy."""
 
     def __init__(
-        self, policy: Policy, problem: Problem, device: str = "cpu", compiled: bool = False
+        self, policy: Policy, problem: Problem, device: str, *, compiled: bool, narrows: bool
     ) -> None:
+        self._narrows = narrows
         self._at_once = _CPU_STATES if device == "cpu" else _GPU_STATES
         self._read = torch.compile(self._logits, dynamic=False) if compiled else self._logits
         self._config, self._device = policy.config, device
@@ -55,30 +58,48 @@ class TorchTwin:
     def logits(
         self, states: States, temperature: float, heads: tuple[str, ...] = _HEADS
     ) -> list[Tensor]:
-        """Returns the unmasked logits of each of `heads`, by state, op and output."""
+        """Returns the logits of `heads`, by state, op and output. Only valid actions' count."""
         condition = torch.tensor([np.log(temperature)], dtype=torch.float32, device=self._device)
         for name in ("condition_in", "condition_out"):
             condition = _linear(condition, self._weights["encoder"][name]).relu()
-        pieces = zip(*(part.split(self._at_once) for part in states), strict=True)
-        outputs = [self._read(States(*piece), condition, heads) for piece in pieces]
+        pieces = map(
+            States._make, zip(*(part.split(self._at_once) for part in states), strict=True)
+        )
+        outputs = [self._read(one, condition, heads, self._needed(one, heads)) for one in pieces]
         return [torch.cat(parts) for parts in zip(*outputs, strict=True)]
 
-    def _logits(self, states: States, condition: Tensor, heads: tuple[str, ...]) -> list[Tensor]:
+    def _needed(self, states: States, heads: tuple[str, ...]) -> Int[Tensor, "batch some"] | None:
+        """Returns the ops for the last layer, if they are few enough."""
+        needed = states.ready | states.removable if heads == _HEADS else states.ready
+        most, ops = needed.sum(1).max().item(), needed.shape[1]
+        sizes = [int(share * ops) for share in _NARROW_SHARES if int(share * ops) >= most]
+        return needed.byte().topk(sizes[0]).indices if self._narrows and sizes else None
+
+    def _logits(
+        self,
+        states: States,
+        condition: Tensor,
+        heads: tuple[str, ...],
+        only: Int[Tensor, "batch some"] | None,
+    ) -> list[Tensor]:
         encoder, (batch, ops) = self._weights["encoder"], states.start.shape
         placement = functional.one_hot(states.device + 1, self._config.num_devices + 1)[..., 1:]
         times = torch.stack([self._runtime.expand(batch, ops), states.start], -1)
         flags = torch.stack([states.ready, states.removable, states.device >= 0], -1)
         hidden = _linear(torch.cat([times, placement, flags], -1), encoder["embed"])
-        for layer in encoder["layers"].values():
+        bias, occupied = self._bias, self._occupied
+        for number, layer in enumerate(encoder["layers"].values(), 1):
             projected = _linear(_norm(hidden, layer["attention_norm"]), layer["project"])
             query, key, value = projected.view(batch, ops, 3, -1, self._config.head_size).permute(
                 2, 0, 3, 1, 4
             )
-            attended = functional.scaled_dot_product_attention(
-                query, key, value, attn_mask=self._bias
-            )
+            if only is not None and number == self._config.layers:
+                hidden = hidden.take_along_dim(only[..., None], 1)
+                query = query.take_along_dim(only[:, None, :, None], 2)
+                bias, occupied = (table[:, only].transpose(0, 1) for table in (bias[0], occupied))
+            attended = functional.scaled_dot_product_attention(query, key, value, attn_mask=bias)
             hidden = hidden + _linear(
-                (attended * self._occupied).transpose(1, 2).flatten(2), layer["combine"]
+                (attended * occupied).transpose(1, 2).flatten(2), layer["combine"]
             )
             film = layer["expand"]
             expanded = torch.addcmul(
@@ -87,10 +108,11 @@ class TorchTwin:
                 _linear(_norm(hidden, layer["mlp_norm"]), film["linear"]),
             )
             hidden = hidden + _linear(expanded.relu(), layer["contract"])
-        return [
+        logits = [
             _linear(_linear(hidden, head["hidden"]).relu(), head["output"])
             for head in map(self._weights.__getitem__, heads)
         ]
+        return logits if only is None else [_scattered(some, only, ops) for some in logits]
 
     @torch.no_grad()
     def sample(
@@ -153,6 +175,11 @@ class TorchTwin:
         values = np.array(params).T.copy()  # PyTorch's kernels are transposed
         self._parameters.append(torch.tensor(values, device=self._device, requires_grad=True))
         return self._parameters[-1]
+
+
+def _scattered(logits: Tensor, only: Int[Tensor, "batch some"], ops: int) -> Tensor:
+    blank = logits.new_zeros(len(logits), ops, logits.shape[-1])
+    return blank.scatter(1, only[..., None].expand_as(logits), logits)
 
 
 def _linear(inputs: Tensor, layer: dict[str, Tensor]) -> Tensor:

@@ -12,8 +12,11 @@ import pytest
 import jaxsched
 from experiments import against_release
 from experiments.harness import awkward_targets, reference, runs, timing
-from experiments.peers import annealer
-from jaxsched import Graph, Schedule
+from experiments.peers import annealer, tabu
+from jaxsched import Graph, Hardware, Schedule
+from jaxsched.datasets import constrained
+from jaxsched.problem.hardware import expand
+from tests import oracles
 
 
 @pytest.fixture(scope="module")
@@ -175,9 +178,36 @@ def test_fidelity(run):
 
 def test_budgets(run):
     for curves in launch(run, "budgets")[0].values():
-        found = {name: next(iter(curve.values()))[0][1] for name, curve in curves.items()}
+        found = {name: next(iter(curve.values()))[0][0][1] for name, curve in curves.items()}
         assert found["auto"] <= min(found["list"], found["heft"])
-        assert found.get("annealing", 0) <= found["heft"] * (1 + 1e-9)
+        for peer in ("annealing", "tabu search"):
+            assert found.get(peer, 0) <= found["heft"] * (1 + 1e-9)
+
+
+def test_tabu_search_finds_the_optimum_that_cpsat_proves(monkeypatch):
+    """It is here, since `test_budgets` has compiled it."""
+    ticks = itertools.count(step=0.05)
+    monkeypatch.setattr(tabu, "time", SimpleNamespace(perf_counter=ticks.__next__))
+    monkeypatch.setattr(tabu, "os", SimpleNamespace(cpu_count=lambda: 1))
+    gains = []
+    for seed in range(4):
+        graph, hardware = constrained.shop(20, 4, np.random.default_rng(seed))
+        start, exact = (
+            jaxsched.schedule(graph, hardware=hardware, sampler=name).best
+            for name in ("heft", "cpsat")
+        )
+        found = tabu.search(graph, expand(hardware, None), start, seconds=1, tenure=5, seed=0)
+        assert oracles.makespan(graph, found.devices, hardware) == pytest.approx(found.makespan)
+        assert found.makespan == pytest.approx(exact.makespan, rel=1e-4)
+        gains.append(start.makespan / found.makespan)
+    assert max(gains) > 1.05
+
+
+def test_annealing_moves_a_chain_where_no_one_op_can_move():
+    chains = [(f"{name}{n}", f"{name}{n + 1}", 100) for name in "ab" for n in range(2)]
+    graph = Graph({f"{name}{n}": 1 for name in "ab" for n in range(3)}, chains)
+    start, machine = Schedule([list(graph.ids), []], 6, 1), expand(Hardware(bandwidth=1), 2)
+    assert annealer.anneal(graph, machine, start, 0.5, annealer.Cooling(0.01, 0.01), seed=0) == 3
 
 
 def test_benchmark(run):

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxsched.problem import constraints
-from jaxsched.problem.graph import Graph
+from jaxsched.problem import constraints, schedule
+from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.hardware import Machine
 
 _TICKS = 10**6  # in a known makespan, unless all times are whole numbers already
@@ -36,6 +36,17 @@ class Times(NamedTuple):
     tick: float
 
 
+class Variables(NamedTuple):
+    """All of a model's variables."""
+
+    start: list[Any]
+    length: list[Any]
+    end: list[Any]
+    makespan: Any
+    on: list[Flags]  # identical devices need none
+    apart: dict[int, Any]  # for the edges that need it, whether they are hand-offs
+
+
 def round_down(graph: Graph, machine: Machine, makespan: float | None) -> Times:
     """Returns the times, given the `makespan` of any schedule that fits."""
     durations = constraints.durations(graph, machine)
@@ -55,8 +66,8 @@ def round_down(graph: Graph, machine: Machine, makespan: float | None) -> Times:
 
 def constrain(
     model: Any, graph: Graph, machine: Machine, times: Times, deadline: float = math.inf
-) -> tuple[list[Any], list[Flags]]:
-    """Returns each op's start and placement flags. Identical devices need no flags.
+) -> Variables:
+    """Adds the problem to `model`.
 
     Raises:
       TimeoutError: `time.monotonic()` has passed `deadline`.
@@ -94,12 +105,19 @@ def constrain(
         and not (times.delay.any() or times.overhead)
         and not constraints.is_limited(machine)
     ):
-        return start, []
+        return Variables(start, length, end, makespan, [], {})
 
     on = [{device: model.new_bool_var("") for device in row} for row in in_time(options)]
     received: list[list[Any]] = [[] for _ in on]
-    for (source, target), delay in in_time(zip(graph.edges.tolist(), times.delay, strict=True)):
-        apart = functools.cache(functools.partial(_apart, model, on[source], on[target]))
+    crossings: dict[int, Any] = {}
+
+    def crossing(edge: int) -> Any:
+        if edge not in crossings:
+            crossings[edge] = _apart(model, *(on[op] for op in graph.edges[edge]))
+        return crossings[edge]
+
+    for edge, (source, target) in in_time(enumerate(graph.edges.tolist())):
+        apart, delay = functools.partial(crossing, edge), times.delay[edge]
         if delay.any():
             _delay(
                 model, start[target] - end[source], delay.tolist(), on[source], on[target], apart
@@ -122,7 +140,37 @@ def constrain(
         model.add_no_overlap(interval(op, device) for op in here)
         model.add(makespan >= sum(options[op][device] * on[op][device] for op in here))
     _limit_memory(model, graph, machine, start, on)
-    return start, on
+    return Variables(start, length, end, makespan, on, crossings)
+
+
+def hint(
+    model: Any, variables: Variables, graph: Graph, times: Times, devices: list[list[OpId]]
+) -> None:
+    """Hints every variable, since the solver may fail to complete a partial hint in time."""
+    order, device = schedule.linearise(graph, devices)
+    sender, receiver = device[graph.edges.T]
+    delay = times.delay[np.arange(len(sender)), sender, receiver]
+    length = times.duration[np.arange(graph.num_ops), device]
+    length += times.overhead * schedule.hand_offs(graph, device)
+    # The schedule is timed again in ticks, so that no rounding breaks a constraint.
+    start, clock = np.zeros_like(length), np.zeros(len(devices), int)
+    by_source = np.argsort(graph.edges[:, 0], kind="stable")
+    out_edges = np.split(by_source, np.cumsum(np.bincount(graph.edges[:, 0], minlength=len(order))))
+    for op in order.tolist():
+        start[op] = max(start[op], clock[device[op]])
+        clock[device[op]], edges = start[op] + length[op], out_edges[op]
+        np.maximum.at(start, graph.edges[edges, 1], clock[device[op]] + delay[edges])
+    values = [
+        *zip(variables.start, start, strict=True),
+        *zip(variables.length, length, strict=True),
+        *zip(variables.end, start + length, strict=True),
+        (variables.makespan, clock.max()),
+        *((flag, sender[edge] != receiver[edge]) for edge, flag in variables.apart.items()),
+    ]
+    for op, flags in enumerate(variables.on):
+        values += [(flag, number == device[op]) for number, flag in flags.items()]
+    for variable, value in values:
+        model.add_hint(variable, int(value))
 
 
 def _apart(model: Any, sender: Flags, receiver: Flags) -> Any:

@@ -59,19 +59,15 @@ def search(solver: Any, job: Job, variants: Costs, request: Request) -> Pool:
     times = cpsat_model.round_down(graph, job.machine, hints[0].makespan if hints else None)
     model = cp_model.CpModel()
     try:
-        start, on = cpsat_model.constrain(model, graph, job.machine, times, deadline)
+        variables = cpsat_model.constrain(model, graph, job.machine, times, deadline)
+        for hint in hints:
+            cpsat_model.hint(model, variables, graph, times, hint.devices)
     except TimeoutError:
         warnings.warn("the time limit ended before cpsat had built its model", stacklevel=2)
         return first
     except KeyboardInterrupt:
         raise Stopped(first) from None
-    for hint in hints:
-        placed = schedule.timeline(graph, job.machine, hint.devices)
-        for op, (moment, device) in enumerate(zip(placed.start, placed.device, strict=True)):
-            model.add_hint(start[op], int(moment / times.tick))
-            if on:
-                model.add_hint(on[op][device], True)
-    found = []
+    start, on, found = variables.start, variables.on, []
 
     class Collector(cp_model.CpSolverSolutionCallback):  # type: ignore[name-defined, misc]
         def on_solution_callback(self) -> None:
