@@ -12,6 +12,7 @@ from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.samplers.local_search import effort
 
 _KEPT = 100
+_MOST_OPS_DRAWN = 100_000  # a larger graph gets as many draws as `auto` gives the policy
 _NOISES = 0.05, 2.0  # the range of `random_list`, in mean runtimes
 
 
@@ -19,10 +20,13 @@ def sample(graph: Graph, hardware: Hardware, samples: int, seed: int) -> list[Sc
     """A sampler for `jaxsched.schedule`."""
     job, request = Job(graph, expand(hardware, None)), Request(samples, seed, _KEPT)
     parts = [method.sample(job, job.nominal, request) for method in (list_scheduling, cautious)]
-    rng = np.random.default_rng(seed)
+    rng, draws = (
+        np.random.default_rng(seed),
+        min(samples, max(_MOST_OPS_DRAWN // graph.num_ops, 256)),
+    )
     drawn = [
         heft.complete(Draft(job, job.problem.costs), rng.gumbel(0, scale, graph.num_ops))
-        for scale in (0, *np.geomspace(*_NOISES, num=samples - 1))
+        for scale in (0, *np.geomspace(*_NOISES, num=draws - 1))
     ]
     pool = trees.concatenate([*parts, Pool.of("", *trees.stack(drawn))])
     pool = trees.concatenate([pool, *list(effort.improve(job, pool, request))[-1:]])

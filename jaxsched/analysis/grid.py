@@ -15,13 +15,11 @@ from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.runtime import batching, sharding, trees
 from jaxsched.runtime.batching import Batches, Rows
-from jaxsched.runtime.kernels import Call, Kernel, Loop
+from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.bands import banded, cutting
 from jaxsched.samplers.blocks import SampleBlock
 from jaxsched.samplers.interface import Job, Request
-
-_SCORED_SAMPLES = 64  # they give a spread to about a tenth of itself
 
 
 class GraphSamples(NamedTuple):
@@ -39,11 +37,9 @@ def draw_each(
     """Small graphs share calls. Each large one has its own band."""
     outcomes, small = {}, [job for job in jobs if not gflownet.is_banded(policy, job)]
     if small:
-        problems, samples = pad_alike(policy, small), request.samples
-        plans, makespan = draw(policy, problems, temperatures, samples, request.seed)
-        scored = min(samples, _SCORED_SAMPLES)
-        zeta = draw(policy, problems, temperatures, scored, request.seed, consistency.zetas)
-        drawn = GraphSamples(problems, plans, makespan, zeta)
+        problems = pad_alike(policy, small)
+        plans, makespan, zeta = draw(policy, problems, temperatures, request.samples, request.seed)
+        drawn = GraphSamples(problems, plans, makespan, zeta[..., : consistency.SCORED_SAMPLES])
         outcomes = {job: trees.rows(drawn, index) for index, job in enumerate(small)}
     for job in jobs:
         if job not in outcomes:
@@ -64,15 +60,10 @@ def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:
 
 
 def draw(
-    policy: Policy,
-    problems: Problem,
-    temperatures: Sequence[float],
-    samples: int,
-    seed: int,
-    kernel: Kernel = gflownet.draw,
+    policy: Policy, problems: Problem, temperatures: Sequence[float], samples: int, seed: int
 ) -> Any:
-    """Returns the kernel's outputs, by default plans and makespans, for each cell of the grid."""
-    drawer = functools.partial(_whole, kernel, policy, problems, seed)
+    """Returns the outputs of `consistency.draw_and_score` by graph, temperature and sample."""
+    drawer = functools.partial(_whole, policy, problems, seed)
     lanes = batching.lanes(*problems.shape, sharding.default_mesh())
     return _draw_grid(drawer, len(problems.num_ops), temperatures, samples, lanes)
 
@@ -86,9 +77,7 @@ class _Drawer(NamedTuple):
     call: Callable[..., Call | Loop]
 
 
-def _whole(
-    kernel: Kernel, policy: Policy, problems: Problem, seed: int, samples: int, lanes: int
-) -> _Drawer:
+def _whole(policy: Policy, problems: Problem, seed: int, samples: int, lanes: int) -> _Drawer:
     block, most_rows = gflownet.batch_shape(policy, problems.shape[0], samples, lanes)
     # Sharing the one graph makes every lookup cheaper.
     is_shared, static = (
@@ -99,7 +88,7 @@ def _whole(
 
     def call(graph: Rows, *numbers: Any) -> Call:
         rows = SampleBlock(*trees.rows((own, problems.costs), graph), *numbers)
-        return kernel.bind(policy, shared, np.uint32(seed), rows, **static)
+        return consistency.draw_and_score.bind(policy, shared, np.uint32(seed), rows, **static)
 
     return _Drawer(block, most_rows, call)
 
