@@ -26,6 +26,9 @@ from jaxsched.utils.errors import InputError
 # Without a temperature, samples are split among those at which a mean runtime added to the makespan
 # costs this much log reward for each op. A larger graph has more choices to get wrong.
 _SHARPNESS_PER_OP = np.array([20.0, 6.0, 60.0, 2.0])
+# Over thousands of steps the learned terms' small errors add up, unless there are transfers to save.
+# So one of the temperatures for bands leaves the choices to the policy's rule.
+_BANDED_SHARPNESS_PER_OP = np.array([20.0, 1e4, 6.0, 60.0])
 _RESAMPLED_WARMTH = 30  # resampling discards poor choices, so more variety pays
 RESAMPLED_ABOVE = 64  # padded ops. A shorter rollout gains little, and would lose its variety.
 _RESAMPLED_TOGETHER = 128  # samples, whatever the devices, since the result depends on it
@@ -82,8 +85,8 @@ def _batches(
     (total, ops), mesh = variants.runtime.shape, job.all_devices
     each_device = math.ceil(total * request.samples / (1 if resampled else mesh.size))
     wanted = buckets.power_of_two(max(min(request.samples, each_device), _FEWEST_SAMPLES // total))
-    each_rung = _RESAMPLED_TOGETHER if resampled else _SAMPLES_PER_TEMPERATURE
-    ladder, seen = _temperatures(job, resampled), cutting.OPS if is_banded(policy, job) else ops
+    ladder, each_rung = _ladder(policy, job, request.samples, resampled)
+    seen = cutting.OPS if is_banded(policy, job) else ops
     block, most_rows = batch_shape(policy, seen, min(wanted, each_rung), lanes)
     rollouts = banded.Rollouts if is_banded(policy, job) else _WholeRollouts
     draw_rows = rollouts(policy, job, request.seed, block, resampled).bind
@@ -164,9 +167,17 @@ def as_float32(temperatures: Sequence[float]) -> Float[np.ndarray, "count"]:
     return np.clip(temperatures, 1 / _EXTREME, _EXTREME).astype(np.float32)
 
 
-def _temperatures(job: Job, resampled: bool) -> Float[np.ndarray, "rungs"]:
+def _ladder(
+    policy: Policy, job: Job, samples: int, resampled: bool
+) -> tuple[Float[np.ndarray, "rungs"], int]:
+    """Returns the temperatures, and how many samples each gets in its turn."""
+    sharpness, each = _SHARPNESS_PER_OP, _SAMPLES_PER_TEMPERATURE
+    if resampled:
+        sharpness, each = _SHARPNESS_PER_OP / _RESAMPLED_WARMTH, _RESAMPLED_TOGETHER
     if job.temperature is not None:
-        return as_float32([job.temperature])
+        return as_float32([job.temperature]), each
+    if is_banded(policy, job) and not resampled:  # even a few samples try two temperatures
+        half = buckets.power_of_two(max(samples, _FEWEST_SAMPLES)) // 2
+        sharpness, each = _BANDED_SHARPNESS_PER_OP, min(each, half)
     # A mean runtime lowers the speedup by ops / makespan**2.
-    sharpness = _SHARPNESS_PER_OP / (_RESAMPLED_WARMTH if resampled else 1)
-    return (1 / (max(job.bound, 1.0) ** 2 * sharpness)).astype(np.float32)
+    return (1 / (max(job.bound, 1.0) ** 2 * sharpness)).astype(np.float32), each
