@@ -1,14 +1,18 @@
-"""The roofline's estimates against ONNX Runtime's measured times, on real architectures."""
+"""The roofline's estimates against ONNX Runtime's measured times, and against XLA's counts."""
 
+import functools
 import warnings
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxsched
-from experiments.harness import networks, reference, runs
+from experiments.harness import functions, networks, reference, runs
 from jaxsched import Hardware
+from jaxsched.costs import capture, equation_costs, inlining
+from jaxsched.costs.op_table import Pricer
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import timeline
 from jaxsched.utils.errors import require
@@ -21,7 +25,7 @@ _ENCODERS = {  # a file of it, and the batch and the tokens
     "MiniLM, 1 x 512": ("model", 1, 512),
     "MiniLM, 8 x 128, quantised": ("model_quantized", 8, 128),
 }
-_DEVICES = 2
+_DEVICES, _WIDTH = 2, 256
 
 
 def main(run: runs.Run) -> None:
@@ -35,7 +39,19 @@ def main(run: runs.Run) -> None:
     for name, setting in run.choose(smoke={}, cpu=_ENCODERS).items():
         results[name] = run.remember(f"op_costs_{name}", _compare_encoder, run, *setting)
     rows = [{"model": n} | {k: f"{v:.3g}" for k, v in row.items()} for n, row in results.items()]
-    run.publish("op_costs", results, rows)
+    traced = networks.FLAX_MODELS | {
+        f"{name}, as parallelized": functools.partial(make, _WIDTH) for name, make in functions.EXAMPLES.items()
+    }
+    counts = [_count(name, traced[name]()) for name in run.choose(smoke=["unet"], cpu=list(traced))]
+    run.publish("op_costs", results | {"counts": counts}, rows, counts)
+
+
+def _count(name: str, example: functions.Example) -> dict[str, Any]:
+    """XLA counts a loop's body once, and nothing for a call into LAPACK."""
+    flat = inlining.flatten(capture.capture(example.fn, example.args, {}).jaxpr)
+    ours = sum(equation_costs.price(one.body, Pricer()).flops for one in flat.equations)
+    theirs: Any = jax.jit(example.fn).lower(*example.args).cost_analysis()
+    return {"function": name, "operations over XLA's": ours / theirs["flops"]}
 
 
 def _compare_encoder(run: runs.Run, file: str, batch: int, tokens: int) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 import jaxsched
+from experiments.harness.functions import Example
 from jaxsched import Graph
 from jaxsched.utils.errors import require
 
@@ -79,9 +80,9 @@ class Experts(nnx.Module):
         return sum((expert(tokens) for expert in self.experts), tokens)
 
 
-def _traced(
+def _function(
     build: Callable[[nnx.Rngs], nnx.Module], shape: tuple[int, ...], train: bool = False
-) -> Graph:
+) -> Example:
     definition, params = nnx.split(nnx.eval_shape(lambda: build(nnx.Rngs(0))))
 
     def forward(params: Any, inputs: Array) -> Array:
@@ -91,9 +92,8 @@ def _traced(
         gradients = jax.grad(lambda p: jnp.mean(jnp.square(forward(p, inputs))))(params)
         return jax.tree.map(lambda value, gradient: value - 0.01 * gradient, params, gradients)
 
-    return Graph.from_jax(
-        train_step if train else forward, params, jax.ShapeDtypeStruct(shape, jnp.float32)
-    )
+    inputs = jax.ShapeDtypeStruct(shape, jnp.float32)
+    return Example(train_step if train else forward, (params, inputs))
 
 
 def onnx_path(name: str) -> Path:
@@ -104,17 +104,17 @@ def onnx_path(name: str) -> Path:
 
 
 _IMAGES, _TOKENS = (1, 64, 64, 8), (128, 256)
-_TRACED: dict[str, Callable[[], Graph]] = {
-    "unet": lambda: _traced(UNet, _IMAGES),
-    "unet_training": lambda: _traced(UNet, _IMAGES, train=True),
-    "transformer": lambda: _traced(lambda rngs: TransformerBlock(rngs, 5), _TOKENS),
-    "transformer_training": lambda: _traced(
+FLAX_MODELS: dict[str, Callable[[], Example]] = {
+    "unet": lambda: _function(UNet, _IMAGES),
+    "unet_training": lambda: _function(UNet, _IMAGES, train=True),
+    "transformer": lambda: _function(lambda rngs: TransformerBlock(rngs, 5), _TOKENS),
+    "transformer_training": lambda: _function(
         lambda rngs: TransformerBlock(rngs, 2), _TOKENS, train=True
     ),
-    "experts": lambda: _traced(
+    "experts": lambda: _function(
         lambda rngs: Experts(rngs, (64, 96, 128, 160, 192, 256, 320, 384, 448)), _TOKENS
     ),
-    "experts_training": lambda: _traced(
+    "experts_training": lambda: _function(
         lambda rngs: Experts(rngs, (128, 192, 256, 320)), _TOKENS, train=True
     ),
 }
@@ -135,7 +135,8 @@ UNSEEN = ("squeezenet", "unet_training", "transformer_training", "experts")
 @functools.cache
 def load(name: str) -> Graph:
     """Returns a network's graph, with the estimated costs of `docs/formats.md`."""
-    if name in _TRACED:
-        return _TRACED[name]()
+    if name in FLAX_MODELS:
+        fn, args = FLAX_MODELS[name]()
+        return Graph.from_jax(fn, *args)
     with warnings.catch_warnings(action="ignore"):  # Dropout's unused mask has no shape
         return jaxsched.load_graph(onnx_path(name))

@@ -75,10 +75,11 @@ def arrays_of(captured: Captured, given: tuple[tuple, dict]) -> list[Any]:
         if traced is not None and leaf is not traced and not np.array_equal(leaf, traced):
             raise refuse(index, brief(leaf), f"the static value {brief(traced)}")
     for index, expected in zip(skeleton.traced, captured.jaxpr.in_avals, strict=True):
+        found = leaves[index]
         try:
-            found = jax.typeof(leaves[index])
+            found = found if isinstance(found, jax.Array) else jax.typeof(found)  # which is slow
         except TypeError:
-            raise refuse(index, brief(leaves[index]), _type(expected)) from None
+            raise refuse(index, brief(found), _type(expected)) from None
         if (found.shape, found.dtype) != (expected.shape, expected.dtype):
             raise refuse(index, _type(found), _type(expected))
     return [leaves[index] for index in skeleton.traced]

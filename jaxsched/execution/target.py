@@ -93,8 +93,10 @@ class JaxTarget:
 
     def _run_plain(self, residents: Residents, *arrays: Any) -> Sequence[Any]:
         pairs = zip(self._flat.inputs, arrays, strict=True)
-        with jax.default_device(self.devices[0]):  # for a function without arguments
-            return self._plain(*(residents.place((value, 0), array) for value, array in pairs))
+        if placed := [residents.place((value, 0), array) for value, array in pairs]:
+            return self._plain(*placed)
+        with jax.default_device(self.devices[0]):
+            return self._plain()
 
 
 def timer(target: JaxTarget, schedule: Schedule) -> Callable[[], float]:

@@ -26,7 +26,7 @@ from jaxsched.utils.errors import InputError
 # Without a temperature, samples are split among those at which a mean runtime added to the makespan
 # costs this much log reward for each op. A larger graph has more choices to get wrong.
 _SHARPNESS_PER_OP = np.array([20.0, 6.0, 60.0, 2.0])
-# Over thousands of steps the learned terms' small errors add up, unless there are transfers to save.
+# Over thousands of steps, the learned terms' small errors add up where transfers are free.
 # So one of the temperatures for bands leaves the choices to the policy's rule.
 _BANDED_SHARPNESS_PER_OP = np.array([20.0, 1e4, 6.0, 60.0])
 _RESAMPLED_WARMTH = 30  # resampling discards poor choices, so more variety pays

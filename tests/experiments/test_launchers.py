@@ -139,7 +139,9 @@ def test_plans_in_pytorch_have_the_same_gradients_within_the_stated_memory(run):
 
 
 def test_op_costs(run):
-    row = launch(run, "op_costs")[0]["squeezenet"]
+    results, _ = launch(run, "op_costs")
+    row, (unet,) = results["squeezenet"], results["counts"]
+    assert unet["operations over XLA's"] == pytest.approx(1, abs=0.1)
     assert row["ops"] == 66 and 1 <= row["an op's factor, median"] <= row["90th percentile"]
 
 
