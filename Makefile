@@ -1,5 +1,7 @@
 PYTHON ?= python3
 PRESET ?= cpu
+# Packages are installed without bytecode, and only the modules in use get theirs.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint tpu
 

@@ -138,7 +138,7 @@ def _compile(job: Job, samplings: list[Sampling]) -> None:
     stages = [sampling.batcher(sampling.lanes) for sampling in samplings]
     if job.on_host is not None:
         chain = refining.start_chains(job.nominal, list_scheduling.nominal(job))
-        stages.insert(0, refining.batches(job, chain, 0, 0))  # it compiles while Flax is imported
+        stages.append(refining.batches(job, chain, 0, 0))  # traced while the policy compiles
     kernels.compile_together([stage.first_call() for stage in stages])
 
 
