@@ -40,7 +40,8 @@ def main(run: runs.Run) -> None:
         results[name] = run.remember(f"op_costs_{name}", _compare_encoder, run, *setting)
     rows = [{"model": n} | {k: f"{v:.3g}" for k, v in row.items()} for n, row in results.items()]
     traced = networks.FLAX_MODELS | {
-        f"{name}, as parallelized": functools.partial(make, _WIDTH) for name, make in functions.EXAMPLES.items()
+        f"{name}, as parallelized": functools.partial(make, _WIDTH)
+        for name, make in functions.EXAMPLES.items()
     }
     counts = [_count(name, traced[name]()) for name in run.choose(smoke=["unet"], cpu=list(traced))]
     run.publish("op_costs", results | {"counts": counts}, rows, counts)

@@ -118,7 +118,8 @@ def search(values: flags.FlagValues, graph: Graph, heading: dict[str, str]) -> N
             error.result.best.measured is not None or isinstance(error, Interrupted)
         ):
             with contextlib.suppress(OSError):  # the terminal may be gone
-                _report(values, error.result, heading)
+                # On a large graph the baselines take seconds, which Ctrl-C does not wait for.
+                _report(values, error.result, heading, not isinstance(error, Interrupted))
         raise
     if is_writer:
         _report(values, result, heading)
@@ -147,9 +148,11 @@ def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], floa
     return simulated.SimulatedTarget(graph, values.target, kinds=shared.read_hardware(values).kinds)
 
 
-def _report(values: flags.FlagValues, result: Result, heading: dict[str, str]) -> None:
+def _report(
+    values: flags.FlagValues, result: Result, heading: dict[str, str], with_baselines: bool = True
+) -> None:
     with shared.writing(writers(values, result)) as written:
-        summary.show(heading | summary.lines(result), written)
+        summary.show(heading | summary.lines(result, with_baselines), written)
 
 
 def writers(values: flags.FlagValues, result: Any) -> dict[str, Callable[[], None]]:

@@ -14,14 +14,14 @@ from jaxsched.problem.schedule import Schedule, count_hand_offs
 from jaxsched.reports import chart
 
 
-def lines(result: Result) -> dict[str, str]:
+def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
     """Returns each line by its heading."""
     graph, best = result.graph, result.best
     found = {
         "graph": f"{graph.num_ops} ops, {len(graph.edges)} edges, {result.num_devices} devices",
         "makespan": f"{_timing(best)}  ({best.source})",
     }
-    for name, (usual, fits) in baselines.beside(result).items():
+    for name, (usual, fits) in (baselines.beside(result) if with_baselines else {}).items():
         found[name] = _timing(usual) + "  (passes the memory limit)" * (not fits)
     found["lower bound"] = f"{result.lower_bound:.6g}"
     found["hand-offs"] = str(count_hand_offs(graph, best.devices))

@@ -142,6 +142,7 @@ def test_ctrl_c_writes_the_best_so_far(graph, number):
     )
     assert (finished.returncode, finished.stderr) == (130, "interrupted\n")
     assert jaxsched.load_result("r.json", graph).best.measured == 7.5
+    assert "makespan" in finished.stdout and "HEFT" not in finished.stdout
 
 
 def test_an_output_that_fails_late_spares_the_others(graph, folder, capsys):
