@@ -20,9 +20,9 @@ def main(run: runs.Run) -> None:
         for number, family in enumerate(families)
     ]
     exact = np.array(run.remember("fidelity_reference", _reference, run, graphs))
-    checkpoints = {"trained": None, "untrained": runs.untrained_weights(run)}
     results, rows = {"reference": exact.tolist()}, []
-    for name, checkpoint in run.choose(smoke={"trained": None}, cpu=checkpoints).items():
+    for name in ("trained", "untrained"):
+        checkpoint = runs.untrained_weights(run) if name == "untrained" else None
         sweep = jaxsched.sweep(
             graphs, _TEMPERATURES, num_devices=_DEVICES, seed=run.seeds[0], checkpoint=checkpoint
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jaxsched import Graph, InputError
 from jaxsched.formats import text
+from jaxsched.utils.errors import located
 
 _LAYER = re.compile(
     r"(?P<id>\S+) -- (?P<kind>.*) -- forward_compute_time=(?P<forward>[\d.]+), "
@@ -16,6 +17,11 @@ _EDGE = re.compile(r"(\S+) -- (\S+)")
 
 def pipedream(path: Path, training: bool) -> Graph:
     """Reads a profile of PipeDream's, as inference or as a whole training step."""
+    with located(path):
+        return _profile(path, training)
+
+
+def _profile(path: Path, training: bool) -> Graph:
     layers, edges = {}, []
     for number, line in _lines(path):
         if layer := _LAYER.fullmatch(line):
@@ -23,7 +29,7 @@ def pipedream(path: Path, training: bool) -> Graph:
         elif (edge := _EDGE.fullmatch(line)) and layers.keys() >= set(edge.groups()):
             edges.append(edge.groups())
         else:
-            raise InputError(f"{path}, line {number}: neither a layer nor an edge between two")
+            raise InputError(f"line {number}: neither a layer nor an edge between two")
     sizes = {op: sum(map(float, re.findall(r"[\d.]+", one["size"]))) for op, one in layers.items()}
     # The input's time is that of the data loader.
     runtimes = {
@@ -44,10 +50,15 @@ def shop(path: Path) -> Graph:
     After "jobs machines", each job is a line of pairs "machine time". After "ops edges machines",
     each edge is a line "source target", and then each op is a line of a count and that many pairs.
     """
+    with located(path):
+        return _shop(path)
+
+
+def _shop(path: Path) -> Graph:
     rows = []
     for number, line in _lines(path):
         if not re.fullmatch(r"[\d\s]+", line):
-            raise InputError(f"{path}, line {number}: expected whole numbers")
+            raise InputError(f"line {number}: expected whole numbers")
         rows.append([int(word) for word in line.split()])
     head, *rows = rows or [[]]
     if len(head) == 2 and len(rows) == head[0] and not any(len(row) % 2 for row in rows):
@@ -59,7 +70,7 @@ def shop(path: Path) -> Graph:
         if all(len(row) == 1 + 2 * row[0] for row in ops):
             options = [dict(zip(row[1::2], row[2::2], strict=True)) for row in ops]
             return Graph(dict(enumerate(options)), [tuple(row[:2]) for row in edges])
-    raise InputError(f"{path}: the lines do not match the counts in the first, or are cut short")
+    raise InputError("the lines do not match the counts in the first, or are cut short")
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:

@@ -62,7 +62,7 @@ def _pipeline(path: Path, row: Row) -> None:
 
 def _layers(path: Path, row: Row) -> None:
     """The values have one row for all layers that cost the same."""
-    layers = {}
+    layers: dict[int, Row] = {}
     for kind in _rows("layer_costs"):
         costs = {
             name: cell for name, cell in kind.items() if cell and name not in ("file", "layers")

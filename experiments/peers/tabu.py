@@ -57,14 +57,16 @@ def search(
     before, after = np.full((2, graph.num_ops + 1), -1)
     before[graph.edges[:, 1]], after[graph.edges[:, 0]] = graph.edges.T
     shop = _Shop(constraints.durations(graph, machine), before, after)
-    _steps(shop, *(_queues(graph, start) for _ in range(2)), np.inf, _no_taboos(shop), 0, 1, 0)
+    scratch = _queues(graph, start), _queues(graph, start)
+    _steps(shop, *scratch, np.inf, _no_taboos(shop), 0, 1, 0)  # compiles
     began = time.perf_counter()
 
     def chain(number: int) -> Schedule:
         current, best, taboos = _queues(graph, start), _queues(graph, start), _no_taboos(shop)
         rng, least, step, stalled = np.random.default_rng([seed, number]), np.inf, 0, 0
         while time.perf_counter() - began < seconds:
-            found = _steps(shop, current, best, least, taboos, step, tenure, rng.integers(2**31))
+            stream = int(rng.integers(2**31))
+            found = _steps(shop, current, best, least, taboos, step, tenure, stream)
             stalled = 0 if found < least else stalled + 1
             least, step = found, step + _STEPS_PER_SLICE
             if stalled == _PATIENCE:
@@ -156,7 +158,9 @@ def _best_move(
         queue, first = queues.ops[home], _block_start(shop, queues, paths, op)
         for source in range(first, last + 1):
             op = queue[source]
-            for machine in np.flatnonzero(shop.duration[op] < np.inf):
+            for machine in range(len(queues.ops)):
+                if shop.duration[op, machine] == np.inf:
+                    continue
                 low, high = _open_places(shop, queues, paths, op, machine)
                 for place in range(low, high + 1):
                     if machine != home:

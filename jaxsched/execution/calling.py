@@ -63,8 +63,8 @@ def arrays_of(captured: Captured, given: tuple[tuple, dict]) -> list[Any]:
     """Returns the traced leaves of (args, kwargs), which must be like those that were traced."""
     skeleton, (leaves, structure) = captured.arguments, jax.tree.flatten(given)
     if structure != skeleton.structure:
-        found, expected = brief(structure), brief(skeleton.structure)
-        raise InputError(f"the arguments have the structure {found}, not {expected}; {_AGAIN}")
+        theirs, ours = brief(structure), brief(skeleton.structure)
+        raise InputError(f"the arguments have the structure {theirs}, not {ours}; {_AGAIN}")
 
     def refuse(index: int, found: str, expected: str) -> InputError:
         path = jax.tree.leaves_with_path(given)[index][0]
@@ -75,11 +75,11 @@ def arrays_of(captured: Captured, given: tuple[tuple, dict]) -> list[Any]:
         if traced is not None and leaf is not traced and not np.array_equal(leaf, traced):
             raise refuse(index, brief(leaf), f"the static value {brief(traced)}")
     for index, expected in zip(skeleton.traced, captured.jaxpr.in_avals, strict=True):
-        found = leaves[index]
+        leaf = leaves[index]
         try:
-            found = found if isinstance(found, jax.Array) else jax.typeof(found)  # which is slow
+            found = leaf if isinstance(leaf, jax.Array) else jax.typeof(leaf)  # which is slow
         except TypeError:
-            raise refuse(index, brief(found), _type(expected)) from None
+            raise refuse(index, brief(leaf), _type(expected)) from None
         if (found.shape, found.dtype) != (expected.shape, expected.dtype):
             raise refuse(index, _type(found), _type(expected))
     return [leaves[index] for index in skeleton.traced]
