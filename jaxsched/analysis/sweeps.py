@@ -111,7 +111,8 @@ def sweep(
         for column, temperature in enumerate(temperatures):
             figures = _figures(job, problem, drawn[column], values[column], options.top_k)
             if zeta is not None:
-                figures["zeta_spread"] = float(np.std(zeta[column], dtype=np.float64))
+                # It is a rough estimate, and float32's last digits depend on the batch's shape.
+                figures["zeta_spread"] = float(f"{np.std(zeta[column], dtype=np.float64):.3g}")
             rows.append({"graph": index, "temperature": temperature, **figures})
     return Sweep(temperatures=temperatures, speedups=speedups, rows=rows)
 

@@ -1,6 +1,5 @@
 import jax
 import numpy as np
-import pytest
 
 import jaxsched
 from jaxsched import Graph, ModelConfig
@@ -20,5 +19,6 @@ def test_the_spread_of_zeta_worked_by_hand(tmp_path):
     options = {"num_devices": 2, "samples": 64, "checkpoint": tmp_path / "uniform.npz"}
     sweep = jaxsched.sweep(Graph({"a": 1, "b": 1}), temperatures, **options)
     cold, exact = (row["zeta_spread"] for row in sweep.rows)
-    assert cold == pytest.approx(np.std((sweep.speedups[0, 0] > 1.5) * (10 - np.log(2))), rel=1e-5)
+    is_apart = sweep.speedups[0, 0] > 1.5
+    assert cold == round(np.std(is_apart * (10 - np.log(2))), 2)
     assert exact < 1e-5 < 4 < cold
