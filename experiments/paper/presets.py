@@ -23,7 +23,7 @@ _SMOKE_MODEL = dataclasses.replace(RELATIVE_MODEL, width=4, head_size=1)
 
 _WARM_STEPS, _WARM_STATES, _STEPS_AFTER_WARMING = 2000, 64, 100
 _WARM_RATE, _RATE_AFTER_WARMING = 3e-3, 2e-4
-_LOG_Z_RATE = 1e-2
+_LOG_Z_RATE = 1e-2  # the best of four from 3e-4 to 3e-2, on the training samples of another seed
 _PUBLISHED_STEPS = 2400  # with no clipping, the rate must be lower
 # The returns of the paper's PPO are tiny, so its entropy bonus must be too. From nothing it
 # collapses with the second, and on larger graphs it falls back to uniform with the first.
