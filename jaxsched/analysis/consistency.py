@@ -33,7 +33,7 @@ def draw_and_score(
     def score_row(shared: tuple[Policy, PaddedGraph, Array], row: SampleBlock) -> tuple:
         policy, graph, seed = shared
         problem = Problem(row.graph or graph, row.costs)
-        keys = rollout.sample_keys(jax.random.key(seed), row.stream, row.first + jnp.arange(block))
+        keys = row.sample_keys(jax.random.key(seed), block)
         drawn = rollout.draw(policy, problem, row.temperature, keys)
         first = jax.tree.map(lambda leaf: leaf[:SCORED_SAMPLES], drawn)
         scores = rollout.score(policy, problem, row.temperature, first, on_policy=True)

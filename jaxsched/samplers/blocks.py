@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan
+from jaxsched.models import rollout
 from jaxsched.runtime import batching
 from jaxsched.runtime.batching import Batches, Rows
 from jaxsched.runtime.kernels import Call, Loop
@@ -33,6 +35,10 @@ class SampleBlock(NamedTuple):
     temperature: Float[Array, "*rows"]
     stream: Int[Array, "*rows"]  # of random numbers
     first: Int[Array, "*rows"]  # sample of that stream
+
+    def sample_keys(self, key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+        """Returns the keys of one row's samples."""
+        return rollout.sample_keys(key, self.stream, self.first + jnp.arange(count))
 
 
 def batches(

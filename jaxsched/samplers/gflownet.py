@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
@@ -140,7 +139,7 @@ def draw(
 
     def draw_row(shared: tuple[Policy, PaddedGraph, Array], row: SampleBlock) -> tuple[Plan, Array]:
         policy, graph, seed = shared
-        keys = rollout.sample_keys(jax.random.key(seed), row.stream, row.first + jnp.arange(block))
+        keys = row.sample_keys(jax.random.key(seed), block)
         inputs = policy, Problem(row.graph or graph, row.costs), row.temperature, keys
         if resampled:
             return rollout.draw_resampled(*inputs)

@@ -73,7 +73,7 @@ def _roll_out(problem: Problem, shared: Shared, row: Entering) -> tuple[State, P
         return Action(op, device)
 
     key = jax.random.fold_in(jax.random.key(shared.seed), band.round)
-    keys = rollout.sample_keys(key, row.block.stream, row.block.first + jnp.arange(samples))
+    keys = row.block.sample_keys(key, samples)
     by_step = rollout.uniforms(STRIDE, keys), jnp.tile(band.due, (samples, 1))
     states = jax.vmap(resuming.resume, (None, -1, -1, -1))(problem, *row[1:])
     states, steps = construction.carry_on(problem, choose, states, band.num_scheduled, by_step)
