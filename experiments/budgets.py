@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from experiments.harness import reference, runs
+from experiments.harness.curves import Point
 from experiments.harness.reference import Case
 from experiments.peers import contenders
-from experiments.peers.contenders import Point
 from jaxsched.reports.figures import new_figure
 
 Limit = float | None  # in seconds; None stands for what `auto` takes by default
@@ -25,9 +25,10 @@ _HEURISTICS: dict[str, list[Limit]] = {"list": [None], "heft": [None]}
 _LIMITS: dict[str, dict[str, list[Limit]]] = {
     "networks": {
         "auto": [None, 3, 30],
-        "auto, untrained": [None],
+        "auto, untrained": [None, 3],
         "annealing": [None, 3],
         "CP-SAT": [3, 30],
+        "random_list": [None],
         "gflownet": [None],
         "best of SAGA": [None],
         **_HEURISTICS,
@@ -42,7 +43,7 @@ _LIMITS: dict[str, dict[str, list[Limit]]] = {
     },
     "shops": {
         "auto": [None, 1, 10],
-        "auto, untrained": [1],
+        "auto, untrained": [None, 1],
         "annealing": [1, 10],
         "tabu search": [1, 10],
         "CP-SAT": [1, 10],

@@ -1,9 +1,16 @@
 """Curves with their spread."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+
+class Point(NamedTuple):
+    """What one run of a method came to. Its seconds leave out compiling."""
+
+    seconds: float
+    makespan: float
 
 
 def plot_band(axes: Any, x: Any, runs: Float[np.ndarray, "runs points"], label: str) -> None:

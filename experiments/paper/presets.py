@@ -24,7 +24,7 @@ _SMOKE_MODEL = dataclasses.replace(RELATIVE_MODEL, width=4, head_size=1)
 _WARM_STEPS, _WARM_STATES, _STEPS_AFTER_WARMING = 2000, 64, 100
 _WARM_RATE, _RATE_AFTER_WARMING = 3e-3, 2e-4
 _LOG_Z_RATE = 1e-2  # the best of four from 3e-4 to 3e-2, on the training samples of another seed
-_PUBLISHED_STEPS = 2400  # with no clipping, the rate must be lower
+_PUBLISHED_STEPS = 2400  # twice the usual, since Adam's default rate is lower
 # The returns of the paper's PPO are tiny, so its entropy bonus must be too. From nothing it
 # collapses with the second, and on larger graphs it falls back to uniform with the first.
 _PUBLISHED_BONUS, _FINE_TUNING_BONUS = 1e-3, 1e-5
@@ -113,10 +113,10 @@ def starts_from(run: Run, setting: Setting, name: str) -> Setting | None:
 
 
 def training_graphs(run: Run, setting: Setting, name: str) -> Sequence[Graph]:
-    """The deep network is shipped, so it keeps seeing small graphs beside table 2's."""
+    """The deep network must serve both sizes, so it keeps seeing small graphs beside table 2's."""
     earlier = starts_from(run, setting, name)
-    is_shipped = name == DEEP and setting.name == "random"
-    return [*earlier.training, *setting.training] if earlier and is_shipped else setting.training
+    is_mixed = name == DEEP and setting.name == "random"
+    return [*earlier.training, *setting.training] if earlier and is_mixed else setting.training
 
 
 def stages(run: Run, setting: Setting, name: str, seed: int) -> list[TrainConfig]:

@@ -137,7 +137,7 @@ def _regroup(
 
 @numba.njit(nogil=True, inline="always")
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """numba's own slice assignment is several times slower."""
+    """A plain loop, which spares numba's checks for overlap and broadcasting."""
     for index in range(len(source)):
         target[index] = source[index]
 

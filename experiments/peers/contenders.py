@@ -1,11 +1,12 @@
 """Runs each method on one reference case, and returns its seconds and makespan."""
 
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import jaxsched
+from experiments.harness.curves import Point
 from experiments.harness.reference import Case
 from experiments.peers import annealer, saga_schedulers, tabu
 from jaxsched.samplers import pools
@@ -14,13 +15,6 @@ from jaxsched.samplers.interface import Job, Request
 
 _SAGA_PATIENCE = 20  # seconds
 _LONGEST_WARM_UP = 1.0
-
-
-class Point(NamedTuple):
-    """What one run came to. Its seconds leave out compiling."""
-
-    seconds: float
-    makespan: float
 
 
 def ours(case: Case, **options: Any) -> Point:
@@ -68,7 +62,7 @@ def best_of_saga(case: Case, gave_up_at: dict[str, int]) -> Point:
     for name in saga_schedulers.NAMES:
         if ops < gave_up_at.get(name, np.inf):
             if outcome := saga_schedulers.run(name, case.graph, case.machine, _SAGA_PATIENCE):
-                outcomes.append(Point(*outcome))
+                outcomes.append(outcome)
             else:
                 gave_up_at[name] = ops
     return min(outcomes, key=lambda outcome: outcome.makespan)

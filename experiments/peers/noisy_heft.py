@@ -12,7 +12,8 @@ from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.samplers.local_search import effort
 
 _KEPT = 100
-_MOST_OPS_DRAWN = 100_000  # a larger graph gets as many draws as `auto` gives the policy
+# HEFT is slow, so a large graph gets only about as many draws as `auto` gives the policy.
+_MOST_OPS_DRAWN, _FEWEST_DRAWS = 100_000, 256
 _NOISES = 0.05, 2.0  # the range of `random_list`, in mean runtimes
 
 
@@ -20,10 +21,8 @@ def sample(graph: Graph, hardware: Hardware, samples: int, seed: int) -> list[Sc
     """A sampler for `jaxsched.schedule`."""
     job, request = Job(graph, expand(hardware, None)), Request(samples, seed, _KEPT)
     parts = [method.sample(job, job.nominal, request) for method in (list_scheduling, cautious)]
-    rng, draws = (
-        np.random.default_rng(seed),
-        min(samples, max(_MOST_OPS_DRAWN // graph.num_ops, 256)),
-    )
+    rng = np.random.default_rng(seed)
+    draws = min(samples, max(_MOST_OPS_DRAWN // graph.num_ops, _FEWEST_DRAWS))
     drawn = [
         heft.complete(Draft(job, job.problem.costs), rng.gumbel(0, scale, graph.num_ops))
         for scale in (0, *np.geomspace(*_NOISES, num=draws - 1))

@@ -3,8 +3,8 @@
 import itertools
 import multiprocessing
 import time
-from typing import NamedTuple
 
+from experiments.harness.curves import Point
 from jaxsched import Graph
 from jaxsched.problem import schedule
 from jaxsched.problem.graph import named_edges, topological_order
@@ -19,14 +19,7 @@ NAMES = (
 _FASTEST_LINK = 1e30
 
 
-class SagaOutcome(NamedTuple):
-    """What one scheduler took, and what it found."""
-
-    seconds: float
-    makespan: float
-
-
-def run(name: str, graph: Graph, machine: Machine, patience: float) -> SagaOutcome | None:
+def run(name: str, graph: Graph, machine: Machine, patience: float) -> Point | None:
     """Returns None if the scheduler fails, or needs more than `patience` seconds.
 
     Its schedule is replayed by our own rule, which starts each op as early as it can.
@@ -39,7 +32,7 @@ def run(name: str, graph: Graph, machine: Machine, patience: float) -> SagaOutco
             return None
 
 
-def _run(name: str, graph: Graph, machine: Machine) -> SagaOutcome:
+def _run(name: str, graph: Graph, machine: Machine) -> Point:
     import saga.schedulers
 
     devices = [str(number) for number in range(len(machine.speeds))]
@@ -62,4 +55,4 @@ def _run(name: str, graph: Graph, machine: Machine) -> SagaOutcome:
         [task.name for task in sorted(own, key=lambda t: (t.start + t.end, rank[t.name]))]
         for own in placed
     ]
-    return SagaOutcome(seconds, float(schedule.timeline(graph, machine, chains).finish.max()))
+    return Point(seconds, float(schedule.timeline(graph, machine, chains).finish.max()))

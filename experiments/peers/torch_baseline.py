@@ -70,10 +70,12 @@ class TorchTwin:
 
     def _needed(self, states: States, heads: tuple[str, ...]) -> Int[Tensor, "batch some"] | None:
         """Returns the ops for the last layer, if they are few enough."""
+        if not self._narrows:
+            return None
         needed = states.ready | states.removable if heads == _HEADS else states.ready
         most, ops = needed.sum(1).max().item(), needed.shape[1]
         sizes = [int(share * ops) for share in _NARROW_SHARES if int(share * ops) >= most]
-        return needed.byte().topk(sizes[0]).indices if self._narrows and sizes else None
+        return needed.byte().topk(sizes[0]).indices if sizes else None
 
     def _logits(
         self,
