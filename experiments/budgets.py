@@ -22,6 +22,14 @@ Points = Float[np.ndarray, "seeds cases 2"]  # each a `Point`
 Curves = dict[str, dict[str, Points]]  # by method and limit
 
 _HEURISTICS: dict[str, list[Limit]] = {"list": [None], "heft": [None]}
+_HELD_OUT: dict[str, list[Limit]] = {
+    "auto": [None],
+    "auto, untrained": [None],
+    "annealing": [None, 3],
+    "CP-SAT": [3],
+    "gflownet": [None],
+    **_HEURISTICS,
+}
 _LIMITS: dict[str, dict[str, list[Limit]]] = {
     "networks": {
         "auto": [None, 3, 30],
@@ -33,14 +41,8 @@ _LIMITS: dict[str, dict[str, list[Limit]]] = {
         "best of SAGA": [None],
         **_HEURISTICS,
     },
-    "held_out": {
-        "auto": [None],
-        "auto, untrained": [None],
-        "annealing": [None, 3],
-        "CP-SAT": [3],
-        "gflownet": [None],
-        **_HEURISTICS,
-    },
+    "held_out": _HELD_OUT,
+    "held_out_slow_links": _HELD_OUT,
     "shops": {
         "auto": [None, 1, 10],
         "auto, untrained": [None, 1],
@@ -65,7 +67,7 @@ class _Tunable(NamedTuple):
 
 _TUNABLE = {
     "annealing": _Tunable(contenders.annealing, (0.01, 0.04, 0.15, 0.5)),
-    "tabu search": _Tunable(contenders.tabu_search, (5, 10, 20)),
+    "tabu search": _Tunable(contenders.tabu_search, (2, 5, 10, 20)),
 }
 
 

@@ -16,6 +16,7 @@ from jaxsched.datasets.families import random_graph
 from jaxsched.problem.graph import named_edges
 from jaxsched.problem.hardware import Machine, expand
 from jaxsched.problem.schedule import timeline
+from jaxsched.targets import simulated
 
 SYNTHETIC_TARGETS = {
     "noisy": Hardware(),
@@ -76,17 +77,13 @@ def networks(run: Run) -> list[Case]:
 
 
 def held_out(run: Run) -> list[Case]:
-    """Graphs on which no setting was chosen, where a mean transfer takes a mean runtime.
+    """Graphs on which no setting was chosen. They have no best known makespan."""
+    return _held_out(run, num_devices=4, transfer=1)
 
-    They have no best known makespan.
-    """
-    if run.preset == "smoke":
-        return [case._replace(best_known=np.inf) for case in networks(run)]
-    graphs = {Path(name).stem: jaxsched.load_graph(path(run, name)) for name in _HELD_OUT}
-    return [
-        Case(name, g, Hardware(bandwidth=g.sizes.mean() / g.runtimes.mean()), 4, np.inf, g)
-        for name, g in graphs.items()
-    ]
+
+def held_out_slow_links(run: Run) -> list[Case]:
+    """The same, on a machine that is harder to keep busy."""
+    return _held_out(run, num_devices=8, transfer=4)
 
 
 def overheads(run: Run) -> list[Case]:
@@ -141,6 +138,17 @@ def _cases(
             hand_made = float(row["zb_h1"]) if row.get("zb_h1") else None
             cases.append(Case(file.stem, *problem, float(row[column]), truth, hand_made))
     return cases
+
+
+def _held_out(run: Run, num_devices: int, transfer: float) -> list[Case]:
+    """A mean transfer takes `transfer` mean runtimes."""
+    if run.preset == "smoke":
+        return [case._replace(best_known=np.inf) for case in networks(run)]
+    graphs = {Path(name).stem: jaxsched.load_graph(path(run, name)) for name in _HELD_OUT}
+    return [
+        Case(name, graph, simulated.links(graph, transfer=transfer), num_devices, np.inf, graph)
+        for name, graph in graphs.items()
+    ]
 
 
 def _stand_in(graph: Graph, hardware: Hardware) -> list[Case]:
