@@ -24,6 +24,7 @@ from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 
 FORMAT_VERSION = 5
+_FORMER_PAPER_MODEL = ModelConfig("stepwise", layers=1, width=32, head_size=4, features="relative")
 
 
 class RunFolder:
@@ -117,6 +118,16 @@ class RunFolder:
                     f"{description.get(name)}; use another folder, with --checkpoint to build on it"
                 )
         return int(stored.get("format_version", FORMAT_VERSION))
+
+
+def starting_policy(path: PathLike, checkpoint: PathLike) -> Policy:
+    """Loads `checkpoint`. A run in `path` that began when "paper" was smaller keeps its network."""
+    if checkpoint == "paper":
+        with contextlib.suppress(InputError):  # the run has saved nothing yet
+            own = weights.load(Path(path, weights.FILE_NAME))
+            if own.config == _FORMER_PAPER_MODEL:
+                return own
+    return weights.load(None if checkpoint == "default" else checkpoint)
 
 
 def resumed_model(path: PathLike, model: ModelConfig) -> ModelConfig:

@@ -53,16 +53,14 @@ def train(
       Interrupted: Ctrl-C, SIGTERM or SIGHUP reached a host. The step in hand is saved first, and
         the signal then takes its usual course.
     """
-    from jaxsched.training.checkpoints import RunFolder, resumed_model  # Orbax is slow to import
+    from jaxsched.training import checkpoints  # Orbax is slow to import
 
     config = config or TrainConfig()
     checkpoint_every = check_integer("checkpoint_every", checkpoint_every, 1)
     if graphs is not None and not (graphs and all(isinstance(graph, Graph) for graph in graphs)):
         raise InputError("graphs must hold one or more jaxsched.Graph")
-    initial = None
-    if checkpoint is not None:
-        initial = weights.load(None if checkpoint == "default" else checkpoint)
-    model = resumed_model(output_dir, initial.config if initial else config.model)
+    initial = None if checkpoint is None else checkpoints.starting_policy(output_dir, checkpoint)
+    model = checkpoints.resumed_model(output_dir, initial.config if initial else config.model)
     config = dataclasses.replace(config, model=model)
     devices = batches.fixed_devices(config, graphs)
     if model.policy == "stepwise" and (devices or 0) > model.num_devices:
@@ -73,7 +71,7 @@ def train(
     digest = hashlib.sha256("".join(map(fingerprint, graphs or [])).encode()).hexdigest()
     machine = config.hardware and hardware.to_json(config.hardware)
     description = dataclasses.asdict(config) | {"hardware": machine, "graphs": graphs and digest}
-    folder = RunFolder(output_dir, description)
+    folder = checkpoints.RunFolder(output_dir, description)
     done, restored = folder.restore(start(config, initial))
     learner, whole_ops = restored, max(WHOLE_OPS, config.max_ops or config.min_ops or 0)
     bar = tqdm(initial=done, total=config.steps, unit="step", disable=None)

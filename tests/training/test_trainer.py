@@ -5,11 +5,13 @@ import signal
 from pathlib import Path
 
 import chex
+import jax
 import pytest
 
 import jaxsched
 from jaxsched import InputError, TrainConfig
-from jaxsched.training import weights
+from jaxsched.models.policy import Policy
+from jaxsched.training import trainer, weights
 from jaxsched.training.checkpoints import RunFolder
 
 # The shapes of the launchers' smoke preset, so that one compilation serves both.
@@ -85,6 +87,21 @@ def test_training_starts_from_a_checkpoint_on_the_users_graphs(graph, tmp_path):
     config = dataclasses.replace(CONFIG, steps=1, learning_rate=1e-5)
     path = jaxsched.train(tmp_path, config, graphs=[graph], checkpoint="default")
     chex.assert_trees_all_close(weights.load(path).params, weights.load().params, atol=2e-5)
+
+
+def test_a_run_from_the_released_one_layer_paper_network_resumes(tmp_path, monkeypatch):
+    def stand_still(config, graphs, learner, done):  # which needs no compilation
+        return [(learner, {"speedup": 1.0})] * (config.steps - done)
+
+    model = jaxsched.ModelConfig("stepwise", layers=1, width=32, head_size=4, features="relative")
+    released = Policy.untrained(model, jax.random.key(0))
+    weights.save(released, tmp_path / "released.npz")
+    monkeypatch.setattr(trainer, "run", stand_still)
+    jaxsched.train(tmp_path / "old", CONFIG, checkpoint=tmp_path / "released.npz")
+    resumed = weights.load(jaxsched.train(tmp_path / "old", CONFIG, checkpoint="paper"))
+    chex.assert_trees_all_equal(resumed.params, released.params)
+    fresh = weights.load(jaxsched.train(tmp_path / "new", CONFIG, checkpoint="paper"))
+    assert fresh.config == weights.load("paper").config != model
 
 
 def test_another_runs_folder_is_refused(unbroken):
