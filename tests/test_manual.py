@@ -48,6 +48,14 @@ def test_a_notebook_has_its_title_first_and_installs_an_uploaded_wheel(path, tmp
     assert commands == [f"{wheel}[plot]", "jaxsched[plot] @ git+file:///clone"]
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_saved_with_its_figures_and_no_warnings(path):
+    cells = nbformat.read(path, as_version=4).cells
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.get("name") == "stderr" for output in outputs)  # which name local paths
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, tmp_path, monkeypatch):
     """Runs `python` blocks, and `console` blocks of commands. A block with a title is a file."""
