@@ -4,7 +4,7 @@ from typing import Any
 
 import jaxsched
 from experiments.harness import runs
-from experiments.paper import candidates, presets, protocol, settings, targets
+from experiments.paper import presets, protocol, settings, targets
 from jaxsched.reports.figures import new_figure
 
 METHODS = (*protocol.METHODS, presets.EXACT_INPUTS)
@@ -34,15 +34,15 @@ def main(run: runs.Run) -> None:
 
 
 def _scatter(run: runs.Run, setting: settings.Setting) -> list[dict[str, list[float]]]:
-    """Returns the speedups of the GFlowNet's samples at each temperature."""
+    """Returns the speedups of the shipped network's samples at each temperature."""
     (graph,), seed, count = setting.test, run.seeds[0], run.choose(smoke=32, cpu=200)
     options: dict[str, Any] = {
         "sampler": "gflownet",
+        "checkpoint": "paper",
         "samples": count,
         "top_k": count,
         "seed": seed,
     }
-    options["checkpoint"] = candidates.trained(run, setting, presets.DEEP, seed)
     calibrated, clouds = targets.calibrate(run, setting.name, setting.test), []
     for temperature in _TEMPERATURES:
         drawn = jaxsched.schedule(graph, temperature=temperature, **options).candidates
