@@ -142,8 +142,19 @@ def machines(draw, max_devices=4):
     )
 
 
-def pipeline_step(layers, counts, rows, hardware):
+def pipeline_step(layers, counts, rows, hardware, recomputed=()):
     """Returns the makespan and the peaks of a plan under PyTorch's rules, in plain Python."""
+    layers = [
+        row
+        | {
+            "backward": row["backward"] + row["forward"],
+            "activation_memory": layers[place - 1]["size"] if place else 0,
+            "rebuilt": row["activation_memory"],
+        }
+        if row["name"] in recomputed
+        else row
+        for place, row in enumerate(layers)
+    ]
     names = iter(layers)
     parts = [[next(names) for _ in range(count)] for count in counts]
     rows = [
@@ -182,9 +193,10 @@ def pipeline_step(layers, counts, rows, hardware):
         levels = [sum(total[stage]["weight_memory"] for stage in home if home[stage] == rank)]
         for stage, kind, _ in rows[rank]:
             taken, kept = total[stage]["activation_memory"], total[stage]["retained_memory"]
-            levels.append(
-                levels[-1] + {"F": taken, "I": kept - taken, "W": -kept, "B": -taken}[kind]
-            )
+            rebuilt = max(layer.get("rebuilt", 0) for layer in parts[stage])
+            assert kind != "I" or not total[stage]["rebuilt"]
+            change = {"F": taken, "I": kept - taken, "W": -kept, "B": -taken}[kind]
+            levels += [levels[-1] + rebuilt * (kind == "B"), levels[-1] + change]
         return max(levels)
 
     return max(finish(*where) for where in place.values()), list(map(peak, range(len(rows))))

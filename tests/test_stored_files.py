@@ -35,8 +35,17 @@ def test_graph_and_result(stored, diamond):
 
 def test_plan():
     plan = jaxsched.load_plan(STORED / "plan.json")
-    assert plan.to_dict().items() >= json.loads((STORED / "plan.json").read_text()).items()
+    content = json.loads((STORED / "plan.json").read_text()) | {"format_version": 2}
+    for record in (content, *content["alternatives"]):
+        record["recomputed"] = []
+    assert plan.to_dict().items() >= content.items()
     assert plan.alternatives and plan.microbatches == 2
+
+
+def test_a_plan_that_recomputes():
+    path = STORED.with_name("v2") / "plan.json"
+    plan = jaxsched.load_plan(path)
+    assert plan.to_dict().items() >= json.loads(path.read_text()).items() and plan.recomputed
 
 
 def test_measurement_log(stored, diamond):
@@ -73,6 +82,7 @@ def test_weights_and_training_run(stored, diamond):
     assert (stored / "run/metrics.jsonl").read_text() == (STORED / "run/metrics.jsonl").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cached", "stepwise"])
 def test_old_weights_sample_as_they_did(name, graph, layout):
     path = STORED / ("run/policy.npz" if name == "cached" else "stepwise.npz")
@@ -154,6 +164,7 @@ def test_weights_and_training_runs_from_version_3_on(tmp_path, folder, sharpness
     chex.assert_trees_all_equal(weights.load(path), before)
 
 
+@pytest.mark.slow
 def test_a_damaged_training_run_gets_one_message(stored):
     for path in (stored / "run/checkpoints/1").rglob("d/*"):
         path.write_bytes(b"damaged")
@@ -165,6 +176,7 @@ def test_a_damaged_training_run_gets_one_message(stored):
     assert ["is damaged" in line for line in finished.stderr.splitlines()] == [True]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_cannot_be_written_gets_one_message(stored):
     settings = json.loads((stored / "run/run.json").read_text()) | {"steps": 2}
     (stored / "run/run.json").write_text(json.dumps(settings))

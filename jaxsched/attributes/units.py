@@ -40,6 +40,7 @@ SIZES = _spelled(
 # Job queues and containers write `16G` and `512Mi`.
 MEMORY_SIZES = SIZES | {p + end: SIZES[f"{p}ib"] for p in "kmgt" for end in ("", "i")}
 MEMORY_SIZES |= {f"{p}bytes": SIZES[f"{p[0]}b"] for p in ("kilo", "mega", "giga", "tera")}
+MEMORY_SIZES |= {f"{p}byte{end}": SIZES[f"{p}b"] for p in "kmgt" for end in ("", "s")}
 # A comma before three digits may mark decimals or thousands, so it is not read.
 _TERM = re.compile(r"\s*(\d*\.?\d+(?:e[+-]?\d+)?|\d+,(?:\d{1,2}|\d{4,}))\s*([^\W\d]+)[.,]?")
 _CLOCK = re.compile(r"(?:(\d+)(?:-|\s*days?,?\s+))?(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")

@@ -2,16 +2,19 @@
 
 import json
 import sys
+import warnings
 from typing import Any
 
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import shared
+from jaxsched.cli import shared, summary
 from jaxsched.formats import text
 from jaxsched.formats.table import layers as layer_table
 from jaxsched.pipelines import layers, on_graphs, order
 from jaxsched.pipelines import plan as plans
+from jaxsched.pipelines.costs import Cuts
+from jaxsched.pipelines.replay import Replay
 from jaxsched.problem.hardware import expand
 from jaxsched.reports.tables import format_table
 from jaxsched.targets import simulated
@@ -67,6 +70,12 @@ def _score_result(values: flags.FlagValues, graph_path: str, path: str) -> dict[
 
 def _score_order(values: flags.FlagValues, graph_path: str, path: str) -> dict[str, Any]:
     rows, hardware = order.read(path), shared.read_hardware(values)
+    if not order.runs_in_pytorch(rows):
+        warnings.warn(
+            f"{path}: the last stage's forwards are out of order, on which PyTorch crashes or "
+            "takes the wrong losses",
+            stacklevel=1,
+        )
     with located(graph_path):
         is_table = layer_table.find_header(
             text.decode(text.read_bytes(graph_path), values.encoding)
@@ -77,7 +86,9 @@ def _score_order(values: flags.FlagValues, graph_path: str, path: str) -> dict[s
         counts = [check_integer("--stage_layers", int(n) if n % 1 == 0 else n, 1) for n in given]
         counts = counts or plans.even_counts(len(table.rows), len(order.homes(rows)))
         with located(path):
-            plan = plans.make(table, hardware, counts, rows, "")
+            plan = plans.make(table, hardware, Cuts.single(counts), Replay(rows), "")
+        read = f"read {graph_path}: {summary.describe_layers(table)}"
+        print(shared.printable(read), file=sys.stderr)
         return {
             "makespan": plan.makespan,
             "peak_memory": max(plan.peak_memory),

@@ -1,6 +1,8 @@
 """Plan pipeline-parallel training from a table of layers, or order stages that are cut."""
 
+import contextlib
 import json
+import warnings
 from typing import Any
 
 from absl import flags
@@ -26,7 +28,10 @@ _AMOUNTS = {
     "weight_memory": "What a stage holds throughout.",
     "size": "The data that a stage sends to the next.",
 }
-_FOR_LAYERS = ("plan", "torchtitan", "max_stages_per_device", "encoding")
+_FOR_LAYERS = (
+    *("plan", "torchtitan", "megatron"),
+    *("max_stages_per_device", "recompute", "headroom", "encoding"),
+)
 _FOR_BOTH = (
     *("microbatches", "num_devices", "time_limit", "seed", "hardware"),
     *(*vars(PROXY), *schedule.OUTPUTS),
@@ -47,6 +52,20 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "torchtitan", None, "With LAYERS: write its settings here, as JSON.", values
     )
+    flags.DEFINE_string(
+        "megatron",
+        None,
+        "With LAYERS: write the layout of the best plan that it runs here.",
+        values,
+    )
+    flags.DEFINE_bool("recompute", False, "With LAYERS: also choose layers to recompute.", values)
+    flags.DEFINE_float(
+        "headroom",
+        None,
+        "With LAYERS: the share of --memory to leave free. By default 0.05 for a table from "
+        "jaxsched.pytorch, and else 0.",
+        flag_values=values,
+    )
     flags.DEFINE_integer(
         "max_stages_per_device", MOST_STAGES_PER_DEVICE, "With LAYERS.", flag_values=values
     )
@@ -65,7 +84,7 @@ def run(values: flags.FlagValues, layers: str | None = None) -> None:
     for name in (name for name in values if values[name].present):
         if name not in _FOR_BOTH and (name in _FOR_LAYERS) == (layers is None):
             raise InputError(f"--{name} applies only {'without' if layers else 'with'} LAYERS")
-    schedule.check_outputs(values, layers, extra=["graph", "plan", "torchtitan"])
+    schedule.check_outputs(values, layers, extra=["graph", "plan", "torchtitan", "megatron"])
     if layers is None:
         _order_stages(values)
     else:
@@ -92,27 +111,42 @@ def _order_stages(values: flags.FlagValues) -> None:
 def _plan(values: flags.FlagValues, path: str) -> None:
     if values.torchtitan and not values.torch_csv:
         raise InputError("--torchtitan needs --torch_csv, to which its settings point")
-    rows, hardware = tables.load(path, values.encoding).rows, shared.read_hardware(values)
+    table, hardware = tables.load(path, values.encoding), shared.read_hardware(values)
     options = shared.pick(values, "num_devices", "microbatches", "max_stages_per_device")
-    options |= shared.pick(values, "time_limit", "seed")
-    jaxsched.enable_cache()
+    options |= shared.pick(values, "recompute", "headroom", "time_limit", "seed")
+    heading = {"read": f"{path}: {summary.describe_layers(table)}"}
     try:
         with shared.working("planning"):
-            plan = jaxsched.plan_pipeline(rows, hardware=hardware, **options)
+            plan = jaxsched.plan_pipeline(table.rows, hardware=hardware, **options)
     except Interrupted as stop:
         if stop.result:
-            _report(values, stop.result)
+            _report(values, stop.result, heading)
         raise
-    _report(values, plan)
+    _report(values, plan, heading)
 
 
-def _report(values: flags.FlagValues, plan: PipelinePlan) -> None:
+def _report(values: flags.FlagValues, plan: PipelinePlan, heading: dict[str, str]) -> None:
     def write_settings() -> None:
         settings = json.dumps(plan.torchtitan(values.torch_csv), indent=1)
         write_atomically(values.torchtitan, settings + "\n")
 
     own = {values.plan: lambda: jaxsched.save_result(plan, values.plan, "json")}
     own[values.torchtitan] = write_settings
+    own[values.megatron] = lambda: write_atomically(values.megatron, _megatron_layout(plan) + "\n")
     writers = {path: write for path, write in own.items() if path} | schedule.writers(values, plan)
     with shared.writing(writers) as written:
-        summary.show(summary.plan_lines(plan), written)
+        summary.show(heading | summary.plan_lines(plan), written)
+
+
+def _megatron_layout(plan: PipelinePlan) -> str:
+    """Returns that of the plan or, with a warning, of its fastest alternative that has one."""
+    try:
+        return plan.megatron()
+    except InputError as error:
+        for other in plan.alternatives:
+            with contextlib.suppress(InputError):
+                layout = other.megatron()
+                instead = f"the layout is that of {other.source}, which takes {other.makespan:.6g}"
+                warnings.warn(f"{error}; {instead}", stacklevel=1)
+                return layout
+        raise

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsched.analysis import baselines
 from jaxsched.cli.shared import printable
 from jaxsched.pipelines import plan as plans
+from jaxsched.pipelines.layers import Layers
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Result, describe_estimate, shows_memory
@@ -51,9 +52,19 @@ def plan_lines(plan: PipelinePlan) -> dict[str, str]:
     found["lower bound"] = f"{plans.lower_bound(plan):.6g}"
     found["layers"] = " ".join(str(len(stage)) for stage in plan.stages)
     found["on devices"] = " ".join(map(str, plan.devices))
+    if plan.recomputed:
+        found["recomputed"] = " ".join(
+            str(sum(name in plan.recomputed for name in stage)) for stage in plan.stages
+        )
     if any(plan.peak_memory):
         found["peak memory"] = ", ".join(f"{peak:.6g}" for peak in plan.peak_memory)
     return found
+
+
+def describe_layers(table: Layers) -> str:
+    """Says what was read from a table, and in which units."""
+    estimate = "; all are estimates from operation counts" * bool(table.columns["estimated"].any())
+    return f"{len(table.rows)} layers; {table.units}{estimate}"
 
 
 def show(found: dict[str, str], written: list[str]) -> None:

@@ -1,6 +1,6 @@
 """The hand-made orders that PyTorch ships.
 
-Each is written as one rank's moves, such as "F" on its second stage. `_numbered` then counts the
+Each is written as one rank's moves, such as "F" on its second stage. `numbered` then counts the
 microbatches.
 """
 
@@ -18,20 +18,29 @@ W = ("W", None)
 
 
 def orders(homes: Sequence[int], microbatches: int) -> dict[str, Order]:
-    """Returns those that suit a placement and this many microbatches, by PyTorch's names."""
+    """Returns the order of each of `rules`."""
+    found = rules(homes, microbatches)
+    return {name: numbered(rule, homes, microbatches) for name, rule in found.items()}
+
+
+def rules(homes: Sequence[int], microbatches: int) -> dict[str, Moves]:
+    """Returns those that suit a placement and this many microbatches, by PyTorch's names.
+
+    Those that tend to be faster come first.
+    """
     devices = max(homes) + 1
-    laps, rules = len(homes) // devices, dict[str, Moves]()
+    laps, found = len(homes) // devices, dict[str, Moves]()
     if stages.is_placed(homes, "interleaved"):
-        rules["LoopedBFS" if laps > 1 else "GPipe"] = functools.partial(_breadth_first, laps)
         if laps == 1 or microbatches % max(microbatches // devices, 1) == 0:
             name = "Interleaved1F1B" if laps > 1 else "1F1B"
-            rules[name] = functools.partial(_alternating, laps, False)
-            rules["InterleavedZeroBubble"] = functools.partial(_alternating, laps, True)
+            found[name] = functools.partial(_alternating, laps, False)
+            found["InterleavedZeroBubble"] = functools.partial(_alternating, laps, True)
+        found["LoopedBFS" if laps > 1 else "GPipe"] = functools.partial(_breadth_first, laps)
     elif laps == 2 and stages.is_placed(homes, "v"):
-        rules["ZBVZeroBubble"] = _zero_bubble_v
+        found["ZBVZeroBubble"] = _zero_bubble_v
         if microbatches >= len(homes):
-            rules["DualPipeV"] = _dual_pipe_v
-    return {name: _numbered(rule, homes, microbatches) for name, rule in rules.items()}
+            found["DualPipeV"] = _dual_pipe_v
+    return found
 
 
 def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> Order:
@@ -43,7 +52,7 @@ def one_forward_one_backward(homes: Sequence[int], microbatches: int) -> Order:
     devices = max(homes) + 1
     laps = len(homes) // devices
     if stages.is_placed(homes, "interleaved") and (laps == 1 or microbatches % devices == 0):
-        return _numbered(functools.partial(_alternating, laps, False), homes, microbatches)
+        return numbered(functools.partial(_alternating, laps, False), homes, microbatches)
     ticks: list[list[tuple[int, StageAction]]] = [[] for _ in range(devices)]
     for stage, home in enumerate(homes):
         for k in range(microbatches):
@@ -56,7 +65,7 @@ def one_at_a_time(homes: Sequence[int], microbatches: int) -> Order:
     """Returns the order that needs the least memory."""
     laps = range(len(homes) // (max(homes) + 1))
     moves = [*(("F", lap) for lap in laps), *(("B", lap) for lap in reversed(laps))]
-    return _numbered(lambda *_: moves * microbatches, homes, microbatches)
+    return numbered(lambda *_: moves * microbatches, homes, microbatches)
 
 
 def _breadth_first(laps: int, rank: int, ranks: int, count: int) -> Sequence[Move]:
@@ -100,7 +109,8 @@ def _dual_pipe_v(rank: int, ranks: int, count: int) -> Sequence[Move]:
     return moves + [W, I0] * later + [W] * own
 
 
-def _numbered(rule: Moves, homes: Sequence[int], microbatches: int) -> Order:
+def numbered(rule: Moves, homes: Sequence[int], microbatches: int) -> Order:
+    """Returns the order in which each rank follows `rule`."""
     order: Order = []
     for rank in range(max(homes) + 1):
         own = [stage for stage, home in enumerate(homes) if home == rank]

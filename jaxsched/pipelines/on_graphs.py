@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsched.pipelines import hand_made
 from jaxsched.pipelines import order as orders
-from jaxsched.pipelines.layers import StageCosts
+from jaxsched.pipelines.costs import StageCosts
 from jaxsched.pipelines.order import Order, StageAction
 from jaxsched.problem import constraints, schedule
 from jaxsched.problem.graph import Graph, OpId, index_of, named_edges, op_attributes
@@ -127,4 +127,7 @@ def stage_costs(graph: Graph, machine: Machine, pipeline: Pipeline) -> StageCost
     held = np.bincount(device, graph.memory, homes.max() + 1)
     held += [memory[1, homes == home].max(initial=0) for home in range(len(held))]
     tables = (np.vstack([t, t[1:].sum(axis=0)])[None] for t in (time, memory, sent[ops]))
-    return StageCosts(next(tables), next(tables), next(tables), held[None])
+    none = np.zeros((1, len(homes)))
+    return StageCosts(
+        next(tables), next(tables), next(tables), held[None], none, none == 0, held[None]
+    )

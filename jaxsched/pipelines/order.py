@@ -101,9 +101,16 @@ def in_halves(order: Order) -> Order:
 def in_wholes(order: Order) -> Order:
     """Runs a whole backward in the place of each input gradient."""
     return [
-        [one._replace(kind=one.kind.replace("I", "B")) for one in row if one.kind != "W"]
+        [one._replace(kind="B") if one.kind == "I" else one for one in row if one.kind != "W"]
         for row in order
     ]
+
+
+def runs_in_pytorch(order: Order) -> bool:
+    """Whether the last stage's forwards are in order: PyTorch looks their losses up by place."""
+    last = max(action.stage for row in order for action in row)
+    forwards = [one.microbatch for row in order for one in row if one[:2] == (last, "F")]
+    return forwards == sorted(forwards)
 
 
 def _check_whole(order: Order) -> None:

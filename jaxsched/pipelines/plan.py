@@ -9,20 +9,22 @@ from typing import Any
 import numpy as np
 
 from jaxsched.formats import text
-from jaxsched.pipelines import hand_made, layers, replay, stages
+from jaxsched.pipelines import hand_made, layers, replay, trainers
 from jaxsched.pipelines import order as orders
-from jaxsched.pipelines.layers import Layers, StageCosts
+from jaxsched.pipelines.costs import WHOLE, Cuts, StageCosts, stage_costs
+from jaxsched.pipelines.layers import Layers
 from jaxsched.pipelines.order import KINDS, Order
+from jaxsched.pipelines.replay import Replay
 from jaxsched.problem import hardware as hardwares
 from jaxsched.problem import schedule
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Baseline, Schedule
-from jaxsched.utils.errors import InputError, located
+from jaxsched.utils.errors import InputError, brief, located
 from jaxsched.utils.files import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had no recomputation
 USUAL = "even 1F1B"
 
 
@@ -40,6 +42,7 @@ class PipelinePlan:
       layers: The table's rows.
       hardware: The model of the machine.
       alternatives: Other plans that fit, fastest first, with other placements or PyTorch's orders.
+      recomputed: The names of the layers that keep only their input, and run again in the backward.
     """
 
     stages: list[list[str]]
@@ -51,6 +54,7 @@ class PipelinePlan:
     layers: list[dict[str, Any]] = dataclasses.field(repr=False)
     hardware: Hardware
     alternatives: list["PipelinePlan"] = dataclasses.field(default_factory=list, repr=False)
+    recomputed: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def microbatches(self) -> int:
@@ -64,53 +68,54 @@ class PipelinePlan:
         return {"format_version": FORMAT_VERSION, **fields, "alternatives": others}
 
     def torchtitan(self, csv_path: PathLike) -> dict[str, Any]:
-        """Returns torchtitan's `parallelism` settings, given where the order is saved for PyTorch.
+        """Returns torchtitan 0.4's `parallelism` settings, given where PyTorch's CSV is saved.
 
         Raises:
           InputError: torchtitan cannot lay out these stages.
         """
-        ranks = len(self.order)
-        if stages.is_placed(self.devices, "interleaved"):
-            name = "Interleaved1F1B" if len(self.stages) > ranks else "1F1B"
-        elif len(self.stages) == 2 * ranks and stages.is_placed(self.devices, "v"):
-            name = "ZBVZeroBubble"
-        else:
-            raise InputError(
-                "torchtitan cannot express this plan: it places stages in a loop, or two on each "
-                "rank in a V; one of the plan's alternatives may do"
-            )
-        return {
-            "pipeline_parallel_degree": ranks,
-            "pipeline_parallel_schedule": name,  # it only lays out the stages
-            "pipeline_parallel_schedule_csv": str(csv_path),
-            "pipeline_parallel_module_fqns_per_model_part": self.stages,
-            "num_pp_microbatches": self.microbatches,
-        }
+        return trainers.torchtitan(self._outline(), str(csv_path))
+
+    def megatron(self) -> str:
+        """Returns the value of Megatron's `--pipeline-model-parallel-layout`.
+
+        Raises:
+          InputError: Megatron cannot run this plan. The message says why.
+        """
+        return trainers.megatron(self._outline())
+
+    def _outline(self) -> trainers.Outline:
+        order = orders.parse(self.order)
+        return trainers.Outline(
+            self.stages, self.devices, order, self.microbatches, self.recomputed
+        )
 
 
-_OWN_FIELDS = ("stages", "devices", "order", "makespan", "peak_memory", "source")
+_OWN_FIELDS = ("stages", "devices", "order", "makespan", "peak_memory", "source", "recomputed")
 
 
-def make(
-    table: Layers, hardware: Hardware, counts: Sequence[int], order: Order, source: str
-) -> PipelinePlan:
-    """Returns the plan whose stages have `counts` layers, with its exact time and memory."""
-    homes, names = orders.homes(order), (row["name"] for row in table.rows)
+def make(table: Layers, hardware: Hardware, cuts: Cuts, order: Replay, source: str) -> PipelinePlan:
+    """Returns the plan with the one row of `cuts`, with its exact time and memory."""
+    homes, counts = orders.homes(order.order), cuts.counts[0].tolist()
     if len(counts) != len(homes) or min(counts) < 1 or sum(counts) != len(table.rows):
         raise InputError(
             f"the order has {len(homes)} stages and the table {len(table.rows)} layers, which "
             f"stages of {', '.join(map(str, counts))} layers do not match"
         )
-    costs, waves = _costs(table, hardware, counts, order), replay.Replay(order)
+    for stage in np.repeat(range(len(counts)), counts)[cuts.recomputed[0]]:
+        if order.splits[stage]:
+            raise InputError(f"stage {stage} recomputes a layer, so its backwards must be whole")
+    costs, names = _costs(table, hardware, cuts, order.order), [row["name"] for row in table.rows]
+    ends = itertools.accumulate(counts, initial=0)
     return PipelinePlan(
-        stages=[list(itertools.islice(names, count)) for count in counts],
+        stages=[names[start:end] for start, end in itertools.pairwise(ends)],
         devices=homes,
-        order=[list(map(str, row)) for row in order],
-        makespan=float(waves.makespans(costs)[0]),
-        peak_memory=waves.peaks(costs)[0].tolist(),
+        order=[list(map(str, row)) for row in order.order],
+        makespan=float(order.makespans(costs)[0]),
+        peak_memory=order.peaks(costs)[0].tolist(),
         source=source,
         layers=table.rows,
         hardware=hardware,
+        recomputed=list(itertools.compress(names, cuts.recomputed[0])),
     )
 
 
@@ -123,9 +128,8 @@ def usual(plan: PipelinePlan) -> PipelinePlan:
     """Returns 1F1B with even stages, whether it fits or not."""
     ranks = len(plan.order)
     order = hand_made.one_forward_one_backward(range(ranks), plan.microbatches)
-    return make(
-        layers.load(plan.layers), plan.hardware, even_counts(len(plan.layers), ranks), order, USUAL
-    )
+    cuts = Cuts.single(even_counts(len(plan.layers), ranks))
+    return make(layers.load(plan.layers), plan.hardware, cuts, Replay(order), USUAL)
 
 
 def fits(plan: PipelinePlan) -> bool:
@@ -145,18 +149,27 @@ def as_result(plan: PipelinePlan) -> tuple[Result, dict[str, Baseline]]:
     """Returns the plan as the one schedule of a graph, and what to show beside it."""
     order, table, other = orders.parse(plan.order), layers.load(plan.layers), usual(plan)
     counts, speeds = list(map(len, plan.stages)), expand(plan.hardware, len(order)).speeds
-    costs = _costs(table, dataclasses.replace(plan.hardware, overhead=0), counts, order)
+    costs = _costs(
+        table,
+        dataclasses.replace(plan.hardware, overhead=0),
+        _cuts(plan.stages, plan.recomputed),
+        order,
+    )
     sizes = table.columns["size"][np.cumsum(counts) - 1]
     runtimes, memory, edges = {}, {}, []
     names = {one._replace(kind=one.kind.replace("B", "I")): str(one) for r in order for one in r}
     for rank, row in enumerate(order):
-        for action in row:
+        for previous, action in zip([None, *row], row, strict=False):
             place = 0, list(KINDS).index(action.kind), action.stage
             runtimes[str(action)] = {rank: costs.time[place] * speeds[rank]}
             memory[str(action)] = costs.memory[place] + costs.held[0, rank] * (action == row[0])
+            if place[1] == WHOLE:  # a graph's ops hold nothing for a moment, so the one before does
+                memory[str(previous)] += costs.rebuilt[0, action.stage]
+                memory[str(action)] -= costs.rebuilt[0, action.stage]
             for source in replay.needs(action, len(counts)):
                 size = sizes[min(source.stage, action.stage)] * (source.stage != action.stage)
                 edges.append((names[source], str(action), size))
+        memory[str(row[-1])] += max(costs.update[0, rank] - costs.held[0, rank], 0)
     graph = Graph(runtimes, edges, memory=memory)
 
     def as_schedule(one: PipelinePlan) -> Schedule:
@@ -200,12 +213,20 @@ def _read(record: Any, table: Layers, hardware: Hardware) -> PipelinePlan:
     if not all(isinstance(part, list) for part in (*cut, *rows)):
         raise InputError('"stages" and "order" must each be a list of lists')
     source = text.field(record, "source", str, "the plan", "")
-    plan = make(table, hardware, list(map(len, cut)), orders.parse(rows), source)
+    recomputed = text.field(record, "recomputed", list, "the plan", [])
+    for name in (name for name in recomputed if not any(name in stage for stage in cut)):
+        raise InputError(f"the recomputed layer {brief(name)} is in no stage")
+    plan = make(table, hardware, _cuts(cut, recomputed), Replay(orders.parse(rows)), source)
     if plan.stages != cut or plan.devices != record.get("devices"):
         raise InputError("the stages must be the layers in order, on the devices that run them")
     return plan
 
 
-def _costs(table: Layers, hardware: Hardware, counts: Sequence[int], order: Order) -> StageCosts:
+def _cuts(stages: list[list[str]], recomputed: Sequence[str]) -> Cuts:
+    chosen = [name in recomputed for stage in stages for name in stage]
+    return Cuts.single(list(map(len, stages)), np.array(chosen, bool))
+
+
+def _costs(table: Layers, hardware: Hardware, cuts: Cuts, order: Order) -> StageCosts:
     shape = orders.homes(order), orders.microbatches(order)
-    return layers.stage_costs(table, expand(hardware, len(order)), *shape, np.array([counts]))
+    return stage_costs(table, expand(hardware, len(order)), *shape, cuts)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsched.pipelines.layers import StageCosts
+from jaxsched.pipelines.costs import INPUT, WHOLE, StageCosts
 from jaxsched.pipelines.order import KINDS, Order, StageAction
 from jaxsched.problem.hardware import Machine
 from jaxsched.utils.errors import InputError
@@ -13,7 +13,13 @@ _NOTHING = -1  # indexes a last row of zeros
 
 
 class Replay:
-    """An order, sorted into waves of actions that wait only for those of earlier waves."""
+    """An order, sorted into waves of actions that wait only for those of earlier waves.
+
+    Attributes:
+      order: As given.
+      actions: How many it has.
+      splits: Whether each stage has a split backward.
+    """
 
     def __init__(self, order: Order) -> None:
         stages = 1 + max(action.stage for row in order for action in row)
@@ -30,12 +36,15 @@ class Replay:
                     source = awaited[-1] if awaited and action.kind != "W" else _NOTHING
                     entries.append((column, done[-1] if done else _NOTHING, source))
                     done.append(len(entries) - 1)
-                    numbers[action._replace(kind=action.kind.replace("B", "I"))] = done[-1]
+                    stage, kind, microbatch = action
+                    numbers[StageAction(stage, kind.replace("B", "I"), microbatch)] = done[-1]
             if len(entries) == self._waves[-1]:
                 stuck = ", ".join(str(row[len(done)]) for row, done in left)
                 raise InputError(f"the order deadlocks, with the ranks waiting at {stuck}")
             self._waves.append(len(entries))
         self._column, self._previous, self._source = np.array(entries).T
+        self.order, self.actions = order, len(entries)
+        self.splits = np.isin(INPUT * stages + np.arange(stages), self._column)
 
     def makespans(self, costs: StageCosts) -> Float[np.ndarray, "batch"]:
         """Returns when the last action ends."""
@@ -49,9 +58,13 @@ class Replay:
 
     def peaks(self, costs: StageCosts) -> Float[np.ndarray, "batch devices"]:
         """Returns the most memory that each rank holds."""
-        memory = self._by_action(costs.memory)
-        running = (memory[rows].cumsum(axis=0).max(axis=0, initial=0) for rows in self._ranks)
-        return costs.held + np.column_stack(list(running))
+        # At its highest, a backward has yet to free anything, and holds what it has rebuilt.
+        above = np.zeros_like(costs.memory)
+        above[:, WHOLE] = costs.rebuilt - costs.memory[:, WHOLE]
+        memory, above = self._by_action(costs.memory), self._by_action(above)
+        levels = (memory[rows].cumsum(axis=0) + above[rows] for rows in self._ranks)
+        peaks = np.column_stack([level.max(axis=0, initial=0) for level in levels])
+        return np.maximum(costs.held + peaks, costs.update)
 
     def _by_action(
         self, table: Float[np.ndarray, "batch kinds stages"]

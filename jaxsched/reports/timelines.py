@@ -76,9 +76,8 @@ def torch_table(result: Result) -> str:
     rows = [actions or [] for actions in device_lists]
     while not rows[-1]:
         rows.pop()
-    ranks, stage = order.homes(rows), max(action.stage for row in rows for action in row)
-    last = [a.microbatch for a in rows[ranks[-1]] if (a.stage, a.kind) == (stage, "F")]
-    if last != sorted(last):
+    ranks = order.homes(rows)
+    if not order.runs_in_pytorch(rows):
         raise InputError("PyTorch needs the last stage's forwards in order; chain them with edges")
     rows[ranks[0]] = _within_its_peak(result, ranks[0], rows[ranks[0]])
     return order.dumps(rows)

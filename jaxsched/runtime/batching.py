@@ -4,7 +4,6 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import math
-import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int
 
-from jaxsched.runtime import kernels, settings, sharding, trees
+from jaxsched.runtime import host, kernels, settings, sharding, trees
 from jaxsched.runtime.buckets import power_of_two
 from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.utils.errors import InputError
@@ -170,5 +169,4 @@ def threads(mesh: Mesh) -> int:
     """XLA gives a loop of small steps one core, so on a CPU, threads run calls side by side."""
     if not sharding.is_cpu(mesh) or mesh.size > 1:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return min(host.cores(), _MOST_THREADS)

@@ -19,6 +19,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_every_output_shows_1f1b_the_actions_and_the_memory(capsys):
     outputs = "--graph=g.json --output=r.json --plot=p.svg --report=r.html"
     assert run([*COMMAND, "--memory=2", *outputs.split()]) == 0
@@ -63,6 +64,31 @@ def test_a_table_of_layers_is_planned_written_and_scored(capsys):
     assert "--placement applies only without LAYERS" in capsys.readouterr().err
 
 
+def test_recomputation_is_written_and_megatron_gets_a_plan_that_it_runs(capsys):
+    rows = "".join(f"h.{n},1,1,1,10,1\n" for n in range(4))
+    Path("m.csv").write_text(
+        "name,forward,input_gradient,weight_gradient,activation_memory,size\n" + rows
+    )
+    command = ["pipeline", "m.csv", "--num_devices=2", "--microbatches=4"]
+    assert run([*command, "--memory=15", "--recompute", "--plan=p.json"]) == 0
+    assert (
+        json.loads(Path("p.json").read_text())["recomputed"]
+        == jaxsched.load_plan("p.json").recomputed
+        != []
+    )
+    assert "m.csv: 4 layers; times without a unit" in capsys.readouterr().out
+    assert run([*command, "--megatron=layout.txt"]) == 0
+    assert Path("layout.txt").read_text() == "Et|t|t|tL\n"
+    assert "the layout is that of Interleaved1F1B" in capsys.readouterr().err
+
+
+def test_evaluate_warns_of_an_order_that_pytorch_cannot_run(capsys):
+    Path("m.csv").write_text("name,forward,backward\na,1,1\nb,1,1")
+    Path("s.csv").write_text("0F1,0F0,0B0,0B1\n1F1,1F0,1B0,1B1")
+    assert run(["evaluate", "m.csv", "s.csv"]) == 0
+    assert "s.csv: the last stage's forwards are out of order" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("rows", "makespan"),
     [
@@ -77,6 +103,7 @@ def test_evaluate_times_a_csv_on_a_graph(rows, makespan):
     assert json.loads(Path("e.json").read_text())["makespan"] == makespan
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("placement", PLACEMENTS)
 def test_pytorch_trains_with_the_schedule_and_gets_the_same_gradients(placement, tmp_path):
     assert run([*COMMAND, f"--placement={placement}", "--memory=4", "--torch_csv=step.csv"]) == 0

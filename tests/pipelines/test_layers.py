@@ -1,8 +1,8 @@
-import numpy as np
 import pytest
 
 from jaxsched import Hardware, InputError
 from jaxsched.pipelines import layers
+from jaxsched.pipelines.costs import Cuts, stage_costs
 from jaxsched.problem.hardware import expand
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -44,6 +44,19 @@ def test_a_layer_that_only_has_the_name_of_a_total_is_kept(load):
         assert len(load("name,forward,backward\na,5,5\nsum,1,1").rows) == 2
 
 
+def test_a_point_in_a_name_says_nothing_about_decimals(load):
+    table = load(";name;forward;backward\n0;1.5;2,125;0,5\n1;block.1;2,125;1")
+    assert table.columns["forward"].tolist() == [2.125, 2.125]
+
+
+def test_it_says_in_which_units_it_read(load):
+    table = load("name,forward,backward,size (MB),weight_memory (GBytes)\na,850us,2ms,16,3")
+    assert (table.rows[0]["size"], table.rows[0]["weight_memory"]) == (16e6, 3e9)
+    assert table.units == (
+        "times in seconds, from ms and \N{MICRO SIGN}s; memory and sizes in bytes, from GB and MB"
+    )
+
+
 def test_defaults_and_mixed_units(load):
     table = load(
         "name,forward (ms),input_gradient (s),weight_gradient (s),activation_memory\na,500,1,2,7"
@@ -66,6 +79,9 @@ def test_defaults_and_mixed_units(load):
         ("name,forward,backward\na,1,slow", "line 2: backward 'slow' is not a number"),
         ("name,forward (ms),backward\na,1,1", "others have none"),
         ("name,forward,backward\na,1,1\nb,2,2\nTotal,3,3", "line 4: 'Total' is the sum of"),
+        ("name,forward,backward,size (blocks)\na,1,1,1", "'size \\(blocks\\)' has a unit that"),
+        ("name,forward_gb,backward\na,1,1", "'forward_gb' has a unit that is none of ns"),
+        ('name,forward,backward\nx.0,"1,417",1', "decimal or a thousands mark"),
         ("```csv\nname,forward,backward\na,1,1\n```", "line 1: this is a Markdown fence"),
     ],
 )
@@ -79,6 +95,6 @@ def test_working_memory_counts_once_on_a_device_and_buffers_on_each_side_of_a_cu
         {"name": n, "forward": 1, "backward": 1, "working_memory": w, "buffer_memory": b}
         for n, (w, b) in enumerate([(1, 100), (2, 1000), (4, 10_000), (8, 100_000)])
     ]
-    machine, counts = expand(Hardware(), 2), np.array([[2, 1, 1]])
-    costs = layers.stage_costs(layers.load(rows), machine, [0, 1, 0], 3, counts)
+    machine, cuts = expand(Hardware(), 2), Cuts.single([2, 1, 1])
+    costs = stage_costs(layers.load(rows), machine, [0, 1, 0], 3, cuts)
     assert costs.held.tolist() == [[8 + 3 * 11_000, 4 + 3 * 11_000]]

@@ -15,6 +15,7 @@ Rows = dict[int, list[str]]  # by line number
 LABEL_NAMES = ("label", "name", "taskname")
 _LINE = re.compile(r".*\n|.+")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+_NUMBER = re.compile(r"[+-]?[\d,.]+(?:[eE][+-]?\d+)?")
 _SPACED_DIGITS = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 
 
@@ -103,5 +104,7 @@ def _decimal_mark(cell: str) -> str | None:
     """Returns the decimal mark that this number proves, if it proves one."""
     marks = re.findall(r"[,.]", cell)
     if not marks or (len(marks) == 1 and _GROUPED[marks[0]].fullmatch(cell)):
+        return None
+    if not _NUMBER.fullmatch(_SPACED_DIGITS.sub("", cell)):  # such as the name `layers.0`
         return None
     return marks[-1] if marks.count(marks[-1]) == 1 else ",.".replace(marks[-1], "")

@@ -1,10 +1,10 @@
 """A CSV table with a row for each layer of a model."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxsched.attributes import units, unused
-from jaxsched.attributes.vocabulary import key, words
+from jaxsched.attributes.vocabulary import fold, key, words
 from jaxsched.formats import diagnosis, text
 from jaxsched.formats.table import tasks, totals
 from jaxsched.formats.table.columns import Header, Rows, find_column, read_numbers, split_rows
@@ -15,10 +15,17 @@ _HEADER_WITHIN = 10_000  # characters, to leave room for a title
 _NAMES = ("name", "layer")
 
 
+class LayerTable(NamedTuple):
+    """What a file holds."""
+
+    rows: dict[str, dict[str, Any]]  # by place: a `name`, and those of the columns that are filled
+    units: str  # in words
+
+
 def read(
     path: PathLike, times: Sequence[str], amounts: Sequence[str], encoding: str | None = None
-) -> dict[str, dict[str, Any]]:
-    """Returns each row by its place: its `name`, and those of the columns that are filled.
+) -> LayerTable:
+    """Reads the columns `times` and `amounts`.
 
     Amounts with a unit become bytes. Times keep their unit if they share one, or become seconds.
     """
@@ -48,7 +55,9 @@ def read(
             records[line][name] = number * unit.size if unit and not is_shared else number
     forwards = ((line, row["name"], row.get("forward", 0)) for line, row in records.items())
     totals.check(forwards, "a layer")
-    return {f"line {line}": record for line, record in records.items()}
+    by_place = {f"line {line}": record for line, record in records.items()}
+    sizes = {unit for name in amounts for _, unit in cells.get(name, {}).values()}
+    return LayerTable(by_place, _describe(used, sizes))
 
 
 def find_header(content: str) -> Header | None:
@@ -66,12 +75,33 @@ def _cells(
 ) -> dict[int, tuple[float, units.Unit | None]]:
     """Returns the number and the unit of each filled cell. Its own unit wins over the heading's."""
     heading = header.cells[column]
-    named = next((known[word] for word in words(heading).split()[1:] if word in known), None)
+    named = _unit_of(heading, known)
     own = {line: row[column] for line, row in rows.items() if units.has_unit(row[column], known)}
     bare = {line: row for line, row in rows.items() if row[column] and line not in own}
-    numbers = read_numbers(bare, column, header, like=range(1, len(header.cells)))
+    others = set(range(len(header.cells))) - {find_column(header, _NAMES)}
+    numbers = read_numbers(bare, column, header, like=others)
     cells = {line: (number, named) for line, number in zip(bare, numbers, strict=True)}
     for line, number in zip(bare, numbers, strict=True):
         if own and number and not named:
             raise InputError(f"line {line}: {heading} has no unit, unlike line {min(own)}")
     return cells | {line: units.amount(cell, known) for line, cell in own.items()}
+
+
+def _unit_of(heading: str, known: dict[str, units.Unit]) -> units.Unit | None:
+    """Returns the unit in a heading. One that is not understood would scale every number."""
+    found = [known[word] for word in words(heading).split()[1:] if word in known]
+    if not found and key(heading) != fold(heading):
+        usual = ", ".join(dict.fromkeys(unit.name for unit in known.values()))
+        raise InputError(f"the heading {brief(heading)} has a unit that is none of {usual}")
+    return found[0] if found else None
+
+
+def _describe(times: set[units.Unit | None], sizes: set[units.Unit | None]) -> str:
+    named_times, named_sizes = (sorted(u.name for u in some if u) for some in (times, sizes))
+    parts = [f"times in {named_times[0]}" if named_times else "times without a unit"]
+    if len(named_times) > 1:
+        parts = [f"times in seconds, from {' and '.join(named_times)}"]
+    if named_sizes:
+        bare = ", and plain numbers as bytes" * (None in sizes)
+        parts.append(f"memory and sizes in bytes, from {' and '.join(named_sizes)}{bare}")
+    return "; ".join(parts)

@@ -1,28 +1,27 @@
 """Plans a pipeline from a table of layers."""
 
 import dataclasses
-import itertools
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsched.pipelines import hand_made, replay, stages
 from jaxsched.pipelines import layers as tables
-from jaxsched.pipelines import order as orders
-from jaxsched.pipelines import plan as plans
+from jaxsched.pipelines import stages
+from jaxsched.pipelines.costs import Cuts
 from jaxsched.pipelines.plan import PipelinePlan
-from jaxsched.pipelines.planning import cuts, race
-from jaxsched.pipelines.planning.cuts import Cuts, Placement
-from jaxsched.pipelines.planning.evolution import Evolution
+from jaxsched.pipelines.planning import least_memory
+from jaxsched.pipelines.planning.placement import Placement
+from jaxsched.pipelines.planning.planner import Planner
 from jaxsched.problem.hardware import PROXY, Hardware, Machine, expand
 from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, Interrupted, check_integer, check_number
+from jaxsched.utils.errors import InputError, Interrupted, brief, check_integer, check_number
 from jaxsched.utils.files import PathLike
 
-_DEPTHS = (0, 0.5, 1)  # for `cuts.balanced`
-_HAND_MADE_SHARE = 0.3  # of a time limit, after which their cuts are no longer tuned
+_HEADROOM = 0.05  # for what a profile cannot see: the allocator's slack and libraries' workspaces
+_AS_FAST, _CLEARLY_LESS = 1.005, 0.9  # times the fastest plan's makespan, and its peak
+_FITTING_SHARE = 0.2  # of a time limit, for finding cuts that fit at all
 
 
 def plan_pipeline(
@@ -32,12 +31,15 @@ def plan_pipeline(
     microbatches: int,
     hardware: Hardware = PROXY,
     max_stages_per_device: int = stages.MOST_STAGES_PER_DEVICE,
+    recompute: bool = False,
+    headroom: float | None = None,
     time_limit: float | None = None,
     seed: int = 0,
 ) -> PipelinePlan:
     """Chooses the cuts, the placement, the order, and which backwards to split.
 
-    PyTorch's own orders are candidates too, each with cuts that are tuned for it.
+    PyTorch's own orders are candidates too, each with cuts that are tuned for it. It runs on the
+    host, and leaves every accelerator alone.
 
     Args:
       layers: A CSV file with a row for each layer, or the rows as mappings.
@@ -45,11 +47,15 @@ def plan_pipeline(
       microbatches: How many there are in a step.
       hardware: The links, the speeds and the memory limits.
       max_stages_per_device: Each device gets equally many, in a loop or a V.
+      recompute: Also choose layers that keep only their input, and run again in their backward.
+      headroom: The share of each limit to leave free. By default it is 0.05 for a table with
+        `update_memory`, as those from `jaxsched.pytorch` have, and else 0.
       time_limit: The seconds to search. Without it the effort is fixed, and a seed gives one plan.
       seed: For every random choice.
 
     Returns:
-      The fastest plan that fits, with some others as its `alternatives`.
+      The fastest plan that fits, with some others as its `alternatives`. One that is at most 0.5%
+      slower takes its place, if it needs a tenth less memory.
 
     Raises:
       InputError: An argument cannot be used, or nothing fits. It then names the memory that would.
@@ -60,97 +66,82 @@ def plan_pipeline(
         math.inf if time_limit is None else check_number("time_limit", time_limit, positive=True)
     )
     rng = np.random.default_rng(check_integer("seed", seed, 0, limits.MAX_SEED))
-    placements = _placements(table, machine, microbatches, max_stages_per_device)
-    found, searches = list[PipelinePlan](), list[Evolution]()
+    usable = 1 - _checked_headroom(headroom, table)
+    machine = machine._replace(memory=usable * machine.memory)
+    placements = _placements(table, machine, microbatches, max_stages_per_device, recompute)
+    planner = Planner(hardware, rng, began + seconds)
     try:
-        for placement, frugal in _that_can_fit(placements):
-            is_late = time.monotonic() > began + _HAND_MADE_SHARE * seconds
-            starts = [cuts.even(placement), frugal]
-            starts += [cuts.balanced(placement, depth, rng) for depth in _DEPTHS]
-            for plan in _hand_made(placement, hardware, starts, 0 if is_late else 1, rng):
-                found.append(plan)
-                starts.append(np.array(list(map(len, plan.stages))))
-            searches.append(_evolution(placement, starts, rng))
-        race.run(searches, began + seconds)
+        planner.run(_that_can_fit(placements, usable, began + _FITTING_SHARE * seconds))
     except KeyboardInterrupt:
-        found += _searched(searches, table, hardware)
+        found = planner.plans()
         raise Interrupted(result=_best(found) if found else None) from None
-    return _best(found + _searched(searches, table, hardware))
+    return _best(planner.plans())
+
+
+def _checked_headroom(headroom: float | None, table: tables.Layers) -> float:
+    if headroom is None:
+        return _HEADROOM if any("update_memory" in row for row in table.rows) else 0
+    if check_number("headroom", headroom) >= 1:
+        raise InputError(f"headroom must be a share below 1, such as 0.05, not {brief(headroom)}")
+    return headroom
 
 
 def _placements(
-    table: tables.Layers, machine: Machine, microbatches: int, most: int
+    table: tables.Layers, machine: Machine, microbatches: int, most: int, recompute: bool
 ) -> list[Placement]:
+    """Returns them with the fewest stages first."""
     devices, most = len(machine.speeds), check_integer("max_stages_per_device", most, 1)
     count = check_integer("microbatches", microbatches, 1, limits.MAX_ACTIONS // (3 * devices))
     if len(table.rows) < devices:
         raise InputError(f"{devices} devices need as many layers, and there are {len(table.rows)}")
+    if not isinstance(recompute, bool | np.bool_):
+        raise InputError(f"recompute must be True or False, not {brief(recompute)}")
+    if recompute and not any("size" in row for row in table.rows):
+        raise InputError("recomputing needs the column size, since a layer then keeps its input")
     most_stages = min(len(table.rows), limits.MAX_ACTIONS // (3 * count), most * devices)
     homes = dict.fromkeys(
         tuple(stages.place(number, name, devices))
         for number in range(devices, (most_stages if devices > 1 else 1) + 1, devices)
         for name in ("v", "interleaved")
     )
-    return [Placement(table, machine, list(one), count) for one in homes]
+    saves = table.columns["activation_memory"] > table.input_sizes
+    recomputable = saves & recompute & np.isfinite(machine.memory).any()
+    return [Placement(table, machine, list(one), count, recomputable) for one in homes]
 
 
-def _that_can_fit(placements: list[Placement]) -> list[tuple[Placement, Cuts]]:
-    """Returns them with the cuts that need the least memory."""
-    machine, frugal = placements[0].machine, list(map(cuts.frugal, placements))
-    pairs = list(zip(placements, frugal, strict=True))
-    needs = np.array([one.least_memory(one.costs(counts[None]))[0] for one, counts in pairs])
-    if not replay.fits(needs, machine).any():
-        least = needs[(needs - machine.memory).max(axis=1).argmin()]
-        enough = least.max(keepdims=True) if len(set(machine.memory)) == 1 else least
+def _that_can_fit(
+    placements: list[Placement], usable: float, deadline: float
+) -> list[tuple[Placement, Cuts]]:
+    """Returns them, each with cuts under which one microbatch at a time fits."""
+    fitting, needs = list[tuple[Placement, Cuts]](), []
+    for placement in placements:
+        if fitting and time.monotonic() > deadline:
+            break
+        cuts = least_memory.find(placement, deadline)
+        peaks = placement.least_memory(placement.costs(cuts))
+        needs.append(peaks[0])
+        fitting += [(placement, cuts)] if placement.excess(peaks)[0] == 0 else []
+    if not fitting:
+        memory = placements[0].machine.memory
+        least = min(needs, key=lambda peaks: (peaks - memory).max()) / usable
+        enough = least.max(keepdims=True) if len(set(memory)) == 1 else least
+        shown = ",".join(np.format_float_positional(x, trim="-") for x in enough)
+        spare = f" and a headroom of {1 - usable:.3g}" if usable < 1 else ""
         raise InputError(
             "no plan fits in the memory; the least that was found to do, with one microbatch at a "
-            f"time, is --memory={','.join(np.format_float_positional(x, trim='-') for x in enough)}"
+            f"time{spare}, is --memory={shown}"
         )
-    return [pair for pair, fits in zip(pairs, replay.fits(needs, machine), strict=True) if fits]
-
-
-def _hand_made(
-    placement: Placement,
-    hardware: Hardware,
-    starts: list[Cuts],
-    effort: float,
-    rng: np.random.Generator,
-) -> Iterator[PipelinePlan]:
-    """Yields those that fit or, if none does, the order that takes one microbatch at a time."""
-    shape, any_fits = (placement.homes, placement.microbatches), False
-    for name, order in hand_made.orders(*shape).items():
-        order = order if placement.layers.can_split else orders.in_wholes(order)
-        counts = cuts.tuned(placement, order, starts, effort, rng)
-        if plans.fits(plan := plans.make(placement.layers, hardware, counts.tolist(), order, name)):
-            any_fits = True
-            yield plan
-    if not any_fits:
-        order = hand_made.one_at_a_time(*shape)
-        counts = cuts.tuned(placement, order, starts, 0, rng)
-        yield plans.make(placement.layers, hardware, counts.tolist(), order, "one at a time")
-
-
-def _evolution(placement: Placement, starts: list[Cuts], rng: np.random.Generator) -> Evolution:
-    may_split = np.full((len(placement.homes), placement.microbatches), placement.layers.can_split)
-    may_split[0] = False  # the first stage's input gradient does nothing
-    where = placement.homes, placement.machine.memory
-    return Evolution(*where, placement.costs, np.array(starts), may_split, False, rng.spawn(1)[0])
-
-
-def _searched(
-    searches: list[Evolution], table: tables.Layers, hardware: Hardware
-) -> list[PipelinePlan]:
-    """Returns the best of each that still fits in float64."""
-    found: list[PipelinePlan] = []
-    for search in searches:
-        made = (plans.make(table, hardware, c.tolist(), o, "search") for c, o in search.finalists())
-        found += itertools.islice(filter(plans.fits, made), 1)
-    return found
+    return fitting
 
 
 def _best(found: list[PipelinePlan]) -> PipelinePlan:
-    distinct: dict[str, PipelinePlan] = {}
-    for plan in found:
-        distinct.setdefault(str((plan.stages, plan.order)), plan)
-    best, *others = sorted(distinct.values(), key=lambda plan: plan.makespan)
-    return dataclasses.replace(best, alternatives=others)
+    ranked: list[PipelinePlan] = []
+    for plan in sorted(found, key=lambda plan: plan.makespan):
+        own = plan.stages, plan.recomputed, plan.order
+        ranked += [plan] * all(own != (one.stages, one.recomputed, one.order) for one in ranked)
+    best = ranked[0]
+    for plan in ranked:
+        is_leaner = max(plan.peak_memory) < _CLEARLY_LESS * max(best.peak_memory)
+        if is_leaner and plan.makespan <= _AS_FAST * ranked[0].makespan:
+            best = plan
+    return dataclasses.replace(best, alternatives=[plan for plan in ranked if plan is not best])

@@ -2,24 +2,28 @@
 
 import concurrent.futures
 import math
-import os
 import threading
 import time
 from collections.abc import Sequence
 
+from jaxsched.pipelines.planning import greedy
 from jaxsched.pipelines.planning.evolution import Evolution
+from jaxsched.runtime import host
 
 _FINALISTS = 2
-_EFFORT, _MOST_GENERATIONS = 5e6, 1500  # the first is in the unit of `Evolution.cost`
-_GENERATIONS_PER_COST = 3  # small problems need few
+_EFFORT, _MOST_GENERATIONS = 6e8, 4000  # the first is in actions
+_GENERATIONS_PER_COST = 0.03  # small problems need few
 
 
 def run(searches: Sequence[Evolution], deadline: float, effort: float = 1) -> None:
     """Advances the searches side by side. A finite `deadline` takes the place of the effort."""
+    patience = None if deadline == math.inf else deadline - time.monotonic()
+    if not concurrent.futures.wait([greedy.compiling()], patience).done:
+        return
     field = {search: effort * _generations(search) for search in searches}
     stopped = threading.Event()
     heats = math.ceil(math.log2(max(len(field) / _FINALISTS, 1)))
-    threads = min(os.cpu_count() or 1, len(field)) or 1
+    threads = min(host.cores(), len(field)) or 1
 
     def advance(search: Evolution, count: float, seconds: float) -> None:
         until, count = time.monotonic() + seconds, search.generations + count

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxsched.env import padding
 from jaxsched.pipelines import hand_made, on_graphs
+from jaxsched.pipelines.costs import Cuts
 from jaxsched.pipelines.on_graphs import Pipeline
 from jaxsched.pipelines.order import Order
 from jaxsched.pipelines.planning import race
-from jaxsched.pipelines.planning.evolution import Evolution
+from jaxsched.pipelines.planning.evolution import Evolution, SearchSpace
 from jaxsched.problem import constraints
 from jaxsched.runtime import trees
 from jaxsched.samplers import pools
@@ -30,15 +31,15 @@ def hand_made_orders(job: Job, pipeline: Pipeline) -> Iterator[Pool]:
 def evolved(job: Job, pipeline: Pipeline, request: Request, deadline: float) -> Iterator[Pool]:
     """Yields the best order that the greedy rule finds, if any fits."""
     costs, homes = on_graphs.stage_costs(job.graph, job.machine, pipeline), pipeline.homes
-    search = Evolution(
+    space = SearchSpace(
         homes,
-        job.machine.memory[: max(homes) + 1],
-        lambda counts: trees.rows(costs, np.zeros(len(counts), int)),
-        np.ones((1, len(homes)), int),
-        np.ones((len(homes), pipeline.microbatches), bool),
+        limits=job.machine.memory[: max(homes) + 1],
+        costs=lambda cuts: trees.rows(costs, np.zeros(len(cuts.counts), int)),
+        may_split=np.ones((len(homes), pipeline.microbatches), bool),
         must_split=True,
-        rng=np.random.default_rng(request.seed),
+        recomputable=np.zeros(len(homes), bool),
     )
+    search = Evolution(space, Cuts.single([1] * len(homes)), np.random.default_rng(request.seed))
     race.run([search], deadline, request.samples / _SAMPLES_AT_FULL_EFFORT)
     for _, order in itertools.islice(search.finalists(), 1):
         yield from _scored(job, "greedy", order)

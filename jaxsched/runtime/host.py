@@ -1,0 +1,24 @@
+"""Compiled code on the host, and the cores that run it. Nothing here touches a JAX device."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compiles with numba at the first call. The code releases the interpreter's lock."""
+    import numba
+
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # numba found no folder to write to, so each process compiles
+        return numba.njit(**options)(function)
+
+
+def cores() -> int:
+    """Returns how many this process may use."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return count or 1
