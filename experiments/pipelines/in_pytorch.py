@@ -1,18 +1,13 @@
-"""Plans in PyTorch's own runtime, in gloo processes on loopback. It needs an idle machine."""
+"""Plans for small chains of layers, in gloo processes on loopback. It needs an idle machine."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
 from typing import Any
 
-import numpy as np
+import torch
 
 from experiments.harness import runs
-from jaxsched.pipelines.plan import USUAL
+from experiments.pipelines import contest, processes
+from experiments.pipelines.models import WORKLOADS, TorchWorkload
+from jaxsched import PipelinePlan, pytorch
 
 _ASLEEP = "sleeping"  # its tensors are a few bytes, so its memory says nothing
 _RANKS = {"language model": 2, "unlike layers": 2, _ASLEEP: 8}
@@ -20,50 +15,44 @@ _RANKS = {"language model": 2, "unlike layers": 2, _ASLEEP: 8}
 
 def main(run: runs.Run) -> None:
     """Runs the experiment."""
-    names = run.choose(smoke=["language model"], cpu=list(_RANKS))
-    results = {name: run.remember(f"in_pytorch_{name}", _launch, run, name) for name in names}
-    table = [
-        {
-            "model": name,
-            "plan": f"ours ({one['source']})" if label == "ours" else label,
-            "layers": " ".join(map(str, one["layers"])),
-            "ms": round(1e3 * np.median(one["seconds"])),
-            f"over {USUAL}": runs.ratio(one["seconds"], found[USUAL]["seconds"]),
-            "ours over it": runs.ratio(found["ours"]["seconds"], one["seconds"]),
-            "predicted over measured": f"{one['predicted'] / np.median(one['seconds']):.2f}",
-            "memory over stated": "" if name == _ASLEEP else f"{one['memory over stated']:.2f}",
-            "gradient error": f"{one['gradient error']:.0e}" if label == "ours" else "",
-        }
-        for name, found in results.items()
-        for label, one in found.items()
+    results = {}
+    for name in run.choose(smoke=["language model"], cpu=list(_RANKS)):
+        sizes = run.choose(smoke=(8, 3), cpu=(256, 11 if name == _ASLEEP else 25))
+        results[name] = run.remember(
+            f"in_pytorch_{name}", processes.on_ranks, _RANKS[name], in_rank, name, *sizes
+        )
+    rows = [
+        {"model": name} | row for name, found in results.items() for row in contest.table(found)
     ]
-    run.publish("in_pytorch", results, table)
+    errors = [
+        {"model": n, "gradient error": f"{r['ours']['gradient error']:.0e}"}
+        for n, r in results.items()
+    ]
+    run.publish("in_pytorch", results, rows, errors)
 
 
-def _launch(run: runs.Run, name: str) -> dict[str, Any]:
-    width, rounds = run.choose(smoke=(8, 3), cpu=(256, 11 if name == _ASLEEP else 25))
-    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    with tempfile.TemporaryDirectory() as folder, Path(folder, "output").open("w+") as output:
-        command = [sys.executable, "-m", "experiments.pipelines.rank", name]
-        ranks = [
-            subprocess.Popen(
-                [*command, *map(str, (rank, _RANKS[name], width, rounds, folder))],
-                cwd=Path(__file__).parents[2],
-                env=os.environ | loopback,
-                stdout=output,
-            )
-            for rank in range(_RANKS[name])
-        ]
-        try:
-            while (statuses := {rank.poll() for rank in ranks}) != {0}:
-                if statuses - {0, None}:
-                    raise RuntimeError(f"a rank of {name!r} failed")
-                time.sleep(0.2)
-        finally:
-            for rank in ranks:
-                rank.kill()
-        output.seek(0)
-        return json.loads(output.readlines()[-1])
+def in_rank(name: str, width: int, rounds: int) -> dict[str, Any]:
+    """Profiles, plans, measures, and then times the winner afresh beside the others."""
+    workload = WORKLOADS[name](width)
+    rows = contest.profile(workload, repeats=max(rounds // _RANKS[name], 1))
+    best = contest.plan(workload, rows, hardware=pytorch.measure_links())
+    field = contest.field(workload, best, seconds=rounds)
+    results = contest.race(workload, field, rounds)
+    results["ours"]["gradient error"] = max(
+        processes.gather(_gradient_error(field["ours"], workload))
+    )
+    return results
+
+
+def _gradient_error(plan: PipelinePlan, workload: TorchWorkload) -> float:
+    """Returns the largest difference from the gradients without a pipeline, as a share of those."""
+    workload.modules.zero_grad()
+    rank = pytorch.Rank(plan, workload.modules, workload.loss_fn)
+    rank.step(workload.inputs, workload.target)
+    weights: list[Any] = list(rank.modules.parameters())
+    loss = workload.loss_fn(workload.modules(workload.inputs), workload.target)
+    pairs = zip(weights, torch.autograd.grad(loss, weights), strict=True)
+    return max(float((w.grad - plain).abs().max() / plain.abs().max()) for w, plain in pairs)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Small PyTorch models as sequences of layers."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -11,11 +11,20 @@ from torch import nn
 class TorchWorkload(NamedTuple):
     """A model and one batch."""
 
-    modules: list[nn.Module]
+    modules: nn.Module
     inputs: torch.Tensor
     target: torch.Tensor
     loss_fn: Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
     microbatches: int
+    keywords: Mapping[str, torch.Tensor] = {}
+
+    def microbatch(self) -> "TorchWorkload":
+        """Returns the model with the first microbatch."""
+        rows = len(self.inputs) // self.microbatches
+        keywords = {name: value[:rows] for name, value in self.keywords.items()}
+        return self._replace(
+            inputs=self.inputs[:rows], target=self.target[:rows], keywords=keywords
+        )
 
 
 def language_model(width: int) -> TorchWorkload:
@@ -24,7 +33,7 @@ def language_model(width: int) -> TorchWorkload:
     modules = [nn.Embedding(vocabulary, width), *(_block(width, 4) for _ in range(8))]
     modules.append(nn.Sequential(nn.LayerNorm(width), nn.Linear(width, vocabulary, bias=False)))
     tokens, labels = torch.randint(vocabulary, (2, 2 * microbatches, width // 2))
-    return TorchWorkload(modules, tokens, labels, _cross_entropy, microbatches)
+    return TorchWorkload(nn.Sequential(*modules), tokens, labels, _cross_entropy, microbatches)
 
 
 def unlike_layers(width: int) -> TorchWorkload:
@@ -40,7 +49,7 @@ def unlike_layers(width: int) -> TorchWorkload:
     side = max(width // 4, 8)
     images = torch.randn(2 * microbatches, 3, side, side)
     labels = torch.randint(10, (len(images), (side // 8) ** 2))
-    return TorchWorkload(modules, images, labels, _cross_entropy, microbatches)
+    return TorchWorkload(nn.Sequential(*modules), images, labels, _cross_entropy, microbatches)
 
 
 def sleeping(width: int) -> TorchWorkload:
@@ -49,7 +58,9 @@ def sleeping(width: int) -> TorchWorkload:
     times = [(0.1, 0.1, 0.1), *[(1, 1.2, 0.8)] * 30, (3, 3, 3)]
     modules: list[nn.Module] = [_Sleeper(*(unit * t for t in three)) for three in times]
     inputs, target = torch.randn(2, microbatches, 4)
-    return TorchWorkload(modules, inputs, target, nn.functional.mse_loss, microbatches)
+    return TorchWorkload(
+        nn.Sequential(*modules), inputs, target, nn.functional.mse_loss, microbatches
+    )
 
 
 def _block(width: int, factor: int) -> nn.Module:

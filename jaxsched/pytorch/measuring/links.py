@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 
 from jaxsched.problem.hardware import Hardware
-from jaxsched.pytorch import meters
+from jaxsched.pytorch.measuring import meters
 
 _LARGE_BYTES, _LAPS = 2**22, 9
 

@@ -1,35 +1,40 @@
 """Runs plans in the ranks of a process group."""
 
 import functools
-import tempfile
-from collections.abc import Sequence
-from pathlib import Path
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch.distributed.pipelining import PipelineStage
-from torch.distributed.pipelining.schedules import _PipelineScheduleRuntime
+import torch.distributed as dist
+from torch import Tensor
 
-from jaxsched.pipelines import order
 from jaxsched.pipelines.plan import PipelinePlan
-from jaxsched.pytorch import meters
-from jaxsched.pytorch.profiling import LossFunction, Modules, by_name
+from jaxsched.pytorch.measuring import meters
+from jaxsched.pytorch.model import tensors
+from jaxsched.pytorch.model.blocks import as_chain
+from jaxsched.pytorch.model.chain import LayerChain, Modules, PipelineLayer
+from jaxsched.pytorch.model.losses import LossFunction
+from jaxsched.pytorch.running.schedule import PlannedSchedule
+from jaxsched.pytorch.running.state import OwnLayers
 from jaxsched.search.noise import pairing
 from jaxsched.utils.errors import InputError, brief, check_number
 
 
 class Rank:
-    """This process's part of a plan. Every rank of the group must make one.
+    """This process's part of a plan. Every rank of the group must make one, and call it alike.
 
     Args:
       plan: From `plan_pipeline` or `load_plan`.
-      modules: As for `profile_layers`. A mapping needs only those of this rank's stages.
-      loss_fn: Of the last module's output and the target. Gradients are means over microbatches.
-      device: Where this rank's modules are moved to.
+      modules: As for `profile_layers`. A mapping needs only those of this rank's stages, and any
+        that share weights with them.
+      loss_fn: Of the last module's output and the target. Gradients are means over microbatches,
+        in which those of a `WeightedLoss` count by their weights.
+      device: Where this rank's modules are moved to. By default they stay where they are.
       group: The pipeline's process group, by default the whole world.
 
     Attributes:
-      modules: This rank's stages, for the optimiser.
+      modules: This rank's layers under the model's own names, for the optimiser and checkpoints.
       schedule: PyTorch's schedule.
 
     Raises:
@@ -42,53 +47,114 @@ class Rank:
         modules: Modules,
         loss_fn: LossFunction,
         *,
-        device: torch.device | str = "cpu",
+        device: torch.device | str | None = None,
         group: Any = None,
     ) -> None:
-        rank, size = torch.distributed.get_rank(group), torch.distributed.get_world_size(group)
+        rank, size, chain = dist.get_rank(group), dist.get_world_size(group), as_chain(modules)
         if size != len(plan.order):
             raise InputError(f"the plan is for {len(plan.order)} ranks, and the group has {size}")
-        own, named = [s for s, home in enumerate(plan.devices) if home == rank], by_name(modules)
-        for name in (name for stage in own for name in plan.stages[stage] if name not in named):
-            raise InputError(f"the plan's layer {brief(name)} is none of {brief(list(named))}")
-        parts = [torch.nn.Sequential(*(named[name] for name in plan.stages[s])) for s in own]
-        self._device, self._group = torch.device(device), group
-        self._is_first, self._is_last = plan.devices[0] == rank, plan.devices[-1] == rank
-        self.modules = torch.nn.ModuleList(parts).to(self._device)
-        stages = [
-            PipelineStage(part, stage, len(plan.stages), self._device, group=group)
-            for stage, part in zip(own, parts, strict=True)
-        ]
-        self.schedule = _PipelineScheduleRuntime(stages, plan.microbatches, loss_fn=loss_fn)
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "step.csv")).write_text(order.dumps(plan.order))
-            self.schedule._load_csv(str(path), format="compute_only")
+        own = [names for names, home in zip(plan.stages, plan.devices, strict=True) if home == rank]
+        _check_names(plan, chain, own)
+        stages = [[chain.layers[name] for name in names] for names in own]
+        self._device, self._group = _move(list(itertools.chain(*stages)), chain, device), group
+        self.modules = OwnLayers(stages)
+        self.schedule = PlannedSchedule(plan, chain, loss_fn, self._device, group)
 
-    def step(self, inputs: torch.Tensor | None, target: Any) -> list[torch.Tensor]:
+    def step(self, inputs: Any, target: Any, **keywords: Any) -> list[Tensor]:
         """Adds a whole batch's gradients to the weights'.
 
         Args:
-          inputs: Only the first stage's rank reads them.
+          inputs: Only the first stage's rank reads them, unless the model is cut by its blocks.
           target: Only the last stage's rank reads it.
+          **keywords: Such as masks and positions, on every rank. A layer gets those it takes.
 
         Returns:
-          On that last rank each microbatch's loss, and on the others nothing.
+          On that last rank each microbatch's loss, and on the others nothing. They are weighted so
+          that their mean is the batch's loss.
+
+        Raises:
+          InputError: On every rank, if the batch cannot be split evenly or a layer cannot take it.
         """
-        losses: list[torch.Tensor] = []
-        last = {"target": target, "losses": losses} if self._is_last else {}
-        self.schedule.step(*[inputs] * self._is_first, **last, return_outputs=False)
+        losses: list[Tensor] = []
+        self.schedule.step(inputs, target=target, losses=losses, return_outputs=False, **keywords)
         return losses
 
+    def evaluate(self, inputs: Any, target: Any, **keywords: Any) -> list[Tensor]:
+        """Returns the losses as `step` does, but in evaluation mode and without gradients."""
+        losses: list[Tensor] = []
+        modes = [(one, one.training) for layer in self.modules._layers for one in layer.with_mode()]
+        self.modules.eval()
+        try:
+            with torch.no_grad():
+                self.schedule.eval(
+                    inputs, target=target, losses=losses, return_outputs=False, **keywords
+                )
+        finally:
+            for module, mode in modes:
+                module.training = mode
+        return losses
 
-def time_step(rank: Rank, inputs: torch.Tensor | None, target: Any) -> float:
+    def clip_grad_norm_(self, max_norm: float) -> Tensor:
+        """Scales the gradients as PyTorch's function does, by their 2-norm over all ranks.
+
+        Returns:
+          That norm before the scaling, on every rank. A tied weight counts once.
+        """
+        max_norm, weights = check_number("max_norm", max_norm), list(self.modules.parameters())
+        counted = (
+            w.grad for w in weights if w.grad is not None and not self.schedule.tied.is_copy(w)
+        )
+        norms = (
+            torch.linalg.vector_norm(grad, dtype=torch.promote_types(grad.dtype, torch.float32))
+            for grad in counted
+        )
+        square = torch.zeros((), dtype=torch.float64, device=self._device)
+        for norm in norms:
+            square += (norm.full_tensor() if hasattr(norm, "full_tensor") else norm) ** 2
+        dist.all_reduce(square, group=self._group)
+        torch.nn.utils.clip_grads_with_norm_(weights, max_norm, square.sqrt())
+        return square.sqrt().float()
+
+
+def _check_names(plan: PipelinePlan, chain: LayerChain, own: list[list[str]]) -> None:
+    planned = [name for stage in plan.stages for name in stage]
+    for name in (name for stage in own for name in stage if name not in chain.layers):
+        raise InputError(f"the plan's layer {brief(name)} is none of {brief(list(chain.layers))}")
+    if chain.is_whole and list(chain.layers) != planned:
+        raise InputError(
+            f"the model runs the layers {brief(list(chain.layers))}, and the plan {brief(planned)}"
+        )
+
+
+def _move(
+    layers: list[PipelineLayer], chain: LayerChain, device: torch.device | str | None
+) -> torch.device:
+    """Returns the device of the layers, after moving them to `device` if that is given."""
+
+    def devices(some: Any) -> set[torch.device]:
+        return {one.device for layer in some for one in (*layer.parameters(), *layer.buffers())}
+
+    if torch.device("meta") in devices(layers):
+        raise InputError("this rank's layers are on the meta device; give them weights first")
+    if device is not None:
+        for layer in layers:
+            layer.to(device)
+        return torch.device(device)
+    found = devices(layers) or devices(chain.layers.values()) - {torch.device("meta")}
+    if len(found) > 1:
+        raise InputError(f"the layers are on {', '.join(sorted(map(str, found)))}; give a device")
+    return next(iter(found), torch.get_default_device())
+
+
+def time_step(rank: Rank, inputs: Any, target: Any, **keywords: Any) -> float:
     """Returns the slowest rank's seconds, so that all ranks decide alike."""
     seconds = torch.zeros(1, device=rank._device)
     rank.modules.zero_grad()
-    torch.distributed.all_reduce(seconds, group=rank._group)  # all start together
+    dist.all_reduce(seconds, group=rank._group)  # all start together
     with meters.timed(rank._device) as usage:
-        rank.step(inputs, target)
+        rank.step(inputs, target, **keywords)
     seconds += usage.seconds
-    torch.distributed.all_reduce(seconds, torch.distributed.ReduceOp.MAX, group=rank._group)
+    dist.all_reduce(seconds, dist.ReduceOp.MAX, group=rank._group)
     return seconds.item()
 
 
@@ -96,18 +162,19 @@ def fastest_plan(
     plans: Sequence[PipelinePlan],
     modules: Modules,
     loss_fn: LossFunction,
-    inputs: torch.Tensor | None,
+    inputs: Any,
     target: Any,
     *,
+    keywords: Mapping[str, Any] | None = None,
     seconds: float = 60,
-    device: torch.device | str = "cpu",
+    device: torch.device | str | None = None,
     group: Any = None,
 ) -> PipelinePlan:
     """Times real steps in interleaved rounds, and returns the fastest plan on every rank.
 
     The first plan and the first of PyTorch's own orders then meet the best of the others in fresh
-    rounds. The weights do not change, and their gradients are cleared. Each rank holds the modules
-    and buffers of all the plans at once.
+    rounds. The weights, the buffers and the random state do not change, and the gradients are
+    cleared. Each rank holds the modules and buffers of all the plans at once.
 
     Args:
       plans: Such as `[plan, *plan.alternatives[:4]]`, the same on every rank.
@@ -115,19 +182,25 @@ def fastest_plan(
       loss_fn: As for `Rank`.
       inputs: As for `Rank.step`.
       target: As for `Rank.step`.
+      keywords: As for `Rank.step`.
       seconds: About how long to measure, though each race has at least nine rounds.
       device: As for `Rank`.
       group: As for `Rank`.
     """
-    seconds = check_number("seconds", seconds)
+    seconds, chain = check_number("seconds", seconds), as_chain(modules)
     if not plans:
         raise InputError("there is no plan to measure")
-    ranks = [Rank(plan, modules, loss_fn, device=device, group=group) for plan in plans]
-    timers = {n: functools.partial(time_step, rank, inputs, target) for n, rank in enumerate(ranks)}
-    for warm_up in timers.values():
-        warm_up()
+    ranks = [Rank(plan, chain, loss_fn, device=device, group=group) for plan in plans]
+    timers = {
+        number: functools.partial(time_step, rank, inputs, target, **keywords or {})
+        for number, rank in enumerate(ranks)
+    }
     hand_made = [number for number, plan in enumerate(plans) if plan.source != "search"]
-    winner, _ = pairing.contest(timers, sorted({0, *hand_made[:1]}), seconds / 2)
-    for rank in ranks:
-        rank.modules.zero_grad()
+    everything = torch.nn.ModuleList(layer for rank in ranks for layer in rank.modules._layers)
+    scratch = tensors.copies(tensors.buffers_of(everything))
+    with tensors.using(scratch), tensors.same_random_state(ranks[0]._device):
+        for warm_up in timers.values():
+            warm_up()
+        winner, _ = pairing.contest(timers, sorted({0, *hand_made[:1]}), seconds / 2)
+    everything.zero_grad()
     return plans[winner]

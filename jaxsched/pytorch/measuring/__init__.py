@@ -1,0 +1,1 @@
+"""What layers and links cost: timed, or estimated from operation counts."""

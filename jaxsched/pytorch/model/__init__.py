@@ -1,0 +1,1 @@
+"""A PyTorch model as a chain of layers, with its loss and its backward."""

@@ -1,0 +1,1 @@
+"""Runs a plan in the ranks of a process group."""

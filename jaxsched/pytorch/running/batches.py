@@ -1,0 +1,80 @@
+"""Splits a batch into microbatches, once all ranks agree that it can be done."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from jaxsched.pytorch.model import chain, tensors
+from jaxsched.pytorch.model.chain import Microbatch
+from jaxsched.utils.errors import InputError
+
+
+class Report(NamedTuple):
+    """What a rank tells the others before each step."""
+
+    signature: str  # all that the shapes between stages can depend on
+    lacks_inputs: bool
+    rows: dict[str, int]  # of each tensor that it was given, by name
+    keywords: list[str]
+    wanted: set[str]  # the keywords that its layers name
+    takes_any: bool
+
+
+def rows_of(batch: Microbatch) -> dict[str, int]:
+    """Returns the length of the first axis of each tensor that has one."""
+    named = {"inputs": batch.inputs, "target": batch.target, **batch.keywords}
+    return {
+        name + pytree.keystr(path): len(leaf)
+        for name, value in named.items()
+        for path, leaf in pytree.tree_leaves_with_path(value)
+        if isinstance(leaf, Tensor) and leaf.ndim
+    }
+
+
+def check(reports: Sequence[Report], microbatches: int) -> None:
+    """Raises the same error on every rank, if any cannot take its part of the batch."""
+    for rank, report in enumerate(reports):
+        if report.lacks_inputs:
+            raise InputError(f"rank {rank} needs the batch's inputs, and was given none")
+    _check_keywords(reports)
+    _check_rows([pair for report in reports for pair in report.rows.items()], microbatches)
+
+
+def _check_keywords(reports: Sequence[Report]) -> None:
+    given = {name for report in reports for name in report.keywords}
+    for rank, report in enumerate(reports):
+        for name in sorted(given - set(report.keywords)):
+            if report.takes_any or name in report.wanted:
+                raise InputError(f"rank {rank} was not given the keyword {name}, as others were")
+    if not any(report.takes_any for report in reports):
+        chain.check_keywords(sorted(given), set[str]().union(*(one.wanted for one in reports)))
+
+
+def _check_rows(lengths: list[tuple[str, int]], microbatches: int) -> None:
+    inputs = [length for name, length in lengths if name.startswith("inputs")]
+    rows = max(inputs or [length for _, length in lengths], default=0)
+    if not rows or rows % microbatches:
+        raise InputError(
+            f"the batch has {rows} rows, which the plan's {microbatches} microbatches do not divide"
+        )
+    for name, length in lengths:
+        is_per_row = name.startswith("target") and length % rows == 0  # such as flattened labels
+        if length not in (1, rows) and not is_per_row:
+            raise InputError(
+                f"{name} has {length} rows and the batch {rows}; each tensor must have the batch "
+                "as its first axis, or an axis of 1 there"
+            )
+
+
+def split(batch: Microbatch, count: int) -> list[Microbatch]:
+    """Returns equal parts. A tensor with one row or none goes to all."""
+
+    def part(number: int) -> Microbatch:
+        def take(value: Tensor) -> Tensor:
+            return value.tensor_split(count)[number] if value.ndim and len(value) > 1 else value
+
+        return tensors.map_tensors(take, batch)
+
+    return list(map(part, range(count)))

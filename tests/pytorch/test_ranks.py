@@ -1,0 +1,276 @@
+"""Each rank compares what it holds with a plain model in its own process."""
+
+import contextlib
+import copy
+import functools
+import inspect
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as checkpoints
+from torch import nn
+from torch.distributed.fsdp import fully_shard
+from torch.nn.functional import cross_entropy, mse_loss
+from torch.testing import assert_close
+
+from jaxsched import Hardware, InputError, pytorch
+from jaxsched.pipelines import layers, replay, stages
+from jaxsched.pipelines import plan as plans
+from jaxsched.pipelines.costs import Cuts
+from jaxsched.pipelines.order import StageAction
+from jaxsched.pytorch.measuring import meters
+from tests.pytorch import models
+from tests.pytorch.models import VOCABULARY, WIDTH
+
+MICROBATCHES = 3
+
+
+def in_ranks(function):
+    """Makes a test of a function that each rank runs."""
+
+    def test(on_two_ranks, **arguments):
+        on_two_ranks(functools.partial(run_case, function.__name__, **arguments))
+
+    CASES[function.__name__] = function
+    fixture = inspect.Parameter("on_two_ranks", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    test.__signature__ = inspect.Signature(
+        [fixture, *inspect.signature(function).parameters.values()]
+    )
+    return test
+
+
+def run_case(name, **arguments):
+    torch.manual_seed(arguments.get("seed", 0))
+    CASES[name](**arguments)
+
+
+CASES = {}
+
+
+def random_plan(names, rng, laps=None, recomputes=0.2, splits=0.7, **columns):
+    """Any cuts, in a loop or a V, with the actions in any order that does not deadlock."""
+    count = 2 * int(laps or rng.integers(1, 3))
+    homes = stages.place(count, rng.choice(["v", "interleaved"]), 2)
+    inner = np.sort(rng.choice(range(1, len(names)), count - 1, replace=False))
+    counts = np.diff([0, *inner, len(names)])
+    recomputed = rng.random(len(names)) < recomputes
+    is_whole = np.logical_or.reduceat(recomputed, [0, *inner])
+    left = [
+        StageAction(stage, kind, k)
+        for stage in range(count)
+        for k in range(MICROBATCHES)
+        for kind in ("FB" if is_whole[stage] or rng.random() > splits else "FIW")
+    ]
+    done, rows = set(), [[], []]
+    while left:
+        earlier = {
+            a: [a._replace(microbatch=a.microbatch - 1)] * (a.kind == "F" and a.microbatch > 0)
+            for a in left
+        }
+        ready = [a for a in left if done.issuperset(replay.needs(a, count) + earlier[a])]
+        left.remove(action := ready[rng.integers(len(ready))])
+        done.add(action._replace(kind=action.kind.replace("B", "I")))
+        rows[homes[action.stage]].append(action)
+    table = layers.load([{"name": n, "forward": 1, "backward": 1, **columns} for n in names])
+    return plans.make(table, Hardware(), Cuts.single(counts, recomputed), replay.Replay(rows), "")
+
+
+def plan_for(model, seed=0, **options):
+    names = list(map(str, range(len(model))))
+    return random_plan(
+        names, np.random.default_rng(seed), **{"laps": 1, "recomputes": 0, **options}
+    )
+
+
+def assert_same_gradients(rank, plain):
+    theirs = dict(plain.named_parameters(remove_duplicate=False))
+    for name, weight in rank.modules.named_parameters(remove_duplicate=False):
+        assert_close(weight.grad, theirs[name].grad, msg=lambda text, name=name: f"{name}: {text}")
+
+
+def whole_state(rank):
+    states = [None, None]
+    dist.all_gather_object(states, rank.modules.state_dict())
+    return states[0] | states[1]
+
+
+@pytest.mark.parametrize("seed", range(60))
+@in_ranks
+def test_random_models_under_random_plans_get_one_processs_gradients_and_state(seed):
+    rng = np.random.default_rng(seed)
+    ours = nn.ModuleList(models.random_layers(rng)).double()
+    plain = copy.deepcopy(ours)
+    rank = pytorch.Rank(random_plan(list(ours._modules), rng), ours, mse_loss)
+    optimisers = [
+        torch.optim.SGD([nn.Parameter(), *m.parameters()], 0.01, weight_decay=1)
+        for m in (rank.modules, plain)
+    ]
+    for step, rows in enumerate([9, 12, 9, 9]):
+        inputs, target, scale = torch.randn(3, rows, WIDTH).double()
+        losses, expected = rank.step(inputs, target, scale=scale), []
+        for x, y, own in zip(
+            *(t.chunk(MICROBATCHES) for t in (inputs, target, scale)), strict=True
+        ):
+            for layer in plain:
+                x = layer(x, own) if isinstance(layer, models.Odd) else layer(x)
+            expected.append(mse_loss(x, y))
+            (expected[-1] / MICROBATCHES).backward()
+        assert_close(losses, expected if losses else [])
+        assert_same_gradients(rank, plain)
+        if step % 2:
+            norm = nn.utils.clip_grad_norm_(plain.parameters(), 0.1)
+            assert_close(rank.clip_grad_norm_(0.1), norm.float())
+            for optimiser in optimisers:
+                optimiser.step()
+                optimiser.zero_grad()
+    assert_close(whole_state(rank), dict(plain.state_dict()))
+
+
+def linears(count=4):
+    return nn.Sequential(*(nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.Tanh()) for _ in range(count)))
+
+
+def batch(rows=6):
+    return torch.randn(2, rows, WIDTH)
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma2", "gpt2", "opt", "bloom"])
+@in_ranks
+def test_a_language_model_trains_as_it_comes_on_padded_batches(family):
+    model = models.language_model(family)
+    plain, names = copy.deepcopy(model), list(pytorch.by_blocks(model).layers)
+    rank = pytorch.Rank(
+        random_plan(names, np.random.default_rng(len(family))), model, pytorch.next_token_loss
+    )
+    for lengths in ([7, 7, 3, 6, 1, 1], [5, 2, 4, 5, 5, 3]):
+        tokens = torch.randint(2, VOCABULARY, (6, max(lengths)))
+        keywords = {
+            "attention_mask": (torch.arange(max(lengths)) < torch.tensor(lengths)[:, None]).long()
+        }
+        labels = tokens.masked_fill(keywords["attention_mask"] == 0, -100)
+        expected = plain(tokens, labels=labels, **keywords).loss
+        expected.backward()
+        for run in (rank.evaluate, rank.step):
+            if losses := run(tokens, labels, **keywords):
+                assert_close(sum(losses) / MICROBATCHES, expected)
+        assert_same_gradients(rank, plain)
+    assert_close(whole_state(rank), dict(plain.state_dict()))
+
+
+@in_ranks
+def test_evaluating_and_racing_leave_no_trace():
+    model = nn.Sequential(*linears(2), nn.BatchNorm1d(WIDTH), nn.Dropout())
+    plain, (inputs, target), state = copy.deepcopy(model).eval(), batch(), torch.get_rng_state()
+    candidates = [plan_for(model, seed, laps=2) for seed in range(2)]
+    assert (
+        pytorch.fastest_plan(candidates, model, mse_loss, inputs, target, seconds=0) in candidates
+    )
+    if losses := pytorch.Rank(candidates[0], model, mse_loss).evaluate(inputs, target):
+        assert_close(sum(losses) / MICROBATCHES, mse_loss(plain(inputs), target))
+    assert_close(model.state_dict(), plain.state_dict())
+    assert torch.equal(state, torch.get_rng_state()) and all(m.training for m in model.modules())
+    assert all(weight.grad is None for weight in model.parameters())
+
+
+@in_ranks
+def test_recomputed_layers_repeat_their_dropout_and_keep_less():
+    model = nn.Sequential(*(nn.Sequential(*linears(8), nn.Dropout()) for _ in range(4)))
+    data, found = batch(600), []
+    for share in (0, 1):
+        own = copy.deepcopy(model)
+        rank = pytorch.Rank(plan_for(own, recomputes=share, splits=-1), own, mse_loss)
+        torch.manual_seed(1)
+        with meters.weighed(torch.device("cpu")) as usage:
+            rank.step(*data)
+        found.append(([weight.grad for weight in rank.modules.parameters()], usage.peak))
+    assert_close(found[0][0], found[1][0])
+    peaks = torch.tensor([peak for _, peak in found])
+    dist.all_reduce(peaks)
+    assert peaks[1] < 0.8 * peaks[0]
+
+
+@in_ranks
+def test_a_distributed_checkpoint_loads_into_the_plain_model(tmp_path):
+    model, other, folder = linears(), linears(), tmp_path
+    rank = pytorch.Rank(plan_for(model, laps=2), model, mse_loss)
+    checkpoints.save(rank.modules.state_dict(), checkpoint_id=folder)
+    checkpoints.load(other.state_dict(), checkpoint_id=folder)
+    assert_close(other.state_dict(), model.state_dict())
+
+
+@in_ranks
+def test_what_earlier_releases_offered_and_saved_still_works():
+    model, (inputs, target) = linears(), batch()
+    plain, plan = copy.deepcopy(model), plan_for(model, laps=2)
+    own = [
+        [model[int(name)] for name in names]
+        for names, home in zip(plan.stages, plan.devices, strict=True)
+        if home == dist.get_rank()
+    ]
+    rank = pytorch.Rank(
+        plan,
+        {name: layer for name, layer in model.named_children() if layer in own[0] + own[1]},
+        mse_loss,
+    )
+    assert [list(stage) for stage in rank.modules] == own and list(rank.modules[1]) == own[1]
+    outputs = rank.schedule.step(*[inputs] * (dist.get_rank() == 0), target=target)
+    assert_close(outputs, plain(inputs) if dist.get_rank() == plan.devices[-1] else None)
+    mse_loss(plain(inputs), target).backward()
+    assert_same_gradients(rank, plain)
+    saved = nn.ModuleList(nn.Sequential(*stage) for stage in own).state_dict()
+    rank.modules.load_state_dict({key: torch.ones_like(value) for key, value in saved.items()})
+    assert all((weight == 1).all() for weight in rank.modules.parameters())
+
+
+@in_ranks
+def test_sharded_layers_get_the_same_gradients():
+    mesh = dist.init_device_mesh("cpu", (2, 1), mesh_dim_names=("pipeline", "data"))
+    model = linears()
+    plain, plan = copy.deepcopy(model), plan_for(model, splits=1)
+    for name in plan.stages[dist.get_rank()]:
+        fully_shard(model[int(name)], mesh=mesh["data"])
+    rank = pytorch.Rank(plan, model, mse_loss, group=mesh.get_group("pipeline"))
+    for inputs, target in (batch(), batch(9)):
+        rank.step(inputs, target)
+        mse_loss(plain(inputs), target).backward()
+        for name, weight in rank.modules.named_parameters():
+            assert_close(weight.grad.full_tensor(), plain.get_parameter(name).grad)
+    assert_close(rank.clip_grad_norm_(0.01), nn.utils.clip_grad_norm_(plain.parameters(), 0.01))
+
+
+@in_ranks
+def test_every_rank_refuses_what_would_go_wrong():
+    model, (inputs, target) = linears(), batch()
+    rank = pytorch.Rank(plan_for(model), model, mse_loss)
+    norm = nn.BatchNorm1d(WIDTH)
+    cases = {
+        "10 rows, which the plan's 3 microbatches": lambda: rank.step(*batch(10)),
+        "target has 5 rows and the batch 6": lambda: rank.step(inputs, target[:5]),
+        "takes the keyword 'mask'": lambda: rank.step(inputs, target, mask=inputs),
+        "rank 0 needs the batch's inputs": lambda: rank.step(None, target),
+        "stage 0 failed: mat1": lambda: rank.step(inputs[:, :2], target),
+        "share the buffer running_mean": lambda: pytorch.Rank(
+            plan_for("ab"), [norm, norm], mse_loss
+        ).step(inputs, target),
+        "has a forward or hooks of its own": lambda: pytorch.Rank(
+            plan_for("ab"), models.Odd("adapter"), mse_loss
+        ),
+        "the model runs the layers": lambda: pytorch.Rank(plan_for("ab"), model, mse_loss),
+        "shares weights with others": lambda: pytorch.Rank(
+            plan_for("ab", shared_memory=1), {str(dist.get_rank()): norm}, mse_loss
+        ),
+    }
+    for message, attempt in cases.items():
+        with pytest.raises(InputError, match=message):
+            attempt()
+    assert len(rank.step(inputs, target)) == MICROBATCHES * dist.get_rank()
+
+
+@in_ranks
+def test_padding_under_a_plain_mean_is_warned_of():
+    model, labels = linears(), torch.tensor([0, 1, 2, -100, 1, 2])
+    rank = pytorch.Rank(plan_for(model), model, cross_entropy)
+    with pytest.warns(match="use WeightedLoss") if dist.get_rank() else contextlib.nullcontext():
+        rank.step(batch()[0], labels)
