@@ -61,6 +61,11 @@ def capture(fn: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Capt
     return _trace(fn, (args, kwargs), last)
 
 
+def with_static_numbers(fn: Callable[..., Any], given: tuple[tuple, dict]) -> Captured:
+    """Traces a call in which Python's numbers stay what they are."""
+    return _trace(fn, given, ())
+
+
 def holders(tree: Any) -> list[Any]:
     """Returns, for each leaf of `tree`, the Flax NNX variable that holds it, or None."""
     nnx = sys.modules.get("flax.nnx")  # without it, there can be none

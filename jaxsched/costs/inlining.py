@@ -40,6 +40,15 @@ def flatten(jaxpr: core.ClosedJaxpr) -> Flat:
     return Flat(inputs, inliner.constants, inliner.equations, outputs)
 
 
+def live(flat: Flat) -> list[bool]:
+    """Returns whether each equation has an effect, or an output that the result depends on."""
+    needed, found = set(variables(flat.outputs)), []
+    for body, *_ in reversed(flat.equations):
+        found.append(bool(body.effects or needed.intersection(body.outvars)))
+        needed.update(variables(body.invars) if found[-1] else ())
+    return found[::-1]
+
+
 def variables(atoms: Sequence[Atom]) -> list[core.Var]:
     """Leaves out the literals."""
     return [atom for atom in atoms if isinstance(atom, core.Var)]

@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-EDITION = 3  # logs hold it; raise it with any change to what an op costs
+EDITION = 4  # logs hold it; raise it with any change to what an op costs
 FLOPS_PER_SECOND = 5e10
 BYTES_PER_SECOND = 1e10
 OVERHEAD_SECONDS = 1e-6
+DOMINANT_SHARE = 0.6  # of the time in one op: clear of two like loops, which can run side by side
 
 
 class Tensor(NamedTuple):

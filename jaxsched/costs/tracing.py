@@ -2,20 +2,21 @@
 
 import collections
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
+from jax.interpreters import partial_eval
 
-from jaxsched.costs import equation_costs, inlining
+from jaxsched.costs import equation_costs, inlining, roofline
 from jaxsched.costs.capture import capture
 from jaxsched.costs.equation_costs import tensor
 from jaxsched.costs.op_table import Pricer
 from jaxsched.utils.errors import InputError
 
-_DOMINANT_SHARE = 0.6  # clear of two like loops, which can run side by side
 _UNOPENED = {
     "scan": "with unroll=True, each of its turns has ops of its own",
     "while": "a scan or fori_loop with unroll=True has ops for each turn",
@@ -32,11 +33,12 @@ class Origin(NamedTuple):
 
 
 class Traced(NamedTuple):
-    """The arguments of `Graph`."""
+    """The arguments of `Graph`, and what they lack."""
 
     runtimes: dict[str, float]
     edges: list[tuple[str, str, float]]
     memory: dict[str, float]
+    dead: list[str]  # the ops that XLA would drop, and that are left out
 
 
 class _Tracer:
@@ -44,20 +46,23 @@ class _Tracer:
         self.runtimes: dict[str, float] = {}
         self.transfers: dict[tuple[str, str], dict[Hashable, float]] = collections.defaultdict(dict)
         self.memory: dict[str, float] = collections.defaultdict(float)
-        self.pricer = Pricer()
+        self.pricer, self.dead = Pricer(), list[str]()
         self._makers: dict[core.Var, str | None] = {}
         self._held: set[Origin] = set()
         # For each reference, and under None for the outside world, its last writer and readers.
         self._writer: dict[Origin | None, str] = {}
         self._readers: dict[Origin | None, list[str]] = collections.defaultdict(list)
 
-    def add(self, equation: inlining.Equation) -> None:
+    def add(self, equation: inlining.Equation, is_live: bool, used: set[core.Var]) -> None:
         body, op = equation.body, None
+        name = f"{body.primitive.name}_{len(self.runtimes) + len(self.dead)}"
         if equation.is_view:
             op = next(map(self._makers.get, inlining.variables(body.invars)), None)
+        elif not is_live:
+            self.dead.append(name)
         else:
-            op = f"{body.primitive.name}_{len(self.runtimes)}"
-            self.runtimes[op] = equation_costs.price(body, self.pricer).seconds
+            op = name
+            self.runtimes[op] = equation_costs.price(_pruned(body, used), self.pricer).seconds
             self._read(op, body)
             for earlier in filter(None, map(self._makers.get, equation.after)):
                 self.transfers[earlier, op].setdefault(None, 0)
@@ -92,25 +97,39 @@ class _Tracer:
 
 
 def trace(fn: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Traced:
-    """Returns one op per equation, with calls inlined. A loop or branch stays one op."""
+    """Returns one op per live equation, with calls inlined. A loop or branch stays one op."""
     static = {name: value for name, value in kwargs.items() if isinstance(value, int | float)}
     others = {name: value for name, value in kwargs.items() if name not in static}
     tracer, captured = _Tracer(), capture(functools.partial(fn, **static), args, others)
-    for equation in inlining.flatten(captured.jaxpr).equations:
-        tracer.add(equation)
+    flat = inlining.flatten(captured.jaxpr)
+    live = inlining.live(flat)
+    read = (atom for one in itertools.compress(flat.equations, live) for atom in one.body.invars)
+    used = set(inlining.variables([*flat.outputs, *read]))
+    for equation, is_live in zip(flat.equations, live, strict=True):
+        tracer.add(equation, is_live, used)
     if not tracer.runtimes:
         raise InputError("the function computes nothing, so its graph has no ops")
     tracer.pricer.warn()
     warn_of_a_dominant_op(tracer.runtimes)
     edges = [(*edge, sum(sizes.values())) for edge, sizes in tracer.transfers.items()]
-    return Traced(tracer.runtimes, edges, tracer.memory)
+    return Traced(tracer.runtimes, edges, tracer.memory, tracer.dead)
+
+
+def _pruned(equation: core.JaxprEqn, used: set[core.Var]) -> core.JaxprEqn:
+    """Returns a loop or a branch without the work that no used output depends on."""
+    if equation.primitive.name not in ("scan", "cond") or equation.effects:
+        return equation
+    inputs = list(dict.fromkeys(inlining.variables(equation.invars)))
+    names = core.DebugInfo("jit", "equation", None, None)
+    alone = core.Jaxpr([], inputs, equation.outvars, [equation], debug_info=names)
+    return partial_eval.dce_jaxpr(alone, [one in used for one in equation.outvars])[0].eqns[0]
 
 
 def warn_of_a_dominant_op(runtimes: Mapping[str, float]) -> None:
     """Says so if most of the time is inside one op whose body cannot be scheduled."""
     op = max(runtimes, key=runtimes.__getitem__)
     share, advice = runtimes[op] / sum(runtimes.values()), _UNOPENED.get(op.rpartition("_")[0])
-    if advice and share > _DOMINANT_SHARE:
+    if advice and share > roofline.DOMINANT_SHARE:
         warnings.warn(
             f"{op} holds {share:.0%} of the time and stays one op, which leaves little to "
             f"schedule; {advice}",

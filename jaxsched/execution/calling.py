@@ -1,17 +1,21 @@
 """Gives a function of arrays the signature of the call that was traced."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from jaxsched.costs import capture, inlining
 from jaxsched.costs.capture import Captured
+from jaxsched.execution.variants import Variants
 from jaxsched.runtime import settings
 from jaxsched.utils.errors import InputError, brief
 
 _AGAIN = "trace the function again for such arguments"
+_MOST_PLAIN = 64  # programs, for calls that the schedule does not serve
 
 
 def check_supported(captured: Captured, flat: inlining.Flat, given: tuple[tuple, dict]) -> None:
@@ -40,16 +44,28 @@ def check_supported(captured: Captured, flat: inlining.Flat, given: tuple[tuple,
             )
 
 
-def wrap(captured: Captured, run: Callable[..., Sequence[Any]]) -> Callable[..., Any]:
-    """Returns a function like the one that was traced, which `run` computes."""
-    count, inline = len(captured.result.traced), jax.extend.core.jaxpr_as_fun(captured.jaxpr)
-    spread = settings.own_placement()(run)
+def wrap(
+    variants: Variants, flat: inlining.Flat, run: Callable[..., Sequence[Any]], home: Any
+) -> Callable[..., Any]:
+    """Returns a function like the one that was traced. `run` computes `flat`, its first trace."""
+    is_borrowed = _borrowed_outputs(flat)
+    plain = functools.lru_cache(_MOST_PLAIN)(lambda jaxpr: jax.jit(core.jaxpr_as_fun(jaxpr)))
+
+    def compute(captured: Captured, arrays: list[Any]) -> Sequence[Any]:
+        # Inside another `jit`, `vmap` or `grad`, the placement is that one's to choose.
+        if _is_tracing() or any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return core.jaxpr_as_fun(captured.jaxpr)(*arrays)
+        with settings.own_placement():
+            if captured is not variants.first:
+                outputs = plain(captured.jaxpr)(*jax.device_put(snapshot(arrays), home))
+                return [one.copy() for one in outputs]
+            pairs = zip(run(*snapshot(arrays)), is_borrowed, strict=True)
+            return [one.copy() if is_shared else one for one, is_shared in pairs]
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        arrays = arrays_of(captured, (args, kwargs))
-        # Inside another `jit`, `vmap` or `grad`, the placement is that one's to choose.
-        is_traced = any(isinstance(array, jax.core.Tracer) for array in arrays)
-        outputs = inline(*arrays) if is_traced else spread(*arrays)
+        captured = variants.get((args, kwargs))
+        outputs = compute(captured, arrays_of(captured, (args, kwargs)))
+        count = len(captured.result.traced)
         if captured.updated:
             holders = capture.holders((args, kwargs))
             for index, value in zip(captured.updated, outputs[count:], strict=True):
@@ -57,6 +73,11 @@ def wrap(captured: Captured, run: Callable[..., Sequence[Any]]) -> Callable[...,
         return captured.result.fill(outputs[:count])
 
     return call
+
+
+def snapshot(tree: Any) -> Any:
+    """Copies NumPy's arrays. A CPU device may share their memory, which their owner can refill."""
+    return jax.tree.map(lambda one: np.array(one) if isinstance(one, np.ndarray) else one, tree)
 
 
 def arrays_of(captured: Captured, given: tuple[tuple, dict]) -> list[Any]:
@@ -83,6 +104,25 @@ def arrays_of(captured: Captured, given: tuple[tuple, dict]) -> list[Any]:
         if (found.shape, found.dtype) != (expected.shape, expected.dtype):
             raise refuse(index, _type(found), _type(expected))
     return [leaves[index] for index in skeleton.traced]
+
+
+def _borrowed_outputs(flat: inlining.Flat) -> list[bool]:
+    """Returns which are an argument, a constant or an earlier output, and so need a copy.
+
+    Or else donating a result would delete an array that someone else holds.
+    """
+    seen, found = {*flat.inputs, *flat.constants}, []
+    for atom in flat.outputs:
+        found.append(isinstance(atom, core.Var) and atom in seen)
+        seen.update(inlining.variables([atom]))
+    return found
+
+
+def _is_tracing() -> bool:
+    """Whether a `jit` or its like is at work, even if it has made no argument a tracer."""
+    with jax.core.eval_context():
+        eager = core.get_opaque_trace_state()
+    return core.get_opaque_trace_state() != eager
 
 
 def _type(aval: Any) -> str:

@@ -6,6 +6,7 @@ for all its other sources anyway. So no merge orders two dear ops that could hav
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -74,14 +75,9 @@ def _split_views(
     flat: inlining.Flat,
 ) -> tuple[dict[core.Var, core.JaxprEqn], list[inlining.Equation]]:
     """Returns the views, and the other equations that the result depends on."""
-    needed, live = set(inlining.variables(flat.outputs)), []
-    for equation in reversed(flat.equations):
-        if needed.intersection(equation.body.outvars):
-            needed.update(inlining.variables(equation.body.invars))
-            live.append(equation)
     given, returned = {*flat.inputs, *flat.constants}, set(inlining.variables(flat.outputs))
     views, others = {}, []
-    for equation in reversed(live):
+    for equation in itertools.compress(flat.equations, inlining.live(flat)):
         body = equation.body
         is_view = body.primitive.name in _VIEWS and body.outvars[0] not in returned
         if is_view and given.issuperset(inlining.variables(body.invars)):

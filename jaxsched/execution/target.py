@@ -9,10 +9,11 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jaxsched.costs import capture, inlining
+from jaxsched.costs import inlining
 from jaxsched.execution import calling, merging, segments
 from jaxsched.execution.compiling import Compiler
 from jaxsched.execution.dispatch import Dispatcher, Residents
+from jaxsched.execution.variants import Variants
 from jaxsched.problem.schedule import Schedule, linearise
 from jaxsched.runtime import settings
 from jaxsched.utils import limits
@@ -49,14 +50,15 @@ class JaxTarget:
         if not callable(fn):
             raise InputError(f"fn must be a function, not {brief(fn)}")
         self.devices = _checked(devices)
-        self._captured = capture.capture(fn, args, kwargs)
+        self._variants = Variants(fn, (args, kwargs))
+        self._captured = self._variants.first
         flat = inlining.flatten(self._captured.jaxpr)
         calling.check_supported(self._captured, flat, (args, kwargs))
         self._merged = merging.merge(flat)
-        self._flat = flat._replace(
-            constants={v: jax.device_put(c) for v, c in flat.constants.items()}
-        )
-        self._arrays = jax.device_put(calling.arrays_of(self._captured, (args, kwargs)))
+        constants = {v: jax.device_put(calling.snapshot(c)) for v, c in flat.constants.items()}
+        self._flat = flat._replace(constants=constants)
+        arrays = calling.arrays_of(self._captured, (args, kwargs))
+        self._arrays = jax.device_put(calling.snapshot(arrays))
         self._compiler, self._residents = Compiler(self.devices), Residents(self.devices)
         self._plain = jax.jit(core.jaxpr_as_fun(self._captured.jaxpr))
         self.graph = self._merged.graph
@@ -72,7 +74,8 @@ class JaxTarget:
 
         Its results are on the first device.
         """
-        return calling.wrap(self._captured, self._runner(schedule, Residents(self.devices)))
+        run = self._runner(schedule, Residents(self.devices))
+        return calling.wrap(self._variants, self._flat, run, self.devices[0])
 
     @settings.own_placement()
     def _runner(self, schedule: Schedule, residents: Residents) -> Callable[..., Sequence[Any]]:

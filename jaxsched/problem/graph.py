@@ -59,6 +59,7 @@ class Graph:
     sizes: Float[np.ndarray, "edges"]
     memory: Float[np.ndarray, "ops"]
     _is_estimated = False
+    _dead_ops: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -134,8 +135,8 @@ class Graph:
         """
         from jaxsched.costs.tracing import trace  # it imports JAX
 
-        ops, edges, memory = trace(fn, args, kwargs)
-        return mark_estimated(cls(ops, edges, memory=memory))
+        ops, edges, memory, dead = trace(fn, args, kwargs)
+        return mark_estimated(cls(ops, edges, memory=memory), dead)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -221,10 +222,15 @@ def fingerprint(graph: Graph) -> str:
     return graph._digest
 
 
-def mark_estimated(graph: Graph) -> Graph:
+def mark_estimated(graph: Graph, dead: Iterable[str] = ()) -> Graph:
     """Records that the roofline priced this new graph, so that its digest follows the release."""
-    graph._is_estimated = True
+    graph._is_estimated, graph._dead_ops = True, frozenset(dead)
     return graph
+
+
+def dead_ops(graph: Graph) -> frozenset[str]:
+    """Returns the equations that tracing left out. Logs of release 0.2 list them among the ops."""
+    return graph._dead_ops
 
 
 def is_estimated(graph: Graph) -> bool:

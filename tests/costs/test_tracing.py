@@ -1,11 +1,15 @@
+import json
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
+from jax import lax
 from jax.experimental import pallas
 
+import jaxsched
 from jaxsched import Graph
 from jaxsched.costs import roofline
 from jaxsched.problem.graph import named_edges
@@ -170,3 +174,24 @@ def test_a_recomputation_waits_for_the_cotangent():
     block = jax.checkpoint(jnp.sin)
     dag = Graph.from_jax(jax.grad(lambda x: jnp.exp(block(x)).sum()), jnp.ones(8)).to_networkx()
     assert nx.has_path(dag, *(next(op for op in dag if kind in op) for kind in ("exp", "cos")))
+
+
+def test_dead_code_is_left_out_and_old_logs_that_list_it_still_open(tmp_path):
+    graph = jaxsched.Graph.from_jax(lambda x: (lax.sin(x), lax.cos(x))[1], np.ones(4, np.float32))
+    assert graph.ids == ("cos_1",)
+    header = {"format_version": 1, "graph": "earlier", "num_devices": 2, "prices": 3}
+    entry = {"devices": [["sin_0"], ["cos_1"]], "measured": 2.5, "error": None}
+    (tmp_path / "log").write_text(f"{json.dumps(header)}\n{json.dumps(entry)}\n")
+    with pytest.warns(match="priced differently"):
+        search = jaxsched.Search(graph, 2, sampler="list", search="top_k", log=tmp_path / "log")
+    assert [one.measured for one in search.result().measurements] == [2.5]
+
+
+def test_a_loop_is_not_charged_for_outputs_that_nothing_reads():
+    def seconds(extra):
+        def run(h):
+            return lax.scan(lambda h, _: (h @ h, extra(h)), h, length=5)[0]
+
+        return jaxsched.Graph.from_jax(run, np.ones((64, 64), np.float32)).total_runtime
+
+    assert seconds(lambda h: h @ h.T) == pytest.approx(seconds(lambda _: None))

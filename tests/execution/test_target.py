@@ -78,6 +78,7 @@ def assert_same(found, expected):
             assert ours == theirs
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.device_count() > 1, reason="this is that process")
 def test_on_two_devices():
     command = [sys.executable, "-m", "pytest", "-q", "-k", "spread", __file__]
@@ -152,6 +153,61 @@ def test_spread_by_parallelize_it_races_jit_and_list_scheduling():
     assert not fast.result.best.devices[1] and fast.time_over["list"].value < 1
     slope = jax.grad(lambda f, x: f(x, weights)["joined"].sum(), argnums=1)
     assert_same(slope(fast, X), slope(towers, X))
+
+
+def spread(fn, *args):
+    """Returns the program under list scheduling, on as many devices as there are."""
+    target = JaxTarget(fn, *args)
+    return target.program(jaxsched.schedule(target.graph, len(target.devices), sampler="list").best)
+
+
+def test_spread_it_can_be_closed_over_inside_jit():
+    fast = spread(lambda x, a, b: (x @ a) @ (x @ b), X, A, B)
+    assert_same(jax.jit(lambda y: fast(X, A, B) + y)(1.0), (X @ A) @ (X @ B) + 1)
+    assert_same(fast(X, A, B), (X @ A) @ (X @ B))
+
+
+@pytest.mark.parametrize(
+    ("fn", "values"),
+    [
+        (lambda x, n: x.astype(jnp.int8) * 50 * n, [1, jnp.int32(7), 3]),
+        (lambda x, n: x.astype(jnp.bfloat16) * n, [jnp.float32(1.001), 1.001]),
+        (lambda x, train: x * 2 if train is True else x * 3, [True, False, True]),
+        (lambda x, train: x.sum(0) if train is False else x.sum(1), [True, False]),
+        (lambda x, train: x @ (A if train is True else B), [False, True]),
+        (lambda x, n: x * n if isinstance(n, int) else x + n, [2, 5]),
+        (lambda x, train: jnp.where(train, x, -x), [True, False]),
+    ],
+)
+def test_spread_it_follows_weak_types_and_what_the_function_asks_of_a_number(fn, values):
+    fast = spread(fn, 9 * X, values[0])
+    for value in values:
+        assert_same(fast(9 * X, value), fn(9 * X, value))
+
+
+def test_a_number_that_only_changes_its_value_or_strength_keeps_the_schedule():
+    variants = JaxTarget(lambda x, rate: x - jnp.sqrt(2 * rate) * x @ x, X, 0.1)._variants
+    assert all(variants.get(((X, rate), {})) is variants.first for rate in (0.2, jnp.float32(3)))
+
+
+def test_spread_no_result_shares_memory_with_an_argument_a_constant_or_another():
+    def aliasing(x, a):
+        product = (x @ a) @ (x @ x)
+        return product, product, a, held
+
+    own, held = A + 0, B + 0
+    outputs = spread(aliasing, X, own)(X, own)
+    assert len({one.unsafe_buffer_pointer() for one in (*outputs, own, held)}) == 6
+
+
+def test_spread_a_numpy_buffer_may_be_refilled_while_it_runs():
+    raw = np.zeros(4 * 256**2 + 64, np.uint8)  # a CPU device shares only memory that is aligned
+    buffer, w = raw[-raw.ctypes.data % 64 :][: 4 * 256**2].view("f").reshape(256, 256), jnp.eye(256)
+    fast, found = spread(lambda x, w: (x @ (w @ w @ w @ w)).mean() + (x @ w).mean(), buffer, w), []
+    for value in range(6):
+        buffer[:] = value
+        found.append(fast(buffer, w))
+    assert list(map(float, found)) == [0, 2, 4, 6, 8, 10]
 
 
 def test_cheap_equations_join_their_neighbours_and_branches_stay_apart():

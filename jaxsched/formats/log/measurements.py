@@ -15,7 +15,7 @@ from jaxsched.costs import roofline
 from jaxsched.formats import text
 from jaxsched.formats.log import lock as log_lock
 from jaxsched.formats.result_file import read_measurement
-from jaxsched.problem.graph import Graph, fingerprint, is_estimated
+from jaxsched.problem.graph import Graph, dead_ops, fingerprint, is_estimated
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.result import Measurement
 from jaxsched.utils import files
@@ -132,6 +132,11 @@ class Log:
             _check_header(self._path, entry, self._header)
             self._has_header = True
             return None
+        if dead := dead_ops(self._graph):
+            entry["devices"] = [
+                [op for op in ops if str(op) not in dead] if isinstance(ops, list) else ops
+                for ops in text.field(entry, "devices", list, "the entry")
+            ]
         measurement = read_measurement(entry, self._graph, self._machine)
         return Record(measurement, text.field(entry, "source", str, "the entry", ""))
 
