@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxsched import Graph, InputError
+from jaxsched import Graph, InputError, load_graph
 from jaxsched.formats import text
 from jaxsched.utils.errors import located
 
@@ -45,26 +45,25 @@ def _profile(path: Path, training: bool) -> Graph:
 
 
 def shop(path: Path) -> Graph:
-    """Reads a shop whose machines are numbered from 0, in either of two forms.
+    """Reads a shop whose machines are numbered from 0, in a standard form or with its edges.
 
-    After "jobs machines", each job is a line of pairs "machine time". After "ops edges machines",
-    each edge is a line "source target", and then each op is a line of a count and that many pairs.
+    After "ops edges machines", each edge is a line "source target", and then each op is a line of a
+    count and that many pairs "machine time".
     """
     with located(path):
-        return _shop(path)
+        graph = _shop(path)
+    return graph or load_graph(path)
 
 
-def _shop(path: Path) -> Graph:
+def _shop(path: Path) -> Graph | None:
     rows = []
     for number, line in _lines(path):
         if not re.fullmatch(r"[\d\s]+", line):
             raise InputError(f"line {number}: expected whole numbers")
         rows.append([int(word) for word in line.split()])
     head, *rows = rows or [[]]
-    if len(head) == 2 and len(rows) == head[0] and not any(len(row) % 2 for row in rows):
-        steps = [(job, step) for job, row in enumerate(rows) for step in range(len(row) // 2)]
-        runtimes = {f"{j}.{s}": {rows[j][2 * s]: rows[j][2 * s + 1]} for j, s in steps}
-        return Graph(runtimes, [(f"{j}.{s - 1}", f"{j}.{s}") for j, s in steps if s])
+    if len(head) == 2:
+        return None
     if len(head) == 3 and len(rows) == head[0] + head[1]:
         edges, ops = rows[: head[1]], rows[head[1] :]
         if all(len(row) == 1 + 2 * row[0] for row in ops):

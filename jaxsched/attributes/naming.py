@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxsched.attributes import aliases, memory, units, unused
 from jaxsched.attributes.values import Runtime, as_id, to_number
-from jaxsched.attributes.vocabulary import RUNTIME_NAMES, SIZE_NAMES, fold, key
+from jaxsched.attributes.vocabulary import RUNTIME_NAMES, SIZE_NAMES, device_of, fold, key
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 
@@ -75,6 +75,8 @@ class Naming:
         drawing = drawing._replace(edges=edges)
         records = [data for _, data in nodes]
         runtimes = _column(records, self.runtime_attr, RUNTIME_NAMES)
+        if not runtimes.names and "," in (self.runtime_attr or ""):
+            runtimes = _by_device(nodes, str(self.runtime_attr).split(","))
         sizes = self._sizes(drawing)
         times, runtime_source = self._runtimes(nodes, runtimes)
         amounts, unit = units.convert(sizes.values, units.SIZES, lambda i: _owner(edges[i][:2]))
@@ -190,6 +192,27 @@ def _flattened(edge: Edge) -> Edge:
 
 def _owner(ends: Sequence[Any]) -> str:
     return f"{'op' if len(ends) == 1 else 'edge'} {' -> '.join(map(brief, ends))}"
+
+
+def _by_device(nodes: list[Node], chosen: list[str]) -> _Column:
+    """Returns runtimes from an attribute for each device or kind, which are named as in a table."""
+    columns = {
+        device_of(n) or n.strip(): _column([d for _, d in nodes], n.strip(), ()) for n in chosen
+    }
+    for name, column in zip(chosen, columns.values(), strict=False):
+        if not column.names:
+            raise InputError(f"no op has the attribute {brief(name)}, which --runtime_attr names")
+    cells = [value for column in columns.values() for value in column.values]
+    times, _ = units.convert(cells, units.TIMES, lambda i: _owner(nodes[i % len(nodes)][:1]))
+    values = [
+        {
+            device: t
+            for device, t in zip(columns, times[row :: len(nodes)], strict=True)
+            if t is not None
+        }
+        for row in range(len(nodes))
+    ]
+    return _Column([one or None for one in values], [c.names[0] for c in columns.values()])
 
 
 def _column(

@@ -43,6 +43,14 @@ LIKE_MEMORY = re.compile(
 )
 LIKE_MONEY = re.compile(r"[$\u20ac\u00a3\u00a5]|\b(usd|eur|gbp|chf|dollars|euros)\b", re.IGNORECASE)
 
+_RUNTIME_WORDS = (*TIME_NAMES, "cost", "weight")
+_USUAL_KINDS = ("cpu", "gpu", "tpu", "npu")  # which may head a column of runtimes on their own
+_NOT_DEVICES = (  # as in `Start time`
+    *("start", "begin", "end", "finish", "submit", "release", "due", "wait", "setup", "transfer"),
+    *("mem", "memory"),
+    *("max", "mean", "avg", "total", "wall", "user", "run", "actual", "planned", "estimated"),
+)
+
 
 def fold(name: object) -> str:
     """Returns `name` without case, spaces or separators, for comparison."""
@@ -59,6 +67,16 @@ def time_unit(name: object) -> units.Unit | None:
     """Returns the unit in a name such as `GPU time (ms)`."""
     found = [units.TIMES[word] for word in words(name).split()[1:] if word in units.TIMES]
     return found[-1] if found else None
+
+
+def device_of(cell: str) -> str | None:
+    """Returns the device or kind in a heading such as `runtime_gpu`, `CPU time (ms)` or `gpu`."""
+    words = [word for word in re.split(r"[\s_:()\[\]@]+", cell.casefold()) if word]
+    words = [word for word in words if word not in (*units.TIMES, "on", "device")]
+    others = [word for word in words if word not in _RUNTIME_WORDS]
+    if len(others) != 1 or others[0] in _NOT_DEVICES or LIKE_MONEY.search(cell):
+        return None
+    return others[0] if len(words) > 1 or others[0] in _USUAL_KINDS or others[0].isdigit() else None
 
 
 @functools.lru_cache(maxsize=4096)

@@ -18,11 +18,12 @@ def define_flags(values: flags.FlagValues) -> None:
         "repeats", 10, "Each runtime is the median of this many.", flag_values=values
     )
     shared.define_dims(values)
+    shared.define_inputs(values)
 
 
 def run(values: flags.FlagValues, path: str) -> None:
     """Runs the command."""
-    options = {"dims": shared.dims(values), "repeats": values.repeats}
+    options = {"dims": shared.dims(values), "repeats": values.repeats, "inputs": values.inputs}
     convert.write_graph(
         values, path, lambda: Reading(jaxsched.profile(path, **options), "ONNX", _SOURCES)
     )

@@ -66,6 +66,7 @@ def define_searching(values: flags.FlagValues) -> None:
         "last argument, and prints the makespan on its last line.",
         values,
     )
+    shared.define_inputs(values)
     flags.DEFINE_float("target_timeout", None, "Seconds to allow --target_cmd.", flag_values=values)
     flags.DEFINE_string(
         "target", None, f"Measure on a simulation: {', '.join(simulated.NAMES)}.", values
@@ -137,10 +138,14 @@ def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], floa
         return jaxsched.CommandTarget(values.target_cmd, values.target_timeout)
     if values.target_timeout is not None:
         raise InputError("--target_timeout applies only to --target_cmd")
+    if values.inputs and values.target_onnx is None:
+        raise InputError("--inputs applies only to --target_onnx")
     if values.target_onnx is not None:
         from jaxsched.targets import onnx_runtime
 
-        target = onnx_runtime.OnnxTarget(values.target_onnx, dims=shared.dims(values))
+        target = onnx_runtime.OnnxTarget(
+            values.target_onnx, dims=shared.dims(values), inputs=values.inputs
+        )
         onnx_runtime.check_matches(target, graph)
         return target
     if values.target is None:

@@ -48,6 +48,11 @@ def define_dims(values: flags.FlagValues) -> None:
     )
 
 
+def define_inputs(values: flags.FlagValues) -> None:
+    """Defines the flag for an ONNX model's inputs."""
+    flags.DEFINE_string("inputs", None, "Values for an ONNX model's inputs: an .npz file.", values)
+
+
 def define_hardware(values: flags.FlagValues) -> None:
     """Defines the flags of `read_hardware`."""
     flags.DEFINE_float(
@@ -155,7 +160,7 @@ def check_outputs(
     """Refuses, before any work, an output that is unwritable or is another file in use."""
     from jaxsched.reports.figures import check_image_path
 
-    inputs = [*inputs, values.runtimes] if "runtimes" in values else inputs
+    inputs = [*inputs, *(values[name].value for name in ("runtimes", "inputs") if name in values)]
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
     for name, path in pick(values, *names).items():
         if path is not None:

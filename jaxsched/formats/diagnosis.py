@@ -30,10 +30,11 @@ _FORMATS = (
     (r"\A\s*\*[Vv]ertices", "a Pajek network", "convert it to GraphML with networkx"),
     (r"\A\s*(<\?xml[^>]*>\s*)?<gexf", "GEXF", "convert it to GraphML with networkx"),
     (
-        r"\A(---\n|%YAML|apiVersion:|cwlVersion:)|^(jobs|tasks|nodes|steps):\n",
+        r"\A(\s*+#.*+)*+\s*+(---\n|%YAML|apiVersion:|cwlVersion:)|^(jobs|tasks|nodes|steps):\n",
         "YAML",
-        "convert it to JSON",
+        f"convert its list of tasks to JSON, or {_REWRITE}",
     ),
+    (r"^@(TASK_GRAPH|HYPERPERIOD)\b", "a task graph from TGFF", _REWRITE),
     (r'\A\s*\[\s*\{[^{}]*"e_d"', "an ESTEE task graph", _REWRITE),
     (r'\A\s*\{\s*"traceEvents"', "a trace of events, which has no dependencies", _REWRITE),
     (r"\Aversion \S+git-lfs", "a Git LFS pointer", "run `git lfs pull` to get the file itself"),

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxsched.attributes.naming import Drawing, Naming, Sources
-from jaxsched.formats import dagbench, diagnosis, graphml, native, stg, task_list, text
+from jaxsched.formats import dagbench, diagnosis, graphml, native, shops, stg, task_list, text
 from jaxsched.formats.dot import reader as dot
 from jaxsched.formats.onnx import costs as onnx_costs
 from jaxsched.formats.onnx import ops as onnx_ops
@@ -20,7 +20,7 @@ from jaxsched.utils.files import PathLike
 
 _UNKNOWN = (
     "the format is not recognised; expected node-link JSON, WfFormat, DAGBench, DAX, GraphML, "
-    "DOT, STG, ONNX, or a CSV table with the columns id, runtime and predecessors"
+    "DOT, STG, ONNX, a job shop, or a CSV table with the columns id, runtime and predecessors"
 )
 _JSON = re.compile(r"\s*(\{|\[\s*\{)")
 
@@ -176,6 +176,8 @@ def _recognise(content: str, naming: Naming) -> tuple[str, Drawing]:
         return "CSV", table.read(content, header, naming)
     if stg.recognises(content):
         return "STG", stg.read(content)
+    if shops.recognises(content):
+        return shops.read(content)
     if rest := dot.without_preamble(content):
         return "DOT", dot.read(rest)
     raise UnknownFormat(_UNKNOWN)

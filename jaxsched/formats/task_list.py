@@ -11,8 +11,9 @@ from jaxsched.utils.errors import InputError, brief
 EXPECTED = 'a list of tasks needs an "id" and a list such as "dependencies" in each'
 _IDS = ("id", "taskid", "nodeid", "jobid", "key", "taskkey", "name")
 _LINKS = re.compile(
-    rf"(?:data|ctrl|control|task)?(?:({PREDECESSORS})|{SUCCESSORS})(?:task)?(?:ids?)?"
+    rf"(?:data|ctrl|control|task|upstream)?(?:({PREDECESSORS}|depends)|{SUCCESSORS})(?:task)?(?:ids?)?"
 )
+_TERM = re.compile(r"([\w-]+)(?:\.\w+)?")  # of Argo's `depends`, as in "a && (b.Failed || c)"
 
 
 def read(document: Any) -> Drawing | None:
@@ -20,6 +21,7 @@ def read(document: Any) -> Drawing | None:
     places = [document, *document.values()] if isinstance(document, dict) else [document]
     for place in places:
         if (tasks := _tasks(place)) and any(_links(name) for _, data in tasks for name in data):
+            tasks = _with_their_records(tasks, [one for one in places if one is not place])
             limits.check_graph_size(ops=len(tasks))
             return Drawing(tasks, _edges(tasks))
     return None
@@ -45,6 +47,16 @@ def _tasks(place: Any) -> list[Node]:
     ]
 
 
+def _with_their_records(linked: list[Node], others: list[Any]) -> list[Node]:
+    """Pegasus lists its jobs in one collection, and the links of some of them in another."""
+    links = {str(op): data for op, data in linked}
+    if all(_links(name) for data in links.values() for name in data):
+        for tasks in map(_tasks, others):
+            if len(linked) == len(links) and links.keys() < {str(op) for op, _ in tasks}:
+                return [(op, {**data, **links.get(str(op), {})}) for op, data in tasks]
+    return linked
+
+
 def _links(name: str) -> re.Match[str] | None:
     return _LINKS.fullmatch(key(name))
 
@@ -55,7 +67,7 @@ def _edges(tasks: list[Node]) -> list[Edge]:
     edges: list[Edge] = []
     for op, data in tasks:
         for name in filter(_links, data):
-            for entry in data[name] if isinstance(data[name], list) else [data[name]]:
+            for entry in _entries(data[name], name, op):
                 if entry is None or entry == "":
                     continue
                 other, details = _entry(entry)
@@ -67,6 +79,17 @@ def _edges(tasks: list[Node]) -> list[Edge]:
                 edges.append((*ends, details))
         limits.check_graph_size(edges=len(edges))
     return edges
+
+
+def _entries(value: Any, name: str, op: Any) -> list[Any]:
+    if isinstance(value, str) and key(name) == "depends":  # a task waits for all that it names
+        return _TERM.findall(value)
+    if isinstance(value, dict) and value and not any(fold(field) in _IDS for field in value):
+        raise InputError(
+            f"{brief(name)} of op {brief(op)} is a mapping with the keys {brief(list(value))}, "
+            "which is not understood; rewrite it as one list of the ids of other ops"
+        )
+    return value if isinstance(value, list) else [value]
 
 
 def _entry(entry: Any) -> tuple[str, dict[str, Any]]:

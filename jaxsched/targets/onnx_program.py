@@ -3,7 +3,8 @@
 import re
 import statistics
 import time
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,14 @@ from jaxsched.targets import onnx_weights
 from jaxsched.utils.errors import InputError, check_integer, located, require
 from jaxsched.utils.files import PathLike
 
+Inputs = Mapping[str, Any] | PathLike
+
 # NumPy has no such types, so their values stay inside ONNX Runtime.
 _OPAQUE = re.compile(r"tensor\((bfloat16|float[48].*|u?int[24])\)")
 
 
 class Program:
-    """Runs single ops of a model on random inputs.
+    """Runs single ops of a model on the given inputs, and on random ones for the rest.
 
     Attributes:
       network: The model's ops.
@@ -31,7 +34,15 @@ class Program:
       expected: Those, and what one plain run of the whole model gives for every op's outputs.
     """
 
-    def __init__(self, path: PathLike, dims: Dims | None = None, inline: bool = True) -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        dims: Dims | None = None,
+        inline: bool = True,
+        inputs: Inputs | None = None,
+    ) -> None:
+        self._given = _arrays(inputs)
+        dims = {**(dims or {}), **{name: value.shape for name, value in self._given.items()}}
         self._onnx, self._runtime = require("onnx", "onnx"), require("onnxruntime", "onnx")
         with located(path):
             self.network = onnx_ops.parse(text.read_bytes(path), dims, inline)
@@ -41,7 +52,10 @@ class Program:
             except InputError:
                 raise
             except Exception as error:  # ONNX Runtime's exceptions share no base
-                raise InputError(f"ONNX Runtime cannot run the model: {str(error)[:500]}") from None
+                raise InputError(
+                    f"ONNX Runtime cannot run the model: {str(error)[:500].strip()}; if it needs "
+                    "particular values, --inputs (inputs= in Python) gives them"
+                ) from None
 
     def run(self, op: Op, values: dict[str, Any]) -> None:
         """Runs `op` on `values` and adds its outputs. Other threads go on meanwhile."""
@@ -138,12 +152,26 @@ class Program:
     def _random_input(self, value: Any, rng: np.random.Generator) -> Any:
         kind = value.type.tensor_type
         dtype = self._onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type)
-        # Integers come out as zeros, which are valid indices.
-        array = np.asarray(rng.random([dim.dim_value for dim in kind.shape.dim])).astype(dtype)
+        # Integers come out as zeros, which are valid indices. A mask of zeros would hide all.
+        made_up = np.asarray(rng.random([dim.dim_value for dim in kind.shape.dim]))
+        made_up += "mask" in value.name.casefold() and dtype.kind in "iu"
+        array = self._given.get(value.name, made_up).astype(dtype)
         if _OPAQUE.match(f"tensor({dtype})"):
             bits = array.view(f"u{array.itemsize}")
             return self._runtime.OrtValue.ortvalue_from_numpy_with_onnx_type(bits, kind.elem_type)
         return array.astype(str).astype(object) if dtype.kind == "O" else array
+
+
+def _arrays(inputs: Inputs | None) -> dict[str, np.ndarray]:
+    if inputs is None or isinstance(inputs, Mapping):
+        return {name: np.asarray(value) for name, value in (inputs or {}).items()}
+    try:
+        with np.load(inputs) as archive:
+            return dict(archive)
+    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{inputs}: expected arrays by name, as np.savez writes: {error}"
+        ) from None
 
 
 def _opaque_outputs(session: Any) -> set[str]:
@@ -154,22 +182,26 @@ def _bytes(value: Any) -> int:
     if isinstance(value, list | dict):  # a sequence, or a classifier's scores by label
         return sum(map(_bytes, value.values() if isinstance(value, dict) else value))
     if hasattr(value, "element_type"):
-        return onnx_shapes.Typed(tuple(value.shape()), value.element_type()).tensor.bytes
+        return onnx_ops.Typed(tuple(value.shape()), value.element_type()).tensor.bytes
     return getattr(value, "nbytes", np.dtype("f4").itemsize)
 
 
-def profile(path: PathLike, *, dims: Dims | None = None, repeats: int = 10) -> Graph:
+def profile(
+    path: PathLike, *, dims: Dims | None = None, repeats: int = 10, inputs: Inputs | None = None
+) -> Graph:
     """Returns an ONNX model's graph with measured seconds and bytes.
 
     Args:
       path: The model.
       dims: Values for its symbolic dimensions, which otherwise are 1, or shapes for its inputs.
       repeats: Each op's runtime is its median over this many passes through the model.
+      inputs: Values for some of its inputs by name, or the path of an .npz file with them. The
+        others are random, or zeros if they are integers, or ones if they are masks of integers.
     """
     from tqdm.auto import trange
 
     repeats = check_integer("repeats", repeats, 1)
-    program = Program(path, dims)
+    program = Program(path, dims, inputs=inputs)
     seconds: dict[str, list[float]] = {op.id: [] for op in program.network.ops}
     for _ in trange(1 + repeats, desc="profiling", disable=None, delay=1, leave=False):
         values = dict(program.inputs)
@@ -181,9 +213,9 @@ def profile(path: PathLike, *, dims: Dims | None = None, repeats: int = 10) -> G
     model = program.network.model
     sizes = {name: t.tensor.bytes for name, t in onnx_shapes.infer(model, model.graph).items()}
     sizes |= {name: _bytes(value) for name, value in values.items()}
+    medians = {op: statistics.median(times[1:]) for op, times in seconds.items()}
+    onnx_ops.warn_of_a_dominant_body(program.network, medians)
     with located(path):
         return onnx_ops.to_graph(
-            program.network,
-            lambda op: statistics.median(seconds[op.id][1:]),
-            lambda name: sizes.get(name, 0),
+            program.network, lambda op: medians[op.id], lambda name: sizes.get(name, 0)
         )

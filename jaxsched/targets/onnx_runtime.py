@@ -15,7 +15,7 @@ from jaxsched.formats import text
 from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.problem.graph import Graph, OpId, named_edges, topological_order
 from jaxsched.problem.schedule import Schedule, linearise
-from jaxsched.targets.onnx_program import Program
+from jaxsched.targets.onnx_program import Inputs, Program
 from jaxsched.utils.errors import TargetError, brief, check_integer, located
 from jaxsched.utils.files import PathLike
 
@@ -29,17 +29,23 @@ class OnnxTarget:
       path: The model, from which the graph was loaded or profiled.
       dims: Values for its symbolic dimensions, which otherwise are 1, or shapes for its inputs.
       repeats: A measurement is the median of this many runs.
+      inputs: As for `profile`.
     """
 
     def __init__(
-        self, path: PathLike, *, dims: onnx_ops.Dims | None = None, repeats: int = 3
+        self,
+        path: PathLike,
+        *,
+        dims: onnx_ops.Dims | None = None,
+        repeats: int = 3,
+        inputs: Inputs | None = None,
     ) -> None:
         self._repeats = check_integer("repeats", repeats, 1)
-        self._path, self._dims = path, dims
+        self._path, self._dims, self._inputs = path, dims, inputs
         self._load(inline=True)
 
     def _load(self, inline: bool) -> None:
-        self._program = Program(self._path, self._dims, inline)
+        self._program = Program(self._path, self._dims, inline, self._inputs)
         self._ops = {op.id: op for op in self._program.network.ops}
         with located(self._path):
             self._graph = onnx_ops.to_graph(self._program.network, lambda _: 0.0, lambda _: 0.0)

@@ -47,6 +47,7 @@ TOO_LARGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's caps")
 @pytest.mark.parametrize("name", TOO_LARGE)
 def test_too_much_is_refused_under_a_cap_on_memory_and_time(name, tmp_path):

@@ -1,6 +1,5 @@
 """Estimates an ONNX model's runtimes from its tensors' shapes."""
 
-import collections
 import warnings
 from collections.abc import Mapping, MutableMapping
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from jaxsched.costs.op_table import Pricer
 from jaxsched.costs.roofline import ABSENT, OpCall
 from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.formats.onnx import shapes as onnx_shapes
-from jaxsched.formats.onnx.shapes import Typed
+from jaxsched.formats.onnx.ops import Typed
 from jaxsched.utils.errors import require
 
 _SCALAR = Typed((), 1)
@@ -31,7 +30,11 @@ class _Estimator:
 
     def enter(self, graph: Any, given: Mapping[str, Typed], integers: Mapping[str, int]) -> _Scope:
         types = onnx_shapes.infer(self._model, graph, given)
-        return _Scope(types, collections.ChainMap(_integers(graph), dict(integers)))
+        known = {**integers, **_integers(graph)}
+        lengths = {name for node in graph.node if node.op_type == "Loop" for name in node.input[:1]}
+        if computed := lengths - known.keys() - {""}:
+            known |= onnx_shapes.integers(self._model, graph, given, computed)
+        return _Scope(types, known)
 
     def seconds(self, node: Any, scope: _Scope) -> float:
         """A tensor of unknown shape takes that of the node's first input."""
@@ -75,6 +78,7 @@ def estimate(network: onnx_ops.OnnxModel) -> Drawing:
     scope = estimator.enter(network.model.graph, {}, {})
     seconds = {op.id: estimator.seconds(op.node, scope) for op in network.ops}
     estimator.pricer.warn()
+    onnx_ops.warn_of_a_dominant_body(network, seconds)
     if estimator.shapeless:
         warnings.warn(
             f"found no shape for {estimator.shapeless} tensors, "

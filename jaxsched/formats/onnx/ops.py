@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsched.costs import roofline
+from jaxsched.costs.roofline import Tensor
 from jaxsched.problem.graph import Graph
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_integer, require
@@ -16,7 +18,26 @@ Dims = Mapping[str, int | Sequence[int]]  # a symbolic dimension's length, or an
 
 _LONGEST_AXIS = 2**31
 _MOST_NODES = 8 * limits.MAX_OPS  # once functions are inlined; many are constants, and no ops
+_BITS = {"4": 4, "2": 2}  # by the digit in the names of the types that share a byte
 RANDOM = ("Random", "Bernoulli", "Multinomial")
+
+
+class Typed(NamedTuple):
+    """A tensor's shape and element type."""
+
+    shape: tuple[int, ...]
+    element: int
+
+    @property
+    def tensor(self) -> Tensor:
+        """The same for the roofline."""
+        onnx = require("onnx", "onnx")
+        if self.element not in onnx.helper.get_all_tensor_dtypes():
+            return Tensor(self.shape, 4)
+        name = onnx.TensorProto.DataType.Name(self.element)
+        bits = _BITS.get(name.removeprefix("U").removeprefix("INT").removeprefix("FLOAT")[:1])
+        whole = onnx.helper.tensor_dtype_to_np_dtype(self.element).itemsize
+        return Tensor(self.shape, bits / 8 if bits else whole)
 
 
 class Op(NamedTuple):
@@ -82,20 +103,55 @@ def links(
 ) -> tuple[list[tuple[str, str, float]], dict[str, float]]:
     """Returns the edges, which carry each shared tensor once, and the ops' memory.
 
-    A weight, or any other constant, is the memory of the first op that reads it.
+    A weight, or any other constant, is the memory of the first op that reads it. An op also holds
+    the weights inside its bodies.
     """
     producer = {name: op.id for op in network.ops for name in op.outputs}
     sizes: dict[tuple[str, str], float] = collections.defaultdict(float)
     memory: dict[str, float] = collections.defaultdict(float)
-    unheld = weight_names(network.model.graph).union(*(op.outputs for op in network.constants))
+    stored, held = _stored_forms(network), set[str]()
     for op in network.ops:
         for name in op.inputs:
             if name in producer:
                 sizes[producer[name], op.id] += size(name)
-            elif name in unheld:
-                unheld.remove(name)
-                memory[op.id] += size(name)
+            for tensor in (tensor for tensor in stored.get(name, ()) if tensor not in held):
+                held.add(tensor)
+                memory[op.id] += size(tensor)
+        for tensor in _weights_inside(op.node):
+            memory[op.id] += Typed(tuple(tensor.dims), tensor.data_type).tensor.bytes
     return [(*edge, total) for edge, total in sizes.items()], memory
+
+
+def warn_of_a_dominant_body(network: OnnxModel, seconds: Mapping[str, float]) -> None:
+    """Says so if most of the time is inside one op whose body cannot be scheduled."""
+    total = sum(seconds.values())
+    for op in network.ops:
+        if any(subgraphs(op.node)) and seconds[op.id] > roofline.DOMINANT_SHARE * total:
+            warnings.warn(
+                f"the {op.node.op_type} {brief(op.id)} holds {seconds[op.id] / total:.0%} of the "
+                "time and stays one op, which leaves little to schedule; export its body alone",
+                stacklevel=2,
+            )
+
+
+def _stored_forms(network: OnnxModel) -> dict[str, list[str]]:
+    """Returns the tensors that a runtime keeps for each constant. Quantised weights stay so."""
+    stored = {name: [name] for name in weight_names(network.model.graph)}
+    for op in network.constants:
+        sources = list(dict.fromkeys(tensor for name in op.inputs for tensor in stored[name]))
+        is_quantised = op.node.op_type == "DequantizeLinear" or sources != op.inputs
+        stored |= {name: sources if is_quantised else [name] for name in op.outputs}
+    return stored
+
+
+def _weights_inside(node: Any) -> Iterator[Any]:
+    for body in subgraphs(node):
+        yield from body.initializer
+        for inner in body.node:
+            yield from (
+                a.t for a in inner.attribute if inner.op_type == "Constant" and a.HasField("t")
+            )
+            yield from _weights_inside(inner)
 
 
 def weight_names(graph: Any) -> set[str]:

@@ -1,16 +1,15 @@
 """A table's runtimes, in one column or in one for each device or kind, and its memory."""
 
-import re
 import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxsched.attributes import memory, units
 from jaxsched.attributes.vocabulary import (
-    LIKE_MONEY,
     LONG_TIME_NAMES,
     TIME_NAMES,
     UNIT_NAMES,
+    device_of,
     fold,
     key,
     time_unit,
@@ -20,25 +19,8 @@ from jaxsched.utils.errors import InputError, brief
 
 # In order of preference: in a table, a cost beside a time is money.
 RUNTIME_HEADINGS = (*TIME_NAMES, *LONG_TIME_NAMES, *UNIT_NAMES, "cost", "weight")
-_RUNTIME_WORDS = (*TIME_NAMES, "cost", "weight")
-_USUAL_KINDS = ("cpu", "gpu", "tpu", "npu")  # which may head a column of runtimes on their own
-_NOT_DEVICES = (  # as in `Start time`
-    *("start", "begin", "end", "finish", "submit", "release", "due", "wait", "setup", "transfer"),
-    *("mem", "memory"),
-    *("max", "mean", "avg", "total", "wall", "user", "run", "actual", "planned", "estimated"),
-)
 _CANNOT_RUN = ("", "n/a", "na", "nan", "inf", "x")  # folded, so a dash is among them
 _NO_AMOUNT = ("", "n/a", "na")
-
-
-def device_of(cell: str) -> str | None:
-    """Returns the device or kind in a heading such as `runtime_gpu`, `CPU time (ms)` or `gpu`."""
-    words = [word for word in re.split(r"[\s_:()\[\]@]+", cell.casefold()) if word]
-    words = [word for word in words if word not in (*units.TIMES, "on", "device")]
-    others = [word for word in words if word not in _RUNTIME_WORDS]
-    if len(others) != 1 or others[0] in _NOT_DEVICES or LIKE_MONEY.search(cell):
-        return None
-    return others[0] if len(words) > 1 or others[0] in _USUAL_KINDS or others[0].isdigit() else None
 
 
 def _is_shared(cell: str) -> bool:
@@ -78,14 +60,15 @@ def read_runtimes(
     A row with no runtime for all devices has one on each device whose cell is filled.
     """
     found: dict[int, Any] = {}
-    factors = _to_common_unit(columns.values(), header)
-    unit = "seconds" if factors else None
+    if list(columns) == [None]:
+        return read_amounts(rows, columns[None], header, units.TIMES)
+    spelled, factors, unit = _in_one_unit(rows, columns.values(), header)
     if None in columns:
-        is_alone = len(columns) == 1
-        filled = {line: row for line, row in rows.items() if row[columns[None]] or is_alone}
-        times, own = read_amounts(filled, columns[None], header, units.TIMES if is_alone else {})
-        factor, unit = factors.get(columns[None], 1), unit or own
-        found = {line: time * factor for line, time in zip(filled, times, strict=True)}
+        shared = columns[None]
+        found = {line: time for (line, column), time in spelled.items() if column == shared}
+        filled = {line: row for line, row in rows.items() if row[shared] and line not in found}
+        for line, time in zip(filled, read_numbers(filled, shared, header), strict=True):
+            found[line] = time * factors.get(shared, 1)
     rest = {line: row for line, row in rows.items() if line not in found}
     for device, column in columns.items():
         if device is not None and any(rows[line][column] for line in rows.keys() - rest.keys()):
@@ -95,23 +78,51 @@ def read_runtimes(
                 stacklevel=2,
             )
         filled = {line: row for line, row in rest.items() if fold(row[column]) not in _CANNOT_RUN}
-        for line, time in zip(
-            filled, read_numbers(filled, column, header, like=columns.values()), strict=True
-        ):
+        bare = {line: row for line, row in filled.items() if (line, column) not in spelled}
+        times = read_numbers(bare, column, header, like=columns.values())
+        for line, time in zip(bare, times, strict=True):
             found.setdefault(line, {})[device] = time * factors.get(column, 1)
+        for line in filled.keys() - bare.keys():
+            found.setdefault(line, {})[device] = spelled[line, column]
     for line in rows.keys() - found.keys():
         raise InputError(f"line {line}: the row has no runtime on any device")
     return [found[line] for line in rows], unit
 
 
-def _to_common_unit(columns: Collection[int], header: Header) -> dict[int, float]:
-    """Returns each column's factor to seconds, if their headings name different units."""
+class _Scale(NamedTuple):
+    """How the times in several columns come to share a unit."""
+
+    spelled: dict[tuple[int, int], float]  # the cells that have a unit, by line and column
+    factors: dict[int, float]  # for the other cells of each column
+    unit: str | None
+
+
+def _in_one_unit(rows: Rows, columns: Collection[int], header: Header) -> _Scale:
+    """Keeps the unit if the cells and the headings name only one, and else takes seconds."""
+    cells = {(line, column): row[column] for line, row in rows.items() for column in columns}
+    own = {
+        at: units.amount(c, units.TIMES)
+        for at, c in cells.items()
+        if units.has_unit(c, units.TIMES)
+    }
     named = {column: time_unit(header.cells[column]) for column in columns}
-    if len(set(named.values()) - {None}) < 2:
-        return {}
-    for column in (column for column, unit in named.items() if not unit):
-        raise InputError(f"{brief(header.cells[column])} has no unit, and the other times' differ")
-    return {column: unit.size for column, unit in named.items() if unit}
+    used = {unit for unit in named.values() if unit} | {unit for _, unit in own.values()}
+    if not own and len(used) < 2:
+        return _Scale({}, {}, None)
+    for (line, column), cell in cells.items():
+        if (
+            not named[column]
+            and (line, column) not in own
+            and fold(cell) not in (*_CANNOT_RUN, "0")
+        ):
+            raise InputError(
+                f"line {line}: {brief(header.cells[column])} has no unit, unlike other times"
+            )
+    base = used.pop() if len(used) == 1 else units.TIMES["s"]
+    spelled = {place: number * (unit.size / base.size) for place, (number, unit) in own.items()}
+    return _Scale(
+        spelled, {c: unit.size / base.size for c, unit in named.items() if unit}, base.name
+    )
 
 
 def read_memory(

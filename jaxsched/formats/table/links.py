@@ -91,11 +91,12 @@ def _read_column(
         with located(f"line {line}"):
             for other, lag in _split(row[column], names):
                 arcs.append((other, ids[line]))
-                lags += [f"line {line}: {brief(row[column])}"] * bool(lag)
+                lags += [line] * bool(lag)
         limits.check_graph_size(edges=counted + len(arcs))
     if lags:
         unused.warn(
-            f"{lags[0]} has a lag ({len(lags)} in all); lags are not modelled, and count as 0"
+            f"line {lags[0]}: {brief(rows[lags[0]][column])} has a lag ({len(lags)} in all); lags "
+            "are not modelled, and count as 0"
         )
     return arcs
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from jaxsched.attributes import units, unused, vocabulary
 from jaxsched.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
-from jaxsched.attributes.vocabulary import key
+from jaxsched.attributes.vocabulary import device_of, key
 from jaxsched.formats import groups
 from jaxsched.formats.table import costs as table_costs
 from jaxsched.formats.table import links as table_links
@@ -43,7 +43,7 @@ def find_header(text: str, id_names: Sequence[str] = ID_NAMES) -> Header | None:
                 short = [cell for cell in cells[:_MOST_COLUMNS] if len(cell) < _LONGEST_HEADING]
                 names = {key(cell) for cell in short}
                 count = len(names & known) + any(map(table_links.holds_links, short))
-                count += len(list(filter(None, map(table_costs.device_of, short)))) > 1
+                count += len(list(filter(None, map(device_of, short)))) > 1
                 if names & set(id_names) and count > most:
                     best, most = Header(delimiter, row, cells), count
         except csv.Error:

@@ -33,7 +33,7 @@ def test_both_forms_of_a_shop(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("2 2\n0 4", "cut short"), ("1 1\n0 x", "line 2"), ("", "cut short")]
+    ("text", "cause"), [("2 2\n0 4", "announces 2 jobs"), ("1 1\n0 x", "line 2"), ("", "cut short")]
 )
 def test_a_broken_shop_is_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=rf"file\.txt.*{cause}"):

@@ -75,6 +75,7 @@ def test_omitted_optional_values_make_no_edge(save):
 
 
 @pytest.mark.filterwarnings("ignore:found no shape")
+@pytest.mark.filterwarnings("ignore:the .* stays one op")
 def test_values_captured_by_nested_bodies_make_edges(save):
     def branch(node):
         return make_graph([node], "branch", [], [tensor(node.output[0])])
