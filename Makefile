@@ -3,7 +3,7 @@ PRESET ?= cpu
 # Packages are installed without bytecode, and only the modules in use get theirs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint tpu
+.PHONY: demo test test-slow lint tpu
 
 demo: .venv-demo/installed
 	mkdir -p out
@@ -11,7 +11,10 @@ demo: .venv-demo/installed
 		--output=out/result.json --plot=out/gantt.png --report=out/report.html
 
 test: .venv/installed
-	.venv/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	.venv/bin/pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/installed
+	.venv/bin/pytest -n 2 --dist worksteal -m slow
 
 lint: .venv/installed
 	.venv/bin/ruff check .

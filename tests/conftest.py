@@ -4,12 +4,12 @@ import os
 import signal
 import tempfile
 
-# Compiling dominates these tests. So workers and child processes share one fresh cache, and XLA
-# skips optimisations that only pay off in long runs.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+# Tracing and compiling dominate these tests. So workers and child processes share one fresh cache
+# of both, and XLA skips optimisations that only pay off in long runs.
+if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxsched-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ["XDG_CACHE_HOME"] = _cache.name
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 _flags = "--xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # a flag that XLA lacks is fatal
     _flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -32,6 +32,7 @@ import pytest
 import jaxsched
 from jaxsched.datasets.families import random_graph
 
+jaxsched.enable_cache()
 hypothesis.settings.register_profile(
     "quick",
     max_examples=25,

@@ -16,6 +16,7 @@ def uniform(state):
     return jnp.zeros(state.arrival.shape), jnp.zeros(state.device.shape)
 
 
+@pytest.mark.slow
 def test_a_uniform_policy_estimates_the_number_of_schedules(diamond, layout):
     """With a reward of 1, the mean of exp(zeta) is Z for any policy, if both masks are right."""
     problem = fn.pad(diamond, 2, hardware=SLOW_LINKS, ops=6)

@@ -17,6 +17,7 @@ NOTEBOOKS = sorted((ROOT / "colab").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
@@ -56,6 +57,7 @@ def test_a_notebook_is_saved_with_its_figures_and_no_warnings(path):
     assert not any(output.get("name") == "stderr" for output in outputs)  # which name local paths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, tmp_path, monkeypatch):
     """Runs `python` blocks, and `console` blocks of commands. A block with a title is a file."""
@@ -77,6 +79,7 @@ def test_page(page, tmp_path, monkeypatch):
                 assert run(shlex.split(command)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module",
     [

@@ -37,6 +37,7 @@ def statuses(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_train_checkpoint_and_resume(tmp_path):
     def train(folder):
         assert statuses(launch(folder)) == [0, 0]
@@ -54,6 +55,7 @@ def test_two_processes_train_checkpoint_and_resume(tmp_path):
     assert (tmp_path / "checkpoints/8").stat().st_mtime_ns == earlier
 
 
+@pytest.mark.slow
 def test_sigterm_to_one_process_makes_all_checkpoint_and_stop(tmp_path):
     processes, log = launch(tmp_path, steps=30_000), tmp_path / "metrics.jsonl"
     while processes[0].poll() is None and not (log.exists() and log.read_text()):

@@ -42,6 +42,7 @@ def test_schedule_writes_every_output_and_evaluate_reads_it(graph, folder, capsy
     assert json.loads((folder / "s.json").read_text())["latency_limited"] == pytest.approx(best)
 
 
+@pytest.mark.slow
 def test_convert_train_and_sweep(graph, folder, capsys):
     (folder / "mine").mkdir()
     (folder / "mine/notes.txt").write_text("not a graph")
@@ -132,6 +133,7 @@ def test_a_broken_target_stops_with_its_error_output(folder, capsys):
     assert not (folder / "r.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_ctrl_c_writes_the_best_so_far(graph, number):
     script = f"if [ -e once ]; then kill -{number:d} $PPID; sleep 60; fi; touch once; echo 7.5"

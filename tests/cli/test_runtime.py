@@ -13,9 +13,9 @@ def folder(graph_file, monkeypatch):
 
 def test_a_run_from_the_cache_is_quiet_and_the_same(folder):
     environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
-    del environment["JAX_COMPILATION_CACHE_DIR"]
+    del environment["XLA_FLAGS"]  # so that it compiles as a user's small job does
     command = [sys.executable, "-m", "jaxsched", "schedule", "graph.json"]
-    command += ["--sampler=random_list", "--samples=2"]
+    command += ["--samples=32"]
     cold, warm = (
         subprocess.run(command, env=environment, capture_output=True, check=True) for _ in range(2)
     )

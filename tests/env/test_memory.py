@@ -26,6 +26,7 @@ def uniform_rollouts(problem):
     return fn.rollout(problem, policy, jax.random.key(0), 1024)
 
 
+@pytest.mark.slow
 @given(oracles.constrained(max_ops=3))
 def test_the_mask_reaches_just_the_schedules_that_brute_force_allows(layout, case):
     graph, hardware = case
@@ -98,6 +99,7 @@ def test_the_frugal_order_takes_one_microbatch_at_a_time(most_related, monkeypat
     assert [ids[op][-1] for op in order] == list("0" * 9 + "1" * 9 + "2" * 9)
 
 
+@pytest.mark.slow
 def test_if_nothing_fits_the_least_peak_is_named():
     graph = Graph({op: {"0": 1, "1": 1} for op in "abc"}, memory=dict.fromkeys("abc", 2))
     for search in (schedule, jaxsched.sweep):

@@ -46,6 +46,7 @@ def number(cell):
         return cell
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("launcher", "output"),
     [
@@ -71,6 +72,7 @@ def test_scaling(run):
     assert all(0.8 < row["free transfers"] < 1.1 for row in results["shapes"])
 
 
+@pytest.mark.slow
 def test_robustness_map(run):
     ((shares,),) = launch(run, "paper.robustness_map")[0].values()
     assert all(0 < share <= 1 for method in shares.values() for share in method)
@@ -78,6 +80,7 @@ def test_robustness_map(run):
     assert shares["hedged"][-1] > shares["list"][-1]
 
 
+@pytest.mark.slow
 def test_loss_ablation(run):
     results, table = launch(run, "paper.loss_ablation")
     (ours,), (theirs,) = (results[n]["random graphs"] for n in ("variance", "trajectory balance"))
@@ -85,6 +88,7 @@ def test_loss_ablation(run):
     assert all(1 <= row["unseen, mean"] <= row["unseen, best"] <= 4 for row in table.values())
 
 
+@pytest.mark.slow
 def test_temperature_ablation(run):
     results, table = launch(run, "paper.temperature_ablation")
     assert [[step for step, *_ in curve] for (curve,) in results.values()] == [[1, 2]] * 3
@@ -99,6 +103,7 @@ def test_quality(run):
         assert results[f"{name}/auto"] <= min(results[f"{name}/{m}"] for m in ("list", "heft"))
 
 
+@pytest.mark.slow
 def test_wrong_model(run):
     results, table = launch(run, "wrong_model")
     for name, found in results.items():
@@ -107,6 +112,7 @@ def test_wrong_model(run):
         assert table[name]["gflownet, top 100"] < table[name]["adaptive, 100"] <= 1
 
 
+@pytest.mark.slow
 def test_hand_offs(run):
     results, table = launch(run, "hand_offs")
     gaps = {name: row["mean gap, %"] for name, row in table.items()}
@@ -115,6 +121,7 @@ def test_hand_offs(run):
     assert free["auto, makespan"] <= free["list, makespan"] and free["auto, hand-offs"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["onnx_loop", "jax_loop"])
 def test_real_timings_are_paired_within_a_round(run, launcher):
     results, table = launch(run, launcher)
@@ -128,14 +135,24 @@ def test_real_timings_are_paired_within_a_round(run, launcher):
 
 
 def test_pipeline_plans(run):
-    (row,) = launch(run, "pipelines.plans")[0]
+    (row,) = launch(run, "pipelines.plans")[0]["reference"]
     assert row["lower bound"] == 24 / 30 < row["plan"] <= row["hand-made"] <= 1 < row["even 1F1B"]
 
 
+@pytest.mark.slow
 def test_plans_in_pytorch_have_the_same_gradients_within_the_stated_memory(run):
     (found,) = launch(run, "pipelines.in_pytorch")[0].values()
     assert found["ours"]["gradient error"] < 1e-4
     assert len(found) == 5 and all(0.3 < one["memory over stated"] <= 1 for one in found.values())
+
+
+@pytest.mark.slow
+def test_a_language_model_trains_under_a_plan_as_in_one_process_and_within_the_limit(run):
+    results, _ = launch(run, "pipelines.pretrained")
+    assert len(results["losses"]) == 2
+    assert results["losses"] == pytest.approx(results["plain losses"], abs=1e-5)
+    assert results["tight"]["race"]["ours"]["peak"] <= results["tight"]["limit"]
+    assert results["estimated over profiled"]["weight_memory"] == pytest.approx(1)
 
 
 def test_op_costs(run):
@@ -145,6 +162,7 @@ def test_op_costs(run):
     assert row["ops"] == 66 and 1 <= row["an op's factor, median"] <= row["90th percentile"]
 
 
+@pytest.mark.slow
 def test_noisy_clocks(run):
     results, _ = launch(run, "noisy_clocks")
     (right,), (uneven,) = results["shared/proxy"], results["shared/uneven"]
@@ -152,11 +170,13 @@ def test_noisy_clocks(run):
     assert uneven["returned"] >= uneven["list scheduling"] and right["high over low"] > 1
 
 
+@pytest.mark.slow
 def test_shared_link(run):
     (row,) = launch(run, "shared_link")[0]
     assert row["unmeasured"] < row["adaptive"] <= 1
 
 
+@pytest.mark.slow
 def test_synthetic(run, monkeypatch):
     # One chain and a clock that counts, so that the machine's load does not decide what is found.
     ticks = itertools.count(step=0.0005)
@@ -171,6 +191,7 @@ def test_synthetic(run, monkeypatch):
     assert best["proxy"] < min(best["latency"], best["uneven"])
 
 
+@pytest.mark.slow
 def test_fidelity(run):
     results, _ = launch(run, "fidelity")
     for ((cold, _, hot),) in (results["reference"], results["trained"]):
@@ -178,6 +199,7 @@ def test_fidelity(run):
     np.testing.assert_allclose(results["trained"], results["reference"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_budgets(run):
     for curves in launch(run, "budgets")[0].values():
         found = {name: next(iter(curve.values()))[0][0][1] for name, curve in curves.items()}
@@ -212,6 +234,7 @@ def test_annealing_moves_a_chain_where_no_one_op_can_move():
     assert annealer.anneal(graph, machine, start, 0.5, annealer.Cooling(0.01, 0.01), seed=0) == 3
 
 
+@pytest.mark.slow
 def test_benchmark(run):
     results, _ = launch(run, "benchmark")
     theirs, ours = (results["sampling"][name] for name in ("pytorch", "stepwise"))
@@ -220,6 +243,7 @@ def test_benchmark(run):
     assert 0.05 < results["memory"]["20 ops"]["peak GB"] < 5
 
 
+@pytest.mark.slow
 def test_a_launcher_resumes_from_its_parts(run):
     importlib.import_module("experiments.quality").main(run)
     (run.folder / "parts/quality_stg50_heft_0.json").write_text("[1e6]")

@@ -35,6 +35,7 @@ def draw_and_score(policy, problem, temperature, count):
     return dataclasses.replace(drawn, seen=None), rollout.score(policy, problem, temperature, drawn)
 
 
+@pytest.mark.slow
 def test_reusing_the_rollouts_scores_changes_no_value_or_gradient():
     graph = Graph({"a": 1, "b": 3, "c": 2, "d": 1}, [("a", "b"), ("a", "c")])
     policy = random_stepwise()
@@ -55,6 +56,7 @@ def test_reusing_the_rollouts_scores_changes_no_value_or_gradient():
     chex.assert_trees_all_close(afresh, reused, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_padding_changes_no_sample(graph, layout):
     """The larger padding also takes the encoder's chunked path."""
     machine, found = expand(Hardware(latency=0.2, bandwidth=2), 3), []
@@ -66,6 +68,7 @@ def test_padding_changes_no_sample(graph, layout):
         np.testing.assert_allclose(small, large, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_ops_beyond_the_slots_are_drawn_with_the_probability_that_is_scored(layout):
     count = observation.SLOTS + 8
     wide = Graph({op: 2 - op / count for op in range(count)})
@@ -77,6 +80,7 @@ def test_ops_beyond_the_slots_are_drawn_with_the_probability_that_is_scored(layo
     np.testing.assert_allclose(np.exp(scores.log_forward[:, 0]), 1 / count, rtol=0.01)
 
 
+@pytest.mark.slow
 # `cached` starts as a greedy list scheduler, which takes a while to unlearn.
 @pytest.mark.parametrize(("kind", "steps"), [("cached", 1800), ("stepwise", 1600)])
 def test_a_trained_policy_samples_in_proportion_to_the_reward(kind, steps, monkeypatch):
@@ -114,6 +118,7 @@ def test_a_trained_policy_samples_in_proportion_to_the_reward(kind, steps, monke
         assert zetas.mean() == pytest.approx(np.log(rewards.sum()), abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cached", "stepwise"])
 def test_both_layouts_score_the_same_trajectories_alike(graph, kind):
     """With their gradients, and with padding, which only the dense layout steps through."""

@@ -51,6 +51,7 @@ def test_a_compiler_that_runs_out_of_memory_gets_a_smaller_call():
         batching.fit(batcher, 64, 100, refuse("INTERNAL"))
 
 
+@pytest.mark.slow
 def test_a_small_device_changes_no_result(graph, monkeypatch):
     def search():
         sweep = jaxsched.sweep(graph, [0.01, 1], samples=200)

@@ -45,6 +45,7 @@ def usual(graph):
     return calls(graph)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_a_setting_changes_no_result(graph, usual, name):
     with SETTINGS[name]():
@@ -57,6 +58,7 @@ def test_a_target_runs_under_the_callers_settings(diamond):
     assert result.best.measured == 8
 
 
+@pytest.mark.slow
 def test_training_changes_no_more(diamond, tmp_path):
     model = jaxsched.ModelConfig(layers=1, width=4, head_size=1)
     config = jaxsched.TrainConfig(

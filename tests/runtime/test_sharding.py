@@ -3,10 +3,12 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from tests import sharded_run
 
 
+@pytest.mark.slow
 def test_eight_devices_match_one_on_batches_that_do_not_divide(tmp_path, layout):
     command = [sys.executable, sharded_run.__file__, tmp_path / "eight.npz"]
     subprocess.run(command, env={**os.environ, "JAX_NUM_CPU_DEVICES": "8"}, check=True)

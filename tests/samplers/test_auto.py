@@ -49,6 +49,7 @@ class Timer:
         return self.now
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "seconds_a_round", "expected_rounds", "sources"),
     [

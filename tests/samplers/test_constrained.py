@@ -32,6 +32,7 @@ def mixed(graph):
     return Graph(runtimes, edges, memory={op: op % 3 for op in graph.ids})
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(oracles.constrained())
 def test_auto_and_cpsat_agree_with_brute_force_and_the_rest_stay_valid(case):
@@ -48,6 +49,7 @@ def test_auto_and_cpsat_agree_with_brute_force_and_the_rest_stay_valid(case):
         assert sampler != "auto" or result.best.makespan == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["auto", "gflownet", "random_list", "heft"])
 def test_the_device_agrees_with_the_oracle(mixed, sampler, layout):
     job = Job(mixed, machine_for([mixed], HARDWARE, None))
@@ -62,11 +64,13 @@ def test_the_device_agrees_with_the_oracle(mixed, sampler, layout):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"sampler": "brkga"}, {"hedge": True, "top_k": 8}])
 def test_other_ways_to_shortlist(mixed, options):
     oracles.check_result(schedule(mixed, hardware=HARDWARE, **options), mixed, HARDWARE)
 
 
+@pytest.mark.slow
 def test_the_adaptive_search_measures_only_what_fits(mixed):
     target = jaxsched.SimulatedTarget(mixed, "latency_limited", kinds=HARDWARE.kinds)
     result = schedule(mixed, hardware=HARDWARE, target=target, budget=12)
@@ -86,6 +90,7 @@ def test_tell_refuses_what_breaks_a_constraint():
     assert not search.result().measurements
 
 
+@pytest.mark.slow
 def test_a_sweep_counts_its_dead_ends():
     graph = Graph({op: {0: 1, 1: 1} for op in "abcd"}, memory={"a": 1, "b": 1, "c": 2, "d": 2})
     sweep = jaxsched.sweep(graph, 100.0, hardware=Hardware(memory=3), samples=64)
@@ -105,6 +110,7 @@ def test_generated_problems_pass_the_checks(seed):
         assert 1 < graph.num_ops <= 60
 
 
+@pytest.mark.slow
 def test_training_takes_a_machine_with_kinds_and_limits(mixed, tmp_path):
     model = jaxsched.ModelConfig(layers=1, width=4, head_size=1)
     config = jaxsched.TrainConfig(

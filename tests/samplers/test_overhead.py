@@ -35,6 +35,7 @@ def test_worked_by_hand(diamond, layout):
     assert oracles.makespan(diamond, [["a", "b"], ["c", "d"]], hardware) == 6
 
 
+@pytest.mark.slow
 @given(oracles.graphs(), oracles.machines(), st.floats(0.01, 3))
 def test_every_kernel_agrees_with_the_oracle(layout, graph, machine, overhead):
     hardware = dataclasses.replace(machine[1], overhead=overhead)
@@ -67,6 +68,7 @@ def test_the_bound_counts_the_hand_offs_that_sharing_the_work_takes():
         assert schedule(fan, 2, hardware=hardware, sampler="heft").lower_bound == bound
 
 
+@pytest.mark.slow
 def test_knowing_it_pays(graph):
     unaware = schedule(graph, hardware=dataclasses.replace(DEAR, overhead=0), samples=256).best
     aware = schedule(graph, hardware=DEAR, samples=256).best
@@ -80,6 +82,7 @@ def test_where_there_is_none_auto_still_avoids_hand_offs():
     assert count_hand_offs(graph, found.devices) < 0.8 * count_hand_offs(graph, plain.devices)
 
 
+@pytest.mark.slow
 def test_a_search_fits_it_unless_the_prior_rules_it_out(graph):
     truth = Hardware(overhead=0.4)
     options = {"target": lambda one: oracles.makespan(graph, one.devices, truth), "budget": 24}

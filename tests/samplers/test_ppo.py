@@ -1,9 +1,12 @@
+import pytest
+
 from jaxsched.samplers import ppo
 from jaxsched.training import weights
 from tests import oracles
 from tests.helpers import schedule
 
 
+@pytest.mark.slow
 def test_ppo_trains_on_the_spot_or_reads_a_checkpoint(graph, monkeypatch):
     monkeypatch.setattr(ppo, "_STEPS", 2)
     monkeypatch.setattr(ppo, "_TRAJECTORIES", 8)

@@ -75,6 +75,7 @@ def test_one_set_of_weights_serves_64_devices(graph):
     assert result.best.makespan == pytest.approx(result.lower_bound)
 
 
+@pytest.mark.slow
 def test_new_graphs_hardware_and_temperatures_need_no_compilation(graph):
     schedule(graph)
     jaxsched.sweep([graph, graph], [0.1, 0.2], samples=16)

@@ -19,6 +19,7 @@ def noisy(graph, truth, seed=0):
     return lambda one: oracles.makespan(graph, one.devices, truth) * next(clock)
 
 
+@pytest.mark.slow
 def test_luck_does_not_unseat_a_model_that_is_right(graph):
     results = [schedule(graph, target=noisy(graph, Hardware(), s), budget=20) for s in range(3)]
     luckiest = [min(r.candidates, key=lambda one: one.measured or np.inf) for r in results]
@@ -26,6 +27,7 @@ def test_luck_does_not_unseat_a_model_that_is_right(graph):
     assert max(r.best.makespan for r in results) <= worst < max(one.makespan for one in luckiest)
 
 
+@pytest.mark.slow
 def test_list_scheduling_is_raced_even_where_it_looks_slow(graph):
     result = schedule(graph, target=noisy(graph, UNEVEN), budget=40)
     plain = schedule(graph, sampler="list").best
@@ -33,6 +35,7 @@ def test_list_scheduling_is_raced_even_where_it_looks_slow(graph):
     assert plain.devices in [m.devices for m in result.measurements[-8:]]
 
 
+@pytest.mark.slow
 def test_the_estimate_holds_the_truth_and_survives_a_file(graph, tmp_path):
     result = schedule(graph, target=noisy(graph, UNEVEN), budget=40, top_k=1)
     before, after = (
@@ -49,6 +52,7 @@ def test_the_estimate_holds_the_truth_and_survives_a_file(graph, tmp_path):
     assert jaxsched.load_result(tmp_path / "result.json", graph) == result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 4])
 def test_ask_and_tell_race_the_finalists_across_a_resumed_log(graph, tmp_path, count):
     options, target = {"samples": 32, "budget": 24, "log": tmp_path / "log"}, noisy(graph, UNEVEN)
@@ -74,6 +78,7 @@ def test_a_lone_schedule_with_any_noise_gets_a_finite_estimate(diamond, values):
     assert np.isfinite(search.result().estimate.makespan).all()
 
 
+@pytest.mark.slow
 def test_a_baseline_that_fails_later_is_not_the_best(graph):
     search, target = jaxsched.Search(graph, samples=32, budget=24), noisy(graph, Hardware())
     while batch := search.ask():

@@ -12,6 +12,7 @@ def test_cover_prefers_specialists_that_complement_each_other():
     assert hedging.cover(costs, 2, np.array([10, 10])).tolist() == [0, 2]
 
 
+@pytest.mark.slow
 def test_hedging_keeps_the_models_best_and_helps_when_the_model_is_wrong(graph, layout):
     plain, hedged = (schedule(graph, hedge=hedge, top_k=20) for hedge in (False, True))
     oracles.check_result(hedged, graph)

@@ -31,6 +31,7 @@ def speedups(folder):
     return np.array([json.loads(line)["speedup"] for line in lines])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

@@ -66,6 +66,7 @@ def test_a_signal_saves_the_step_in_hand_and_then_takes_its_course(
     chex.assert_trees_all_equal(weights.load(tmp_path).params, weights.load(unbroken).params)
 
 
+@pytest.mark.slow
 def test_both_layouts_train_alike(unbroken, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSCHED_LAYOUT", "dense")
     dense, sparse = (

@@ -10,6 +10,7 @@ from jaxsched.runtime import sharding
 from jaxsched.training import trainer, update
 
 
+@pytest.mark.slow
 def test_what_saves_memory_on_large_problems_changes_no_gradient(monkeypatch):
     monkeypatch.setenv("JAXSCHED_LAYOUT", "dense")
     model = ModelConfig(layers=1, width=8)
@@ -28,6 +29,7 @@ def test_what_saves_memory_on_large_problems_changes_no_gradient(monkeypatch):
     chex.assert_trees_all_close(step(), at_once, rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_log_z_learns_at_its_own_rate():
     model = ModelConfig(layers=1, width=4, head_size=1)
     sizes = {"graphs_per_step": 1, "trajectories": 4, "max_ops": 8, "num_devices": 2}

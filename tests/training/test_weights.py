@@ -40,6 +40,7 @@ def test_the_shipped_weights_are_small_and_whole(name, tmp_path):
     assert copy.stat().st_size < 3e6
 
 
+@pytest.mark.slow
 def test_the_papers_network_follows_the_temperature(graph):
     assert weights.load("paper").config.policy == "stepwise"
     cold, hot = jaxsched.sweep(graph, [0.005, 1], samples=512, checkpoint="paper").rows

@@ -36,6 +36,7 @@ def check_lowering(traced):
         assert not re.findall(r"[<x]f64>|callback|infeed|outfeed|\.(?:send|recv)|_host", module)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sampling", "simulation", "noisy list"])
 def test_no_pass_over_the_ops_has_a_branch_or_a_loop_of_unknown_length(graph, name, any_layout):
     traced = trace(workloads.SCHEDULING[name](Job(graph, expand(Hardware(bandwidth=1), 4))))
@@ -45,6 +46,7 @@ def test_no_pass_over_the_ops_has_a_branch_or_a_loop_of_unknown_length(graph, na
         check_lowering(traced)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "loss"),
     [("cached", "variance"), ("cached", "ppo"), ("stepwise", "trajectory_balance")],

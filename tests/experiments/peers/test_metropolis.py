@@ -8,6 +8,7 @@ from jaxsched import Graph
 from tests import oracles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("devices", "temperature"), [(2, 0.15), (3, 1.0)])
 def test_samples_match_the_enumerated_distribution(devices, temperature):
     graph = Graph({"a": 1.0, "b": 0.6, "c": 0.8, "d": 1.3}, [("a", "c"), ("b", "c"), ("b", "d")])

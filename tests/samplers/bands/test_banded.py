@@ -51,6 +51,7 @@ def test_hot_samples_are_valid_and_stray_as_far_as_the_band_allows():
     assert cutting.MOST_BEHIND - cutting.OPS < late.min() < -cutting.MOST_BEHIND
 
 
+@pytest.mark.slow
 def test_resampling_keeps_each_samples_own_past_under_every_constraint(monkeypatch):
     plain = far_reaching(301)
     times = zip(plain.ids, plain.runtimes, np.random.default_rng(1).uniform(1, 3, 301), strict=True)
@@ -68,6 +69,7 @@ def test_resampling_keeps_each_samples_own_past_under_every_constraint(monkeypat
     assert found[0].makespan.min() == pytest.approx(found[1].makespan.min(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_graphs_of_any_size_share_the_rollouts_kernel():
     def listen(event, _, fun_name="", **__):
         names.update([fun_name] * ("backend_compile" in event))

@@ -12,6 +12,7 @@ from tests import oracles
 from tests.helpers import SLOW_LINKS, schedule
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "hardware", [Hardware(), SLOW_LINKS, Hardware(latency=[[0, 0.1], [0.7, 0]], speeds=[1, 0.6])]
 )

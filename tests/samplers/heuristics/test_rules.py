@@ -62,6 +62,7 @@ def test_heft_matches_the_book_with_many_gaps_to_search(seed):
     assert found.makespan == pytest.approx(plain_heft(graph, 2, 0.3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "mixed", "pipeline"])
 def test_list_scheduling_on_the_host_and_on_the_device_agree(kind):
     for seed in range(8):

@@ -52,6 +52,7 @@ def test_ctrl_c_brings_the_best_so_far(graph, monkeypatch):
     assert caught.value.result.best.makespan == pytest.approx(min(costs) * graph.runtimes.mean())
 
 
+@pytest.mark.slow
 def test_on_a_long_graph_resampling_and_windows_beat_the_heuristics(layout):
     graph = networks.training_step(120, np.random.default_rng(1))
     hardware = Hardware(bandwidth=graph.sizes.mean() / graph.runtimes.mean() / 2)
