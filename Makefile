@@ -1,9 +1,10 @@
 PYTHON ?= python3
 PRESET ?= cpu
+OFFLINE = unshare $$([ "$$(id -u)" = 0 ] || echo -r) -n
 # Packages are installed without bytecode, and only the modules in use get theirs.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint tpu
+.PHONY: demo test test-slow lint tpu gpu
 
 demo: .venv-demo/installed
 	mkdir -p out
@@ -23,13 +24,17 @@ lint: .venv/installed
 
 # The TPU compiler, without a TPU. It has an environment of its own, and no network.
 tpu: .venv-tpu/installed
-	unshare $$([ "$$(id -u)" = 0 ] || echo -r) -n \
-		.venv-tpu/bin/python -m experiments.tpu_estimates --preset=$(PRESET) $(FLAGS)
+	$(OFFLINE) .venv-tpu/bin/python -m experiments.compilers.tpu_estimates --preset=$(PRESET) $(FLAGS)
+
+# The same for XLA's GPU compiler.
+gpu: .venv-gpu/installed
+	$(OFFLINE) .venv-gpu/bin/python -m experiments.compilers.gpu_counts --preset=$(PRESET) $(FLAGS)
 
 .venv-demo/installed: EXTRA = plot
 .venv-tpu/installed: EXTRA = tpu
+.venv-gpu/installed: EXTRA = gpu-compiler
 .venv/installed: EXTRA = dev
-.venv/installed .venv-demo/installed .venv-tpu/installed: pyproject.toml
+.venv/installed .venv-demo/installed .venv-tpu/installed .venv-gpu/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --no-compile --editable ".[$(EXTRA)]"
 	touch $@

@@ -23,7 +23,7 @@ from jaxsched.problem.schedule import replay
 from jaxsched.runtime import batching, kernels, trees
 from jaxsched.samplers import gflownet, simulation
 from jaxsched.samplers.interface import Job, Request
-from jaxsched.training import trainer, weights
+from jaxsched.training import trainer, update, weights
 from jaxsched.utils import limits
 
 _TEMPERATURE = 0.005
@@ -32,6 +32,8 @@ Timings = dict[str, dict[str, float]]
 
 def main(run: runs.Run) -> None:
     """Runs the benchmark."""
+    # On a GPU, JAX would multiply in TF32, and PyTorch does not.
+    jax.config.update("jax_default_matmul_precision", "highest")
     if run.preset != "smoke":  # so that first calls show the cost of compiling
         jax.config.update("jax_enable_compilation_cache", False)
         kernels.keep_in(None)
@@ -115,31 +117,27 @@ def _baseline(run: runs.Run) -> tuple[Policy, dict[str, Any], float]:
     return policy, twins, difference
 
 
-def _sampling(run: runs.Run) -> Timings:
-    job = _job(run, 50)
+def beside_torch(run: runs.Run, **others: tuple[int, Callable[[], Any]]) -> Timings:
+    """Samples with the paper's network, in PyTorch's forms and in ours."""
+    job, count = _job(run, 50), run.choose(smoke=4, cpu=200, paper=1024)
     stepwise, twins, difference = _baseline(run)
-    cached = weights.load()
-    few, many = run.choose(smoke=(4, 32), cpu=(200, 4096), paper=(1024, 131_072))
 
-    def sample(twin: Any) -> Any:
-        return twin.sample(few, _TEMPERATURE)[2].cpu()
+    def theirs(twin: Any) -> Any:
+        return twin.sample(count, _TEMPERATURE)[2].cpu()
 
-    timings = _rates(
-        run,
-        {
-            **{name: (few, functools.partial(sample, twin)) for name, twin in twins.items()},
-            "stepwise": (
-                few,
-                lambda: gflownet.sampling(stepwise, job, job.nominal, Request(few, 0)).run(),
-            ),
-            "cached": (
-                many,
-                lambda: gflownet.sampling(cached, job, job.nominal, Request(many, 0)).run(),
-            ),
-        },
-    )
+    def ours() -> Any:
+        return gflownet.sampling(stepwise, job, job.nominal, Request(count, 0)).run()
+
+    cases = {name: (count, functools.partial(theirs, twin)) for name, twin in twins.items()}
+    timings = _rates(run, {**cases, "stepwise": (count, ours), **others})
     timings["pytorch"]["logit difference"] = difference
     return timings
+
+
+def _sampling(run: runs.Run) -> Timings:
+    job, count = _job(run, 50), run.choose(smoke=32, cpu=4096, paper=131_072)
+    draw = gflownet.sampling(weights.load(), job, job.nominal, Request(count, 0))
+    return beside_torch(run, cached=(count, draw.run))
 
 
 def _training(run: runs.Run) -> Timings:
@@ -157,8 +155,12 @@ def _training(run: runs.Run) -> Timings:
             max_ops=ops,
             num_devices=4,
         )
-        history = trainer.run(config, [job.graph], trainer.start(config))
-        return lambda: [next(history)[1] for _ in range(steps)]
+        learner, mesh = trainer.start(config), job.all_devices
+        step = functools.partial(update.update, recipe=trainer.recipe(config), mesh=mesh)
+        # Not `trainer.run`, which works ahead, and so would in the others' turns.
+        return lambda: [
+            step(learner, trainer.batch_at(config, [job.graph], n)) for n in range(steps)
+        ]
 
     cases: dict[str, tuple[int, Callable[[], Any]]] = {
         **{
@@ -208,7 +210,6 @@ def _simulator(run: runs.Run) -> Timings:
 def _sweep(run: runs.Run) -> Timings:
     job, each = _job(run, 50), run.choose(smoke=2, cpu=256)
     policy = weights.load()
-    problems = grid.pad_alike(policy, [job])
 
     def case(count: int) -> tuple[int, Callable[[], Any]]:
         temperatures = np.geomspace(1e-4, 1, count).tolist()
@@ -218,7 +219,9 @@ def _sweep(run: runs.Run) -> Timings:
 
     def draw_only(count: int) -> tuple[int, Callable[[], Any]]:
         temperatures = np.geomspace(1e-4, 1, count).tolist()
-        return 16 * each, lambda: grid.draw(policy, problems, temperatures, 16 * each // count, 0)
+        return 16 * each, lambda: grid.draw(
+            policy, [job], temperatures, Request(16 * each // count, 0)
+        )
 
     cases = {"draw 1 temperature": draw_only(1), "draw 16": draw_only(16)}
     return _rates(run, cases | {"with its table, 1": case(1), "with its table, 16": case(16)})

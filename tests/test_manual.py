@@ -4,6 +4,7 @@ import doctest
 import importlib
 import re
 import shlex
+import types
 from pathlib import Path
 
 import nbclient
@@ -47,6 +48,21 @@ def test_a_notebook_has_its_title_first_and_installs_an_uploaded_wheel(path, tmp
     exec(install.source, {})
     exec(install.source.replace('SOURCE = ""', 'SOURCE = "git+file:///clone"'), {})
     assert commands == [f"{wheel}[plot]", "jaxsched[plot] @ git+file:///clone"]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_keeps_the_gpus_plugin_in_step_and_says_if_it_is_unused(
+    path, monkeypatch, capsys
+):
+    commands, plugin = [], types.SimpleNamespace(name="jax_cuda12_plugin")
+    monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
+    monkeypatch.setattr("importlib.metadata.distributions", lambda: [plugin])
+    monkeypatch.setattr("shutil.which", lambda name: name == "nvidia-smi")
+    monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command[-2]))
+    install = nbformat.read(path, as_version=4).cells[1].source
+    with pytest.warns(match="an accelerator that JAX is not using"):
+        exec(install.replace('SOURCE = ""', 'SOURCE = "clone"'), {})
+    assert commands == ["jax[cuda12]"] and "Running on [Cpu" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

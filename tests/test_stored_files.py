@@ -16,8 +16,8 @@ import jaxsched
 from jaxsched.training import weights
 from tests import oracles
 
-STORED, VERSION_2, VERSION_3, VERSION_4, VERSION_5 = (
-    Path(__file__).parent / f"stored/v{n}" for n in "12345"
+STORED, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6 = (
+    Path(__file__).parent / f"stored/v{n}" for n in "123456"
 )
 
 
@@ -114,6 +114,7 @@ def test_weights_and_training_run_of_version_2(tmp_path, diamond):
     chex.assert_trees_all_equal(weights.load(jaxsched.train(run, config, graphs=[diamond])), before)
 
 
+@pytest.mark.slow
 def test_an_old_run_of_the_cached_policy_trains_on(stored, diamond):
     settings = json.loads((stored / "run/run.json").read_text()) | {"steps": 2}
     (stored / "run/run.json").write_text(json.dumps(settings))
@@ -146,7 +147,8 @@ def test_results_of_versions_3_and_4(diamond, folder, overhead):
 
 
 @pytest.mark.parametrize(
-    ("folder", "sharpness"), [(VERSION_3, math.exp(10)), (VERSION_4, 150), (VERSION_5, 150)]
+    ("folder", "sharpness"),
+    [(VERSION_3, math.exp(10)), (VERSION_4, 150), (VERSION_5, 150), (VERSION_6, 150)],
 )
 def test_weights_and_training_runs_from_version_3_on(tmp_path, folder, sharpness):
     run = shutil.copytree(folder / "run", tmp_path / "run")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import importlib.metadata
 import json
 import os
@@ -16,6 +17,7 @@ import jax
 import numpy as np
 from absl import app, flags, logging
 
+import jaxsched
 from jaxsched import InputError, ModelConfig, enable_cache
 from jaxsched.models.policy import Policy
 from jaxsched.reports.figures import save_figure
@@ -44,9 +46,25 @@ class Run:
         """Returns the setting for this preset. Unless it has its own, `paper` is like `cpu`."""
         return {"smoke": smoke, "cpu": cpu, "paper": cpu if paper is None else paper}[self.preset]
 
+    @property
+    def parts(self) -> Path:
+        """Where `remember` keeps things. A part that uses another seed has it in its name."""
+        shipped = hashlib.sha256(weights.SHIPPED.read_bytes()).hexdigest()
+        depends_on = (
+            self.seeds[0],
+            self.data and str(self.data.resolve()),
+            jaxsched.__version__,
+            shipped,
+        )
+        return self.folder / "parts" / hashlib.sha256(repr(depends_on).encode()).hexdigest()[:12]
+
+    def has(self, name: str) -> bool:
+        """Whether `remember` knows that part."""
+        return (self.parts / f"{name}.json").exists()
+
     def remember(self, name: str, compute: Callable[..., Any], *args: Any) -> Any:
         """Returns `compute(*args)` as JSON, from disk if an earlier launch got that far."""
-        path = self.folder / "parts" / f"{name}.json"
+        path = self.parts / f"{name}.json"
         if not path.exists():
             value = compute(*args)
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -56,6 +74,15 @@ class Run:
 
     def publish(self, name: str, results: Any, *tables: Table, **figures: Figure) -> None:
         """Writes NAME.json, NAME.md and the figures, and prints the tables."""
+        self.save(name, results)
+        text = "\n\n".join(map(format_table, tables)) + "\n"
+        write_atomically(self.folder / f"{name}.md", text)
+        for title, figure in figures.items():
+            save_figure(figure, self.folder / f"{title}.png")
+        print(text)
+
+    def save(self, name: str, results: Any) -> None:
+        """Writes NAME.json."""
         self.folder.mkdir(parents=True, exist_ok=True)
         document = {
             "preset": self.preset,
@@ -64,11 +91,6 @@ class Run:
             "results": results,
         }
         write_atomically(self.folder / f"{name}.json", json.dumps(document, indent=1))
-        text = "\n\n".join(map(format_table, tables)) + "\n"
-        write_atomically(self.folder / f"{name}.md", text)
-        for title, figure in figures.items():
-            save_figure(figure, self.folder / f"{title}.png")
-        print(text)
 
 
 def launch(experiment: Callable[[Run], None], seeds: str = "0") -> None:

@@ -8,7 +8,7 @@ import dataclasses
 import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import transformers
@@ -30,11 +30,21 @@ _KEPT_SHARE = 0.3  # of the memory between what recomputing all needs, and the u
 _COMPARED = (*TIMES, "activation_memory", "retained_memory", "weight_memory")
 
 
+class Llama(NamedTuple):
+    """A model that reads bytes, in the words of its configuration."""
+
+    hidden_size: int
+    intermediate_size: int
+    num_attention_heads: int
+    num_hidden_layers: int
+    vocab_size: int = 256
+
+
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """How much to do. Without a `model`, a tiny one is made up."""
+    """How much to do."""
 
-    model: str | None
+    model: str | Llama  # a name on the hub, or the shape of one with random weights
     tokens: int  # in a microbatch
     steps: int
     rounds: int
@@ -42,8 +52,10 @@ class Sizes:
 
 def main(run: runs.Run) -> None:
     """Runs the experiment."""
-    sizes = run.choose(smoke=Sizes(None, 32, 2, 2), cpu=Sizes(_MODEL, 128, 20, 15))
-    longer = dataclasses.replace(sizes, tokens=3 * sizes.tokens, rounds=min(sizes.rounds, 7))
+    tiny = Llama(16, 64, 2, 4)
+    sizes = run.choose(smoke=Sizes(tiny, 32, 2, 2), cpu=Sizes(_MODEL, 128, 20, 15))
+    # Recomputing matters where activations outweigh the weights.
+    longer = run.choose(smoke=Sizes(tiny, 96, 1, 2), cpu=Sizes(Llama(192, 512, 3, 12), 512, 1, 9))
     results = run.remember("pretrained", processes.on_ranks, 2, train_and_race, sizes)
     results["tight"] = run.remember("pretrained_tight", processes.on_ranks, 2, recompute, longer)
     pairs = zip(results["losses"], results["plain losses"], strict=True)
@@ -110,16 +122,13 @@ def _workloads(sizes: Sizes) -> list[TorchWorkload]:
     """Returns the model with each step's batch: paragraphs of the manual, cut and padded."""
     pages = sorted((Path(__file__).parents[2] / "docs").glob("*.md"))
     texts = [p for page in pages for p in page.read_text("utf-8").split("\n\n") if len(p) > 200]
-    if sizes.model:
+    if isinstance(sizes.model, str):
         model = transformers.AutoModelForCausalLM.from_pretrained(sizes.model, dtype=torch.float32)
         encoded = transformers.AutoTokenizer.from_pretrained(sizes.model)(texts)["input_ids"]
     else:
-        shape = {"hidden_size": 16, "intermediate_size": 64, "num_attention_heads": 2}
-        config = transformers.AutoConfig.for_model(
-            "llama", vocab_size=256, num_hidden_layers=4, **shape
-        )
+        config = transformers.AutoConfig.for_model("llama", **sizes.model._asdict())
         model = transformers.AutoModelForCausalLM.from_config(config)
-        encoded = [list(text.encode()[: len(text) % 50 + 2]) for text in texts]
+        encoded = [list(text.encode()[: len(text) % (2 * sizes.tokens) + 2]) for text in texts]
     rows = [(ids + [-100] * sizes.tokens)[: sizes.tokens] for ids in encoded]
     batches = torch.tensor(rows).split(_MICROBATCHES)[: sizes.steps]
     loss = pytorch.next_token_loss

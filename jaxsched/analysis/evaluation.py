@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxsched.analysis import diversity as metrics
@@ -11,13 +13,16 @@ from jaxsched.env.tensors import Plan, Problem
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import speedup
-from jaxsched.runtime import buckets, settings, trees
-from jaxsched.runtime.kernels import Kernel
+from jaxsched.runtime import batching, buckets, settings, sharding, trees
+from jaxsched.runtime.batching import Batches, Rows
+from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job
 from jaxsched.targets import simulated
 
 _FEWEST_SLOTS = 128  # so that any `top_k` up to the default shares a compilation
+_CPU_SETS, _ACCELERATOR_SETS = 1, 64  # in a call
+_MOST_CELLS = 2**21  # sets x schedules x ops
 
 
 @settings.isolated()
@@ -48,16 +53,31 @@ def evaluate(
         scores[name] = speedup(graph, float(makespans.min()))
     job = Job(graph, expand(result.hardware, result.num_devices))
     plans = pools.from_device_lists(job, [candidate.devices for candidate in candidates])
-    return scores | diversity(job.problem, plans, len(candidates))
+    return scores | diversities([job.problem], [plans], len(candidates), job.mesh)[0]
 
 
-def diversity(problem: Problem, plans: Plan, most: int) -> dict[str, float]:
-    """Returns the measures of `diversity` for a set of at most `most` plans."""
-    slots, count = np.arange(max(_FEWEST_SLOTS, buckets.power_of_two(most))), len(plans.order)
-    found = _diversity(problem, trees.rows(plans, slots % count), slots < count)
-    return dict(zip(metrics.Diversity._fields, found.tolist(), strict=True))
+def diversities(
+    problems: Sequence[Problem], sets: Sequence[Plan], most: int, mesh: Mesh
+) -> list[dict[str, float]]:
+    """Returns the measures of `diversity` for each set of at most `most` plans, in few calls."""
+    slots = np.arange(max(_FEWEST_SLOTS, buckets.power_of_two(most)))
+    mesh = sharding.local_mesh() if jax.process_count() > 1 else sharding.mesh_of(mesh.devices[:1])
+    at_once = _CPU_SETS if sharding.is_cpu(mesh) else _ACCELERATOR_SETS
+    size = int(np.clip(_MOST_CELLS // (len(slots) * problems[0].shape[0]), 1, at_once))
+
+    def row(number: int) -> tuple[Problem, Plan, np.ndarray]:
+        count = len(sets[number].order)
+        return problems[number], trees.rows(sets[number], slots % count), slots < count
+
+    def call(rows: Rows) -> Call:
+        return _diversity.bind(*trees.stack(list(map(row, rows))), mesh=mesh)
+
+    found = np.concatenate(batching.run(lambda _: Batches(len(sets), size, call), 1, mesh))
+    return [dict(zip(metrics.Diversity._fields, one, strict=True)) for one in found.tolist()]
 
 
 @Kernel
-def _diversity(problem: Problem, plans: Plan, real: Bool[Array, "schedules"]) -> Float[Array, "3"]:
-    return jnp.stack(metrics.diversity(problem, plans, real))
+def _diversity(
+    problems: Problem, plans: Plan, real: Bool[Array, "sets schedules"], *, mesh: Mesh
+) -> Float[Array, "sets 3"]:
+    return jnp.stack(jax.vmap(metrics.diversity)(problems, plans, real), axis=1)

@@ -1,5 +1,6 @@
-"""Draws graphs x temperatures x samples in vmapped calls of one shape."""
+"""Draws graphs x temperatures x samples in vmapped calls of a few shapes."""
 
+import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxsched.analysis import consistency
@@ -23,52 +25,65 @@ from jaxsched.samplers.interface import Job, Request
 
 
 class GraphSamples(NamedTuple):
-    """One graph's samples at each temperature."""
+    """Some graphs' samples at each temperature."""
 
     problem: Problem
     plans: Plan
-    makespan: Float[np.ndarray, "temperatures samples"]
-    zeta: Float[np.ndarray, "temperatures first_samples"] | None  # a band has no backward policy
+    makespan: Float[np.ndarray, "graphs temperatures samples"]
+    zeta: Float[np.ndarray, "graphs temperatures first"] | None  # a band has no backward policy
 
 
-def draw_each(
+def groups(policy: Policy, jobs: Sequence[Job], samples: int) -> list[list[int]]:
+    """Returns the places of jobs to draw together: of one padded shape, and as many as fill a call.
+
+    `samples` is that of one job in all. A last group repeats its last job, so that shapes are few.
+    """
+    by_shape = collections.defaultdict(list)
+    for place, job in enumerate(jobs):
+        gflownet.check_fits(policy, job)
+        traits = padding.Traits.of([job.graph], [job.machine])
+        by_shape[op_bucket(policy.config, job.graph.num_ops), traits].append(place)
+    found = []
+    for (ops, _), places in by_shape.items():
+        job = jobs[places[0]]
+        lanes = batching.lanes(ops, len(job.machine.speeds), job.all_devices) * job.all_devices.size
+        has_bands = any(gflownet.is_banded(policy, jobs[place]) for place in places)
+        size = 1 if has_bands else int(np.clip(lanes // samples, 1, len(places)))
+        places += places[-1:] * (-len(places) % size)
+        found += [places[first : first + size] for first in range(0, len(places), size)]
+    return found
+
+
+def draw(
     policy: Policy, jobs: Sequence[Job], temperatures: Sequence[float], request: Request
-) -> dict[Job, GraphSamples]:
-    """Small graphs share calls. Each large one has its own band."""
-    outcomes, small = {}, [job for job in jobs if not gflownet.is_banded(policy, job)]
-    if small:
-        problems = pad_alike(policy, small)
-        plans, makespan, zeta = draw(policy, problems, temperatures, request.samples, request.seed)
-        drawn = GraphSamples(problems, plans, makespan, zeta[..., : consistency.SCORED_SAMPLES])
-        outcomes = {job: trees.rows(drawn, index) for index, job in enumerate(small)}
-    for job in jobs:
-        if job not in outcomes:
-            placed = sharding.place(policy, job.all_devices)
-            drawer = functools.partial(_in_bands, placed, job, request)
-            found = _draw_grid(drawer, 1, temperatures, request.samples, banded.lanes(job))
-            plans, makespan = trees.rows(found, 0)
-            outcomes[job] = GraphSamples(job.problem, plans, makespan, None)
-    return outcomes
+) -> GraphSamples:
+    """Returns the samples of one of `groups`."""
+    job, mesh, samples = jobs[0], jobs[0].all_devices, request.samples
+
+    def run(drawer: Callable[[int, int], Drawer], lanes: int) -> Any:
+        batcher = functools.partial(batches, drawer, len(jobs), temperatures, samples, mesh)
+        drawn, rows = (
+            trees.concatenate(batching.run(batcher, lanes, mesh)),
+            (len(jobs), len(temperatures)),
+        )
+        return jax.tree.map(lambda x: x.reshape(*rows, -1, *x.shape[1:])[:, :, :samples], drawn)
+
+    if gflownet.is_banded(policy, job):
+        plans, makespan = run(functools.partial(_in_bands, policy, job, request), banded.lanes(job))
+        return GraphSamples(trees.stack([job.problem]), plans, makespan, None)
+    problems = pad_alike(policy, jobs)
+    drawer = functools.partial(whole, policy, problems, request.seed, mesh)
+    plans, makespan, zeta = run(drawer, batching.lanes(*problems.shape, mesh))
+    return GraphSamples(problems, plans, makespan, zeta[..., : consistency.SCORED_SAMPLES])
 
 
 def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:
     """Returns the jobs' problems, padded to the largest graph's bucket and stacked."""
-    for job in jobs:
-        gflownet.check_fits(policy, job)
     ops = op_bucket(policy.config, max(job.graph.num_ops for job in jobs))
     return padding.pad_alike([job.graph for job in jobs], [job.machine for job in jobs], ops=ops)
 
 
-def draw(
-    policy: Policy, problems: Problem, temperatures: Sequence[float], samples: int, seed: int
-) -> Any:
-    """Returns the outputs of `consistency.draw_and_score` by graph, temperature and sample."""
-    drawer = functools.partial(_whole, policy, problems, seed)
-    lanes = batching.lanes(*problems.shape, sharding.default_mesh())
-    return _draw_grid(drawer, len(problems.num_ops), temperatures, samples, lanes)
-
-
-class _Drawer(NamedTuple):
+class Drawer(NamedTuple):
     """How to draw blocks of samples."""
 
     block: int
@@ -77,55 +92,49 @@ class _Drawer(NamedTuple):
     call: Callable[..., Call | Loop]
 
 
-def _whole(policy: Policy, problems: Problem, seed: int, samples: int, lanes: int) -> _Drawer:
+def whole(
+    policy: Policy, problems: Problem, seed: int, mesh: Mesh, samples: int, lanes: int
+) -> Drawer:
+    """Returns how to draw from stacked problems that the policy sees whole."""
     block, most_rows = gflownet.batch_shape(policy, problems.shape[0], samples, lanes)
     # Sharing the one graph makes every lookup cheaper.
-    is_shared, static = (
-        len(problems.num_ops) == 1,
-        {"block": block, "mesh": sharding.default_mesh()},
-    )
+    is_shared, static = len(problems.num_ops) == 1, {"block": block, "mesh": mesh}
     shared, own = (trees.rows(problems.graph, 0), None) if is_shared else (None, problems.graph)
 
     def call(graph: Rows, *numbers: Any) -> Call:
         rows = SampleBlock(*trees.rows((own, problems.costs), graph), *numbers)
         return consistency.draw_and_score.bind(policy, shared, np.uint32(seed), rows, **static)
 
-    return _Drawer(block, most_rows, call)
+    return Drawer(block, most_rows, call)
 
 
-def _in_bands(policy: Policy, job: Job, request: Request, samples: int, lanes: int) -> _Drawer:
+def _in_bands(policy: Policy, job: Job, request: Request, samples: int, lanes: int) -> Drawer:
     block, most_rows = gflownet.batch_shape(policy, cutting.OPS, samples, lanes)
     rollouts = banded.Rollouts(policy, job, request.seed, block, resampled=False)
 
     def call(graph: Rows, *numbers: Any) -> Loop:
         return rollouts.bind(SampleBlock(None, trees.rows(job.nominal, graph), *numbers))
 
-    return _Drawer(block, most_rows, call)
+    return Drawer(block, most_rows, call)
 
 
-def _draw_grid(
-    drawer: Callable[[int, int], _Drawer],
+def batches(
+    drawer: Callable[[int, int], Drawer],
     graphs: int,
     temperatures: Sequence[float],
     samples: int,
+    mesh: Mesh,
     lanes: int,
-) -> Any:
-    """A row of a call is a block of one graph's samples at one temperature."""
-    mesh, sigmas = sharding.default_mesh(), gflownet.as_float32(temperatures)
+) -> Batches:
+    """Returns the calls. A row of one is a block of one graph's samples at one temperature."""
+    sigmas = gflownet.as_float32(temperatures)
     parts = math.ceil(mesh.size / (graphs * len(sigmas)))  # so that every device has a row
-
-    def batcher(lanes: int) -> Batches:
-        block, most_rows, call = drawer(math.ceil(samples / parts), lanes)
-        grid = np.mgrid[:graphs, : len(sigmas), 0:samples:block]
-        graph, column, first = grid.astype(np.int32).reshape(3, -1)
-        return Batches(
-            rows=len(graph),
-            size=min(sharding.shardable(len(graph), mesh), most_rows * mesh.size),
-            call=lambda rows: call(*trees.rows((graph, sigmas[column], column, first), rows)),
-            collect=lambda rows, drawn: trees.rows(drawn, slice(len(rows) * block)),
-        )
-
-    drawn = trees.concatenate(batching.run(batcher, lanes, mesh))
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(graphs, len(sigmas), -1, *leaf.shape[1:])[:, :, :samples], drawn
+    block, most_rows, call = drawer(math.ceil(samples / parts), lanes)
+    grid = np.mgrid[:graphs, : len(sigmas), 0:samples:block]
+    graph, column, first = grid.astype(np.int32).reshape(3, -1)
+    return Batches(
+        rows=len(graph),
+        size=min(sharding.shardable(len(graph), mesh), most_rows * mesh.size),
+        call=lambda rows: call(*trees.rows((graph, sigmas[column], column, first), rows)),
+        collect=lambda rows, drawn: trees.rows(drawn, slice(len(rows) * block)),
     )

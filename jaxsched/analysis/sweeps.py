@@ -1,29 +1,38 @@
 """Tabulates the policy's speedup, diversity and consistency against the temperature."""
 
+import concurrent.futures
+import contextlib
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
+from tqdm.auto import tqdm
 
 from jaxsched.analysis import evaluation, grid
+from jaxsched.analysis.diversity import Diversity
 from jaxsched.env.memory import DEAD_END
-from jaxsched.env.tensors import Problem
+from jaxsched.env.tensors import Plan, Problem
+from jaxsched.problem import hardware as hardwares
 from jaxsched.problem.constraints import is_limited
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
-from jaxsched.runtime import settings, trees
+from jaxsched.runtime import settings, sharding, trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search import defaults
 from jaxsched.search.options import Options, check_samples
 from jaxsched.training import weights
-from jaxsched.utils.errors import InputError, check_number
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, check_number, located
 from jaxsched.utils.files import PathLike
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4  # 3 had no names and no settings
 TEMPERATURES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
+_GROUPS_AT_ONCE = 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,25 +42,28 @@ class Sweep:
     Attributes:
       temperatures: As given.
       speedups: Every sample's speedup, in float32. It is 0 for one that passes a memory limit.
-      rows: For each graph (by its index) and temperature: the `best` and `mean` speedup of all
-        samples, how many are `distinct`, and `ged`, `d_inv` and `d_sen` of the best `top_k`. Under
-        a memory limit these are of the samples that fit, and `dead_ends` counts the others.
+      rows: For each `graph` (an index, with its `name`) and temperature: the `best` and `mean`
+        speedup of all samples, how many are `distinct`, and `ged`, `d_inv` and `d_sen` of the best
+        `top_k`. Under a memory limit these are of the samples that fit, and `dead_ends` counts the
+        others.
         `zeta_spread` is the standard deviation of `functional.zeta` over the first 64 samples: 0
         if they are drawn exactly in proportion to their reward. A graph seen in bands has none.
+      settings: The seed, the checkpoint, the hardware and the other arguments, as JSON.
     """
 
     temperatures: tuple[float, ...]
     speedups: Float[np.ndarray, "graphs temperatures samples"] = dataclasses.field(repr=False)
-    rows: list[dict[str, float]] = dataclasses.field(repr=False)
+    rows: list[dict[str, Any]] = dataclasses.field(repr=False)
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a sweep file."""
-        return {"format_version": FORMAT_VERSION, "rows": self.rows}
+        return {"format_version": FORMAT_VERSION, **self.settings, "rows": self.rows}
 
 
 @settings.isolated()
 def sweep(
-    graphs: Graph | Sequence[Graph],
+    graphs: Graph | Sequence[Graph] | Mapping[str, Graph],
     temperatures: Sequence[float] | float = TEMPERATURES,
     *,
     num_devices: int | None = None,
@@ -70,7 +82,7 @@ def sweep(
     True
 
     Args:
-      graphs: One graph, or a list of them.
+      graphs: One graph, a list of them, or a mapping by name. Their sizes may differ.
       temperatures: The policy's sigmas, in units of speedup.
       num_devices: By default as many as `hardware` describes or the ops name, or else 4.
       hardware: The model of the hardware.
@@ -82,53 +94,135 @@ def sweep(
     Returns:
       Every sample's speedup, and a row of statistics for each graph and temperature.
     """
-    options = Options.among(locals())
-    graphs = list(graphs) if isinstance(graphs, list | tuple) else [graphs]  # type: ignore[list-item]
+    options, named = Options.among(locals()), _by_name(graphs)
     given = np.ravel(np.array(temperatures, object)).tolist()
     temperatures = tuple(check_number("each temperature", t, positive=True) for t in given)
-    if not graphs or not temperatures:
+    if not named or not temperatures:
         raise InputError("a sweep needs at least one graph and one temperature")
-    jobs, samples = [options.job(graph) for graph in graphs], options.samples
+    jobs, each = _jobs(named, options, len(temperatures)), options.samples * len(temperatures)
+    policy = sharding.place(weights.load(checkpoint), jobs[0].all_devices)
+    speedups = np.empty((len(jobs), len(temperatures), options.samples), np.float32)
+    figures: list[list[dict[str, float]]] = [[] for _ in jobs]
+
+    @settings.isolated()
+    def work(places: list[int]) -> int:
+        fresh = [
+            dataclasses.replace(jobs[place]) for place in places
+        ]  # whose padding is then freed
+        drawn = grid.draw(policy, fresh, temperatures, Request(options.samples, options.seed))
+        for place, found in zip(places, _summaries(fresh, drawn, options.top_k), strict=True):
+            speedups[place], figures[place] = found
+        return len(set(places))
+
+    # While one group is padded or summed up, the device works on another. Hosts must keep in step.
+    pool = concurrent.futures.ThreadPoolExecutor(_GROUPS_AT_ONCE)
+    run: Any = pool.map if jax.process_count() == 1 and len(jobs) > 1 else map
+    with tqdm(total=len(jobs), unit="graph", disable=None, delay=1, leave=False) as bar:
+        try:
+            for done in run(work, grid.groups(policy, jobs, each)):
+                bar.update(done)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+    rows = [
+        {"graph": index, "name": name, "temperature": temperature, **found}
+        for index, name in enumerate(named)
+        for temperature, found in zip(temperatures, figures[index], strict=True)
+    ]
+    return Sweep(
+        temperatures=temperatures,
+        speedups=speedups,
+        rows=rows,
+        settings=_settings(options, jobs[0]),
+    )
+
+
+class _Summary(NamedTuple):
+    speedups: Float[np.ndarray, "temperatures samples"]
+    figures: list[dict[str, float]]  # for each temperature
+
+
+def _by_name(graphs: Graph | Sequence[Graph] | Mapping[str, Graph]) -> dict[str, Graph]:
+    if isinstance(graphs, Mapping):
+        return {str(name): graph for name, graph in graphs.items()}
+    listed: Any = graphs if isinstance(graphs, list | tuple) else [graphs]
+    return {f"graph {index}": graph for index, graph in enumerate(listed)}
+
+
+def _jobs(named: dict[str, Graph], options: Options, temperatures: int) -> list[Job]:
+    """Refuses what cannot be swept, before any work is done."""
+    if (total := len(named) * temperatures * options.samples) > limits.MAX_SWEPT_SAMPLES:
+        raise InputError(
+            f"a sweep of {total:,} samples is past the limit of {limits.MAX_SWEPT_SAMPLES:,}"
+        )
+    jobs = []
+    for name, graph in named.items():
+        with located(name) if len(named) > 1 else contextlib.nullcontext():
+            jobs.append(options.job(graph))
+            check_samples(graph, options.samples * temperatures)
     if len({len(job.machine.speeds) for job in jobs}) > 1:
         raise InputError("these graphs name different numbers of devices; give num_devices")
-    largest = max(graphs, key=lambda graph: graph.num_ops)
-    check_samples(largest, samples * len(graphs) * len(temperatures))
+    return jobs
 
-    outcomes = grid.draw_each(
-        weights.load(checkpoint), jobs, temperatures, Request(samples, options.seed)
-    )
-    speedups, rows = np.ones((len(jobs), len(temperatures), samples), np.float32), []
+
+def _settings(options: Options, job: Job) -> dict[str, Any]:
+    return {
+        "seed": options.seed,
+        "checkpoint": options.checkpoint and os.fspath(options.checkpoint),
+        "hardware": hardwares.to_json(options.hardware),
+        "num_devices": len(job.machine.speeds),
+        "samples": options.samples,
+        "top_k": options.top_k,
+    }
+
+
+def _summaries(jobs: list[Job], drawn: grid.GraphSamples, top_k: int) -> list[_Summary]:
+    """Returns each job's speedups and statistics. All their diversities share calls."""
+    summaries, problems, leaders = list[_Summary](), list[Problem](), list[Plan]()
     for index, job in enumerate(jobs):
-        (problem, plans, makespan, zeta), values = outcomes[job], speedups[index]
-        work = job.graph.total_runtime / job.units.time
-        np.divide(work, makespan, out=values, where=makespan > 0)
-        values *= makespan < DEAD_END
-        drawn = [
-            Pool.of("gflownet", trees.rows(plans, column), makespan[column])
-            for column in range(len(temperatures))
-        ]
-        pools.check_any_fits(job, trees.concatenate(drawn))
-        for column, temperature in enumerate(temperatures):
-            figures = _figures(job, problem, drawn[column], values[column], options.top_k)
+        problem, plans, makespan, zeta = trees.rows(drawn, index)
+        speedups, figures = np.ones_like(makespan), []
+        np.divide(
+            job.graph.total_runtime / job.units.time, makespan, out=speedups, where=makespan > 0
+        )
+        speedups *= makespan < DEAD_END
+        columns = [Pool.of("gflownet", trees.rows(plans, n), own) for n, own in enumerate(makespan)]
+        if is_limited(job.machine):
+            pools.check_any_fits(job, trees.concatenate(columns))
+        for column, pool in enumerate(columns):
+            ranked = pools.best(
+                job, trees.rows(pool, pool.makespan < DEAD_END), len(pool.makespan)
+            ).plans
+            figures.append(_figures(job, pool, speedups[column], len(ranked.order)))
             if zeta is not None:
                 # It is a rough estimate, and float32's last digits depend on the batch's shape.
-                figures["zeta_spread"] = float(f"{np.std(zeta[column], dtype=np.float64):.3g}")
-            rows.append({"graph": index, "temperature": temperature, **figures})
-    return Sweep(temperatures=temperatures, speedups=speedups, rows=rows)
+                figures[-1]["zeta_spread"] = float(f"{np.std(zeta[column], dtype=np.float64):.3g}")
+            # One schedule alone is at no distance from any other.
+            leaders.append(
+                trees.rows(ranked, slice(top_k))
+                if len(ranked.order)
+                else trees.rows(pool.plans, [0])
+            )
+            problems.append(problem)
+        summaries.append(_Summary(speedups, figures))
+    measures = evaluation.diversities(
+        problems, leaders, min(top_k, makespan.shape[1]), jobs[0].mesh
+    )
+    for figures_of_one, own in zip(
+        (f for s in summaries for f in s.figures), measures, strict=True
+    ):
+        figures_of_one |= own
+    return summaries
 
 
 def _figures(
-    job: Job, problem: Problem, pool: Pool, speedups: Float[np.ndarray, "samples"], top_k: int
+    job: Job, pool: Pool, speedups: Float[np.ndarray, "samples"], distinct: int
 ) -> dict[str, float]:
     """Returns one graph's statistics at one temperature, which are 0 if no sample fits."""
     fits = pool.makespan < DEAD_END
-    ranked = pools.best(job, trees.rows(pool, fits), len(fits)).plans
-    # One schedule alone is at no distance from any other.
-    leaders = trees.rows(ranked, slice(top_k)) if fits.any() else trees.rows(pool.plans, [0])
     return {
         "best": float(speedups.max()),
         "mean": float(speedups[fits].mean()) if fits.any() else 0.0,
-        "distinct": len(ranked.order),
-        **evaluation.diversity(problem, leaders, min(top_k, len(fits))),
+        "distinct": distinct,
+        **dict.fromkeys(Diversity._fields, 0.0),  # which keeps their place among the columns
         **({"dead_ends": int(np.sum(~fits))} if is_limited(job.machine) else {}),
     }

@@ -5,7 +5,9 @@ import dataclasses
 import math
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -16,7 +18,7 @@ from jaxsched.formats import load
 from jaxsched.problem import hardware
 from jaxsched.search import defaults
 from jaxsched.utils import files
-from jaxsched.utils.errors import InputError, brief, located
+from jaxsched.utils.errors import InputError, UnknownFormat, brief, located
 
 
 def define_reading(values: flags.FlagValues) -> None:
@@ -95,6 +97,32 @@ def read_graph(values: flags.FlagValues, path: files.PathLike) -> load.Reading:
     options = pick(values, "runtime_attr", "size_attr", "clamp_negative", "encoding")
     options |= pick(values, "runtimes", "default_runtime", "memory_attr", "reverse_edges")
     return load.read(path, dims=dims(values), **options)
+
+
+def read_graphs(values: flags.FlagValues, sources: Sequence[str]) -> dict[str, load.Reading]:
+    """Reads files, and the graphs in folders. Returns them by path."""
+    found: dict[str, load.Reading] = {}
+    for source in sources:
+        own = (
+            _read_folder(values, source)
+            if os.path.isdir(source)
+            else {source: read_graph(values, source)}
+        )
+        for path, reading in own.items():
+            found[f"{path} ({len(found)})" if path in found else path] = reading
+    return found
+
+
+def _read_folder(values: flags.FlagValues, folder: str) -> dict[str, load.Reading]:
+    found = {}
+    for path in sorted(p for p in Path(folder).iterdir() if p.is_file() and p.name[0] != "."):
+        try:
+            found[str(path)] = read_graph(values, path)
+        except UnknownFormat as error:  # a folder may hold notes too, but no broken graph
+            warnings.warn(f"skipped {str(error).partition(';')[0]}", stacklevel=2)
+    if not found:
+        raise InputError(f"{folder}: the folder holds no graph")
+    return found
 
 
 def what_was_read(path: files.PathLike, reading: load.Reading) -> str:

@@ -1,5 +1,6 @@
-"""Sample at many temperatures in one batch, and tabulate speedup and diversity."""
+"""Sample graphs, or folders of them, at many temperatures. Tabulate speedup and diversity."""
 
+import contextlib
 import json
 import sys
 
@@ -28,17 +29,19 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues, *paths: str) -> None:
     """Runs the command."""
-    shared.check_outputs(values, ["output", "plot"], [*paths, values.hardware, values.checkpoint])
-    readings = [shared.read_graph(values, path) for path in paths]
+    inputs = [*paths, values.hardware, values.checkpoint]
+    shared.check_outputs(values, ["output", "plot"], inputs)
+    readings = shared.read_graphs(values, paths)
+    shared.check_outputs(values, ["output", "plot"], list(readings))
     options = shared.sampling_options(values)
     if values.temperatures is not None:
         options["temperatures"] = shared.numbers("temperatures", values.temperatures)
     is_writer = runtime.start(values)
-    with shared.working("sweeping"):
-        sweep = jaxsched.sweep([reading.graph for reading in readings], **options)
+    with shared.working("sweeping") if len(readings) == 1 else contextlib.nullcontext():
+        sweep = jaxsched.sweep({path: one.graph for path, one in readings.items()}, **options)
     if not is_writer:
         return
-    for path, reading in zip(paths, readings, strict=True):
+    for path, reading in readings.items():
         print(shared.what_was_read(path, reading), file=sys.stderr)
     document = json.dumps(sweep.to_dict(), indent=1) + "\n"
     writers = {
@@ -46,4 +49,4 @@ def run(values: flags.FlagValues, *paths: str) -> None:
         values.plot: lambda: save_figure(jaxsched.plot_sweep(sweep), values.plot),
     }
     with shared.writing({path: write for path, write in writers.items() if path}):
-        print(format_table(sweep.rows))
+        print(shared.printable(format_table(sweep.rows)))

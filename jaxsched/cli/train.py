@@ -1,8 +1,6 @@
 """Train a policy on random graphs or on your own. Run it again to resume."""
 
 import dataclasses
-import warnings
-from pathlib import Path
 
 from absl import flags
 
@@ -10,9 +8,8 @@ import jaxsched
 from jaxsched.cli import cluster, runtime, shared
 from jaxsched.datasets.families import FAMILIES
 from jaxsched.models.config import ModelConfig
-from jaxsched.problem.graph import Graph
 from jaxsched.training.config import TrainConfig
-from jaxsched.utils.errors import InputError, UnknownFormat
+from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import check_local
 
 ARGUMENTS = ""
@@ -91,28 +88,12 @@ def run(values: flags.FlagValues) -> None:
         config = dataclasses.replace(
             config, model=dataclasses.replace(model, num_devices=config.num_devices)
         )
-    graphs = None if values.graphs is None else _read_graphs(values, Path(values.graphs))
+    readings = {} if values.graphs is None else shared.read_graphs(values, [values.graphs])
+    for name, reading in readings.items():
+        print(shared.what_was_read(name, reading))
+    graphs = [reading.graph for reading in readings.values()] or None
     is_writer = runtime.start(values)
     options = shared.pick(values, "checkpoint", "checkpoint_every")
     path = jaxsched.train(values.output_dir, config, graphs=graphs, **options)
     if is_writer:
         print(f"wrote {shared.printable(path)}")
-
-
-def _read_graphs(values: flags.FlagValues, source: Path) -> list[Graph]:
-    paths = [source]
-    if source.is_dir():
-        paths = sorted(p for p in source.iterdir() if p.is_file() and not p.name.startswith("."))
-    graphs = []
-    for path in paths:
-        try:
-            reading = shared.read_graph(values, path)
-            graphs.append(reading.graph)
-            print(shared.what_was_read(path, reading))
-        except UnknownFormat as error:  # a folder may hold notes too, but no broken graph
-            if not source.is_dir():
-                raise
-            warnings.warn(f"skipped {str(error).partition(';')[0]}", stacklevel=2)
-    if not graphs:
-        raise InputError(f"{source}: the folder holds no graph")
-    return graphs

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -55,39 +56,54 @@ def loads(problem: Problem) -> tuple[Float[Array, "ops"], Float[Array, "ops"]]:
 
 
 def _look(problem: Problem, last_first: bool) -> Levels:
-    graph, layout, ops = problem.graph, problem.graph.layout, problem.shape[0]
-    link = cost_rule.mean_link(problem)
-    is_join = graph.predecessors.degree > 1
-    count = layout.turns(graph.num_ops, ops)
-    zero = jnp.float32(0)
-    nothing = Levels(zero, zero, zero, KeyEdge(jnp.int32(0), zero), KeyEdge(jnp.int32(0), zero))
+    """Only the paths need a loop over the ops. The rest follows from them for all ops at once."""
+    graph, link = problem.graph, cost_rule.mean_link(problem)
+    paths, is_join = _paths(problem, last_first), graph.predecessors.degree > 1
 
-    def visit_op(turn: Int[Array, ""], table: Levels) -> Levels:
+    def visit(row: _Edges, beyond: Neighbours) -> _Edges:
+        transfer = beyond.real * link.time(beyond.size)
+        slow_path = beyond.real * beyond.read(paths[:, 1]) + transfer
+        edges, joining = KeyEdge(beyond.op, transfer), transfer * beyond.read(is_join)
+        return _Edges(
+            longest=jnp.maximum(row.longest, jnp.max(slow_path)),
+            total_transfer=row.total_transfer + jnp.sum(transfer),
+            critical_edge=_best(edges, slow_path, row.critical_edge, row.longest),
+            join_edge=_best(edges, joining, row.join_edge, row.join_edge.transfer),
+        )
+
+    zero, none = jnp.float32(0), KeyEdge(jnp.int32(0), jnp.float32(0))
+    nothing, ops = _Edges(zero, zero, none, none), jnp.arange(len(paths), dtype=jnp.int32)
+    rows = jax.vmap(
+        lambda op: graph.layout.fold(graph.successors, op, visit, nothing, _EDGES_AT_ONCE)
+    )(ops)
+    return Levels(paths[:, 0], paths[:, 1], *rows[1:])
+
+
+class _Edges(NamedTuple):
+    longest: Float[Array, "*ops"]  # path that starts with any of them, with transfers
+    total_transfer: Float[Array, "*ops"]
+    critical_edge: KeyEdge
+    join_edge: KeyEdge
+
+
+def _paths(problem: Problem, last_first: bool) -> Float[Array, "ops 2"]:
+    """Returns the longest path from each op, without and with transfers."""
+    graph, layout, ops = problem.graph, problem.graph.layout, problem.shape[0]
+    link, count = cost_rule.mean_link(problem), layout.turns(graph.num_ops, ops)
+    counts_transfers = np.array([0, 1], np.float32)
+
+    def visit_op(turn: Int[Array, ""], table: Float[Array, "ops 2"]) -> Float[Array, "ops 2"]:
         op = count - 1 - turn if last_first else turn
 
-        def visit(row: Levels, beyond: Neighbours) -> Levels:
-            transfer = beyond.real * link.time(beyond.size)
-            slow_path = beyond.real * beyond.read(table.path_with_transfers) + transfer
-            edges = KeyEdge(beyond.op, transfer)
-            return Levels(
-                path=jnp.maximum(row.path, jnp.max(beyond.real * beyond.read(table.path))),
-                path_with_transfers=jnp.maximum(row.path_with_transfers, jnp.max(slow_path)),
-                total_transfer=row.total_transfer + jnp.sum(transfer),
-                critical_edge=_best(edges, slow_path, row.critical_edge, row.path_with_transfers),
-                join_edge=_best(
-                    edges, transfer * beyond.read(is_join), row.join_edge, row.join_edge.transfer
-                ),
-            )
+        def visit(longest: Float[Array, "2"], beyond: Neighbours) -> Float[Array, "2"]:
+            onward = beyond.read(table) + link.time(beyond.size)[:, None] * counts_transfers
+            return jnp.maximum(longest, jnp.max(beyond.real[:, None] * onward, axis=0))
 
-        row = layout.fold(graph.successors, op, visit, nothing, _EDGES_AT_ONCE)
-        runtime = lax.dynamic_index_in_dim(problem.runtime, op, keepdims=False)
-        row = row._replace(
-            path=row.path + runtime, path_with_transfers=row.path_with_transfers + runtime
-        )
-        return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, op, 0), table, row)
+        row = layout.fold(graph.successors, op, visit, jnp.zeros(2, jnp.float32), _EDGES_AT_ONCE)
+        row += lax.dynamic_index_in_dim(problem.runtime, op, keepdims=False)
+        return lax.dynamic_update_index_in_dim(table, row, op, 0)
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros(ops, leaf.dtype), nothing)
-    return lax.fori_loop(0, count, visit_op, blank)
+    return lax.fori_loop(0, count, visit_op, jnp.zeros((ops, 2), jnp.float32))
 
 
 def _best(

@@ -1,4 +1,4 @@
-"""Takes up a partial schedule in a band of its graph, and puts it down again."""
+"""Converts between the `State` of one band and what a rollout carries from band to band."""
 
 import dataclasses
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxsched.env.layouts.interface import ALL
 from jaxsched.env.tensors import Costs, Memory, Problem
 
 
-class Fates(NamedTuple):
+class Assignments(NamedTuple):
     """Where and until when some ops run."""
 
     device: Int[Array, "ops"]  # or -1, until the op is scheduled
@@ -28,7 +28,7 @@ class Received(NamedTuple):
     waiting_for: Int[Array, "ops"]
 
 
-class Standing(NamedTuple):
+class DeviceState(NamedTuple):
     """The part of a `State` that is about the devices."""
 
     clock: Float[Array, "devices"]
@@ -36,29 +36,31 @@ class Standing(NamedTuple):
     overflow: Float[Array, ""] | None
 
 
-def beginning(costs: Costs, limits: Memory | None) -> Standing:
-    """Returns the standing before any op."""
+def beginning(costs: Costs, limits: Memory | None) -> DeviceState:
+    """Returns their state before any op."""
     clock = jnp.where(jnp.arange(len(costs.slowness)) < costs.num_devices, jnp.float32(0), NEVER)
     return (
-        Standing(clock, None, None)
+        DeviceState(clock, None, None)
         if limits is None
-        else Standing(clock, limits.room, jnp.float32(0))
+        else DeviceState(clock, limits.room, jnp.float32(0))
     )
 
 
-def resume(problem: Problem, fates: Fates, received: Received, standing: Standing) -> State:
+def resume(
+    problem: Problem, assigned: Assignments, received: Received, devices: DeviceState
+) -> State:
     """Returns the state of a band. Its `start` and `step_of` will hold only the steps to come."""
-    empty, is_left = environment.reset(problem), fates.device < 0
+    empty, is_left = environment.reset(problem), assigned.device < 0
     ready = bitset.pack(problem.op_mask & is_left & (received.waiting_for == 0))
     backlog, occupancy = empty.backlog, None
     if backlog is not None:
         backlog = jnp.sum(is_left[:, None] * cost_rule.demand(problem), axis=0)
-    if standing.room is not None and standing.overflow is not None:
-        occupancy = memory.occupancy(problem, standing.room, standing.overflow, ready)
+    if devices.room is not None and devices.overflow is not None:
+        occupancy = memory.occupancy(problem, devices.room, devices.overflow, ready)
     return dataclasses.replace(
         empty,
-        device=fates.device,
-        clock=standing.clock,
+        device=assigned.device,
+        clock=devices.clock,
         **received.inputs._asdict(),
         waiting_for=received.waiting_for,
         ready=ready,
@@ -68,7 +70,7 @@ def resume(problem: Problem, fates: Fates, received: Received, standing: Standin
     )
 
 
-def suspend(problem: Problem, state: State, before: Fates) -> tuple[Fates, Standing]:
+def suspend(problem: Problem, state: State, before: Assignments) -> tuple[Assignments, DeviceState]:
     """Returns what a later band needs of a `state` that was resumed from `before`."""
     device, ops = jnp.maximum(state.device, 0), jnp.arange(problem.shape[0], dtype=jnp.int32)
     hand_offs = jax.tree.map(
@@ -78,11 +80,11 @@ def suspend(problem: Problem, state: State, before: Fates) -> tuple[Fates, Stand
         problem, state.start, Inputs(state.start, hand_offs), ALL, device
     ).finish
     held = (None, None) if state.occupancy is None else state.occupancy[:2]
-    fates = Fates(state.device, jnp.where(before.device < 0, finish, before.finish))
-    return fates, Standing(state.clock, *held)
+    assigned = Assignments(state.device, jnp.where(before.device < 0, finish, before.finish))
+    return assigned, DeviceState(state.clock, *held)
 
 
-def insisting(state: State, due: Int[Array, ""]) -> State:
+def restricted_to(state: State, due: Int[Array, ""]) -> State:
     """Returns the state as a policy should see it: with no ready op but `due`, if that is one."""
     only = bitset.toggle(jnp.zeros_like(state.ready), due[None], (due >= 0)[None]) & state.ready
     ready = jnp.where(jnp.any(only > 0), only, state.ready)

@@ -2,20 +2,26 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
 
 from jaxsched.execution import calibration
 from jaxsched.execution.target import JaxTarget, timer
 from jaxsched.problem.graph import topological_order
 from jaxsched.problem.result import Estimate, Interval, Result
 from jaxsched.problem.schedule import Schedule
+from jaxsched.runtime import batching
 from jaxsched.search import api
 from jaxsched.search.noise import pairing
-from jaxsched.utils.errors import check_integer
+from jaxsched.utils.errors import InputError, check_integer
 
 _SAMPLES = 256  # the model is too rough to be worth more
 _FINALISTS = 4
 _RACE_SECONDS = 8
+_NEVER = 1e9  # seconds
+_Value = TypeVar("_Value")
 
 
 class Parallelized:
@@ -25,6 +31,7 @@ class Parallelized:
       graph: Its ops.
       result: The search, with the schedule in use as `best`.
       time_over: Its time over that of "jit" and of "list" in the last race, with 95% intervals.
+        One that runs out of memory is left out.
     """
 
     def __init__(
@@ -72,8 +79,13 @@ def parallelize(
 
 
 def _search(target: JaxTarget, baselines: list[Schedule], budget: int) -> Result:
-    seconds = [target(baseline) for baseline in baselines]
-    hardware = calibration.first_model(target.graph, target.devices, seconds[0])
+    def measure(schedule: Schedule) -> float | None:
+        return _unless_out_of_memory(lambda: target(schedule))
+
+    seconds = list(map(measure, baselines))
+    if not (fitting := list(filter(None, seconds))):
+        raise InputError("the function runs out of memory under plain jit and list scheduling")
+    hardware = calibration.first_model(target.graph, target.devices, fitting[0])
     has_choice = len(target.devices) > 1 and target.graph.num_ops > 1
     search = api.Search(
         target.graph,
@@ -86,12 +98,12 @@ def _search(target: JaxTarget, baselines: list[Schedule], budget: int) -> Result
     )
     # Only a search that has been told nothing starts with a hedged batch.
     for schedule in search.ask()[: budget - len(baselines)]:
-        search.tell(schedule, target(schedule))
+        search.tell(schedule, measure(schedule))
     for baseline, value in zip(baselines, seconds, strict=True):
         search.tell(baseline, value)
     while batch := search.ask():
         for schedule in batch:
-            search.tell(schedule, target(schedule))
+            search.tell(schedule, measure(schedule))
     return search.result()
 
 
@@ -106,7 +118,27 @@ def _race(
     usual = [baseline.devices for baseline in baselines.values()]
     others = [one for one in measured if one.devices not in usual and any(one.devices[1:])]
     field = baselines | {f"finalist {n}": one for n, one in enumerate(others[:_FINALISTS])}
-    timers = {name: timer(target, one) for name, one in field.items()}
-    winner, times = pairing.contest(timers, baselines, _RACE_SECONDS)
-    time_over = {name: pairing.median(times[winner] / times[name]) for name in baselines}
+    tried = {
+        name: _unless_out_of_memory(partial(timer, target, one)) for name, one in field.items()
+    }
+    timers = {name: _or_never(run) for name, run in tried.items() if run}
+    if not timers:
+        raise InputError("every schedule that was tried now runs out of memory")
+    rivals = [name for name in baselines if name in timers]
+    winner, times = pairing.contest(timers, rivals, _RACE_SECONDS)
+    time_over = {name: pairing.median(times[winner] / times[name]) for name in rivals}
     return field[winner], pairing.median(times[winner]), time_over
+
+
+def _or_never(run: Callable[[], float]) -> Callable[[], float]:
+    """Returns a timer that loses a round in which it runs out of memory."""
+    return lambda: _unless_out_of_memory(run) or _NEVER
+
+
+def _unless_out_of_memory(work: Callable[[], _Value]) -> _Value | None:
+    try:
+        return work()
+    except jax.errors.JaxRuntimeError as error:
+        if not batching.is_out_of_memory(error):
+            raise
+        return None

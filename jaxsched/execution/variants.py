@@ -61,7 +61,7 @@ class Variants:
         return self._others[kind]
 
     def _kind(self, given: tuple[tuple, dict]) -> Hashable:
-        def of(leaf: Any) -> Hashable:
+        def of(leaf: Any) -> Any:
             if type(leaf) in _NUMBERS:
                 return type(leaf), leaf if self._has_fixed_numbers or type(leaf) is bool else None
             return getattr(leaf, "weak_type", False)
@@ -113,7 +113,7 @@ def _steps(captured: Captured, leaves: list[Any]) -> list[_Operation]:
             (getattr(a.aval, "shape", ()), getattr(a.aval, "dtype", 0)) for a in (*read, *made)
         ]
         values = [
-            _identity(np.asarray(a.val, a.aval.dtype))
+            _identity(np.asarray(a.val, getattr(a.aval, "dtype", None)))
             if isinstance(a, core.Literal)
             else names.get(a)
             for a in read

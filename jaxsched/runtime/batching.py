@@ -23,6 +23,7 @@ Rows = Int[np.ndarray, "rows"]
 # Cells are schedules x ops x devices. A CPU wants them in cache. An accelerator wants many at
 # once, and there these only say where `fit` starts.
 _CPU_LANES, _CPU_CELLS = 256, 2**23
+_CPU_BAND_CELLS = 2**24  # of schedules x ops: the history of bands has 24 bytes for each
 _ACCELERATOR_LANES, _ACCELERATOR_CELLS = 16_384, 2**28
 USABLE_SHARE = 0.75  # of a device's memory; the rest is for results and fragmentation
 _STEP_AFTER_REFUSAL = 4  # a compiler that runs out of memory leaves no analysis to scale by
@@ -52,10 +53,12 @@ class Batches(NamedTuple):
 Batcher = Callable[[int], Batches]
 
 
-def lanes(ops: int, devices: int, mesh: Mesh) -> int:
+def lanes(ops: int, devices: int, mesh: Mesh, in_bands: bool = False) -> int:
     """Returns the most schedules of this padded size that one device should work on at once."""
     on_cpu = sharding.is_cpu(mesh)
     most, cells = (_CPU_LANES, _CPU_CELLS) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_CELLS)
+    if in_bands:
+        return min(most, max(cells, _CPU_BAND_CELLS) // ops)
     return max(1, min(most, cells // power_of_two(ops * devices)))
 
 
@@ -134,7 +137,7 @@ def fit(
         try:
             excess = footprint(work.first_call()) / (USABLE_SHARE * memory)
         except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):
+            if not is_out_of_memory(error):
                 raise
             excess = _STEP_AFTER_REFUSAL
         if excess <= 1:
@@ -145,6 +148,11 @@ def fit(
                 f"{memory / 1e9:.3g} GB; JAX_PLATFORMS=cpu runs it on the host"
             )
         scale = max(1, scale // power_of_two(math.ceil(excess)))
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether XLA, in compiling or in running, has found too little memory."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
 def device_memory(mesh: Mesh) -> int | None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 
-from jaxsched.runtime import kernels
+from jaxsched.runtime import kernels, settings
 from jaxsched.utils.errors import check_integer
 
 _MOST_BYTES = 2**29
@@ -29,6 +29,7 @@ def enable_cache(*, max_bytes: int = _MOST_BYTES) -> None:
       max_bytes: The least recently used entries are now removed, down to this size.
     """
     check_integer("max_bytes", max_bytes, 0)
+    settings.start_devices()
     options = jax.config.values
     if jax.default_backend() == "cpu" and options["jax_logging_level"] == "NOTSET":
         jax.config.update("jax_logging_level", "CRITICAL")  # real failures still raise

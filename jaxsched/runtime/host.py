@@ -1,15 +1,26 @@
 """Compiled code on the host, and the cores that run it. Nothing here touches a JAX device."""
 
+import functools
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
     """Compiles with numba at the first call. The code releases the interpreter's lock."""
-    import numba
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return _dispatcher(function)(*arguments)
+
+    return cast(Function, call)
+
+
+@functools.cache
+def _dispatcher(function: Function) -> Function:
+    import numba  # which takes as long as a small job
 
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:

@@ -19,7 +19,7 @@ import jax
 from jax.sharding import Mesh
 
 from jaxsched.runtime import settings
-from jaxsched.runtime.sharding import by_rows, is_cpu
+from jaxsched.runtime.sharding import by_rows, everywhere, is_cpu, place
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import write_atomically
 
@@ -56,11 +56,18 @@ class Call(NamedTuple):
         return self._replace(options=_light_options()) if is_light else self
 
 
+class Driver(NamedTuple):
+    """How a loop's script acts, so that it can also be traced without being run."""
+
+    launch: Callable[[Call], Any]
+    upload: Callable[[Any], Any]  # puts a pytree on every device
+    turns: Iterator[int]
+
+
 class Loop(NamedTuple):
     """Calls that take turns on rows which stay on their devices, as one piece of work."""
 
-    # Makes each call through its first argument, for each turn that its second yields.
-    script: Callable[[Callable[[Call], Any], Iterator[int]], Any]
+    script: Callable[["Driver"], Any]
     turns: int
     mesh: Mesh
 
@@ -79,19 +86,22 @@ class Loop(NamedTuple):
                 after_share(turn / self.turns)
                 yield turn
 
-        return self.script(launch, turns())
+        return self.script(Driver(launch, lambda tree: place(tree, self.mesh), turns()))
 
 
-def rehearse(work: Call | Loop, outline: Callable[[Call], Any]) -> None:
+def dry_run(work: Call | Loop, outline: Callable[[Call], Any]) -> None:
     """Passes the calls of one turn to `outline`, which gives their outputs' shapes. None is run."""
     if isinstance(work, Call):
         outline(work)
         return
 
-    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=by_rows(work.mesh))
+    def shapes(tree: Any, where: Any) -> Any:
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where), tree)
 
-    work.script(lambda call: jax.tree.map(describe, outline(call)), iter([0]))
+    rows, whole = by_rows(work.mesh), everywhere(work.mesh)
+    work.script(
+        Driver(lambda call: shapes(outline(call), rows), lambda x: shapes(x, whole), iter([0]))
+    )
 
 
 def compile_together(works: Sequence[Call | Loop]) -> None:
@@ -106,7 +116,7 @@ def compile_together(works: Sequence[Call | Loop]) -> None:
     try:
         for work in works:
             if isinstance(work, Loop) or not work.kernel.is_ready(work):
-                rehearse(work, submit)
+                dry_run(work, submit)
         for future in compiling:
             # One that is too large for the device is made smaller when it is run.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -124,7 +134,7 @@ def bytes_needed(work: Call | Loop) -> int:
         sizes.append(footprint(lowered.compile()))
         return lowered.out_info
 
-    rehearse(work, measure)
+    dry_run(work, measure)
     return max(sizes)
 
 
@@ -153,10 +163,12 @@ class _Signature(NamedTuple):
 class Kernel:
     """Jits a function whose keyword arguments are static and are told apart by their `repr`.
 
-    One that `donates_first` may overwrite its first argument.
+    One of them is the `mesh` that it runs on, which may be the host's beside an accelerator. One
+    that `donates_first` may overwrite its first argument.
     """
 
     def __init__(self, function: Callable[..., Any], donates_first: bool = False) -> None:
+        assert "mesh" in _keyword_names(function), "a stored trace is for one kind of device"
         functools.update_wrapper(self, function)
         self._function, self._donated = function, int(donates_first)
         self.jitted = self._jit(())
@@ -188,7 +200,7 @@ class Kernel:
     def _prepared(self, call: Call) -> Iterator[tuple[Any, tuple, dict]]:
         """Yields a jitted function that does the work, and what to pass to it."""
         key = signature, is_stored = _Signature.of(call), _stores_traces()
-        with settings.isolated(), _noted(key not in self._programs):
+        with settings.isolated(), _noted(key not in self._programs), _on(call.static["mesh"]):
             with self._lock:
                 if key not in self._programs:
                     self._programs[key] = (
@@ -219,7 +231,8 @@ class Kernel:
         self, folder: Path, structure: Any, types: tuple, static: tuple
     ) -> jax.export.Exported:
         labels = [(name, _label(value)) for name, value in static]
-        identity = _environment(), _label(self._function), structure, types, labels
+        precision = jax.config.values["jax_default_matmul_precision"]
+        identity = _environment(), precision, _label(self._function), structure, types, labels
         path = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.trace"
         with contextlib.suppress(OSError):
             stored = path.read_bytes()
@@ -229,15 +242,19 @@ class Kernel:
         def flat(*leaves: Any) -> Any:
             return self._function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
-        mesh = dict(static).get("mesh")  # which may be the host's, beside an accelerator
-        export = jax.export.export(
-            jax.jit(flat), platforms=["cpu"] if mesh and is_cpu(mesh) else None
-        )
+        platforms = ["cpu"] if is_cpu(dict(static)["mesh"]) else None
+        export = jax.export.export(jax.jit(flat), platforms=platforms)
         shapes = [jax.ShapeDtypeStruct(s, jax.dtypes.canonicalize_dtype(kind)) for s, kind in types]
         content = bytes(export(*shapes).serialize())
         with contextlib.suppress(InputError):  # a full disk only costs the next run its head start
             write_atomically(path, hashlib.sha256(content).digest() + content)
         return jax.export.deserialize(bytearray(content))
+
+
+def _on(mesh: Mesh) -> contextlib.AbstractContextManager:
+    """Sends NumPy's arrays to the host's CPU, if that is the mesh and JAX's default is not."""
+    is_aside = is_cpu(mesh) and jax.default_backend() != "cpu"
+    return jax.default_device(mesh.devices.flat[0]) if is_aside else contextlib.nullcontext()
 
 
 def _stores_traces() -> bool:
@@ -277,9 +294,8 @@ def _keyword_names(function: Callable[..., Any]) -> list[str]:
 
 @functools.cache
 def _environment() -> str:
-    """Everything but the arguments that a trace depends on."""
+    """What every trace of this process depends on."""
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
-    precision = jax.config.values["jax_default_matmul_precision"]
-    return repr((digest.hexdigest(), jax.__version__, jax.default_backend(), precision))
+    return repr((digest.hexdigest(), jax.__version__, jax.default_backend()))

@@ -4,9 +4,30 @@ Each works as a decorator too. They hold for one thread, so a worker thread ente
 """
 
 import contextlib
+import functools
+import os
 from collections.abc import Iterator
 
 import jax
+
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+_ALLOCATION = (_PREALLOCATE, "XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
+
+
+@functools.cache
+def start_devices() -> None:
+    """Starts JAX, if the caller has not, so that it takes a GPU's memory only as it needs it.
+
+    By default it would take three quarters at once, and starve a target on the same GPU. The
+    caller's own choice stands, and child processes inherit nothing.
+    """
+    if any(name in os.environ for name in _ALLOCATION):
+        return
+    os.environ[_PREALLOCATE] = "false"
+    try:
+        jax.devices()
+    finally:
+        os.environ.pop(_PREALLOCATE, None)
 
 
 @contextlib.contextmanager
@@ -27,6 +48,7 @@ def own_placement() -> Iterator[None]:
 @contextlib.contextmanager
 def isolated() -> Iterator[None]:
     """Gives all that could break a search, or change its result, JAX's default."""
+    start_devices()
     with (
         usual_promotion(),
         own_placement(),

@@ -22,6 +22,11 @@ def default_mesh() -> Mesh:
     return mesh_of(jax.devices())
 
 
+def local_mesh() -> Mesh:
+    """Returns this process's first device, for work too small to spread."""
+    return mesh_of(jax.local_devices()[:1])
+
+
 def host_mesh() -> Mesh | None:
     """Returns this host's CPU, unless `JAX_PLATFORMS` leaves it out."""
     try:

@@ -10,8 +10,9 @@ from jaxsched.env.memory import DEAD_END
 from jaxsched.env.tensors import Costs, Plan
 from jaxsched.pipelines import on_graphs
 from jaxsched.problem import constraints
-from jaxsched.runtime import batching, kernels, trees
+from jaxsched.runtime import batching, kernels, sharding, trees
 from jaxsched.samplers import gflownet, pools
+from jaxsched.samplers.bands import banded
 from jaxsched.samplers.gflownet import Sampling
 from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped
@@ -19,6 +20,8 @@ from jaxsched.samplers.local_search import effort, refining
 from jaxsched.samplers.time_limit import TimeLimit
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
+# Until its lanes are full, an accelerator draws more in the same number of launches.
+_ACCELERATOR_FACTOR = 64
 # Each of many variants has too few samples to be near its best, so local search follows.
 _SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
 _LONG_PIPELINE_OPS = 1024  # past this, the planner's greedy rule replaces the policy
@@ -85,6 +88,9 @@ def _samplings(job: Job, request: Request, limit: TimeLimit) -> list[Sampling]:
     (ops, devices), samplings = job.problem.shape, []
     is_long, is_banded = ops > gflownet.RESAMPLED_ABOVE, gflownet.is_banded(job.policy, job)
     samples = math.ceil(request.samples * (_LONG_SHARE if is_long else _SHORT_SHARE))
+    if not sharding.is_cpu(job.all_devices):
+        lanes = banded.lanes(job) if is_banded else job.lanes
+        samples = max(samples, min(_ACCELERATOR_FACTOR * samples, lanes * job.all_devices.size))
     if not is_banded or limit.allows(_BAND_COST, _STARTS_SHARE):
         asked = request._replace(samples=samples)
         samplings.append(gflownet.sampling(job.policy, job, job.nominal, asked, resampled=True))

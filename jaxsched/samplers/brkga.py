@@ -8,11 +8,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxsched.env.tensors import Costs, Plan, Problem
 from jaxsched.runtime import batching, buckets, trees
-from jaxsched.runtime.kernels import Kernel
+from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.samplers.heuristics import noisy_list
 from jaxsched.samplers.heuristics.noisy_list import Preferences
 from jaxsched.samplers.interface import Job, Pool, Request
@@ -36,10 +37,11 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     def decode(keys: Float[np.ndarray, "population genes"]) -> tuple[Plan, np.ndarray]:
         padded = np.pad(keys.reshape(-1, 2, num_ops), ((0, 0), (0, 0), (0, ops - num_ops)))
 
+        def call(rows: batching.Rows) -> Call:
+            return _decode.bind(problem, np.float32(padded[rows]), mesh=job.mesh)
+
         def batcher(lanes: int) -> batching.Batches:
-            return batching.Batches(
-                len(keys), lanes, lambda rows: _decode.bind(problem, np.float32(padded[rows]))
-            )
+            return batching.Batches(len(keys), lanes, call)
 
         most = min(job.lanes, buckets.power_of_two(_ELITES + _OFFSPRING + _MUTANTS))
         return trees.concatenate(batching.run(batcher, most, job.mesh))
@@ -58,7 +60,9 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
 
 
 @Kernel
-def _decode(problem: Problem, keys: Float[Array, "population 2 ops"]) -> tuple[Plan, Array]:
+def _decode(
+    problem: Problem, keys: Float[Array, "population 2 ops"], *, mesh: Mesh
+) -> tuple[Plan, Array]:
     shift, tie_break = jnp.unstack(keys, axis=1)
     first_choice = (tie_break * problem.costs.num_devices).astype(jnp.int32)
     preferences = Preferences(_PRIORITY_RANGE * shift, first_choice, jnp.zeros(len(keys)))

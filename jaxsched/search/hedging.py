@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsched.runtime import buckets, trees
+from jaxsched.runtime import buckets, sharding, trees
 from jaxsched.runtime.batching import Rows
 from jaxsched.runtime.kernels import Kernel
 from jaxsched.samplers import pools, simulation
@@ -43,8 +44,9 @@ def hedge(job: Job, options: Options, pool: Pool, count: int) -> Pool:
     tiles = simulation.tiles(job, pool.plans, space.costs(space.draw(_JUDGES, rng)))
     for column in tiles:  # repeating a tile costs nothing, and keeps to a few shapes
         column += column[-1:] * (_bucket(total) // len(column[0]) - len(column))
-    chosen = np.asarray(_least_regret(tiles, np.int32(total), np.int32(min(count, total) - 1)))
-    return trees.rows(pool, [0, *chosen[: min(count, total) - 1]])
+    others = min(count, total) - 1
+    chosen = _least_regret(tiles, np.int32(total), np.int32(others), mesh=job.mesh)
+    return trees.rows(pool, [0, *np.asarray(chosen)[:others]])
 
 
 def cover(
@@ -56,8 +58,8 @@ def cover(
     """
     count, rows = min(count, len(costs)), np.arange(_bucket(len(costs)))
     padded = costs[np.minimum(rows, len(costs) - 1)].astype(np.float32)
-    chosen = _cover_kernel(padded, rows < len(costs), np.int32(count), to_beat.astype(np.float32))
-    return np.asarray(chosen)[:count]
+    given = padded, rows < len(costs), np.int32(count), to_beat.astype(np.float32)
+    return np.asarray(_cover_kernel(*given, mesh=sharding.local_mesh()))[:count]
 
 
 def _bucket(rows: int) -> int:
@@ -66,12 +68,12 @@ def _bucket(rows: int) -> int:
 
 @Kernel
 def _least_regret(
-    tiles: simulation.Tiles, total: Int[Array, ""], count: Int[Array, ""]
+    tiles: simulation.Tiles, total: Int[Array, ""], count: Int[Array, ""], *, mesh: Mesh
 ) -> Int[Array, "rows"]:
     """Returns, in its first `count` entries, the rows that best complement row 0."""
     makespans = jnp.hstack([jnp.vstack(column) for column in tiles]) + _SHORTEST
     regret, rows = makespans / makespans.min(axis=0), jnp.arange(len(makespans))
-    return _cover(regret, (rows > 0) & (rows < total), count, regret[0])
+    return _cover(regret, (rows > 0) & (rows < total), count, regret[0], mesh=mesh)
 
 
 def _cover(
@@ -79,6 +81,8 @@ def _cover(
     eligible: Bool[Array, "rows"],
     count: Int[Array, ""],
     to_beat: Float[Array, "draws"],
+    *,
+    mesh: Mesh,
 ) -> Int[Array, "rows"]:
     tie_break = _TIE_BREAK * costs.mean(axis=1)
 

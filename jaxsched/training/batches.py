@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -72,13 +72,22 @@ _PAPER_TEMPERATURE = 0.002
 _TIGHT_SHARE, _TIGHT_DRAWS, _TIGHT_PARALLELISM = 0.35, 3, 1.1
 _FEWEST_OPS, _MOST_OPS = _STRATA[0].ops[0], _STRATA[-1].ops[1]
 _OPS_STRIDE = 16  # a run has few sizes, so each can have a tighter bucket than sampling does
+# Ops and devices. An accelerator compiles a shape for far longer than it minds the padding.
+_ACCELERATOR_SHAPES = ((64, 16), (256, 64))
 _STEPWISE_SIZE_CLASS = 25  # its cost is cubic, so a few more compilations pay
 
 
+class Problems(NamedTuple):
+    """Those of one step."""
+
+    stacked: Problem
+    temperatures: Float[np.ndarray, "groups"]
+
+
 def make_batch(
-    config: TrainConfig, graphs: Sequence[Graph] | None, step: int
-) -> tuple[Problem, Float[np.ndarray, "groups"]]:
-    """Returns the stacked problems of one step, and their temperatures."""
+    config: TrainConfig, graphs: Sequence[Graph] | None, step: int, layout: str | None = None
+) -> Problems:
+    """Returns one step's problems, in the layout of that name or else the default for training."""
     rng = np.random.default_rng([config.seed, step])
     is_broad = config.mix == "broad" and not graphs and config.hardware is None
     strata = _BROAD_STRATA if is_broad else _STRATA
@@ -106,11 +115,18 @@ def make_batch(
     traits = Traits.of(graphs, [machines[0]] * len(graphs)) if graphs else _TRAITS.get(stratum.kind)
     ops = max(ops, *(graph.num_ops for graph in drawn))  # a shop or a pipeline has a least size
     devices = buckets.device_bucket(most_devices)
-    layout = choice.choose(drawn, ops, choice.default_name(for_training=True))
-    problems = padding.pad_alike(
-        drawn, machines, ops=ops, devices=devices, layout=layout, traits=traits
-    )
-    return problems, np.array(temperatures, np.float32)
+    layout = layout or choice.default_name(for_training=True)
+    if layout != "sparse" and _has_many_shapes(config, graphs, stratum):
+        ops, devices = next((o, d) for o, d in _ACCELERATOR_SHAPES if ops <= o and devices <= d)
+    shape: dict[str, Any] = {"ops": ops, "devices": devices, "traits": traits}
+    problems = padding.pad_alike(drawn, machines, layout=choice.choose(drawn, ops, layout), **shape)
+    return Problems(problems, np.array(temperatures, np.float32))
+
+
+def _has_many_shapes(config: TrainConfig, graphs: Sequence[Graph] | None, stratum: Stratum) -> bool:
+    """Whether the strata alone set the padding, and more of it changes no sample."""
+    is_free = not (graphs or config.min_ops or config.max_ops or fixed_devices(config, graphs))
+    return is_free and stratum.kind not in _TRAITS
 
 
 def fixed_devices(config: TrainConfig, graphs: Sequence[Graph] | None) -> int | None:

@@ -23,7 +23,7 @@ from jaxsched.training.update import Learner
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6  # 5 did not record which weights a run started from
 _FORMER_PAPER_MODEL = ModelConfig("stepwise", layers=1, width=32, head_size=4, features="relative")
 
 
@@ -112,7 +112,12 @@ class RunFolder:
         except (ValueError, TypeError):
             raise InputError(f"{path}: the run's description is damaged") from None
         for name, value in _migrated(stored).items():
-            if description.get(name) != value:
+            if name == "start" and description[name] not in (value, None):
+                raise InputError(
+                    f"{path}: this folder holds a run that started from other weights than "
+                    "--checkpoint; leave that out to resume the run, or use another folder"
+                )
+            if name != "start" and description.get(name) != value:
                 raise InputError(
                     f"{path}: this folder holds a run with {name}={value}, not "
                     f"{description.get(name)}; use another folder, with --checkpoint to build on it"
@@ -169,4 +174,6 @@ def _migrated(description: dict[str, Any]) -> dict[str, Any]:
         description = {**description, "format_version": 4, "model": model}
     if description.get("format_version") == 4:
         description = {**description, "format_version": 5, "log_z_learning_rate": None}
+    if description.get("format_version") == 5:
+        description = {**description, "format_version": 6}
     return description

@@ -1,5 +1,7 @@
 """The training loop."""
 
+import collections
+import contextlib
 import dataclasses
 import hashlib
 import math
@@ -15,8 +17,8 @@ from jaxsched.models.config import SHARPEST_TRAINED
 from jaxsched.models.policy import WHOLE_OPS, Policy
 from jaxsched.problem import hardware
 from jaxsched.problem.graph import Graph, fingerprint
-from jaxsched.runtime import settings, sharding
-from jaxsched.training import batches, update, weights
+from jaxsched.runtime import host, settings, sharding
+from jaxsched.training import batches, feeding, update, weights
 from jaxsched.training.config import TrainConfig
 from jaxsched.training.preemption import Preemption
 from jaxsched.utils.errors import InputError, Interrupted, check_integer
@@ -25,6 +27,8 @@ from jaxsched.utils.files import PathLike
 # Adam's first estimates of scale are poor, so the rate rises over the shorter of these.
 _WARM_UP_STEPS, _WARM_UP_SHARE = 50, 0.1
 _LAST_RATE, _LAST_PPO_RATE = 0.02, 0.1  # as shares of the peak
+_STEPS_AHEAD = 2  # of the one that is reported
+_MOST_WORKERS = 8  # that make problems for an accelerator
 
 
 @settings.isolated()
@@ -71,6 +75,7 @@ def train(
     digest = hashlib.sha256("".join(map(fingerprint, graphs or [])).encode()).hexdigest()
     machine = config.hardware and hardware.to_json(config.hardware)
     description = dataclasses.asdict(config) | {"hardware": machine, "graphs": graphs and digest}
+    description["start"] = initial and _digest(initial)
     folder = checkpoints.RunFolder(output_dir, description)
     done, restored = folder.restore(start(config, initial))
     learner, whole_ops = restored, max(WHOLE_OPS, config.max_ops or config.min_ops or 0)
@@ -102,14 +107,27 @@ def run(
     learner: update.Learner,
     done: int = 0,
 ) -> Iterator[tuple[update.Learner, dict[str, float]]]:
-    """Yields the learner and the metrics after each remaining step."""
-    mesh = sharding.default_mesh()
-    learner = sharding.place(learner, mesh)
-    batch = batch_at(config, graphs, done)
-    for step in range(done, config.steps):
-        learner, metrics = update.update(learner, batch, recipe=recipe(config), mesh=mesh)
-        batch = batch_at(config, graphs, step + 1)  # while the device works
-        yield learner, {name: float(value) for name, value in jax.device_get(metrics).items()}
+    """Yields the learner and the metrics after each remaining step.
+
+    The next step is already under way by then, so the device waits for neither side.
+    """
+    mesh, steps = sharding.default_mesh(), range(done, config.steps)
+    workers = 0 if sharding.is_cpu(mesh) else min(host.cores() - 1, _MOST_WORKERS)
+    learner, under_way = sharding.place(learner, mesh), collections.deque[Any]()
+
+    def finished() -> tuple[update.Learner, dict[str, float]]:
+        learner, metrics = under_way.popleft()
+        return learner, {name: float(value) for name, value in jax.device_get(metrics).items()}
+
+    with contextlib.closing(feeding.problems(config, graphs, steps, workers)) as problems:
+        for step, own in zip(steps, problems, strict=True):
+            batch = _batch(config, step, own)
+            learner, metrics = update.update(learner, batch, recipe=recipe(config), mesh=mesh)
+            under_way.append((learner, metrics))
+            if len(under_way) > _STEPS_AHEAD:
+                yield finished()
+    while under_way:
+        yield finished()
 
 
 def recipe(config: TrainConfig) -> update.Recipe:
@@ -120,6 +138,10 @@ def recipe(config: TrainConfig) -> update.Recipe:
 
 def batch_at(config: TrainConfig, graphs: Sequence[Graph] | None, step: int) -> update.Batch:
     """Returns the inputs of one step."""
+    return _batch(config, step, batches.make_batch(config, graphs, step))
+
+
+def _batch(config: TrainConfig, step: int, problems: batches.Problems) -> update.Batch:
     peaks = {
         "policy": config.learning_rate,
         "estimator": config.log_z_learning_rate or config.learning_rate,
@@ -132,8 +154,12 @@ def batch_at(config: TrainConfig, graphs: Sequence[Graph] | None, step: int) -> 
         "entropy_bonus": np.float32(config.entropy_bonus * (1 - step / config.steps)),
     }
     teacher = weights.load() if config.loss == "likelihood" else None
-    problems, temperatures = batches.make_batch(config, graphs, step)
-    return update.Batch(problems, temperatures, teacher, **numbers)  # type: ignore[arg-type]
+    return update.Batch(*problems, teacher, **numbers)  # type: ignore[arg-type]
+
+
+def _digest(policy: Policy) -> str:
+    leaves = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(policy.params))
+    return hashlib.sha256(b"".join(leaves)).hexdigest()
 
 
 def _share_of_peak_rate(config: TrainConfig, step: int) -> float:

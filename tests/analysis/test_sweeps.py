@@ -1,9 +1,14 @@
 import jax
 import numpy as np
+import pytest
 
 import jaxsched
 from jaxsched import Graph, ModelConfig
+from jaxsched.analysis import grid
+from jaxsched.datasets.families import random_graph
 from jaxsched.models.policy import Policy
+from jaxsched.problem.hardware import PROXY, expand
+from jaxsched.samplers.interface import Job
 from jaxsched.training import weights
 
 
@@ -22,3 +27,38 @@ def test_the_spread_of_zeta_worked_by_hand(tmp_path):
     is_apart = sweep.speedups[0, 0] > 1.5
     assert cold == round(np.std(is_apart * (10 - np.log(2))), 2)
     assert exact < 1e-5 < 4 < cold
+
+
+def graphs_of(*sizes):
+    return [random_graph("tree", ops, np.random.default_rng(ops)) for ops in sizes]
+
+
+def test_a_group_holds_graphs_of_one_padded_size_and_no_more_than_fill_a_call():
+    jobs = [Job(graph, expand(PROXY, 4)) for graph in graphs_of(9, 60, 20, 400, 30, 50, 410)]
+    assert grid.groups(weights.load(), jobs, samples=128) == [[0, 2], [4, 4], [1, 5], [3], [6]]
+
+
+@pytest.mark.slow
+def test_graphs_of_mixed_sizes_give_the_rows_that_each_gives_alone():
+    named = dict(zip(["small", "large", "tiny"], graphs_of(20, 50, 9), strict=True))
+    together = jaxsched.sweep(named, [0.1, 0.2], samples=16)
+    for place, (name, graph) in enumerate(named.items()):
+        alone = jaxsched.sweep(graph, [0.1, 0.2], samples=16)
+        np.testing.assert_allclose(together.speedups[place], alone.speedups[0], rtol=1e-5)
+        for ours, its in zip(together.rows[2 * place :], alone.rows, strict=False):
+            assert ours == pytest.approx(its | {"graph": place, "name": name}, rel=1e-2)
+
+
+def test_too_many_samples_are_refused_and_so_is_one_graph_by_name(diamond):
+    with pytest.raises(jaxsched.InputError, match="past the limit of 268,435,456"):
+        jaxsched.sweep([diamond] * 5000, samples=10_000)
+    with pytest.raises(jaxsched.InputError, match=r"^odd: "):
+        jaxsched.sweep({"fine": diamond, "odd": Graph({"a": {7: 1}})}, num_devices=2)
+
+
+@pytest.mark.parametrize(("count", "lines"), [(3, 6), (101, 2)])
+def test_the_plot_of_many_graphs_shows_their_median(count, lines):
+    rows = [{"graph": n, "name": f"${n}", "best": n, "mean": 0} for n in range(count)]
+    sweep = jaxsched.Sweep(temperatures=(1.0,), speedups=np.ones((count, 1, 1)), rows=rows)
+    drawn = jaxsched.plot_sweep(sweep).axes[0].lines
+    assert len(drawn) == lines and list(drawn[0].get_ydata()) == [50 if count > 3 else 0]

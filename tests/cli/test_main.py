@@ -52,8 +52,11 @@ def test_convert_train_and_sweep(graph, folder, capsys):
     assert jaxsched_(f"train --output_dir=run --graphs=mine --steps=2 {shape}") == 0
     assert "skipped mine/notes.txt" in capsys.readouterr().err
     flags = "--temperatures=0.01,1 --samples=16 --checkpoint=run --output=s.json --plot=s.svg"
-    assert jaxsched_(f"sweep graph.json graph.json {flags}") == 0
-    rows = json.loads((folder / "s.json").read_text())["rows"]
+    assert jaxsched_(f"sweep graph.json mine {flags} --seed=3 --latency=0.5") == 0
+    sweep = json.loads((folder / "s.json").read_text())
+    assert (sweep["seed"], sweep["checkpoint"], sweep["hardware"]["latency"]) == (3, "run", 0.5)
+    rows = sweep["rows"]
+    assert [row["name"] for row in rows[::2]] == ["graph.json", "mine/a.json"]
     assert [(row["graph"], row["temperature"]) for row in rows] == [
         (0, 0.01),
         (0, 1),

@@ -11,6 +11,7 @@ def folder(graph_file, monkeypatch):
     return graph_file.parent
 
 
+@pytest.mark.slow
 def test_a_run_from_the_cache_is_quiet_and_the_same(folder):
     environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
     del environment["XLA_FLAGS"]  # so that it compiles as a user's small job does

@@ -187,6 +187,7 @@ def test_dead_code_is_left_out_and_old_logs_that_list_it_still_open(tmp_path):
     assert [one.measured for one in search.result().measurements] == [2.5]
 
 
+@pytest.mark.filterwarnings("ignore:scan_0 holds")
 def test_a_loop_is_not_charged_for_outputs_that_nothing_reads():
     def seconds(extra):
         def run(h):

@@ -155,6 +155,23 @@ def test_spread_by_parallelize_it_races_jit_and_list_scheduling():
     assert_same(slope(fast, X), slope(towers, X))
 
 
+@two_devices
+def test_spread_schedules_that_run_out_of_memory_are_left_out(monkeypatch):
+    runner, refused = JaxTarget._runner, []
+
+    def runner_of_a_full_device(self, schedule, *args):
+        if schedule.devices[1]:
+            refused.append(schedule)
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: while allocating 8 bytes")
+        return runner(self, schedule, *args)
+
+    monkeypatch.setattr(JaxTarget, "_runner", runner_of_a_full_device)
+    weights = {"a": A, "b": B}
+    fast = jaxsched.parallelize(towers, X, weights, budget=4)
+    assert refused and list(fast.time_over) == ["jit"]
+    assert_same(fast(B, weights), eqx.filter_jit(towers)(B, weights))
+
+
 def spread(fn, *args):
     """Returns the program under list scheduling, on as many devices as there are."""
     target = JaxTarget(fn, *args)

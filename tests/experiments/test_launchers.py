@@ -65,6 +65,7 @@ def test_the_papers_tables(run, launcher, output):
         assert table["list"]["ged"] == 0 < table["uniform"]["ged"] <= 100
 
 
+@pytest.mark.slow
 def test_scaling(run):
     results, _ = launch(run, "scaling")
     listed, _, auto = (row["makespan over list's"] for row in results["sizes"])
@@ -96,6 +97,7 @@ def test_temperature_ablation(run):
     assert table["metropolis at 0.01"]["mean"] > table["uniform"]["mean"]
 
 
+@pytest.mark.slow
 def test_quality(run):
     results, table = launch(run, "quality")
     assert table["heft"]["stg50, gap in %"] == 0  # HEFT stands in for the best known
@@ -152,6 +154,7 @@ def test_a_language_model_trains_under_a_plan_as_in_one_process_and_within_the_l
     assert len(results["losses"]) == 2
     assert results["losses"] == pytest.approx(results["plain losses"], abs=1e-5)
     assert results["tight"]["race"]["ours"]["peak"] <= results["tight"]["limit"]
+    assert all(one["memory over stated"] < 1.05 for one in results["tight"]["race"].values())
     assert results["estimated over profiled"]["weight_memory"] == pytest.approx(1)
 
 
@@ -208,6 +211,7 @@ def test_budgets(run):
             assert found.get(peer, 0) <= found["heft"] * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_tabu_search_finds_the_optimum_that_cpsat_proves(monkeypatch):
     """It is here, since `test_budgets` has compiled it."""
     ticks = itertools.count(step=0.05)
@@ -227,6 +231,7 @@ def test_tabu_search_finds_the_optimum_that_cpsat_proves(monkeypatch):
     assert max(gains) > 1.05
 
 
+@pytest.mark.slow
 def test_annealing_moves_a_chain_where_no_one_op_can_move():
     chains = [(f"{name}{n}", f"{name}{n + 1}", 100) for name in "ab" for n in range(2)]
     graph = Graph({f"{name}{n}": 1 for name in "ab" for n in range(3)}, chains)
@@ -246,7 +251,7 @@ def test_benchmark(run):
 @pytest.mark.slow
 def test_a_launcher_resumes_from_its_parts(run):
     importlib.import_module("experiments.quality").main(run)
-    (run.folder / "parts/quality_stg50_heft_0.json").write_text("[1e6]")
+    (run.parts / "quality_stg50_heft_0.json").write_text("[1e6]")
     flags = ["--preset=smoke", f"--output_dir={run.folder.parent}"]
     command = [sys.executable, "-m", "experiments.quality", *flags]
     finished = subprocess.run(
@@ -254,6 +259,15 @@ def test_a_launcher_resumes_from_its_parts(run):
     )
     assert "finished" not in finished.stderr
     assert json.loads((run.folder / "quality.json").read_text())["results"]["stg50/heft"] == [[1e6]]
+
+
+def test_a_part_is_not_reused_for_another_seed_or_other_data(tmp_path):
+    launches = [((0,), None), ((1,), None), ((0,), tmp_path), ((0, 1), None)]
+    found = [
+        runs.Run("smoke", seeds, tmp_path, data).remember("part", lambda n=n: n)
+        for n, (seeds, data) in enumerate(launches)
+    ]
+    assert found == [0, 1, 2, 0]
 
 
 def test_awkward_targets_worked_by_hand():
@@ -268,6 +282,7 @@ def test_peak_memory_is_the_childs_own():
     assert large - small == pytest.approx(10**8, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_checkout_is_timed_beside_itself(run):
     against_release.main(run, Path(__file__).parents[2])
     (row,) = json.loads((run.folder / "against_release.json").read_text())["results"]

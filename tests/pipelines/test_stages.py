@@ -66,6 +66,7 @@ def test_1f1b_has_the_published_bubble(devices, laps, microbatches):
     assert oracles.makespan(fused, chains) == 3 * (laps * microbatches + devices - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("placement", pipelines.PLACEMENTS)
 def test_auto_beats_1f1b_in_the_same_memory(placement):
     graph = pipeline_graph([1] * 4, 1, 1, microbatches=5, placement=placement, activation_memory=1)

@@ -96,7 +96,9 @@ def whole_state(rank):
     return states[0] | states[1]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 20)) for n in range(60)]
+)
 @in_ranks
 def test_random_models_under_random_plans_get_one_processs_gradients_and_state(seed):
     rng = np.random.default_rng(seed)
@@ -189,6 +191,18 @@ def test_recomputed_layers_repeat_their_dropout_and_keep_less():
     peaks = torch.tensor([peak for _, peak in found])
     dist.all_reduce(peaks)
     assert peaks[1] < 0.8 * peaks[0]
+
+
+@in_ranks
+def test_the_first_step_of_a_plan_that_recomputes_needs_no_more_than_later_ones():
+    model = nn.Sequential(*(nn.Sequential(*[nn.Tanh()] * 40, *linears(1)) for _ in range(12)))
+    plan = plan_for(model, recomputes=1, splits=-1)
+    rank, data, peaks = pytorch.Rank(plan, model, mse_loss), batch(600), []
+    for _ in range(2):
+        with meters.weighed(torch.device("cpu")) as usage:
+            rank.step(*data)
+        peaks.append(usage.peak)
+    assert peaks[0] < 1.4 * peaks[1]
 
 
 @in_ranks

@@ -13,12 +13,12 @@ MESH = sharding.default_mesh()
 
 
 @Kernel
-def widen(values):
+def widen(values, *, mesh):
     return jnp.outer(values, jnp.ones(1000))  # 4,000 bytes a row
 
 
 def batcher(lanes):
-    return batching.Batches(100, lanes, lambda rows: widen.bind(rows.astype(np.float32)))
+    return batching.Batches(100, lanes, lambda rows: widen.bind(np.float32(rows), mesh=MESH))
 
 
 def test_calls_have_one_shape_and_lose_no_row():

@@ -1,6 +1,7 @@
 """The public calls, inside a program that has JAX settings of its own."""
 
 import contextlib
+import os
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 
 import jaxsched
 from jaxsched import functional as fn
+from jaxsched.runtime import settings
 from tests.helpers import schedule
 
 
@@ -83,3 +85,13 @@ def test_the_pure_functions_work_under_the_callers_jit(diamond, name):
         schedules = fn.to_schedules(diamond, drawn, 2)
         speedups = jax.jit(fn.speedup)(problem, drawn.makespan)
     np.testing.assert_allclose(speedups, [one.speedup for one in schedules], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("chosen", "at_the_start"), [(None, ["false"]), ("true", [])])
+def test_a_gpus_memory_is_not_reserved_unless_the_caller_says_so(chosen, at_the_start, monkeypatch):
+    name, seen = "XLA_PYTHON_CLIENT_PREALLOCATE", []
+    monkeypatch.setattr(os, "environ", {name: chosen} if chosen else {})
+    monkeypatch.setattr(jax, "devices", lambda: seen.append(os.environ.get(name)))
+    settings.start_devices.cache_clear()
+    with settings.isolated():
+        assert seen == at_the_start and os.environ.get(name) == chosen

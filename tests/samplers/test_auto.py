@@ -3,10 +3,14 @@ import pytest
 
 import jaxsched
 from jaxsched.datasets import networks
-from jaxsched.runtime import kernels
+from jaxsched.problem.hardware import expand
+from jaxsched.runtime import kernels, sharding
+from jaxsched.samplers import auto
 from jaxsched.samplers.bands import rounds
 from jaxsched.samplers.heuristics import heft, list_scheduling
+from jaxsched.samplers.interface import Job, Request
 from jaxsched.samplers.local_search import effort, refining
+from jaxsched.samplers.time_limit import TimeLimit
 from jaxsched.search import hedging
 from tests import oracles
 from tests.helpers import SLOW_LINKS, schedule
@@ -100,3 +104,12 @@ def test_ctrl_c_at_any_stage_keeps_what_came_before(owner, stage, monkeypatch):
     oracles.check_result(caught.value.result, LONG, SLOW_LINKS)
     assert caught.value.result.best.makespan <= listed.makespan
     assert (caught.value.result.best.source == "refined") == (owner in (effort, hedging))
+
+
+@pytest.mark.parametrize(("is_cpu", "drawn"), [(True, 256), (False, 16_384)])
+def test_a_call_fills_the_devices_lanes(graph, is_cpu, drawn, monkeypatch):
+    monkeypatch.setattr(sharding, "is_cpu", lambda _: is_cpu)
+    job = Job(graph, expand(SLOW_LINKS, 4))
+    (sampling,) = auto._samplings(job, Request(1000, 0), TimeLimit(None))
+    work = sampling.batcher(sampling.lanes)
+    assert work.size * work.first_call().static["block"] == drawn

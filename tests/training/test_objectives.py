@@ -49,6 +49,7 @@ def test_a_network_with_no_rule_learns_to_balance_the_devices(tmp_path, changes)
     assert sweep.speedups.mean() > 3.2  # a uniform policy gets 2.4, and the best is 4
 
 
+@pytest.mark.slow
 def test_training_sees_only_the_graphs_given(tmp_path):
     jaxsched.train(tmp_path, dataclasses.replace(CONFIG, steps=5), graphs=[CHAIN])
     np.testing.assert_allclose(speedups(tmp_path), np.ones(5), rtol=1e-6)

@@ -117,3 +117,9 @@ def test_a_damaged_training_checkpoint_is_named(unbroken, tmp_path):
             path.write_bytes(path.read_bytes()[:10])
     with pytest.raises(InputError, match="checkpoints/6: the checkpoint is damaged"):
         jaxsched.train(tmp_path / "run", CONFIG)
+
+
+def test_other_starting_weights_are_refused(unbroken):
+    weights.save(Policy.untrained(CONFIG.model, jax.random.key(9)), unbroken / "other.npz")
+    with pytest.raises(InputError, match="started from other weights"):
+        jaxsched.train(unbroken, CONFIG, checkpoint=unbroken / "other.npz")

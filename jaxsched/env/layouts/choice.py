@@ -23,11 +23,15 @@ def default_name(for_training: bool = False) -> str:
     """Returns the layout that the environment names, or else the one that suits the backend."""
     name = os.environ.get(VARIABLE, "").strip().lower()
     if not name:
-        # A gather's gradient adds in any order on a GPU, so a run would not repeat.
-        suited = {"cpu": "sparse", "gpu": "dense" if for_training else "indexed"}
-        return suited.get(jax.default_backend(), "dense")
+        return suited(jax.default_backend(), for_training)
     check_choice(f"the environment variable {VARIABLE}", name, NAMES)
     return name
+
+
+def suited(backend: str, for_training: bool = False) -> str:
+    """Returns the layout for a kind of device."""
+    # A gather's gradient adds in any order on a GPU, so a run would not repeat.
+    return {"cpu": "sparse", "gpu": "dense" if for_training else "indexed"}.get(backend, "dense")
 
 
 def choose(graphs: Sequence[Graph], ops: int, name: str | None = None) -> Layout:

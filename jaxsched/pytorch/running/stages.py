@@ -72,14 +72,14 @@ class StageModule(nn.Module):
         value = habits.receives.unpack(received) if habits.receives else microbatch.inputs
         if habits.overwrites_input:
             value = tensors.map_tensors(torch.clone, value)
-        value = self.apply_layers(value, microbatch, self._recomputed)
+        value = self.apply_layers(value, microbatch)
         return habits.sends.pack(value, self.layers[-1].name) if habits.sends else value
 
-    def apply_layers(self, value: Any, microbatch: Microbatch, recomputed: Collection[str]) -> Any:
+    def apply_layers(self, value: Any, microbatch: Microbatch) -> Any:
         """Returns the last layer's output."""
         context = self._chain.context(microbatch, self._device)
         for layer in self.layers:
-            if layer.name in recomputed and torch.is_grad_enabled():
+            if layer.name in self._recomputed and torch.is_grad_enabled():
                 value = _recomputing(layer, value, context, layer.name in self.habits.stateful)
             else:
                 value = layer(value, context)

@@ -64,7 +64,7 @@ class TrialRun(NamedTuple):
         value = tensors.as_leaves(tensors.map_tensors(lambda one: one.to(stage.device), value))
         given = tensors.map_tensors(torch.clone, value)
         with tensors.using(tensors.copies(real)), tensors.same_random_state(stage.device):
-            output = module.apply_layers(given, microbatch, recomputed=())
+            output = module.apply_layers(given, microbatch)
             output = loss_of(output) if stage.is_last else _checked(output, module)
             changed = [
                 place

@@ -1,31 +1,25 @@
 """Runs a band along the whole graph, for some blocks of samples."""
 
 import functools
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxsched.models.policy import Policy
-from jaxsched.runtime import sharding
-from jaxsched.runtime.kernels import Call, Loop
+from jaxsched.runtime import batching
+from jaxsched.runtime.kernels import Driver, Loop
 from jaxsched.samplers.bands import history, rounds
-from jaxsched.samplers.bands.cutting import OPS, Address, Bands
+from jaxsched.samplers.bands.cutting import AT_ONCE, Bands, Pick
 from jaxsched.samplers.blocks import SampleBlock
 from jaxsched.samplers.heuristics import list_scheduling
 from jaxsched.samplers.interface import Job, once_per_job
 
-# Cells are samples x ops. The history has 16 bytes for each, and the plans 8 more.
-_CPU_LANES, _CPU_CELLS = 256, 2**24
-_ACCELERATOR_LANES, _ACCELERATOR_CELLS = 16_384, 2**28
 _LEAST_TIME = 1e-6  # keeps the ratio of a graph that takes no time finite
 
 
 def lanes(job: Job) -> int:
     """Returns the most schedules for each device to work on at once."""
-    on_cpu = sharding.is_cpu(job.all_devices)
-    most, cells = (_CPU_LANES, _CPU_CELLS) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_CELLS)
-    return min(most, cells // job.problem.shape[0])
+    return batching.lanes(*job.problem.shape, job.all_devices, in_bands=True)
 
 
 class Rollouts:
@@ -35,32 +29,37 @@ class Rollouts:
         self._whole, self._bands, self._mesh = job.problem.graph, _cut(job), job.all_devices
         self._block, self._resampled = block, resampled
         work, bound = float(job.problem.runtime.sum()), max(job.bound, _LEAST_TIME)
-        self._speedup_per_time = np.float32(max(work, _LEAST_TIME) / bound**2)
-        self._policy, self._seed = policy, np.uint32(seed)
+        numbers: Any = np.uint32(seed), np.float32(max(work, _LEAST_TIME) / bound**2)
+        self._policy, self._constants = policy, rounds.Constants(*numbers)
 
     def bind(self, rows: SampleBlock) -> Loop:
         """Returns the calls that draw a block for each row. Their outcome is a `blocks.Drawn`."""
         return Loop(functools.partial(self._run, rows), self._bands.rounds, self._mesh)
 
-    def _run(self, rows: SampleBlock, launch: Callable[[Call], Any], turns: Iterator[int]) -> Any:
-        bands, whole = self._bands, self._whole
+    def _run(self, rows: SampleBlock, driver: Driver) -> Any:
+        (launch, upload, turns), bands = driver, self._bands
         kind = {"resampled": self._resampled, "mesh": self._mesh}
         static = {"layout": bands.layout, "mesh": self._mesh}
-        call = history.start.bind(whole.memory, rows.costs, block=self._block, **kind)
-        past, standing, nothing = launch(call)
-        links = rows.costs._replace(runtime=rows.costs.runtime[:, :OPS])
+        policy, rows, places = upload(
+            (self._policy, rows, list(np.arange(AT_ONCE, dtype=np.int32)))
+        )
+        call = history.start.bind(self._whole.memory, rows.costs, block=self._block, **kind)
+        past, devices, nothing = launch(call)
+        constants = upload(self._constants)
         for number in turns:
-            band, address, received = bands.band(number), bands.address(number), nothing
-            for edges in bands.in_edges(number):
-                call = history.receive.bind((address, edges), (past, links, received), **static)
-                fates, received = launch(call)
-            block = rows._replace(costs=links._replace(runtime=rows.costs.runtime[:, band.op]))
-            is_last = np.bool_(number == bands.rounds - 1)
-            shared = rounds.Shared(self._policy, band, self._seed, self._speedup_per_time, is_last)  # type: ignore[arg-type]
-            entering = rounds.Entering(block, fates, received, standing)
-            latest, standing, makespan = launch(rounds.advance.bind(shared, entering, **kind))
-            past = launch(history.record.bind(past, latest, Address(band.op, band.round), **static))
-        return launch(history.conclude.bind(whole.num_ops, (past, makespan), **static))
+            if number % AT_ONCE == 0:
+                stretch, edges = upload(bands.stretch(number))
+            band, received = Pick(stretch, places[number % AT_ONCE]), nothing
+            for index in bands.edge_lists(number):
+                some = Pick(edges[index // AT_ONCE], places[index % AT_ONCE])
+                call = history.receive.bind((band, some), (past, rows.costs, received), **static)
+                assigned, received, runtime = launch(call)
+            block = rows._replace(costs=rows.costs._replace(runtime=runtime))
+            entering = rounds.Entering(block, assigned, received, devices)
+            call = rounds.advance.bind(rounds.Shared(policy, band, constants), entering, **kind)
+            latest, devices, makespan = launch(call)
+            past = launch(history.record.bind(past, latest, band, **static))
+        return launch(history.conclude.bind(self._whole.num_ops, (past, makespan), **static))
 
 
 @once_per_job

@@ -11,8 +11,9 @@ slack in them that is not there, and lets devices idle.
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsched.env import padding
 from jaxsched.env.layouts import choice
@@ -24,6 +25,7 @@ from jaxsched.runtime import buckets, trees
 # A dense step's cost grows with the band. With 128 ops it looks too little ahead for networks of
 # many branches, and 256 would take a TPU a quarter longer for no gain.
 OPS, STRIDE, MOST_BEHIND = 192, 32, 48
+AT_ONCE = 16  # rounds that are uploaded together, so that a device does not wait in each
 _EDGES_AT_ONCE = 256
 
 
@@ -35,6 +37,8 @@ class Band(NamedTuple):
     due: Int[Array, "steps"]  # the op of the band that is due at each step, or else -1
     round: Int[Array, ""]
     num_scheduled: Int[Array, ""]  # of the band's ops, before the round
+    last_seen: Int[Array, "ops"]  # the latest earlier round whose band held each op
+    is_last: Bool[Array, ""]
 
 
 class Address(NamedTuple):
@@ -52,6 +56,26 @@ class InEdges(NamedTuple):
     size: Float[Array, "edges"]
 
 
+class Pick(NamedTuple):
+    """One of `AT_ONCE` stacked pytrees that are on the device."""
+
+    stack: Any
+    place: Int[Array, ""]
+
+    def get(self) -> Any:
+        """Returns it, inside a kernel."""
+        return jax.tree.map(
+            lambda leaf: jax.lax.dynamic_index_in_dim(leaf, self.place, 0, False), self.stack
+        )
+
+
+class Stretch(NamedTuple):
+    """What `AT_ONCE` rounds need."""
+
+    bands: Band  # stacked
+    edges: list[InEdges]  # stacks of the lists that `Bands.edge_lists` counts
+
+
 class Bands:
     """The bands of one graph, each made when it is asked for."""
 
@@ -66,10 +90,23 @@ class Bands:
         by_target = np.argsort(self._position[arcs[:, 1]], kind="stable")
         self._arcs, self._sizes = arcs[by_target], padding.sizes(graph)[by_target]
         self._offsets = np.searchsorted(self._position[self._arcs[:, 1]], np.arange(len(order) + 1))
+        counts = self._offsets[self._firsts[:-1] + OPS] - self._offsets[self._firsts[:-1]]
+        self._first_list = np.append(0, np.cumsum(-(-counts.clip(1) // _EDGES_AT_ONCE))).tolist()
         self.layout = choice.for_size(OPS, OPS * OPS)
 
-    def band(self, number: int) -> Band:
-        """Returns the band of that round."""
+    def stretch(self, first: int) -> Stretch:
+        """Returns the rounds from `first` on, which is a multiple of `AT_ONCE`."""
+        numbers = range(first, min(first + AT_ONCE, self.rounds))
+        lists = [edges for number in numbers for edges in self._in_edges(number)]
+        stacks = [_stack(lists[start : start + AT_ONCE]) for start in range(0, len(lists), AT_ONCE)]
+        return Stretch(_stack(list(map(self._band, numbers))), stacks)
+
+    def edge_lists(self, number: int) -> range:
+        """Returns the places of that round's lists of edges, among those of its stretch."""
+        before = self._first_list[number - number % AT_ONCE]
+        return range(self._first_list[number] - before, self._first_list[number + 1] - before)
+
+    def _band(self, number: int) -> Band:
         first, op = self._firsts[number], self._ops(number)
         arcs, sizes = self._into(number)
         inside = self._position[arcs[:, 0]] >= first
@@ -86,14 +123,11 @@ class Bands:
         late = number * STRIDE - MOST_BEHIND + np.arange(STRIDE)
         leaves = (late >= first) & (late < self._firsts[number + 1])
         due = np.where(leaves, np.searchsorted(op, self._order[late]), -1)
-        numbers = _int32(op, due, number, number * STRIDE - first)
-        return Band(PaddedGraph(self.layout, *fields), *numbers)
+        numbers = _int32(op, due, number, number * STRIDE - first, self._address(op, number).round)
+        is_last = np.bool_(number == self.rounds - 1)
+        return Band(PaddedGraph(self.layout, *fields), *numbers, is_last)  # type: ignore[call-arg, arg-type]
 
-    def address(self, number: int) -> Address:
-        """Returns where that round finds its band's own ops."""
-        return self._address(self._ops(number), number)
-
-    def in_edges(self, number: int) -> list[InEdges]:
+    def _in_edges(self, number: int) -> list[InEdges]:
         """Returns all edges into that round's band, in one or more lists of a fixed length."""
         arcs, sizes = self._into(number)
         spare = 0, buckets.round_up(max(len(arcs), 1), _EDGES_AT_ONCE) - len(arcs)
@@ -114,6 +148,10 @@ class Bands:
     def _address(self, op: Int[np.ndarray, "count"], before: int) -> Address:
         latest = np.searchsorted(self._firsts[:before], self._position[op], side="right") - 1
         return Address(*_int32(op, latest.clip(0)))
+
+
+def _stack(some: list[Any]) -> Any:
+    return trees.stack(some + some[-1:] * (AT_ONCE - len(some)))
 
 
 def _int32(*values: Any) -> tuple[Any, ...]:

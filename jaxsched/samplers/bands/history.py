@@ -18,18 +18,18 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxsched.env import cost_rule, resuming
 from jaxsched.env.cost_rule import Inputs
 from jaxsched.env.layouts.interface import Layout
-from jaxsched.env.resuming import Fates, Received, Standing
+from jaxsched.env.resuming import Assignments, DeviceState, Received
 from jaxsched.env.tensors import Costs, Memory, Plan
 from jaxsched.runtime import sharding
 from jaxsched.runtime.kernels import Kernel
 from jaxsched.samplers import blocks
-from jaxsched.samplers.bands.cutting import OPS, STRIDE, Address, InEdges
+from jaxsched.samplers.bands.cutting import OPS, STRIDE, Address, InEdges, Pick
 
 
 class History(NamedTuple):
     """The whole graph's rollouts. The samples are the last axis of every array."""
 
-    fates: Fates  # of each op
+    assigned: Assignments  # of each op
     steps: Plan
     # Resampling would have to copy all of the above. It only notes here, for each round, the column
     # in which each sample's ancestor wrote.
@@ -39,7 +39,7 @@ class History(NamedTuple):
 class Round(NamedTuple):
     """What one round adds."""
 
-    fates: Fates  # of the band's ops
+    assigned: Assignments  # of the band's ops
     steps: Plan  # with ops as the whole graph numbers them
     parents: Int[Array, "*blocks samples"] | None  # of the samples that go on, after resampling
 
@@ -47,14 +47,14 @@ class Round(NamedTuple):
 @Kernel
 def start(
     memory: Memory | None, costs: Costs, *, block: int, resampled: bool, mesh: Mesh
-) -> tuple[History, Standing, Received]:
+) -> tuple[History, DeviceState, Received]:
     """Returns the state before the first round, and that of a band which has received nothing."""
 
-    def start_block(memory: Memory | None, costs: Costs) -> tuple[History, Standing, Received]:
+    def start_block(memory: Memory | None, costs: Costs) -> tuple[History, DeviceState, Received]:
         ops, nothing = len(costs.runtime), jnp.zeros((OPS, len(costs.slowness)), jnp.float32)
         blank, lineage = jnp.zeros(ops, jnp.int32), jnp.zeros(ops // STRIDE, jnp.int32)
-        fates = Fates(blank - 1, jnp.zeros(ops, jnp.float32))
-        history = History(fates, Plan(blank, blank), lineage if resampled else None)
+        assigned = Assignments(blank - 1, jnp.zeros(ops, jnp.float32))
+        history = History(assigned, Plan(blank, blank), lineage if resampled else None)
         inputs = Inputs(nothing, None if costs.overhead is None else nothing)
         one = history, resuming.beginning(costs, memory), Received(inputs, blank[:OPS])
         return jax.vmap(lambda: one, out_axes=-1, axis_size=block)()
@@ -64,15 +64,17 @@ def start(
 
 @Kernel
 def receive(
-    wanted: tuple[Address, InEdges],
+    wanted: tuple[Pick, Pick],
     rows: tuple[History, Costs, Received],
     *,
     layout: Layout,
     mesh: Mesh,
-) -> tuple[Fates, Received]:
-    """Returns the fates of a band's ops, and adds some edges to what they have received."""
+) -> tuple[Assignments, Received, Float[Array, "blocks ops"]]:
+    """Returns a band's assignments and runtimes, and adds some edges to what it has received."""
 
-    def receive_block(wanted: tuple[Address, InEdges], row: tuple) -> tuple[Fates, Received]:
+    def receive_block(
+        wanted: tuple[Address, InEdges], row: tuple
+    ) -> tuple[Assignments, Received, Array]:
         (band, edges), (history, costs, (inputs, waiting_for)) = wanted, row
         sender, finish = _look_up(layout, history, edges.source)
         sent = cost_rule.sent_along(layout, costs, edges.size, sender, finish)
@@ -81,32 +83,36 @@ def receive(
             hand_offs = hand_offs.at[edges.target].add(sent.hand_offs)
         inputs = Inputs(inputs.arrival.at[edges.target].max(sent.arrival), hand_offs)
         waiting_for = waiting_for.at[edges.target].add((sender < 0).astype(jnp.int32))
-        return _look_up(layout, history, band), Received(inputs, waiting_for)
+        return (
+            _look_up(layout, history, band),
+            Received(inputs, waiting_for),
+            costs.runtime[band.op],
+        )
 
-    return _map_blocks(receive_block, wanted, rows, mesh)
+    band, edges = (pick.get() for pick in wanted)
+    return _map_blocks(receive_block, (Address(band.op, band.last_seen), edges), rows, mesh)
 
 
 @functools.partial(Kernel, donates_first=True)
-def record(
-    history: History, latest: Round, band: Address, *, layout: Layout, mesh: Mesh
-) -> History:
-    """Adds a round to `history`, in place. `band` has that round's ops, and its one number."""
+def record(history: History, latest: Round, pick: Pick, *, layout: Layout, mesh: Mesh) -> History:
+    """Adds a round to `history`, in place. `pick` is that round's band."""
 
     def record_block(band: Address, row: tuple[History, Round]) -> History:
-        (fates, steps, lineage), latest = row
+        (assigned, steps, lineage), latest = row
         write = functools.partial(lax.dynamic_update_slice_in_dim, axis=0)
         if lineage is not None and latest.parents is not None:
             lineage = jax.vmap(layout.take, (0, None))(lineage, latest.parents)
             lineage = write(lineage, latest.parents[None], band.round)
         return History(
-            jax.tree.map(lambda old, new: old.at[band.op].set(new), fates, latest.fates),
+            jax.tree.map(lambda old, new: old.at[band.op].set(new), assigned, latest.assigned),
             jax.tree.map(
                 lambda old, new: write(old, new, band.round * STRIDE), steps, latest.steps
             ),
             lineage,
         )
 
-    return _map_blocks(record_block, band, (history, latest), mesh)
+    band = pick.get()
+    return _map_blocks(record_block, Address(band.op, band.round), (history, latest), mesh)
 
 
 @Kernel
@@ -135,9 +141,9 @@ def _map_blocks(function: Callable[[Any, Any], Any], indices: Any, rows: Any, me
     return sharding.map_local_rows(lambda _, row: function(*row), None, (own, rows), mesh)
 
 
-def _look_up(layout: Layout, history: History, address: Address) -> Fates:
-    return Fates(
-        *(_own(layout, history, part[address.op], address.round) for part in history.fates)
+def _look_up(layout: Layout, history: History, address: Address) -> Assignments:
+    return Assignments(
+        *(_own(layout, history, part[address.op], address.round) for part in history.assigned)
     )
 
 
@@ -153,7 +159,7 @@ def _own(
     return jax.vmap(layout.take)(written, history.lineage[rounds])
 
 
-for _kind in (History, Round, Fates, Received, Standing, Inputs):
+for _kind in (History, Round, Assignments, Received, DeviceState, Inputs):
     jax.export.register_namedtuple_serialization(
         _kind, serialized_name=f"jaxsched.{_kind.__name__}"
     )

@@ -1,16 +1,16 @@
 """One round of the policy in a band. All large graphs share this kernel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsched.env import construction, environment, resampling, resuming
 from jaxsched.env.construction import Action
 from jaxsched.env.environment import State
-from jaxsched.env.resuming import Fates, Received, Standing
+from jaxsched.env.resuming import Assignments, DeviceState, Received
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models import rollout
 from jaxsched.models.cached.description import Description
@@ -18,61 +18,68 @@ from jaxsched.models.interface import Uniforms
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import sharding
 from jaxsched.runtime.kernels import Kernel
-from jaxsched.samplers.bands.cutting import STRIDE, Band
+from jaxsched.samplers.bands.cutting import STRIDE
 from jaxsched.samplers.bands.history import Round
 from jaxsched.samplers.blocks import SampleBlock
+
+
+class Constants(NamedTuple):
+    """What all rounds share."""
+
+    seed: Int[Array, ""]
+    speedup_per_time: Float[Array, ""]  # that the whole graph loses to a delay
 
 
 class Shared(NamedTuple):
     """What all blocks of a round share."""
 
     policy: Policy
-    band: Band
-    seed: Int[Array, ""]
-    speedup_per_time: Float[Array, ""]  # that the whole graph loses to a delay
-    is_last: Bool[Array, ""]
+    band: Any  # a `Pick` of a `Band`, and inside the kernel that band
+    constants: Constants
 
 
 class Entering(NamedTuple):
     """What a block brings to a round. In all but `block`, the samples are the last axis."""
 
     block: SampleBlock  # with the band's runtimes
-    fates: Fates
+    assigned: Assignments
     received: Received
-    standing: Standing
+    devices: DeviceState
 
 
 @Kernel
 def advance(
     shared: Shared, rows: Entering, *, resampled: bool, mesh: Mesh
-) -> tuple[Round, Standing, Float[Array, "blocks samples"]]:
+) -> tuple[Round, DeviceState, Float[Array, "blocks samples"]]:
     """Takes `STRIDE` steps in each sample. Also returns the makespans so far."""
 
-    def advance_block(shared: Shared, row: Entering) -> tuple[Round, Standing, Array]:
+    def advance_block(shared: Shared, row: Entering) -> tuple[Round, DeviceState, Array]:
         problem = Problem(shared.band.graph, row.block.costs)
         states, steps, description = _roll_out(problem, shared, row)
         suspend = jax.vmap(resuming.suspend, (None, 0, -1), -1)
-        (fates, standing), parents = suspend(problem, states, row.fates), None
+        (assigned, devices), parents = suspend(problem, states, row.assigned), None
         if resampled:
             parents = resampling.parents(problem, description.downstream.path, states)
-            parents = jnp.where(shared.is_last, jnp.arange(len(parents)), parents)
-            standing = jax.tree.map(lambda leaf: leaf[..., parents], standing)
+            parents = jnp.where(shared.band.is_last, jnp.arange(len(parents)), parents)
+            devices = jax.tree.map(lambda leaf: leaf[..., parents], devices)
         makespan = jax.vmap(environment.makespan, (None, 0))(problem, states)
-        return Round(fates, steps, parents), standing, makespan
+        return Round(assigned, steps, parents), devices, makespan
 
-    return sharding.map_local_rows(advance_block, shared, rows, mesh)
+    return sharding.map_local_rows(
+        advance_block, shared._replace(band=shared.band.get()), rows, mesh
+    )
 
 
 def _roll_out(problem: Problem, shared: Shared, row: Entering) -> tuple[State, Plan, Description]:
-    band, network, samples = shared.band, shared.policy.network(), row.fates.device.shape[-1]
-    context = network.encode(problem, row.block.temperature, shared.speedup_per_time)  # type: ignore[call-arg]
+    band, network, samples = shared.band, shared.policy.network(), row.assigned.device.shape[-1]
+    context = network.encode(problem, row.block.temperature, shared.constants.speedup_per_time)  # type: ignore[call-arg]
 
     def choose(state: State, inputs: tuple[Uniforms, Array]) -> Action:
         uniforms, due = inputs
-        op, device, _ = network.act(problem, context, resuming.insisting(state, due), uniforms)
+        op, device, _ = network.act(problem, context, resuming.restricted_to(state, due), uniforms)
         return Action(op, device)
 
-    key = jax.random.fold_in(jax.random.key(shared.seed), band.round)
+    key = jax.random.fold_in(jax.random.key(shared.constants.seed), band.round)
     keys = row.block.sample_keys(key, samples)
     by_step = rollout.uniforms(STRIDE, keys), jnp.tile(band.due, (samples, 1))
     states = jax.vmap(resuming.resume, (None, -1, -1, -1))(problem, *row[1:])

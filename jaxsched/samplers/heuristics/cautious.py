@@ -3,11 +3,10 @@
 import functools
 
 import numpy as np
-from jaxtyping import Int
 
 from jaxsched.env import constraint_tables, padding
 from jaxsched.env.tensors import Costs, Plan, is_constrained
-from jaxsched.problem import constraints
+from jaxsched.problem import packing
 from jaxsched.samplers.heuristics import draft
 from jaxsched.samplers.interface import Job, Pool, Request
 
@@ -18,7 +17,9 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
         return _one_device(job, variants)
     numbering = padding.numbering(job.graph)
     order = constraint_tables.frugal_order(job.graph.memory[numbering], padding.arcs(job.graph))
-    packed = functools.partial(draft.following, order.tolist(), _pack(job)[numbering].tolist())
+    packed = functools.partial(
+        draft.following, order.tolist(), packing.pack(job.graph, job.machine)[numbering].tolist()
+    )
     return draft.for_each_variant(packed, "packed", job, variants)
 
 
@@ -30,15 +31,3 @@ def _one_device(job: Job, variants: Costs) -> Pool:
     device = (steps < job.graph.num_ops) * slowness.argmin(axis=1)[:, None].astype(np.int32)
     makespan = np.sum(variants.runtime, axis=1) * slowness.min(axis=1)
     return Pool.of("one_device", Plan(steps, device), makespan, np.arange(total))  # type: ignore[arg-type]
-
-
-def _pack(job: Job) -> Int[np.ndarray, "ops"]:
-    """Gives each op, the largest first, the fastest device that still has room for it."""
-    graph, durations = job.graph, constraints.durations(job.graph, job.machine)
-    device, room = constraints.homes(graph, job.machine), job.machine.memory.copy()
-    np.subtract.at(room, device[device >= 0], graph.memory[device >= 0])
-    for op in sorted(np.flatnonzero(device < 0), key=lambda op: -graph.memory[op]):
-        shortfall = np.where(np.isfinite(durations[op]), (graph.memory[op] - room).clip(0), np.inf)
-        device[op] = np.lexsort((durations[op], shortfall))[0]
-        room[device[op]] -= graph.memory[op]
-    return device

@@ -90,7 +90,11 @@ class Draft:
 
     def fitting(self, op: int, devices: Sequence[int], worst: Fit) -> Sequence[int]:
         """Returns those of `devices` on which `op` now fits at least that well."""
-        return [d for d in devices if self.fits(op, d, worst)] if self.is_limited else devices
+        if not self.is_limited:
+            return devices
+        if worst is Fit.OVERFULL:  # the schedule is lost, but should come as close as it can
+            return self.fitting(op, devices, Fit.RISKY) or devices
+        return [device for device in devices if self.fits(op, device, worst)]
 
     def fits(self, op: int, device: int, worst: Fit) -> bool:
         """Whether `op` now fits on `device` at least that well."""

@@ -98,6 +98,7 @@ class _ByRank:
         self._draft, (self._op_at, self._rank_of) = draft, drafts.ranks(priority)
         self._heap = sorted(self._rank_of[op] for op in draft.sources())
         self._unfit: list[int] = []  # for lack of memory
+        self._levels = list(Fit)  # after a dead end only the last, or the search would be quadratic
 
     def push(self, ops: list[int], has_freed: bool) -> None:
         while has_freed and self._unfit:
@@ -107,7 +108,8 @@ class _ByRank:
 
     def pop(self) -> tuple[int, Sequence[int]]:
         """Returns the highest of the ops that fit best, and the devices where it does."""
-        for worst in Fit:
+        for worst in self._levels:
+            self._levels = [worst] if worst is Fit.OVERFULL else self._levels
             while self._heap:
                 rank = heapq.heappop(self._heap)
                 op = self._op_at[rank]

@@ -105,7 +105,8 @@ class _Scheduler:
             while (rank := self._most_urgent()) is None:
                 self._allow(Fit(self._worst + 1))
             self._place(rank)
-            if self._worst is not Fit.SAFE:
+            # After a dead end, looking at every ready op again would only make it quadratic.
+            if self._worst is Fit.RISKY:
                 self._allow(Fit.SAFE)
         return self._draft.outcome(self._draft.order)
 

@@ -6,7 +6,7 @@ import jax.extend
 import numpy as np
 import pytest
 
-from experiments.harness import hlo, workloads
+from experiments.compilers import hlo, workloads
 from jaxsched import Hardware, ModelConfig, TrainConfig
 from jaxsched.env.layouts.dense import Dense
 from jaxsched.env.layouts.interface import ALL
@@ -59,6 +59,7 @@ def test_nor_has_training(kind, loss, monkeypatch):
     check_lowering(traced)
 
 
+@pytest.mark.slow
 def test_the_sampling_step_has_no_gather_or_scatter(graph, layout):
     traced = trace(workloads.sampling(Job(graph, expand(Hardware(bandwidth=1), 4))))
     program = hlo.parse(traced.lower().compile().as_text())

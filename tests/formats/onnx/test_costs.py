@@ -7,7 +7,7 @@ from onnx.helper import make_graph, make_node
 import jaxsched
 from jaxsched import InputError, Schedule
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:the .* stays one op")
 
 SQUARE, PRODUCT = [512, 512], 2 * 512**3 / 5e10
 MICROSOFT = {"domain": "com.microsoft"}
@@ -43,7 +43,6 @@ def branch(*nodes):
     return make_graph(nodes, "branch", [], [value(nodes[-1].output[0])])
 
 
-@pytest.mark.filterwarnings("ignore:the .* stays one op")
 def test_one_product_costs_the_same_in_every_form(save):
     flag, byte = ([], TensorProto.BOOL), (SQUARE, TensorProto.UINT8)
     inputs = {"x": SQUARE, "q": byte, "packed": ([512, 16, 16], 2), "scales": [8192], "c": flag}
@@ -59,7 +58,6 @@ def test_one_product_costs_the_same_in_every_form(save):
         )
 
 
-@pytest.mark.filterwarnings("ignore:the .* stays one op")
 def test_loops_and_functions_are_looked_into(save):
     going = value("go", [], TensorProto.BOOL)
     square = make_node("MatMul", ["carry", "carry"], ["next"])

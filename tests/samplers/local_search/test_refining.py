@@ -56,6 +56,7 @@ def test_a_long_plan_gets_better_and_keeps_to_its_constraints(long_job):
     assert oracles.fits(graph, chains, long_job[1])
 
 
+@pytest.mark.slow
 def test_without_a_cpu_it_is_skipped_with_a_warning(graph, monkeypatch):
     target = SimulatedTarget(graph, "latency_limited")
     assert schedule(graph, hardware=SLOW_LINKS).best.source == "refined"

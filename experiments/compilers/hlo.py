@@ -1,4 +1,4 @@
-"""Reads loops, lookups and cycle estimates from a compiled program's text."""
+"""Reads loops, lookups, launches and cycle estimates from a compiled program's text."""
 
 import dataclasses
 import re
@@ -9,6 +9,18 @@ _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%(\S+) = .*?[\]})] ([a-z][a-z-]*)\((.*
 _CALLEES = re.compile(r"\b(?:calls|body|to_apply|\w+_computations?)=(\{[^}]*\}|%[\w.-]+)")
 _NAME = re.compile(r"%([\w.-]+)")
 _CYCLES = re.compile(r'"estimated_cycles":"(\d+)"')
+_TRIP_COUNT = re.compile(r'"known_trip_count":\{"n":"(\d+)"')
+# These launch nothing on a GPU.
+_FREE = {
+    "parameter",
+    "constant",
+    "tuple",
+    "get-tuple-element",
+    "bitcast",
+    "after-all",
+    "opt-barrier",
+}
+_CONTAINERS = {"entry", "while", "call", "conditional"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +57,18 @@ class Instruction:
         """The estimate for all turns. A loop of unknown length counts as one."""
         return self.cycles or (self.turns or 1) * self.cycles_per_turn
 
+    @property
+    def launches_per_turn(self) -> int:
+        """The kernels and copies in the body."""
+        return sum(inner.launches for inner in self.body)
+
+    @property
+    def launches(self) -> int:
+        """The same for all turns. A GPU skips the condition of a loop whose length it knows."""
+        if self.opcode in _CONTAINERS:
+            return (self.turns or 1) * self.launches_per_turn
+        return int(self.opcode not in _FREE and not self.opcode.endswith("-done"))
+
 
 def parse(text: str) -> Instruction:
     """Returns the entry computation of `compiled.as_text()`."""
@@ -63,10 +87,11 @@ def parse(text: str) -> Instruction:
     def build(opcode: str, rest: str) -> Instruction:
         callees = _NAME.findall(" ".join(_CALLEES.findall(rest)))
         condition = re.search(r"condition=%([\w.-]+)", rest)
+        turns = _turns(computations[condition[1]]) if condition else 1
         return Instruction(
             opcode,
             cycles=sum(map(int, _CYCLES.findall(rest))),
-            turns=_turns(computations[condition[1]]) if condition else 1,
+            turns=int(known[1]) if (known := _TRIP_COUNT.search(rest)) else turns,
             body=tuple(inner for name in callees for inner in body(name)),
         )
 

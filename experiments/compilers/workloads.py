@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxsched import Graph, TrainConfig
+from jaxsched.analysis import grid, sweeps
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import batching, kernels, sharding, trees
@@ -36,6 +37,18 @@ def sampling(job: Job, policy: Policy | None = None, resampled: bool = False) ->
     return Workload(*gflownet.sampling(*inputs)[:2])
 
 
+def _sweep(job: Job) -> Workload:
+    """As many graphs as fill a call, at the default temperatures."""
+    policy, samples = weights.load(), 256
+    (places, *_) = grid.groups(policy, [job] * 64, samples * len(sweeps.TEMPERATURES))
+    problems = grid.pad_alike(policy, [job] * len(places))
+    drawer = functools.partial(grid.whole, policy, problems, 0, job.mesh)
+    batcher = functools.partial(
+        grid.batches, drawer, len(places), sweeps.TEMPERATURES, samples, job.mesh
+    )
+    return Workload(batcher, job.lanes)
+
+
 def _noisy_list(job: Job) -> Workload:
     inputs = noisy_list.rule, "", job, job.problem.graph, job.nominal, Request(SAMPLES, 0)
     return Workload(functools.partial(noisy_list.batches, *inputs), job.lanes)
@@ -49,12 +62,14 @@ def simulating(job: Job) -> Workload:
     return Workload(functools.partial(simulation.batches, problem, _plan(job), job.mesh), height)
 
 
-def training(config: TrainConfig, mesh: Mesh, graphs: Sequence[Graph] | None = None) -> Workload:
+def training(
+    config: TrainConfig, mesh: Mesh, graphs: Sequence[Graph] | None = None, step: int = 0
+) -> Workload:
     """One step, whose size is the caller's to choose."""
     recipe, key = trainer.recipe(config), jax.random.key(0)
     learner = jax.eval_shape(lambda: update.start(recipe, Policy.untrained(config.model, key), key))
     call = Kernel(update.update.__wrapped__).bind(  # type: ignore[attr-defined]
-        learner, trainer.batch_at(config, graphs, 0), recipe=recipe, mesh=mesh
+        learner, trainer.batch_at(config, graphs, step), recipe=recipe, mesh=mesh
     )
     return Workload(lambda _: batching.Batches(1, 1, lambda _: call), 1)
 
@@ -72,7 +87,7 @@ def calls(work: Call | Loop) -> list[Call]:
         found.append(call._replace(arguments=jax.tree.map(describe, call.arguments)))
         return trace(found[-1]).out_info
 
-    kernels.rehearse(work, note)
+    kernels.dry_run(work, note)
     return list({call.kernel: call for call in found}.values())
 
 
@@ -89,6 +104,7 @@ def _plan(job: Job) -> Plan:
 SCHEDULING: dict[str, Callable[[Job], Workload]] = {
     "sampling": sampling,
     "resampling": functools.partial(sampling, resampled=True),
+    "sweep": _sweep,
     "simulation": simulating,
     "noisy list": _noisy_list,
 }

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from experiments.harness import hlo
+from experiments.compilers import hlo
 
 
 def test_loops_branches_and_lookups_are_found():
@@ -33,3 +33,24 @@ ENTRY %main (a: s32[]) -> s32[] {
 }"""
     parsed = hlo.parse(text)
     assert (parsed.total_cycles, parsed.loops[0].cycles_per_turn) == (154, 30)
+
+
+def test_launches_count_a_fusion_once_and_a_loop_by_its_known_length():
+    text = """
+%inner (a: f32[]) -> f32[] {
+  %y = f32[] copy(%a)
+}
+%test (a: s32[]) -> pred[] {
+  ROOT %less = pred[] fusion(%a), kind=kLoop, calls=%inner
+}
+%body (a: s32[]) -> s32[] {
+  %part = f32[] get-tuple-element(%a), index=0
+  %x = f32[] fusion(%part), kind=kLoop, calls=%inner
+  %product = f32[] custom-call(%x), custom_call_target="gemm"
+}
+ENTRY %main (a: s32[]) -> s32[] {
+  %y = f32[2]{0} copy(%a)
+  ROOT %z = s32[] while(%a), condition=%test, body=%body, x={"known_trip_count":{"n":"9"}}
+}"""
+    parsed = hlo.parse(text)
+    assert (parsed.launches, parsed.loops[0].launches_per_turn) == (19, 2)

@@ -1,0 +1,111 @@
+"""Compiles jaxsched for an H100 without one, and counts the kernels that it would launch.
+
+Nothing is run, so only the compiler is timed. `make gpu` starts it with no network.
+"""
+
+import os
+
+# Before JAX is imported.
+os.environ.update(
+    JAX_PLATFORMS="cpu",
+    JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1",
+    JAX_ENABLE_COMPILATION_CACHE="false",  # an executable cannot be loaded without its device
+)
+
+import functools
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jax.experimental import topologies
+from jax.sharding import Mesh
+
+from experiments.compilers import hlo, subjects, workloads
+from experiments.compilers.subjects import Subject
+from experiments.harness import runs
+from jaxsched import TrainConfig
+from jaxsched.env.layouts import choice
+from jaxsched.models.policy import WHOLE_OPS
+from jaxsched.runtime import kernels, sharding
+from jaxsched.training import batches
+from jaxsched.utils.errors import require
+
+_BYTES = 60 * 10**9  # that JAX may use
+_DEFAULT_TRAINING = "default training"
+# By work and ops: the most launches in its dearest step, and in a call.
+_BUDGETS: dict[tuple[str, int], tuple[int, int]] = {}
+
+
+def main(run: runs.Run) -> None:
+    """Runs the experiment, and fails if a program has lost what makes it fit for a GPU."""
+    require("jax_plugins.xla_cuda12", "gpu-compiler")
+    cases = [subjects.scheduling(name, 50) for name in ("sampling", "simulation")]
+    if run.preset != "smoke":
+        cases += [subjects.scheduling(name, 50) for name in ("sweep", "noisy list")]
+        cases += [subjects.scheduling("sampling", 50, constrained=True)]
+        cases += [subjects.scheduling("sampling", ops) for ops in (WHOLE_OPS, 1024)]
+        cases += [subjects.scheduling("resampling", 1024), *_default_training()]
+    rows = [run.remember(f"gpu_{one.name}_{one.ops}_{one.devices}", _count, one) for one in cases]
+    run.publish("gpu_counts", rows, rows)
+    if faults := [fault for row in rows for fault in _faults(row)]:
+        raise SystemExit("\n".join(faults))
+
+
+@functools.cache
+def h100() -> Mesh:
+    """Returns a device to compile for."""
+    description = Path(__file__).with_name("h100.txtpb").read_text("utf-8")
+    found = topologies.get_topology_desc(
+        "h100", "cuda", topology="1x1x1", target_config=description
+    )
+    return sharding.mesh_of(found.devices)
+
+
+def _default_training() -> Iterator[Subject]:
+    """Yields each shape that the default run meets."""
+    config, first_steps = TrainConfig(), dict[tuple[int, int], int]()
+    for step in range(config.steps // 4):
+        first_steps.setdefault(batches.make_batch(config, None, step, "dense").stacked.shape, step)
+    for shape, step in sorted(first_steps.items()):
+        yield Subject(
+            _DEFAULT_TRAINING, *shape, 1, functools.partial(workloads.training, config, step=step)
+        )
+
+
+def _count(case: Subject) -> dict[str, Any]:
+    os.environ[choice.VARIABLE] = choice.suited("gpu", for_training="training" in case.name)
+    began, compiled = time.process_time(), subjects.compile_for(case, h100(), _BYTES)
+    programs = [hlo.parse(program.as_text() or "") for program in compiled.programs]
+    loops = [loop for program in programs for loop in program.loops]
+    return {
+        "work": case.name,
+        "ops": case.ops,
+        "devices": case.devices,
+        "batch": compiled.batch,
+        "loops of unknown length": sum(loop.turns is None for loop in loops),
+        "branches": sum(program.count("conditional") for program in programs),
+        "launches, dearest step": max(loops, key=lambda loop: loop.launches).launches_per_turn,
+        "launches, call": sum(
+            n * one.launches for n, one in zip(compiled.runs, programs, strict=True)
+        ),
+        "MB": round(max(map(kernels.footprint, compiled.programs)) / 1e6),
+        "CPU-seconds to compile": round(time.process_time() - began),
+    }
+
+
+def _faults(row: dict[str, Any]) -> Iterator[str]:
+    place, found = (
+        f"{row['work']}, {row['ops']} ops",
+        (row["launches, dearest step"], row["launches, call"]),
+    )
+    if row["loops of unknown length"] or row["branches"]:
+        yield f"{place}: a branch, or a loop of unknown length, at which the GPU waits for the host"
+    budget = _BUDGETS.get((row["work"], row["ops"]), found)
+    for what, count, most in zip(("a step", "a call"), found, budget, strict=True):
+        if not 0 < count <= most:
+            yield f"{place}: {count:,} launches in {what}, outside the budget of {most:,}"
+
+
+if __name__ == "__main__":
+    runs.launch(main)
