@@ -110,6 +110,7 @@ def _cases(run: runs.Run) -> list[TimedRow]:
     """The default tuning and the whole jobs come first, in case time runs out."""
     default, *others = tunings.on(jax.default_backend())
     jobs = {"sweep": _sweep, "training": _training, "auto": _auto, "paper's network": _beside_torch}
+    jobs |= run.choose(smoke={}, cpu={"mixed sweep": _mixed_sweep})
     return [
         *_sampling(run, default, is_default=True),
         *(TimedRow({"work": name}, functools.partial(job, run)) for name, job in jobs.items()),
@@ -170,6 +171,17 @@ def _sweep(run: runs.Run) -> Row:
     count, samples = run.choose(smoke=(2, 8), cpu=(20, 256))
     graphs = [timing.sparse_graph(64 - index) for index in range(count)]
     return {"graphs": count} | _watch(lambda: jaxsched.sweep(graphs, samples=samples))
+
+
+def _mixed_sweep(run: runs.Run) -> Row:
+    """Sweeps many small graphs and two large ones, together and apart."""
+    small = [timing.sparse_graph(64 - index) for index in range(18)]
+    large = [timing.sparse_graph(200 - index) for index in range(2)]
+    sweep = functools.partial(jaxsched.sweep, samples=32)
+    timings = timing.race(
+        3, {"together": lambda: sweep(small + large), "apart": lambda: [sweep(small), sweep(large)]}
+    )
+    return {"together over apart": timings["together"]["median"] / timings["apart"]["median"]}
 
 
 def _training(run: runs.Run) -> Row:

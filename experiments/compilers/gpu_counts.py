@@ -34,7 +34,18 @@ from jaxsched.utils.errors import require
 _BYTES = 60 * 10**9  # that JAX may use
 _DEFAULT_TRAINING = "default training"
 # By work and ops: the most launches in its dearest step, and in a call.
-_BUDGETS: dict[tuple[str, int], tuple[int, int]] = {}
+_BUDGETS = {
+    ("sampling", 50): (50, 3_850),
+    ("simulation", 50): (5, 340),
+    ("sweep", 50): (72, 5_300),
+    ("noisy list", 50): (17, 1_400),
+    ("sampling, constrained", 50): (63, 4_700),
+    ("sampling", 256): (50, 15_100),
+    ("sampling", 1024): (50, 106_000),
+    ("resampling", 1024): (50, 106_000),
+    (_DEFAULT_TRAINING, 64): (78, 6_800),
+    (_DEFAULT_TRAINING, 256): (85, 27_500),
+}
 
 
 def main(run: runs.Run) -> None:
@@ -101,7 +112,7 @@ def _faults(row: dict[str, Any]) -> Iterator[str]:
     )
     if row["loops of unknown length"] or row["branches"]:
         yield f"{place}: a branch, or a loop of unknown length, at which the GPU waits for the host"
-    budget = _BUDGETS.get((row["work"], row["ops"]), found)
+    budget = _BUDGETS[row["work"], row["ops"]]
     for what, count, most in zip(("a step", "a call"), found, budget, strict=True):
         if not 0 < count <= most:
             yield f"{place}: {count:,} launches in {what}, outside the budget of {most:,}"

@@ -95,6 +95,7 @@ _SETS: dict[str, tuple[str, Callable[[Path, Row], None]]] = {
     "shops": ("shops/reference.csv", _shop),
     "pipelines": ("pipelines/reference.csv", _pipeline),
     "layers": ("layers/reference.csv", _layers),
+    "recompute": ("layers/recompute.csv", _layers),
     "stg": ("stg/50/reference.csv", _as_published),
     "sinnen": ("sinnen/reference.csv", _as_published),
 }

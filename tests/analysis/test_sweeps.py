@@ -46,7 +46,8 @@ def test_graphs_of_mixed_sizes_give_the_rows_that_each_gives_alone():
         alone = jaxsched.sweep(graph, [0.1, 0.2], samples=16)
         np.testing.assert_allclose(together.speedups[place], alone.speedups[0], rtol=1e-5)
         for ours, its in zip(together.rows[2 * place :], alone.rows, strict=False):
-            assert ours == pytest.approx(its | {"graph": place, "name": name}, rel=1e-2)
+            assert (ours.pop("name"), its.pop("name")) == (name, "graph 0")
+            assert ours == pytest.approx(its | {"graph": place}, rel=1e-2)
 
 
 def test_too_many_samples_are_refused_and_so_is_one_graph_by_name(diamond):

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from experiments import accelerator
 from experiments.compilers import workloads
-from experiments.harness import occupancy, tunings
+from experiments.harness import occupancy, runs, tunings
 from experiments.harness.occupancy import Busy
 
 # A bare checkout on a GPU's machine has none of these.
@@ -33,6 +34,7 @@ def test_the_launcher_times_every_job_and_saves_what_it_has_when_time_runs_out(t
     race = jobs["paper's network"]
     assert race["ours over the best"] == pytest.approx(race["ours"] / race["pytorch"])
 
+    assert list(accelerator._on_cpu(runs.Run("smoke", (0,), tmp_path / "smoke"))) == rows
     next(tmp_path.rglob("*_sweep.json")).unlink()
     changed = [row for row in launch("--seconds=1e-9") if row not in rows]
     assert [(row["work"], row["skipped"]) for row in changed] == [("sweep", "out of time")]

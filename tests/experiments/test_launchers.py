@@ -1,6 +1,7 @@
 import importlib
 import itertools
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -204,11 +205,12 @@ def test_fidelity(run):
 
 @pytest.mark.slow
 def test_budgets(run):
-    for curves in launch(run, "budgets")[0].values():
+    peers = {"shops": ["annealing", "tabu search"], "pipelines": []}
+    for group, curves in launch(run, "budgets")[0].items():
         found = {name: next(iter(curve.values()))[0][0][1] for name, curve in curves.items()}
         assert found["auto"] <= min(found["list"], found["heft"])
-        for peer in ("annealing", "tabu search"):
-            assert found.get(peer, 0) <= found["heft"] * (1 + 1e-9)
+        for peer in peers.get(group, ["annealing"]):
+            assert found[peer] <= found["heft"] * (1 + 1e-9)
 
 
 @pytest.mark.slow
@@ -283,7 +285,10 @@ def test_peak_memory_is_the_childs_own():
 
 
 @pytest.mark.slow
-def test_a_checkout_is_timed_beside_itself(run):
-    against_release.main(run, Path(__file__).parents[2])
+def test_a_slower_checkout_is_seen_to_be_slower(run, tmp_path):
+    shutil.copytree(Path(jaxsched.__file__).parent, tmp_path / "jaxsched")
+    with open(tmp_path / "jaxsched/__init__.py", "a") as source:
+        source.write("schedule = lambda *_, **__: __import__('time').sleep(1)\n")
+    against_release.main(run, tmp_path)
     (row,) = json.loads((run.folder / "against_release.json").read_text())["results"]
-    assert row["other, s"] > 0 < row["this, s"]
+    assert row["other, s"] >= 1 > row["this, s"] and float(row["time ratio"]) < 1

@@ -95,7 +95,7 @@ def test_new_graphs_hardware_and_temperatures_need_no_compilation(graph):
 
 
 @pytest.mark.parametrize("any_layout", ["dense", "indexed"], indirect=True)
-@pytest.mark.parametrize("sampler", CHEAP)
+@pytest.mark.parametrize("sampler", ["auto", "gflownet", "random_list"])  # the rest use none
 def test_all_layouts_find_the_same_schedules(graph, sampler, any_layout, monkeypatch):
     found = schedule(graph, 3, hardware=SLOW_LINKS, sampler=sampler)
     monkeypatch.setenv("JAXSCHED_LAYOUT", "sparse")
