@@ -70,7 +70,9 @@ def test_resampling_keeps_each_samples_own_past_under_every_constraint(monkeypat
 
 
 @pytest.mark.slow
-def test_graphs_of_any_size_share_the_rollouts_kernel():
+def test_graphs_of_any_size_share_the_rollouts_kernel(monkeypatch):
+    monkeypatch.setattr("jaxsched.runtime.kernels._folder", None)  # a stored trace has no name
+
     def listen(event, _, fun_name="", **__):
         names.update([fun_name] * ("backend_compile" in event))
 
