@@ -52,7 +52,7 @@ class Sizes:
 
 def main(run: runs.Run) -> None:
     """Runs the experiment."""
-    tiny = Llama(16, 64, 2, 4)
+    tiny = Llama(64, 256, 2, 4)
     sizes = run.choose(smoke=Sizes(tiny, 32, 2, 2), cpu=Sizes(_MODEL, 128, 20, 15))
     # Recomputing matters where activations outweigh the weights.
     longer = run.choose(smoke=Sizes(tiny, 96, 1, 2), cpu=Sizes(Llama(192, 512, 3, 12), 512, 1, 9))
