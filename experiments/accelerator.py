@@ -5,6 +5,7 @@ an accelerator it stops in time to end within eight minutes, and a second launch
 """
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -38,6 +39,7 @@ _ACCELERATOR_SECONDS, _THEN_CPU_SECONDS = 300, 120
 _ENOUGH_SECONDS, _MOST_ROUNDS = 1.0, 9  # to time one row
 _REPLAY_TOLERANCE = 1e-4
 Row = dict[str, Any]
+Watcher = contextlib.AbstractContextManager[list[occupancy.Busy]]
 
 
 class TimedRow(NamedTuple):
@@ -109,13 +111,24 @@ def _on_cpu(run: runs.Run) -> Iterator[Row]:
 def _cases(run: runs.Run) -> list[TimedRow]:
     """The default tuning and the whole jobs come first, in case time runs out."""
     default, *others = tunings.on(jax.default_backend())
-    jobs = {"sweep": _sweep, "training": _training, "auto": _auto, "paper's network": _beside_torch}
-    jobs |= run.choose(smoke={}, cpu={"mixed sweep": _mixed_sweep})
+    watched = {"sweep": _sweep, "training": _training, "auto": _auto}
+    raced = {"paper's network": _beside_torch}
+    raced |= run.choose(smoke={}, cpu={"mixed sweep": _mixed_sweep})
     return [
         *_sampling(run, default, is_default=True),
-        *(TimedRow({"work": name}, functools.partial(job, run)) for name, job in jobs.items()),
+        *(_watched_row(name, functools.partial(job, run)) for name, job in watched.items()),
+        *(TimedRow({"work": name}, functools.partial(job, run)) for name, job in raced.items()),
         *(case for tuning in others for case in _sampling(run, tuning, is_default=False)),
     ]
+
+
+def _watched_row(name: str, job: Callable[[Watcher], Row]) -> TimedRow:
+    """It compiles unwatched: a watcher patches the whole process, and rows compile side by side."""
+    return TimedRow(
+        {"work": name},
+        measure=lambda: job(occupancy.watched()),
+        prepare=lambda: job(contextlib.nullcontext([])),
+    )
 
 
 def _batches(run: runs.Run, is_default: bool) -> dict[int, tuple[int, ...]]:
@@ -158,8 +171,8 @@ def _rate(draw: tunings.Draw) -> Row:
     return {"schedules a second": round(rate, 1), "replay error": f"{error:.0e}"}
 
 
-def _watch(job: Callable[[], Any]) -> Row:
-    with occupancy.watched() as spans:
+def _watch(watcher: Watcher, job: Callable[[], Any]) -> Row:
+    with watcher as spans:
         began = time.perf_counter()
         job()
         ended = time.perf_counter()
@@ -167,10 +180,10 @@ def _watch(job: Callable[[], Any]) -> Row:
     return {"seconds": ended - began, "host's share, %": 100 * idle}
 
 
-def _sweep(run: runs.Run) -> Row:
+def _sweep(run: runs.Run, watcher: Watcher) -> Row:
     count, samples = run.choose(smoke=(2, 8), cpu=(20, 256))
     graphs = [timing.sparse_graph(64 - index) for index in range(count)]
-    return {"graphs": count} | _watch(lambda: jaxsched.sweep(graphs, samples=samples))
+    return {"graphs": count} | _watch(watcher, lambda: jaxsched.sweep(graphs, samples=samples))
 
 
 def _mixed_sweep(run: runs.Run) -> Row:
@@ -184,7 +197,7 @@ def _mixed_sweep(run: runs.Run) -> Row:
     return {"together over apart": timings["together"]["median"] / timings["apart"]["median"]}
 
 
-def _training(run: runs.Run) -> Row:
+def _training(run: runs.Run, watcher: Watcher) -> Row:
     """Leaves out the first steps, in which workers start."""
     tiny = TrainConfig(model=ModelConfig(layers=1, width=8), graphs_per_step=1, trajectories=4)
     config, ops = run.choose(smoke=(tiny, 12), cpu=(TrainConfig(), 50))
@@ -193,7 +206,7 @@ def _training(run: runs.Run) -> Row:
         config, steps=steps, min_ops=ops, max_ops=ops, num_devices=4, mix="proxy"
     )
     learner = trainer.start(config)
-    with occupancy.watched() as spans:
+    with watcher as spans:
         reports = [time.perf_counter() for _ in trainer.run(config, None, learner)]
     began, ended = reports[steps // 4 - 1], reports[-1]
     return {
@@ -203,12 +216,13 @@ def _training(run: runs.Run) -> Row:
     }
 
 
-def _auto(run: runs.Run) -> Row:
+def _auto(run: runs.Run, watcher: Watcher) -> Row:
     name, samples = run.choose(smoke=("bvlc_alexnet", 16), cpu=("inception_v2", 1000))
     graph, results = networks.load(name), []
     hardware = jaxsched.Hardware(overhead=graph.total_runtime / graph.num_ops / 10)
     row = _watch(
-        lambda: results.append(jaxsched.schedule(graph, 4, hardware=hardware, samples=samples))
+        watcher,
+        lambda: results.append(jaxsched.schedule(graph, 4, hardware=hardware, samples=samples)),
     )
     return {"network": name, "ops": graph.num_ops, "speedup": results[0].best.speedup} | row
 

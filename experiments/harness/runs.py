@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 import importlib.metadata
 import json
@@ -46,7 +47,7 @@ class Run:
         """Returns the setting for this preset. Unless it has its own, `paper` is like `cpu`."""
         return {"smoke": smoke, "cpu": cpu, "paper": cpu if paper is None else paper}[self.preset]
 
-    @property
+    @functools.cached_property
     def parts(self) -> Path:
         """Where `remember` keeps things. A part that uses another seed has it in its name."""
         shipped = hashlib.sha256(weights.SHIPPED.read_bytes()).hexdigest()
