@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 
@@ -242,8 +243,10 @@ def test_annealing_moves_a_chain_where_no_one_op_can_move():
 
 
 @pytest.mark.slow
-def test_benchmark(run):
+def test_benchmark(run, request):
+    request.addfinalizer(lambda: jax.config.update("jax_default_matmul_precision", None))
     results, _ = launch(run, "benchmark")
+    assert "HIGHEST" in jax.jit(lambda x: x @ x).lower(np.eye(2)).as_text()  # and so no TF32
     theirs, ours = (results["sampling"][name] for name in ("pytorch", "stepwise"))
     assert 0 < theirs["logit difference"] < 1e-4
     assert ours["ratio"] == pytest.approx(theirs["median"] / ours["median"])
