@@ -14,10 +14,9 @@ from tqdm.auto import tqdm
 
 from jaxsched.analysis import evaluation, grid
 from jaxsched.analysis.diversity import Diversity
-from jaxsched.env.memory import DEAD_END
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.problem import hardware as hardwares
-from jaxsched.problem.constraints import is_limited
+from jaxsched.problem.constraints import DEAD_END, is_limited
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.runtime import settings, sharding, trees

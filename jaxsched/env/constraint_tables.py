@@ -18,7 +18,6 @@ _PREFERENCE = 3  # an op that takes twice as long on a device is 2**3 times less
 _QUANTA = 2**20  # in the largest limit. Float32 counts 16 times as far exactly.
 _JUST_UNDER = 1 - 1e-6  # so that rounding does not refuse room that is exactly enough
 _UNLIMITED = 1e15  # quanta
-_MOST_TYPICAL_OPS = 64  # in `Memory.scale`
 
 
 def device_runtimes(
@@ -63,24 +62,13 @@ def memory(
         reserve[np.ix_(numbers, frugal)] = needs.T / quantum * _JUST_UNDER * (amounts[frugal] > 0)
     capacity = np.full(devices, _UNLIMITED, np.float32)
     capacity[numbers] = np.clip(limits / quantum, 1, _UNLIMITED)
-    scale = np.ones(devices, np.float32)
-    scale[numbers] = _scale(room, amounts) / quantum
     arrays: tuple[Any, ...] = (
         _in_parts(amounts / quantum, ops),
         reserve,
         _in_parts(np.minimum(room / quantum, _UNLIMITED), devices),
         capacity,
-        scale,
     )
     return Memory(*arrays)
-
-
-def _scale(
-    room: Float[np.ndarray, "devices"], amounts: Float[np.ndarray, "ops"]
-) -> Float[np.ndarray, "devices"]:
-    """Where weights nearly fill the limit, the other ops would vanish as shares of all of it."""
-    typical = np.median(np.abs(amounts[amounts != 0])) if amounts.any() else 1.0
-    return np.clip(room, typical, _MOST_TYPICAL_OPS * typical)
 
 
 def frugal_order(

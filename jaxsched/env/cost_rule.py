@@ -68,13 +68,6 @@ def allowed(problem: Problem, op: Index = ALL) -> Bool[Array, "... devices"]:
     return jnp.broadcast_to(problem.device_mask, (*ops, problem.shape[1]))
 
 
-def can_run(problem: Problem, op: Int[Array, "*n"], device: Int[Array, "*n"]) -> Bool[Array, "*n"]:
-    """Returns whether each `op` can run on its `device`, which is a real one."""
-    if problem.graph.device_runtimes is None:
-        return jnp.ones(op.shape, bool)
-    return _factor(problem, op, device) > 0
-
-
 def start_time(free: Float[Array, "..."], arrival: Float[Array, "..."]) -> Float[Array, "..."]:
     """An op starts once its device is `free` and its inputs have arrived (equation 2)."""
     return jnp.maximum(free, arrival)
@@ -93,16 +86,6 @@ def overhead(problem: Problem, inputs: Inputs) -> Float[Array, "..."]:
     """Returns how long receiving these inputs keeps a device busy, in a problem with overhead."""
     assert problem.costs.overhead is not None and inputs.hand_offs is not None
     return problem.costs.overhead * inputs.hand_offs
-
-
-def with_overhead_in_runtimes(
-    problem: Problem, inputs: Inputs, device_of: Int[Array, "ops"]
-) -> Problem:
-    """Returns a problem without overhead in which, under this placement, ops take just as long."""
-    costs = problem.costs._replace(overhead=None, runtime=jnp.ones_like(problem.runtime))
-    per_runtime = duration(Problem(problem.graph, costs), device=device_of)
-    runtime = problem.runtime + overhead(problem, inputs) / per_runtime
-    return Problem(problem.graph, costs._replace(runtime=runtime))
 
 
 def no_inputs(problem: Problem, shape: tuple[int, ...]) -> Inputs:

@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from jaxsched.env import bitset, cost_rule
 from jaxsched.env.layouts.interface import ALL, Index
 from jaxsched.env.tensors import Memory, Plan, Problem
-
-DEAD_END = 1e20  # the least makespan of a schedule that does not fit; no real one comes near
+from jaxsched.problem.constraints import DEAD_END
 
 
 class Fit(enum.IntEnum):

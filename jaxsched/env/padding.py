@@ -80,9 +80,11 @@ def pad(
     layout = layout or choice.choose([graph], ops)
     related |= ops <= choice.MAX_DENSE_OPS
     structure = PaddedGraph(
+        layout=layout,
         num_ops=np.int32(graph.num_ops),  # type: ignore[arg-type]
+        successors=layout.edges(arcs(graph), sizes(graph), ops),
+        predecessors=layout.edges(arcs(graph)[:, ::-1], sizes(graph), ops),
         relations=topology.relations(arcs(graph), graph.num_ops, ops) if related else None,  # type: ignore[arg-type]
-        **_edges(graph, ops, layout),
     )
     devices = devices or buckets.device_bucket(len(machine.speeds))
     costs, order = _pad_costs(graph, machine, ops, devices, traits), numbering(graph)
@@ -114,11 +116,6 @@ def pad_alike(
         for graph, machine in zip(graphs, machines, strict=True)
     ]
     return trees.stack(problems)
-
-
-def in_layout(graph: Graph, problem: Problem, layout: Layout) -> PaddedGraph:
-    """Returns the padded form of `graph` in another layout, and without its relations."""
-    return problem.graph._replace(relations=None, **_edges(graph, problem.shape[0], layout))
 
 
 def unpad(
@@ -153,15 +150,6 @@ def arcs(graph: Graph) -> Int[np.ndarray, "edges 2"]:
 def sizes(graph: Graph) -> Float[np.ndarray, "edges"]:
     """Returns the data on each edge, in the device's unit."""
     return _single(graph.sizes / _mean_or_one(graph.sizes))
-
-
-def _edges(graph: Graph, ops: int, layout: Layout) -> dict[str, Any]:
-    """Returns the fields of `PaddedGraph` that depend on the layout."""
-    return {
-        "layout": layout,
-        "successors": layout.edges(arcs(graph), sizes(graph), ops),
-        "predecessors": layout.edges(arcs(graph)[:, ::-1], sizes(graph), ops),
-    }
 
 
 def _pad_costs(graph: Graph, machine: Machine, ops: int, devices: int, traits: Traits) -> Costs:

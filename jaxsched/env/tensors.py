@@ -29,7 +29,6 @@ class Memory(NamedTuple):
     reserve: Float[Array, "devices ops"]  # in quanta
     room: Float[Array, "devices 2"]  # at the start
     capacity: Float[Array, "devices"]  # the limit, of which features are shares
-    scale: Float[Array, "devices"]  # of which local search takes a deficit as a share
 
 
 class PaddedGraph(NamedTuple):

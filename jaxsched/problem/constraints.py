@@ -10,6 +10,7 @@ from jaxsched.problem.graph import Graph, runtimes_by_device, topological_order,
 from jaxsched.problem.hardware import Hardware, Machine, expand, names_index
 from jaxsched.utils.errors import InputError, brief
 
+DEAD_END = 1e20  # the least makespan of a schedule that does not fit; no real one comes near
 _ROUNDING = 1e-9  # by which a sum of fractions may seem to pass a limit that it only meets
 
 

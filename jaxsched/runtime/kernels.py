@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
-from jaxsched.runtime import settings
+from jaxsched.runtime import host, settings
 from jaxsched.runtime.sharding import by_rows, everywhere, is_cpu, place
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import write_atomically
@@ -35,7 +35,7 @@ def keep_in(folder: Path | None) -> None:
 
 def is_compiling() -> bool:
     """Whether any kernel is being traced, compiled or loaded."""
-    return bool(_compiling)
+    return bool(_compiling) or host.is_compiling()
 
 
 class Call(NamedTuple):
@@ -295,7 +295,4 @@ def _keyword_names(function: Callable[..., Any]) -> list[str]:
 @functools.cache
 def _environment() -> str:
     """What every trace of this process depends on."""
-    digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return repr((digest.hexdigest(), jax.__version__, jax.default_backend()))
+    return repr((host.source_digest(), jax.__version__, jax.default_backend()))

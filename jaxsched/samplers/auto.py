@@ -1,22 +1,24 @@
 """The default: the policy and the cheap heuristics, then local search from the best of them."""
 
+import concurrent.futures
+import itertools
 import math
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from jaxsched.env.memory import DEAD_END
 from jaxsched.env.tensors import Costs, Plan
 from jaxsched.pipelines import on_graphs
 from jaxsched.problem import constraints
-from jaxsched.runtime import batching, kernels, sharding, trees
+from jaxsched.problem.constraints import DEAD_END
+from jaxsched.runtime import batching, host, kernels, sharding, trees
 from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.bands import banded
 from jaxsched.samplers.gflownet import Sampling
 from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
-from jaxsched.samplers.interface import Job, Pool, Request, Stopped
-from jaxsched.samplers.local_search import effort, refining
+from jaxsched.samplers.interface import Job, Pool, Request, Stopped, once_per_job
+from jaxsched.samplers.local_search import effort, methods
 from jaxsched.samplers.time_limit import TimeLimit
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
@@ -26,10 +28,12 @@ _ACCELERATOR_FACTOR = 64
 _SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
 _LONG_PIPELINE_OPS = 1024  # past this, the planner's greedy rule replaces the policy
 _MOST_PATIENT_CELLS = 2**27  # ops x ops x devices, with which patient list scheduling grows
+_SAMPLING_CORES = 2  # that the usual number of samples keeps busy on a CPU
 _CLEARLY_SLOWER = 1 + 1e-5
 
 # Shares of a time limit: by when the starts must be there, and what removing hand-offs gets.
 _STARTS_SHARE, _REMOVAL_SHARE = 0.6, 0.05
+_SHOP_SAMPLES_PER_SECOND = 32  # of a time limit. Tabu search hardly depends on its start.
 # Rough costs in the unit of `TimeLimit`, on a CPU.
 _HEURISTIC_COST, _PASS_COST, _CANDIDATE_COST = 1, 0.3, 0.02
 _BAND_COST = 5  # at the least, of the policy on a large graph
@@ -43,7 +47,10 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     limit, starts, improved = TimeLimit(job.time_limit), list[Pool](), list[Pool]()
     try:
         # Hosts must agree on which stages run, and their clocks do not.
-        for pool in _starts(job, request, limit if jax.process_count() == 1 else TimeLimit(None)):
+        shared = limit if jax.process_count() == 1 else TimeLimit(None)
+        for pool in _heuristics(job, request, shared):
+            starts.append(pool)
+        for pool in _samples(job, trees.concatenate(starts), request, shared):
             starts.append(pool)
         for pool in _improvements(job, trees.concatenate(starts), request, limit):
             improved = [pool]
@@ -56,8 +63,8 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     return trees.concatenate(starts + improved)
 
 
-def _starts(job: Job, request: Request, limit: TimeLimit) -> Iterator[Pool]:
-    """Yields the schedules of the heuristics and the policy, the cheapest first."""
+def _heuristics(job: Job, request: Request, limit: TimeLimit) -> Iterator[Pool]:
+    """Yields the schedules of the heuristics, the cheapest first."""
     with limit.setting_unit():
         listed = list_scheduling.nominal(job)
     yield listed
@@ -68,19 +75,50 @@ def _starts(job: Job, request: Request, limit: TimeLimit) -> Iterator[Pool]:
             yield heuristic.sample(job, job.nominal, request)
     if not limit.allows(_PASS_COST):
         return
-    pipeline = on_graphs.recognise(job.graph, job.machine)
+    pipeline = _pipeline(job)
     for pool in pipelined.hand_made_orders(job, pipeline) if pipeline else []:
         yield pool
         if not limit.allows(_HEURISTIC_COST):
             return
-    is_long_pipeline = pipeline and job.graph.num_ops > _LONG_PIPELINE_OPS
-    samplings = [] if is_long_pipeline else _samplings(job, request, limit)
-    with limit.paused():
-        _compile(job, samplings)
-    for sampling in samplings:
-        yield from batching.stream(*sampling, limit.deadline(_STARTS_SHARE))
-    if pipeline and is_long_pipeline and limit.allows(_HEURISTIC_COST, _STARTS_SHARE):
+    if pipeline and _is_long_pipeline(job) and limit.allows(_HEURISTIC_COST, _STARTS_SHARE):
         yield from pipelined.evolved(job, pipeline, request, limit.deadline(_STARTS_SHARE))
+
+
+def _samples(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> Iterator[Pool]:
+    """Yields the device's samples, and then what the host has made of `pool` meanwhile."""
+    if not limit.allows(_PASS_COST):
+        return
+    samplings = [] if _is_long_pipeline(job) else _samplings(job, request, limit)
+    with limit.paused():
+        _compile(job, pool, samplings)
+    deadline = limit.deadline(_STARTS_SHARE)
+    drawn = itertools.chain(*(batching.stream(*sampling, deadline) for sampling in samplings))
+    if not samplings or not (cores := _spare_cores(job, deadline)):
+        yield from drawn
+        return
+    with effort.early(job, pool, request, cores, deadline) as chains:
+        yield from drawn
+        if deadline == math.inf:
+            chains.finish()
+    yield chains.found()
+
+
+def _spare_cores(job: Job, deadline: float) -> int:
+    """Returns the cores for local search while the device samples."""
+    if not sharding.is_cpu(job.all_devices):
+        return max(host.cores() - 1, 1)  # one feeds the device
+    if deadline == math.inf:
+        return 0  # a fixed effort must not depend on the cores, of which there may be none to spare
+    return max(host.cores() - (1 if methods.is_shop(job) else _SAMPLING_CORES), 0)
+
+
+@once_per_job
+def _pipeline(job: Job) -> on_graphs.Pipeline | None:
+    return on_graphs.recognise(job.graph, job.machine)
+
+
+def _is_long_pipeline(job: Job) -> bool:
+    return job.graph.num_ops > _LONG_PIPELINE_OPS and _pipeline(job) is not None
 
 
 def _samplings(job: Job, request: Request, limit: TimeLimit) -> list[Sampling]:
@@ -91,6 +129,8 @@ def _samplings(job: Job, request: Request, limit: TimeLimit) -> list[Sampling]:
     if not sharding.is_cpu(job.all_devices):
         lanes = banded.lanes(job) if is_banded else job.lanes
         samples = max(samples, min(_ACCELERATOR_FACTOR * samples, lanes * job.all_devices.size))
+    elif job.time_limit is not None and methods.is_shop(job):
+        samples = min(samples, math.ceil(_SHOP_SAMPLES_PER_SECOND * job.time_limit))
     if not is_banded or limit.allows(_BAND_COST, _STARTS_SHARE):
         asked = request._replace(samples=samples)
         samplings.append(gflownet.sampling(job.policy, job, job.nominal, asked, resampled=True))
@@ -102,7 +142,7 @@ def _samplings(job: Job, request: Request, limit: TimeLimit) -> list[Sampling]:
 
 def _improvements(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> Iterator[Pool]:
     """Yields all that local search has found, again and again."""
-    if job.on_host is None or not limit.allows(_PASS_COST):
+    if not limit.allows(_PASS_COST):
         return
     # The candidates have yet to be named, and timed in float64.
     candidates = min(len(pool.source), request.keep or math.inf)
@@ -132,20 +172,18 @@ def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
     pool = trees.concatenate(
         [method(job, variants, request) for method in (gflownet.sample, cautious.sample)]
     )
-    if job.on_host is None:
-        return pool
     starts = pools.best_per_variant(job, pool, 1)
     passes = int(np.clip(request.samples // _SAMPLES_PER_PASS, 1, _MOST_PASSES))
-    return trees.concatenate([pool, refining.refine(job, variants, starts, passes, request.seed)])
+    return trees.concatenate([pool, effort.refine(job, variants, starts, passes, request.seed)])
 
 
-def _compile(job: Job, samplings: list[Sampling]) -> None:
-    """Compiles all kernels side by side."""
-    stages = [sampling.batcher(sampling.lanes) for sampling in samplings]
-    if job.on_host is not None:
-        chain = refining.start_chains(job.nominal, list_scheduling.nominal(job))
-        stages.append(refining.batches(job, chain, 0, 0))  # traced while the policy compiles
-    kernels.compile_together([stage.first_call() for stage in stages])
+def _compile(job: Job, start: Pool, samplings: list[Sampling]) -> None:
+    """Compiles the device's kernels and the host's side by side."""
+    thread = concurrent.futures.ThreadPoolExecutor(1)
+    searches = thread.submit(effort.prepare, job, start, _has_choice(job))
+    thread.shutdown(wait=False)
+    kernels.compile_together([one.batcher(one.lanes).first_call() for one in samplings])
+    searches.result()
 
 
 def _as_first_host_has(found: list[Pool]) -> list[Pool]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 import weakref
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
@@ -14,24 +13,16 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxsched.env import padding
 from jaxsched.env.layouts.choice import MAX_DENSE_OPS
-from jaxsched.env.layouts.serial import Serial
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.models.policy import Policy
 from jaxsched.problem import bounds
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
-from jaxsched.runtime import batching, buckets, sharding, trees
+from jaxsched.runtime import batching, sharding, trees
 from jaxsched.training import weights
 from jaxsched.utils.files import PathLike
 
 _Value = TypeVar("_Value")
-
-
-class Placed(NamedTuple):
-    """A padded graph, and the devices that hold it."""
-
-    graph: PaddedGraph
-    mesh: Mesh
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,18 +61,6 @@ class Job:
     def policy(self) -> Policy:
         """The policy of `checkpoint`, on every device."""
         return sharding.place(weights.load(self.checkpoint), self.all_devices)
-
-    @functools.cached_property
-    def on_host(self) -> Placed | None:
-        """The graph for local search, whose millions of tiny steps in a row suit only a CPU."""
-        if (host := sharding.host_mesh()) is None:
-            warnings.warn(
-                "skipped local search, which needs a CPU; add cpu to JAX_PLATFORMS", stacklevel=2
-            )
-            return None
-        layout = Serial(buckets.edge_bucket(self.problem.shape[0], len(self.graph.edges)))
-        graph = padding.in_layout(self.graph, self.problem, layout)
-        return Placed(jax.device_put(graph, host.devices.flat[0]), host)
 
     @functools.cached_property
     def units(self) -> padding.Units:

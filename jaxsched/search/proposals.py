@@ -6,7 +6,7 @@ from numpy.random import Generator
 from jaxsched.runtime import trees
 from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.samplers.local_search import refining
+from jaxsched.samplers.local_search import effort
 from jaxsched.search import hedging
 from jaxsched.search.ledger import Entry, Ledger
 from jaxsched.search.noise import racing
@@ -67,7 +67,7 @@ class Proposer:
         request = Request(max(hedging.FEWEST_SAMPLES, samples), seed, keep)
         drawn = pools.fitting(job, self._method.sample(job, variants, request))
         drawn = pools.best_per_variant(job, drawn, keep)
-        if not self._method.refines or job.on_host is None:
+        if not self._method.refines:
             return drawn
         known = trees.concatenate([measured, self._archive, drawn])
         makespans = simulation.cross_makespans(job, known.plans, variants)
@@ -77,5 +77,5 @@ class Proposer:
         tolls[-_WARY_PROPOSERS:] += sizes * rng.dirichlet((1, 1), _WARY_PROPOSERS)
         costs = makespans + surrogate.traffic(known.plans) @ tolls.T
         starts = trees.rows(known, costs.argmin(axis=0))._replace(variant=np.arange(_PROPOSERS))
-        improved = refining.refine(job, variants, starts, _REFINEMENT_PASSES, seed, tolls)
+        improved = effort.refine(job, variants, starts, _REFINEMENT_PASSES, seed, tolls)
         return trees.concatenate([drawn, pools.fitting(job, improved)])

@@ -145,9 +145,6 @@ class Dense:
             initial, DenseNeighbours(size >= 0, jnp.arange(len(size), dtype=jnp.int32), size)
         )
 
-    def compile_whole(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
-        return function
-
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
         return function(ALL)
 

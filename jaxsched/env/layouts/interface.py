@@ -137,8 +137,5 @@ class Layout(Protocol):
     def read_before_update(self, value: Tree, table: Carry) -> tuple[Tree, Carry]:
         """Returns both. `value` was read from `table`, which is about to be updated."""
 
-    def compile_whole(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
-        """Returns `function`, of many small steps. It has no closure, sort, scatter or product."""
-
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
         """Returns `function(ops)`, for some distinct ops that include the `needed` ones."""

@@ -141,9 +141,6 @@ class Sparse(Gathers):
             initial,
         )
 
-    def compile_whole(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
-        return function
-
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
         sizes = [int(share * len(needed)) for share in _NARROW_SHARES]
         sizes = [size for size in sizes if size >= _NARROWEST]

@@ -1,32 +1,41 @@
 """One schedule under construction on the host, for heuristics that make only one.
 
 In plain Python a schedule is done long before a kernel would have compiled, and heaps keep its
-cost near linear. The rules are those of `env.cost_rule` and `env.memory`, on the same tables.
+cost near linear. It runs `evaluator.rule` in the interpreter.
 """
 
-import math
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.env import memory, padding
+from jaxsched.env import padding
 from jaxsched.env.memory import Fit
 from jaxsched.env.tensors import Costs, Plan
 from jaxsched.problem import topology
 from jaxsched.runtime import trees
+from jaxsched.samplers.evaluator import building, rule, tables
 from jaxsched.samplers.interface import Job, Pool
 
 TIE = 1 + 2e-7  # sums of float32 costs that are this close may stand for equal times
 
 
-class Prospect(NamedTuple):
-    """What a ready op would meet on each of some devices."""
+class Candidates(NamedTuple):
+    """Some devices for a ready op, and how it would fare on each."""
 
     device: Sequence[int]
     arrival: list[float]  # of its last input
     duration: list[float]  # with any overhead
+
+
+@dataclasses.dataclass(slots=True)
+class _Finished:
+    """As much of `rule.Placed` as an op's readers need."""
+
+    device: int = 0
+    finish: float = 0.0
 
 
 class Draft:
@@ -35,58 +44,44 @@ class Draft:
     def __init__(self, job: Job, costs: Costs) -> None:
         self.num_ops, self.num_devices = job.graph.num_ops, len(job.machine.speeds)
         self.order: list[int] = []
-        self.device, self.finish = [0] * self.num_ops, [0.0] * self.num_ops
-        self._padded_ops, real = len(costs.runtime), slice(self.num_devices)
-        self._latency = np.asarray(costs.latency)[real, real].tolist()
-        self._time_per_size = np.asarray(costs.time_per_size)[real, real].tolist()
-        self._overhead = 0.0 if costs.overhead is None else float(costs.overhead)
+        self.at, self._padded_ops = [_Finished() for _ in range(self.num_ops)], len(costs.runtime)
+        self._arrays = building.under(job, costs)
+        self._tables = tables.as_lists(self._arrays)
         self.runtimes = np.array(costs.runtime[: self.num_ops], float)
-        self.durations = _durations(job, costs)
+        self.durations = self._arrays.duration
         owners, self._allowed = np.nonzero(np.isfinite(self.durations))
         self._first_allowed = np.searchsorted(owners, np.arange(self.num_ops + 1)).tolist()
         self._arcs, self._sizes = padding.arcs(job.graph), padding.sizes(job.graph)
-        self._successors = topology.successor_lists(self._arcs, self.num_ops)
-        self._inputs: list[list[tuple[int, float]]] = [[] for _ in self.device]
-        for (source, target), size in zip(self._arcs.tolist(), self._sizes.tolist(), strict=True):
-            self._inputs[target].append((source, size))
-        self._waiting_for = list(map(len, self._inputs))
+        self._waiting_for = [op.first_output - op.first_input for op in self._tables.ops]
         self._memory = job.problem.graph.memory
         self.is_limited = self._memory is not None
-        self.amount, self._room = [0.0] * self.num_ops, [math.inf] * self.num_devices
-        if self._memory is not None:
-            self.amount = np.sum(self._memory.amount, axis=1, dtype=float).tolist()
-            self._room = np.sum(self._memory.room, axis=1, dtype=float).tolist()
+        self.amount = self._arrays.ops["amount"].tolist()
+        self._room = self._arrays.spaces["room"].tolist()
 
     def sources(self) -> list[int]:
         """Returns the ops that are ready at the start."""
-        return [op for op, inputs in enumerate(self._inputs) if not inputs]
+        return [op for op, count in enumerate(self._waiting_for) if not count]
 
     def bottom_levels(self, runtimes: Float[np.ndarray, "ops"]) -> Float[np.ndarray, "ops"]:
         """Returns the longest path from each op, at the mean cost of a transfer."""
         pairs = max(self.num_devices * (self.num_devices - 1), 1)
-        latency = np.sum(self._latency) / pairs + self._overhead * (self.num_devices > 1)
-        delays = latency + self._sizes * (np.sum(self._time_per_size) / pairs)
+        wires, overhead = self._arrays.wires, self._arrays.overhead
+        latency = wires["latency"].sum() / pairs + overhead * (self.num_devices > 1)
+        delays = latency + self._sizes * (wires["time_per_size"].sum() / pairs)
         return topology.bottom_levels(self._arcs, runtimes, np.arange(self.num_ops), delays)
 
     def devices_for(self, op: int) -> Sequence[int]:
         """Returns the devices that can run `op`."""
         return self._allowed[self._first_allowed[op] : self._first_allowed[op + 1]].tolist()
 
-    def prospect(self, op: int, devices: Sequence[int]) -> Prospect:
-        """Returns what a ready `op` would meet on `devices`."""
-        arrival, durations = [0.0] * len(devices), self.durations[op].tolist()
-        duration = [durations[device] for device in devices]
-        for source, size in self._inputs[op]:
-            sender, sent = self.device[source], self.finish[source]
-            latency, time_per_size = self._latency[sender], self._time_per_size[sender]
-            for index, device in enumerate(devices):
-                time = sent + latency[device] + size * time_per_size[device]
-                if time > arrival[index]:
-                    arrival[index] = time
-            if self._overhead:
-                for index, device in enumerate(devices):
-                    duration[index] += self._overhead * (device != sender)
-        return Prospect(devices, arrival, duration)
+    def candidates(self, op: int, devices: Sequence[int]) -> Candidates:
+        """Returns how a ready `op` would fare on `devices`."""
+        found = Candidates(devices, [], [])
+        for device in devices:
+            arrival, hand_offs = rule.receive(self._tables, self.at, op, device)
+            found.arrival.append(arrival)
+            found.duration.append(rule.length(self._tables, op, device, hand_offs))
+        return found
 
     def fitting(self, op: int, devices: Sequence[int], worst: Fit) -> Sequence[int]:
         """Returns those of `devices` on which `op` now fits at least that well."""
@@ -106,10 +101,10 @@ class Draft:
     def place(self, op: int, device: int, finish: float) -> list[int]:
         """Schedules `op`, and returns the ops that were waiting only for it."""
         self.order.append(op)
-        self.device[op], self.finish[op] = device, finish
+        self.at[op].device, self.at[op].finish = device, finish
         self._room[device] -= self.amount[op]
-        ready = []
-        for successor in self._successors[op]:
+        ready, own = [], self._tables.ops[op]
+        for successor, _ in self._tables.edges[own.first_output : own.end]:
             self._waiting_for[successor] -= 1
             if not self._waiting_for[successor]:
                 ready.append(successor)
@@ -119,17 +114,17 @@ class Draft:
         """Returns the complete schedule with its steps in `order`, and its marked makespan."""
         steps = np.arange(self._padded_ops, dtype=np.int32)
         steps[: self.num_ops], device = order, np.zeros_like(steps)
-        device[: self.num_ops] = np.take(self.device, order)
-        overflow = self._overflow(steps, device)
-        makespan = memory.DEAD_END * (1 + overflow) if overflow > 0 else max(self.finish)
+        device[: self.num_ops] = [self.at[op].device for op in order]
+        overflow = self._overflow(steps[: self.num_ops], device[: self.num_ops])
+        makespan = rule.marked(max(op.finish for op in self.at), overflow)
         return Plan(steps, device), np.float32(makespan)  # type: ignore[arg-type]
 
     def _overflow(self, order: Int[np.ndarray, "ops"], device: Int[np.ndarray, "ops"]) -> float:
         if self._memory is None:
             return 0.0
-        taken, room = np.take(self.amount, order), np.sum(self._memory.room, axis=1, dtype=float)
+        taken, room = np.take(self.amount, order), self._arrays.spaces["room"]
         peaks = [np.cumsum(taken[device == number]).max(initial=0) for number in range(len(room))]
-        return float(np.max((peaks - room) / self._memory.capacity))
+        return float(np.max((peaks - room) / self._arrays.spaces["capacity"]))
 
 
 def for_each_variant(
@@ -147,7 +142,7 @@ def following(
     """Completes an empty `draft` with this order and placement."""
     clock = [0.0] * draft.num_devices
     for op in order:
-        (device,), (arrival,), (duration,) = draft.prospect(op, [device_of[op]])
+        (device,), (arrival,), (duration,) = draft.candidates(op, [device_of[op]])
         clock[device] = max(clock[device], arrival) + duration
         draft.place(op, device, clock[device])
     return draft.outcome(order)
@@ -157,12 +152,3 @@ def ranks(priority: Float[np.ndarray, "ops"]) -> tuple[list[int], list[int]]:
     """Returns the ops from the most urgent to the least, and the place of each among them."""
     by_urgency = np.argsort(-priority.astype(np.float32), kind="stable")
     return by_urgency.tolist(), np.argsort(by_urgency).tolist()
-
-
-def _durations(job: Job, costs: Costs) -> Float[np.ndarray, "ops devices"]:
-    real, tables = np.s_[: job.graph.num_ops, : len(job.machine.speeds)], job.problem.graph
-    durations = np.outer(np.array(costs.runtime, float), costs.slowness)[real]
-    if tables.device_runtimes is None:
-        return durations
-    factor = np.asarray(tables.device_runtimes.factor)[real]
-    return np.where(factor > 0, durations * factor, np.inf)

@@ -44,7 +44,7 @@ def complete(
         # An op that takes memory early could overfill a device that frees some later.
         slots = [
             gaps[device].first(arrival, duration, draft.amount[op] > 0 and frees[device])
-            for device, arrival, duration in zip(*draft.prospect(op, devices), strict=True)
+            for device, arrival, duration in zip(*draft.candidates(op, devices), strict=True)
         ]
         soon = min(slot.finish for slot in slots) * TIE
         # A tie goes to a gap between two ops, which might else stay empty.
@@ -55,7 +55,8 @@ def complete(
         waiting.push(draft.place(op, device, slot.finish), has_freed=draft.amount[op] < 0)
     # By midpoint, so that an op which takes no time precedes one that starts with it.
     order = np.array(draft.order)
-    return draft.outcome(order[np.argsort((starts + draft.finish)[order], kind="stable")])
+    midpoints = starts + [op.finish for op in draft.at]
+    return draft.outcome(order[np.argsort(midpoints[order], kind="stable")])
 
 
 class _Slot(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxsched.env.memory import Fit
 from jaxsched.env.tensors import Costs, Plan
 from jaxsched.samplers.heuristics import draft as drafts
-from jaxsched.samplers.heuristics.draft import TIE, Draft, Prospect
+from jaxsched.samplers.heuristics.draft import TIE, Candidates, Draft
 from jaxsched.samplers.interface import Job, Pool, Request, once_per_job
 
 
@@ -80,7 +80,7 @@ class _Queue:
 
 
 class _Ready(NamedTuple):
-    prospect: Prospect
+    candidates: Candidates
     queues: list[int]  # in which the op waits
 
 
@@ -123,14 +123,16 @@ class _Scheduler:
 
     def _release(self, ops: list[int]) -> None:
         for op in ops:
-            prospect = self._draft.prospect(op, self._draft.devices_for(op))
-            waits = list(zip(prospect.device, prospect.arrival, strict=True))
+            candidates = self._draft.candidates(op, self._draft.devices_for(op))
+            waits = list(zip(candidates.device, candidates.arrival, strict=True))
             if len(waits) == self._any and not self._draft.is_limited:
-                latest = max(prospect.arrival)
+                latest = max(candidates.arrival)
                 waits = [*(wait for wait in waits if wait[1] < latest), (self._any, latest)]
             for queue, arrival in waits:
                 self._queues[queue].add(arrival, self._rank_of[op])
-            self._ready[self._rank_of[op]] = ready = _Ready(prospect, [queue for queue, _ in waits])
+            self._ready[self._rank_of[op]] = ready = _Ready(
+                candidates, [queue for queue, _ in waits]
+            )
             self._changed.update(ready.queues)
 
     def _most_urgent(self) -> int | None:
@@ -144,12 +146,12 @@ class _Scheduler:
         return min([queue.best_by(soon) for queue, start in pairs if start <= soon])
 
     def _place(self, rank: int) -> None:
-        op, draft, (prospect, queues) = self._op_at[rank], self._draft, self._ready.pop(rank)
-        usable, clocks = draft.fitting(op, prospect.device, self._worst), self._clocks
+        op, draft, (candidates, queues) = self._op_at[rank], self._draft, self._ready.pop(rank)
+        usable, clocks = draft.fitting(op, candidates.device, self._worst), self._clocks
         options = [
             ((clocks[device] if clocks[device] > arrival else arrival) + duration, device)
-            for device, arrival, duration in zip(*prospect, strict=True)
-            if usable is prospect.device or device in usable
+            for device, arrival, duration in zip(*candidates, strict=True)
+            if usable is candidates.device or device in usable
         ]
         soon = min(options)[0] * TIE
         finish, device = next(option for option in options if option[0] <= soon)

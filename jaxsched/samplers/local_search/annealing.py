@@ -1,184 +1,172 @@
-"""Local search: simulated annealing within a window that slides along the plan."""
+"""Simulated annealing, within a window that slides along the schedule."""
 
-from typing import NamedTuple, TypeVar
+import math
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import UInt32
 
-from jaxsched.env import memory
-from jaxsched.env.cost_rule import NEVER
-from jaxsched.env.tensors import Plan, Problem, reverse
-from jaxsched.samplers.local_search import moves, relatives, windows
-from jaxsched.samplers.local_search.relatives import Relatives
-from jaxsched.samplers.local_search.windows import Exits, Goal, Past, Toll
+from jaxsched.problem.constraints import DEAD_END
+from jaxsched.runtime import host
+from jaxsched.runtime.host import Records
+from jaxsched.samplers.evaluator import rule
+from jaxsched.samplers.evaluator.rule import Steps, Timing
+from jaxsched.samplers.evaluator.tables import Tables
+from jaxsched.samplers.local_search import interface, moves, windows
+from jaxsched.samplers.local_search.interface import Found
+from jaxsched.samplers.local_search.randomness import Stream, uniform
+from jaxsched.samplers.local_search.windows import Goal, Window
 
-_Tree = TypeVar("_Tree")
-
-WINDOW = 64  # steps
 _MOVES = 128  # in one visit to a window
 _FEWEST_VISITS = 4  # in a pass, which would otherwise cost more than its moves
-_BETTER = 1 - 1e-6  # float32 blurs equal costs, so only a clear gain counts
-_LEAST_UNIFORM = 1e-9  # keeps its logarithm finite
+_BETTER = 1 - 1e-9  # the order of a sum blurs equal costs, so only a clear gain counts
 
 
-class Annealing(NamedTuple):
-    """How one chain searches. Temperatures are in mean runtimes, and fall geometrically."""
+class Cooling(NamedTuple):
+    """The first and last temperatures, in mean runtimes. They fall geometrically."""
 
-    hot: Float[ArrayLike, "*chains"]
-    cold: Float[ArrayLike, "*chains"]
-
-
-class Found(NamedTuple):
-    """What one chain comes to."""
-
-    best: Plan
-    cost: Float[Array, "*chains"]  # under the chain's `Goal`, as `memory.marked` has it
-    makespan: Float[Array, "*chains"]  # marked likewise
-    last: Plan  # to carry on from
+    hot: float
+    cold: float
 
 
-class Survey(NamedTuple):
-    """The times of a whole plan."""
+class _Progress(NamedTuple):
+    """What a chain carries from one call to the next, besides its schedule."""
 
-    finish: Float[Array, "ops"]
-    tail: Float[Array, "ops"]  # the longest path from each op's start to the end
-    makespan: Float[Array, ""]
-    tolls: Float[Array, ""]
-
-
-class _Sweep(NamedTuple):
-    plan: Plan
-    past: Past
-    exits: Exits  # these two are overwritten for each window
-    place: Int[Array, "ops"]
+    visit: np.int64  # within the pass
+    phase: np.float64  # by which this pass's windows are shifted
+    best_cost: np.float64
+    best_makespan: np.float64
 
 
-class _Walk(NamedTuple):
-    past: Past
-    window: Plan
-    cost: Float[Array, ""]
+class _Chain(NamedTuple):
+    timing: Timing
+    best: UInt32[np.ndarray, "2 ops"]
+    progress: Records  # one `_Progress`
+    random: Stream
 
 
-def refine(
-    problem: Problem,
-    plan: Plan,
-    goal: Goal,
-    annealing: Annealing,
-    key: PRNGKeyArray,
-    passes: Int[Array, ""],
-) -> Found:
-    """Returns the best plan that one chain meets, which is never worse than `plan`."""
-    layout, ops = problem.graph.layout, problem.shape[0]
-    shape = len(moves.Dice._fields), moves_per_pass(ops) // _MOVES + 1, _MOVES
+class Annealing:
+    """Implements `SearchMethod`."""
 
-    def advance(number: Int[Array, ""], found: Found) -> Found:
-        finish, tail, makespan, tolls = layout.compile_whole(survey)(problem, goal.toll, found.last)
-        overflow = memory.overflow(problem, found.last)
-        cost = memory.marked(jnp.maximum(makespan - goal.floor, 0) + tolls, overflow)
-        latest = Found(found.last, cost, memory.marked(makespan, overflow), found.last)
-        found = _either(cost < found.cost * _BETTER, latest, found)
-        dice = moves.Dice(*jax.random.uniform(jax.random.fold_in(key, number), shape))
-        blend, phase = dice.kind[-1, :2]
-        plan = _reorder(problem, found.last, blend * finish - (1 - blend) * tail)
-        heat = annealing.hot * (annealing.cold / annealing.hot) ** (number / jnp.maximum(passes, 1))
-        dice = dice._replace(acceptance=-jnp.log(dice.acceptance + _LEAST_UNIFORM) * heat)
-        # The last turn only prices what the one before it left.
-        count = (number < passes) * jnp.maximum(-(-2 * problem.num_ops // WINDOW), _FEWEST_VISITS)
-        inputs = plan, windows.future(problem, plan, tail), dice, phase, count
-        return found._replace(last=layout.compile_whole(_sweep)(problem, goal, *inputs))
+    def __init__(
+        self,
+        tables: Tables,
+        start: tuple[Steps, Steps],
+        goal: Goal,
+        cooling: Cooling,
+        random: Stream,
+    ) -> None:
+        self._tables, self._goal, self._cooling = tables, Goal(*map(float, goal)), cooling
+        timing, progress = rule.timing_of(tables, *start), host.records(_Progress, 1)
+        progress["best_cost"] = np.inf
+        self._chain = _Chain(timing, np.zeros((2, len(timing.order)), np.uint32), progress, random)
+        self._window = windows.empty(tables)
+        self.best = Found(*self._chain.best, cost=np.inf, makespan=np.inf)  # type: ignore[misc]
 
-    unknown = jnp.float32(jnp.inf)
-    return lax.fori_loop(0, passes + 1, advance, Found(plan, unknown, unknown, plan))
+    def advance(self, work: int, progress: float) -> int:
+        (hot, cold), state = self._cooling, self._chain.progress[0]
+        heat = hot * (cold / hot) ** progress
+        done = _anneal(self._tables, self._goal, self._chain, self._window, heat, work)
+        if state["best_cost"] < self.best.cost:
+            order, device = self._chain.best.copy()
+            self.best = Found(order, device, state["best_cost"], state["best_makespan"])
+        return done
 
 
 def moves_per_pass(num_ops: int) -> int:
-    """Each step is in two windows. A short plan is one window, which is then visited again."""
-    return _MOVES * max(-(-2 * num_ops // WINDOW), _FEWEST_VISITS)
+    """Each step is in two windows. A short schedule is one window, which is then visited again."""
+    return _MOVES * _visits_per_pass(num_ops)
 
 
-def survey(problem: Problem, toll: Toll, plan: Plan) -> Survey:
-    """Runs the whole plan forwards and then backwards."""
-    steps, count = jnp.arange(problem.shape[0], dtype=jnp.int32), problem.num_ops
-    exits, empty = windows.no_exits(problem), windows.beginning(problem)._replace(room=None)
-    past, tally = windows.run(problem, toll, exits, empty, plan, count)
-    flipped = jnp.where(steps < count, count - 1 - steps, steps)
-    backwards = Plan(*(problem.graph.layout.take(part, flipped) for part in plan))
-    mirror = reverse(windows.fix_placement(problem, past.device_of))
-    tail = windows.run(mirror, toll, exits, empty, backwards, count)[0].finish
-    return Survey(past.finish, tail, tally.reach, tally.tolls)
+@host.inlined
+def _visits_per_pass(num_ops: int) -> int:
+    visits = (2 * num_ops - 1) // windows.STEPS + 1
+    return visits if visits > _FEWEST_VISITS else _FEWEST_VISITS
 
 
-def _reorder(problem: Problem, plan: Plan, moment: Float[Array, "ops"]) -> Plan:
-    """Returns the same schedule with its steps in order of time, so that rivals are neighbours."""
-    moment = jnp.where(problem.op_mask, problem.graph.layout.take(moment, plan.order), NEVER)
-    return Plan(*lax.sort((moment, *plan), num_keys=1, is_stable=True)[1:])
-
-
-def _sweep(
-    problem: Problem,
-    goal: Goal,
-    plan: Plan,
-    after: windows.Future,
-    dice: moves.Dice,
-    phase: Float[Array, ""],
-    count: Int[Array, ""],
-) -> Plan:
-    """Anneals `count` windows, from the first steps to the last. Each overlaps half of the last."""
-    layout, size = problem.graph.layout, min(WINDOW, problem.shape[0])
-    real = jnp.minimum(size, problem.num_ops)
-
-    def first_step(number: Int[Array, ""]) -> Int[Array, ""]:
-        return jnp.clip(
-            ((number - phase) * (size // 2)).astype(jnp.int32), 0, problem.num_ops - real
-        )
-
-    def visit(number: Int[Array, ""], carry: _Sweep) -> _Sweep:
-        (plan, past, exits, place), first = carry, first_step(number)
-        window = Plan(*(lax.dynamic_slice_in_dim(part, first, size) for part in plan))
-        exits = windows.find_exits(problem, goal.toll, after, window.order, first + real, exits)
-        own = moves.Dice(*(lax.dynamic_index_in_dim(part, number, keepdims=False) for part in dice))
-        kin = relatives.find(problem, window.order, place)
-        past, window = _anneal(problem, goal, exits, kin, past, window, own)
-        past, _ = windows.run(
-            problem, goal.toll, exits, past, window, first_step(number + 1) - first
-        )
-        plan = jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), plan, window
-        )
-        return _Sweep(plan, past, exits, kin.place)
-
-    nowhere = jnp.zeros_like(plan.order)
-    initial = _Sweep(plan, windows.beginning(problem), windows.no_exits(problem), nowhere)
-    return layout.repeat(visit, initial, count, len(dice.step) - 1).plan
-
-
+@host.compiled
 def _anneal(
-    problem: Problem,
-    goal: Goal,
-    exits: Exits,
-    kin: Relatives,
-    before: Past,
-    window: Plan,
-    dice: moves.Dice,
-) -> tuple[Past, Plan]:
-    """Tries a move for each of `dice`, whose `acceptance` is the rise in cost that it may bring."""
-    count = jnp.minimum(len(window.order), problem.num_ops)
+    tables: Tables, goal: Goal, chain: _Chain, window: Window, heat: float, work: int
+) -> int:
+    """Visits windows, each of which overlaps half of the last, until it has done `work`."""
+    timing, at, state, random = chain.timing, chain.timing.at, chain.progress[0], chain.random
+    kept, trial, count, done = window.kept, window.trial, len(timing.order), 0
+    latest = count - len(kept)
+    while True:
+        if state.visit == 0 or latest == 0 or done >= work:
+            _keep_if_best(tables, goal, timing, chain.best, state)
+        if done >= work:
+            return done
+        if state.visit == 0:
+            rule.backwards(tables, timing, count)
+            _sort_by_time(timing.order, at, uniform(random))
+            windows.rewind(tables, timing, window.borders)
+            state.phase = uniform(random)
+        first, cost = _first_step(state.visit - state.phase, latest), np.inf
+        windows.open_at(tables, goal, timing, window, first)
+        for turn in range(_MOVES):
+            # The first turn prices the window as it stands.
+            changed, done = moves.propose(tables, at, kept, trial, random) if turn else 0, done + 1
+            if changed < 0:
+                continue
+            # Drawing the threshold first lets a trial stop as soon as it is past it.
+            bearable = cost - heat * math.log(1 - uniform(random))
+            price = windows.price(tables, goal, at, window, changed, bearable)
+            source, target, cost = (
+                (trial, kept, price) if price <= bearable else (kept, trial, cost)
+            )
+            windows.copy(source, target, at, changed)
+            # A window that holds all steps knows at once when it has a new best.
+            if turn and latest == 0 and cost < state.best_cost * _BETTER < DEAD_END / 2:
+                break
+        windows.write_order(kept, timing, first)
+        windows.leave(window, _first_step(state.visit + 1 - state.phase, latest) - first)
+        state.visit = (state.visit + 1) % _visits_per_pass(count)
 
-    def attempt(turn: Int[Array, ""], walk: _Walk) -> _Walk:
-        own = moves.Dice(*(lax.dynamic_index_in_dim(part, turn, keepdims=False) for part in dice))
-        trial, is_new = moves.propose(problem, kin, walk.window, count, own)
-        trial, is_new = _either(turn == 0, walk.window, trial), is_new | (turn == 0)
-        past, tally = windows.run(problem, goal.toll, exits, walk.past, trial, is_new * count)
-        cost = windows.price(problem, goal, exits, past, tally)
-        accepted = is_new & (cost <= walk.cost + own.acceptance)
-        # A trial overwrites only its own ops' entries, and so does the next before it reads them.
-        past = past._replace(clock=before.clock, room=before.room)
-        return _Walk(past, *_either(accepted, (trial, cost), (walk.window, walk.cost)))
 
-    return lax.fori_loop(0, len(dice.step), attempt, _Walk(before, window, jnp.float32(NEVER)))[:2]
+@host.inlined
+def _first_step(visit: float, latest: int) -> int:
+    step = int(max(visit, 0.0) * (windows.STEPS // 2))
+    return step if step < latest else latest
 
 
-def _either(condition: Array, chosen: _Tree, otherwise: _Tree) -> _Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+@host.inlined
+def _keep_if_best(
+    tables: Tables, goal: Goal, timing: Timing, best: UInt32[np.ndarray, "2 ops"], state: Records
+) -> None:
+    """Prices the whole schedule exactly."""
+    makespan, overflow = rule.forwards(tables, timing, 0), rule.overflow(tables, timing)
+    cost = max(makespan - goal.floor, 0.0)
+    if goal.toll_per_edge or goal.toll_per_size:
+        for op in range(len(timing.order)):
+            cost += windows.toll_into(tables, goal, timing.at, np.uint32(op))
+    if rule.marked(cost, overflow) < state.best_cost * _BETTER:
+        state.best_cost = rule.marked(cost, overflow)
+        state.best_makespan = rule.marked(makespan, overflow)
+        interface.store(timing, best)
+
+
+@host.inlined
+def _sort_by_time(order: UInt32[np.ndarray, "ops"], at: Records, blend: float) -> None:
+    """Puts the same schedule's steps in order of time, so that rivals are neighbours.
+
+    `blend` goes from each op's latest time to its earliest. This is Shell's sort, which needs no
+    room, and compiles in a fraction of the time of numba's own.
+    """
+    gap = len(order)
+    while gap > 1:
+        gap = (gap + 2) // 3
+        for step in range(gap, len(order)):
+            op, place = order[step], step
+            while place >= gap and _is_before(at[op], at[order[place - gap]], blend):
+                order[place], place = order[place - gap], place - gap
+            order[place] = op
+    for step in range(len(order)):
+        at[order[step]].step = step
+
+
+@host.inlined
+def _is_before(one: Records, other: Records, blend: float) -> bool:
+    time = blend * one.finish - (1 - blend) * one.tail
+    theirs = blend * other.finish - (1 - blend) * other.tail
+    return time < theirs or (time == theirs and one.step < other.step)

@@ -1,160 +1,119 @@
-"""Proposes a random change to a window of a plan. It respects the edges and the pins."""
+"""Makes a random change to a window's trial. It respects the edges and the pins."""
 
-from typing import NamedTuple
+import numpy as np
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
-
-from jaxsched.env import cost_rule
-from jaxsched.env.tensors import Plan, Problem
-from jaxsched.samplers.local_search.relatives import Kinship, Relatives
+from jaxsched.runtime import host
+from jaxsched.runtime.host import Records
+from jaxsched.samplers.evaluator.tables import Tables
+from jaxsched.samplers.local_search.randomness import Stream, below, uniform
 
 # The shares of the kinds of move, for an op that has a choice of devices. The rest reinsert it.
 _CHAIN, _TRADE, _SWAP = 0.3, 0.15, 0.15
 _STAY = 0.2  # of all moves, which keep the op on its device
 _JOIN = 0.7  # of the others, which take it to a neighbour's device if it has one elsewhere
-_LONGEST_ROW = 32
 
 
-class Dice(NamedTuple):
-    """The uniform random numbers behind one move."""
-
-    step: Float[Array, "*moves"]
-    kind: Float[Array, "*moves"]
-    joins: Float[Array, "*moves"]
-    device: Float[Array, "*moves"]
-    target: Float[Array, "*moves"]
-    acceptance: Float[Array, "*moves"]
-
-
-class _Subject(NamedTuple):
-    """The op to move, and how it stands to each step of the window."""
-
-    step: Int[Array, ""]
-    op: Int[Array, ""]
-    device: Int[Array, ""]
-    kinship: Int[Array, "window"]
-    free: Bool[Array, "window"]  # the steps that it can go to without passing a relative
-
-
-def propose(
-    problem: Problem, relatives: Relatives, window: Plan, count: Int[Array, ""], dice: Dice
-) -> tuple[Plan, Bool[Array, ""]]:
-    """Changes the first `count` steps of `window`. Also returns whether it found any change."""
-    subject = _subject(problem, relatives, window, count, (dice.step * count).astype(jnp.int32))
-    device = _other_device(problem, window, subject, dice)
-    is_group = (device != subject.device) & (dice.kind < _CHAIN + _TRADE)
-    is_swap = ~is_group & (dice.kind < _CHAIN + _TRADE + _SWAP) & (device != subject.device)
-    device = jnp.where(dice.kind > 1 - _STAY, subject.device, device)
-    regrouped = _regroup(problem, window, count, subject, device, dice)
-    shifted = _shift(problem, relatives, window, count, subject, device, is_swap, dice)
-    changed = Plan(
-        jnp.where(is_group, window.order, shifted.order),
-        jnp.where(is_group, regrouped, shifted.device),
-    )
-    differences = (changed.order ^ window.order) | (changed.device ^ window.device)
-    return changed, _highest(differences) > 0
+@host.inlined
+def propose(tables: Tables, at: Records, kept: Records, trial: Records, random: Stream) -> int:
+    """Returns the first step that it changed, or -1 if it found no change."""
+    source, kind = below(random, len(kept)), uniform(random)
+    op, device = kept[source].op, np.int64(kept[source].device)
+    is_leaving = kind < 1 - _STAY and tables.ops[op].choices > 1
+    if is_leaving:
+        device = _other_device(tables, at, op, random)
+        if kind < _CHAIN + _TRADE:
+            return _regroup(tables, trial, source, device, kind >= _CHAIN, random)
+    target = _free_step(kept, source, device, random)
+    if target == source and not is_leaving:
+        return -1
+    if is_leaving and kind < _CHAIN + _TRADE + _SWAP and _can_swap(tables, kept, source, target):
+        trial[source] = kept[target]
+        trial[source].device = kept[source].device
+    else:
+        towards = 1 if target > source else -1
+        for step in range(source, target, towards):
+            trial[step] = kept[step + towards]
+    trial[target] = kept[source]
+    trial[target].device = device
+    return source if source < target else target
 
 
-def _subject(
-    problem: Problem,
-    relatives: Relatives,
-    window: Plan,
-    count: Int[Array, ""],
-    step: Int[Array, ""],
-) -> _Subject:
-    take, steps = problem.graph.layout.take, _numbers(window.order)
-    step = jnp.minimum(step, count - 1)
-    op = take(window.order, step)
-    kinship = take(
-        relatives.kinship, take(relatives.place, op), take(relatives.place, window.order)
-    )
-    is_relative = kinship != Kinship.NONE
-    first = _highest(jnp.where(is_relative & (steps < step), steps, -1))
-    last = -_highest(-jnp.where(is_relative & (steps > step), steps, count))
-    return _Subject(step, op, take(window.device, step), kinship, (steps > first) & (steps < last))
+@host.inlined
+def _other_device(tables: Tables, at: Records, op: int, random: Stream) -> np.int64:
+    own, home = tables.ops[op], at[op].device
+    if uniform(random) < _JOIN:
+        count = np.int64(own.end - own.first_input)
+        turn = below(random, count)
+        for _ in range(count):
+            device = np.int64(at[tables.edges[own.first_input + turn].op].device)
+            if device != home and tables.duration[op, device] < np.inf:
+                return device
+            turn = turn + 1 if turn + 1 < count else 0
+    while True:
+        device = np.int64(below(random, len(tables.spaces)))
+        if device != home and tables.duration[op, device] < np.inf:
+            return device
 
 
-def _other_device(problem: Problem, window: Plan, subject: _Subject, dice: Dice) -> Int[Array, ""]:
-    """Returns another device that can run the op, or else its own."""
-    take, allowed = problem.graph.layout.take, cost_rule.allowed(problem, subject.op)
-    anywhere = _any_of(allowed & (_numbers(allowed) != subject.device), dice.device, subject.device)
-    apart = (subject.kinship == Kinship.EDGE) & (window.device != subject.device)
-    beside = take(window.device, _any_of(apart, dice.device, subject.step))
-    joins = (dice.joins < _JOIN) & (beside != subject.device) & take(allowed, beside)
-    return jnp.where(joins, beside, anywhere)
-
-
+@host.inlined
 def _regroup(
-    problem: Problem,
-    window: Plan,
-    count: Int[Array, ""],
-    subject: _Subject,
-    device: Int[Array, ""],
-    dice: Dice,
-) -> Int[Array, "window"]:
+    tables: Tables, trial: Records, source: int, device: int, is_trade: bool, random: Stream
+) -> int:
     """Over a span of steps, moves the op's chain to `device`, or trades the two devices' ops.
 
     Where transfers are dear, one op that moves alone pays for two of them.
     """
-    steps, signed = _numbers(window.order), 2 * dice.target - 1
-    ahead = (steps - subject.step) * jnp.where(signed < 0, -1, 1)
-    span = (ahead >= 0) & (ahead <= 1 + jnp.square(signed) * count) & (steps < count)
-    is_trade = dice.kind >= _CHAIN
-    leaves = (window.device == subject.device) & (is_trade | (subject.kinship != Kinship.NONE))
-    comes = is_trade & (window.device == device)
-    moved = jnp.where(leaves, device, jnp.where(comes, subject.device, window.device))
-    return jnp.where(span & cost_rule.can_run(problem, window.order, moved), moved, window.device)
+    signed, home = 2 * uniform(random) - 1, trial[source].device
+    span, changed = 1 + int(signed * signed * len(trial)), source
+    first = source - span if signed < 0 else source
+    for index in range(first if first > 0 else 0, len(trial)):
+        if index > first + span:
+            break
+        step = trial[index]
+        if step.device == home and (is_trade or _are_related(trial, source, index)):
+            goal = np.int64(device)
+        elif step.device == device and is_trade:
+            goal = np.int64(home)
+        else:
+            continue
+        if tables.duration[step.op, goal] < np.inf:
+            step.device, changed = goal, index if index < changed else changed
+    return changed
 
 
-def _shift(
-    problem: Problem,
-    relatives: Relatives,
-    window: Plan,
-    count: Int[Array, ""],
-    subject: _Subject,
-    device: Int[Array, ""],
-    is_swap: Bool[Array, ""],
-    dice: Dice,
-) -> Plan:
-    """Puts the op next to one of the ops on `device`, or lets the two trade places."""
-    take, steps, source = problem.graph.layout.take, _numbers(window.order), subject.step
-    # Only passing an op of that device changes the schedule.
-    stops = subject.free & ((window.device == device) != (steps == source))
-    target = _any_of(stops, dice.target, source)
-    other = _subject(problem, relatives, window, count, target)
-    is_swap &= take(other.free, source) & cost_rule.can_run(problem, other.op, subject.device)
-    is_swap &= target != source
-    pulled, pushed = (steps >= source) & (steps < target), (steps <= source) & (steps > target)
+@host.inlined
+def _free_step(steps: Records, source: int, device: int, random: Stream) -> int:
+    """Draws a step of `device` that the op can go to without passing a relative.
 
-    def rearranged(values: Int[Array, "window"], own: Array, theirs: Array) -> Int[Array, "window"]:
-        slid = jnp.where(
-            pulled, jnp.roll(values, -1), jnp.where(pushed, jnp.roll(values, 1), values)
-        )
-        rest = jnp.where(is_swap, jnp.where(steps == source, theirs, values), slid)
-        return jnp.where(steps == target, own, rest)
-
-    return Plan(
-        rearranged(window.order, subject.op, other.op),
-        rearranged(window.device, device, subject.device),
-    )
+    Only passing an op of that device changes the schedule. If the op leaves, it may keep its step.
+    """
+    first = last = source
+    while first > 0 and not _leads_to(steps, first - 1, source):
+        first -= 1
+    while last < len(steps) - 1 and not _leads_to(steps, source, last + 1):
+        last += 1
+    index = first + below(random, last + 1 - first)
+    for _ in range(first, last + 1):
+        if (steps[index].device == device) != (index == source):
+            return index
+        index = index + 1 if index < last else first
+    return source
 
 
-def _any_of(mask: Bool[Array, "n"], uniform: Float[Array, ""], default: Array) -> Int[Array, ""]:
-    """Returns the index of a random true entry: the one with the highest hash. It needs no scan."""
-    index, seed = _numbers(mask), (uniform * 2**23).astype(jnp.int32)
-    mixed = (seed * 2 + 1) * (index * 40503 + seed) * -1640531535  # Knuth's multiplier
-    best = _highest(jnp.where(mask, mixed & 0x7FFFFF00 | index, -1))
-    return jnp.where(best < 0, default, best & 0xFF)
+@host.inlined
+def _can_swap(tables: Tables, steps: Records, source: int, target: int) -> bool:
+    """Whether the op at `target` can take the step and the device of the one at `source`."""
+    for index in range(source, target, 1 if target > source else -1):
+        if _are_related(steps, target, index):
+            return False
+    return target != source and tables.duration[steps[target].op, steps[source].device] < np.inf
 
 
-def _highest(values: Int[Array, "n"]) -> Int[Array, ""]:
-    """`jnp.max`. On a CPU, XLA splits the reduction of a row longer than 32 in a slow way."""
-    while len(values) > _LONGEST_ROW:
-        half = (len(values) + 1) // 2
-        values = jnp.maximum(values[:half], values[-half:])
-    return jnp.max(values)
+@host.inlined
+def _are_related(steps: Records, one: int, other: int) -> bool:
+    return _leads_to(steps, one, other) or _leads_to(steps, other, one)
 
 
-def _numbers(like: Array) -> Int[Array, "n"]:
-    return jnp.arange(len(like), dtype=jnp.int32)
+@host.inlined
+def _leads_to(steps: Records, source: int, target: int) -> bool:
+    return steps[target].ancestors >> np.int64(steps[source].slot) & 1 == 1

@@ -7,7 +7,7 @@ import pytest
 import jaxsched
 from jaxsched import Graph, Hardware
 from jaxsched.datasets import long_graphs, networks
-from jaxsched.env.memory import DEAD_END
+from jaxsched.problem.constraints import DEAD_END
 from jaxsched.problem.graph import named_edges
 from jaxsched.problem.hardware import expand
 from jaxsched.samplers import gflownet, pools
