@@ -23,9 +23,41 @@ def peaks(graph, chains):
     return [max(itertools.accumulate(map(memory.get, chain), initial=0)) for chain in chains]
 
 
+def live_peaks(graph, chains, hardware):
+    """Asks of every tensor, at every op, whether it is live there."""
+    times, dag = start_times(graph, chains, hardware), graph.to_networkx()
+    home = {op: number for number, chain in enumerate(chains) for op in chain}
+    blur, shape = 1e-9 * max(end for _, end in times.values()), (len(chains),) * 2
+    latency, bandwidth = (np.broadcast_to(m, shape) for m in (hardware.latency, hardware.bandwidth))
+
+    def held(maker, chain, place):
+        op, sent = chain[place], {r: size for _, r, size in dag.out_edges(maker, data="size")}
+        size, made = (
+            dag.nodes[maker].get("output_size", max(sent.values(), default=0)),
+            times[maker][1],
+        )
+        is_needed = any(reader in chain[place:] for reader in sent)
+        if maker not in chain:
+            has_come = times[op][1] > made + blur or any(r in chain[: place + 1] for r in sent)
+            return min(size, sum(sent.get(r, 0) for r in chain)) * (is_needed and has_come)
+        links = {r: (home[maker], home[r]) for r in sent if r not in chain}
+        arrivals = [made + latency[link] + sent[r] / bandwidth[link] for r, link in links.items()]
+        is_sending = any(times[op][0] < arrival - blur for arrival in arrivals)
+        is_kept = op == maker or not sent or is_needed or is_sending
+        return size * (maker in chain[: place + 1] and is_kept)
+
+    def level(chain, place):
+        stated = sum(dag.nodes[op].get("memory", 0) for op in chain[: place + 1])
+        return stated + sum(held(maker, chain, place) for maker in dag)
+
+    return [max([0, *(level(chain, n) for n in range(len(chain)))]) for chain in chains]
+
+
 def fits(graph, chains, hardware):
     limit = math.inf if hardware is None or hardware.memory is None else hardware.memory
-    return bool(np.all(np.array(peaks(graph, chains)) <= np.multiply(limit, 1 + 1e-12)))
+    is_live = hardware is not None and hardware.lifetimes and hardware.memory is not None
+    held = live_peaks(graph, chains, hardware) if is_live else peaks(graph, chains)
+    return bool(np.all(np.array(held) <= np.multiply(limit, 1 + 1e-12)))
 
 
 def start_times(graph, chains, hardware=None):
@@ -125,6 +157,17 @@ def constrained(draw, max_ops=5):
     graph = Graph(runtimes, plain.to_networkx().edges(data="size"), memory=memory)
     limits = draw(st.lists(st.integers(2, 7), min_size=devices, max_size=devices))
     return graph, Hardware(draw(AMOUNTS), draw(st.floats(0.5, 9)), None, kinds, limits)
+
+
+@st.composite
+def with_outputs(draw, max_ops=12):
+    plain = draw(graphs(max_ops))
+    some = st.dictionaries(st.sampled_from(plain.ids), AMOUNTS)
+    runtimes, edges = (
+        zip(plain.ids, plain.runtimes, strict=True),
+        plain.to_networkx().edges(data="size"),
+    )
+    return Graph(runtimes, edges, memory=draw(some), output_size=draw(some))
 
 
 @st.composite

@@ -195,3 +195,12 @@ def test_a_checkpoint_that_cannot_be_written_gets_one_message(stored):
     finished = subprocess.run(command, cwd=stored, capture_output=True, text=True)
     assert finished.returncode == 2
     assert ["File too large" in line for line in finished.stderr.splitlines()] == [True]
+
+
+def test_a_graph_of_version_3_and_a_result_of_version_5():
+    graph = jaxsched.load_graph(VERSION_3 / "graph.json")
+    assert graph.output_sizes.tolist() == [5, 2, 6, 3]
+    result = jaxsched.load_result(VERSION_5 / "result.json", graph)
+    assert result.hardware == jaxsched.Hardware(bandwidth=4, memory=12, lifetimes=True)
+    oracles.check_result(result, graph, result.hardware)
+    assert result.to_dict().items() >= json.loads((VERSION_5 / "result.json").read_text()).items()

@@ -18,12 +18,13 @@ _HEURISTICS = {"list scheduling": list_scheduling.sample, "HEFT": heft.sample}
 
 def beside(result: Result) -> Mapping[str, Baseline]:
     """Returns the usual schedules by name, under the result's hardware model."""
-    return _run(result.graph, result.hardware, result.num_devices)
+    outputs = result.graph.output_sizes.tobytes()  # which equal graphs may differ in
+    return _run(result.graph, result.hardware, result.num_devices, outputs)
 
 
 @functools.lru_cache(maxsize=1)  # the summary and the report of one result share a run
 @settings.isolated()
-def _run(graph: Graph, hardware: Hardware, num_devices: int) -> Mapping[str, Baseline]:
+def _run(graph: Graph, hardware: Hardware, num_devices: int, _: bytes) -> Mapping[str, Baseline]:
     job, found = Job(graph, expand(hardware, num_devices)), {}
     for name, sample in _HEURISTICS.items():
         pool = sample(job, job.nominal, Request(samples=1, seed=0))

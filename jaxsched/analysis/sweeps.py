@@ -16,7 +16,7 @@ from jaxsched.analysis import evaluation, grid
 from jaxsched.analysis.diversity import Diversity
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.problem import hardware as hardwares
-from jaxsched.problem.constraints import DEAD_END, is_limited
+from jaxsched.problem.constraints import DEAD_END, is_limited, limits_lifetimes
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.runtime import settings, sharding, trees
@@ -183,8 +183,10 @@ def _summaries(jobs: list[Job], drawn: grid.GraphSamples, top_k: int) -> list[_S
         np.divide(
             job.graph.total_runtime / job.units.time, makespan, out=speedups, where=makespan > 0
         )
-        speedups *= makespan < DEAD_END
         columns = [Pool.of("gflownet", trees.rows(plans, n), own) for n, own in enumerate(makespan)]
+        if limits_lifetimes(job.machine):
+            columns = [pools.marked(job, pool) for pool in columns]
+        speedups *= np.array([pool.makespan < DEAD_END for pool in columns])
         if is_limited(job.machine):
             pools.check_any_fits(job, trees.concatenate(columns))
         for column, pool in enumerate(columns):

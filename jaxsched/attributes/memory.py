@@ -20,21 +20,26 @@ def names_in(present: Sequence[Any], chosen: str | None) -> list[Any]:
 
 
 def read(records: Sequence[Mapping[str, Any]], chosen: str | None) -> tuple[list[Any], list[Any]]:
-    """Returns each record's memory or None, and the attributes that were read.
+    """Returns each record's memory or None, and the attributes that were read."""
+    names = names_in(list(dict.fromkeys(name for record in records for name in record)), chosen)
+    return amounts(records, names), names
+
+
+def amounts(records: Sequence[Mapping[str, Any]], names: Sequence[Any]) -> list[Any]:
+    """Returns the amount that each record has under those names, or None.
 
     An op has one amount on whichever device it runs. Where attributes disagree, or hold no number,
     it is `UnreadMemory`.
     """
-    names = names_in(list(dict.fromkeys(name for record in records for name in record)), chosen)
     columns = {name: _column([record.get(name) for record in records], name) for name in names}
-    amounts: list[Any] = []
+    found: list[Any] = []
     for row in range(len(records)):
         given = {name: column[row] for name, column in columns.items() if column[row] is not None}
         if len(set(given.values())) > 1:
-            amounts.append(UnreadMemory(" or ".join(f"{n} {records[row][n]}" for n in given)))
+            found.append(UnreadMemory(" or ".join(f"{n} {records[row][n]}" for n in given)))
         else:
-            amounts.append(next(iter(given.values()), None))
-    return amounts, names
+            found.append(next(iter(given.values()), None))
+    return found
 
 
 def _column(values: list[Any], name: Any) -> list[float | UnreadMemory | None]:

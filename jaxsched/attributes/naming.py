@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.attributes import aliases, memory, units, unused
+from jaxsched.attributes import aliases, memory, outputs, units, unused
 from jaxsched.attributes.values import Runtime, as_id, to_number
 from jaxsched.attributes.vocabulary import RUNTIME_NAMES, SIZE_NAMES, device_of, fold, key
 from jaxsched.utils import limits
@@ -21,6 +21,7 @@ class Parts(NamedTuple):
     ops: list[tuple[Any, Runtime]]
     edges: list[tuple[Any, Any, float]]
     memory: dict[Any, Any]
+    output_size: dict[Any, Any]
 
 
 class Sources(NamedTuple):
@@ -91,11 +92,8 @@ class Naming:
                 (as_id(source), as_id(target), 0.0 if size is None else size)
                 for (source, target, _), size in zip(edges, amounts, strict=True)
             ],
-            {
-                str(as_id(op)): one
-                for (op, _), one in zip(nodes, held, strict=True)
-                if one is not None
-            },
+            _by_id(nodes, held),
+            _by_id(nodes, outputs.read(records)),
         )
         own = drawing.sources or Sources(runtime_source, source(sizes.names, unit))
         if any(held) and not own.memory:
@@ -176,6 +174,11 @@ class Naming:
 def source(names: Iterable[str], unit: str | None = None) -> str | None:
     """Describes the attributes or columns that were read, if there are any."""
     return ", ".join(map(brief, names)) + f" in {unit}" * bool(unit) or None
+
+
+def _by_id(nodes: list[Node], values: list[Any]) -> dict[str, Any]:
+    pairs = zip(nodes, values, strict=True)
+    return {str(as_id(op)): value for (op, _), value in pairs if value is not None}
 
 
 def _flattened(edge: Edge) -> Edge:

@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
 class UnreadMemory(str):
-    """A file's `memory` that is no number. It matters only once a limit is set."""
+    """A file's `memory` or `output_size` that is no amount. It matters only once it counts."""
 
 
 def to_number(value: Any) -> Any:

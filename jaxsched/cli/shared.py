@@ -67,10 +67,13 @@ def define_hardware(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
         "overhead", 0.0, "What each input from another device adds to an op.", flag_values=values
     )
+    flags.DEFINE_bool(
+        "lifetimes", False, "Count each op's output as memory while it lives.", values
+    )
     flags.DEFINE_string(
         "hardware",
         None,
-        "A DAGBench file, or a JSON object with the six fields above, which may hold matrices. "
+        "A DAGBench file, or a JSON object with the seven fields above, which may hold matrices. "
         "Those flags override it.",
         values,
     )

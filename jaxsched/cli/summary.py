@@ -12,7 +12,7 @@ from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Result, describe_estimate, shows_memory
 from jaxsched.problem.schedule import Schedule, count_hand_offs
-from jaxsched.reports import chart
+from jaxsched.reports import chart, memory
 
 
 def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
@@ -28,6 +28,9 @@ def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
     found["hand-offs"] = str(count_hand_offs(graph, best.devices))
     if shows_memory(result):
         found["peak memory"] = ", ".join(chart.memory_labels(result))
+    if result.hardware.lifetimes and graph.memory.any():
+        peaks = ", ".join(f"{use.preloaded_peak:.6g}" for use in memory.over_time(result))
+        found["weights first"] = f"{peaks}  (if all are loaded before the first op)"
     found["candidates"] = str(len(result.candidates))
     if best.measured is not None:
         found["measured"] = f"{best.measured:<12.6g}{_measurements(result)}"

@@ -1,4 +1,5 @@
-"""The work of each kind of op. ONNX's names have capitals, and JAX's have none.
+"""The work of each kind of op. ONNX's names have capitals, JAX's have none, and PyTorch's
+start with `aten.`.
 
 A multiply-add counts as two operations, whatever the type of its numbers.
 """
@@ -51,6 +52,17 @@ def _ragged_product(call: OpCall) -> Work:
         map(call.input(1).axis, (*contracted, *batch, *numbers.rhs_group_dimensions))
     )
     return Work(2 * call.input(0).elements * call.input(1).elements / max(others, 1), call.traffic)
+
+
+def _biased_product(call: OpCall) -> Work:
+    """Its first input is added to the product of the others."""
+    return Work(2 * call.output.elements * call.input(1).axis(-1), call.traffic)
+
+
+def _weighted_steps(call: OpCall) -> Work:
+    """Each step of each sequence meets every weight matrix."""
+    weights = sum(tensor.elements for tensor in call.inputs[1:] if len(tensor.shape) == 2)
+    return Work(2 * math.prod(call.input(0).shape[:-1]) * weights, call.traffic)
 
 
 def _einsum(call: OpCall) -> Work:
@@ -173,6 +185,21 @@ select_and_scatter_add select_n shift_left shift_right_arithmetic
 shift_right_logical sign sin sinh split sqrt square squeeze stack sub tan tanh
 threefry2x32 tile top_k transpose unstack xor
 """
+# PyTorch tags its other elementwise ops as such.
+_ATEN_ELEMENTWISE = """
+__and__ __invert__ __or__ _to_copy adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d
+adaptive_max_pool1d adaptive_max_pool2d all amax amin any arange argmax argmin avg_pool1d avg_pool2d
+avg_pool3d batch_norm cat concat constant_pad_nd contiguous cross_entropy_loss cumsum diff dropout
+elu empty empty_like eye feature_dropout fill flatten flip float floor_divide full full_like glu
+group_norm hardsigmoid hardswish hardtanh instance_norm isin l1_loss layer_norm leaky_relu
+lift_fresh_copy linalg_vector_norm linspace log_sigmoid log_softmax logsumexp masked_fill max
+max_pool1d max_pool2d max_pool3d mean min mish mse_loss new_empty new_full new_ones new_zeros
+nll_loss_nd norm one_hot ones ones_like outer pad pixel_shuffle pixel_unshuffle pointwise prelu rand
+rand_like randn randn_like relu6 repeat repeat_interleave reshape rms_norm roll rsub scalar_tensor
+scatter scatter_add scatter_reduce silu softmax softplus stack std sum tile to topk tril triu
+type_as upsample_bicubic2d upsample_bilinear2d upsample_nearest1d upsample_nearest2d var where zero
+zeros zeros_like
+"""
 _KINDS: tuple[tuple[Rule, str], ...] = (
     (_elementwise, _ELEMENTWISE),
     (_view, "Flatten Identity Reshape Shape Size Squeeze Unsqueeze"),
@@ -208,7 +235,22 @@ _KINDS: tuple[tuple[Rule, str], ...] = (
     (_cubic(4 / 3), "qr geqrf"),
     (_cubic(10), "eigh svd"),
 )
+_ATEN_KINDS: tuple[tuple[Rule, str], ...] = (
+    (_elementwise, _ATEN_ELEMENTWISE),
+    (_lookup, "embedding index index_select gather take take_along_dim"),
+    (_update, "copy index_put index_copy index_add"),
+    (_product, "linear matmul mm bmm mv dot inner _grouped_mm _scaled_mm"),
+    (_biased_product, "addmm baddbmm addmv"),
+    (_einsum, "einsum"),
+    (_convolution(kernel=1), "conv1d conv2d conv3d"),
+    (_transposed_convolution, "conv_transpose1d conv_transpose2d conv_transpose3d"),
+    (_weighted_steps, "lstm gru rnn_tanh rnn_relu"),
+    (_attention(past=4), "scaled_dot_product_attention"),
+    (_logarithmic(2), "sort argsort"),
+    (_logarithmic(5), "fft_fft fft_ifft fft_rfft fft_irfft fft_fft2 fft_rfft2 fft_irfft2"),
+)
 _RULES = {name: rule for rule, names in _KINDS for name in names.split()}
+_RULES |= {f"aten.{name}": rule for rule, names in _ATEN_KINDS for name in names.split()}
 
 
 class Pricer:

@@ -11,6 +11,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from jaxsched.attributes.naming import Parts
 from jaxsched.costs import equation_costs, inlining, roofline
 from jaxsched.costs.capture import capture
 from jaxsched.costs.equation_costs import tensor
@@ -35,9 +36,7 @@ class Origin(NamedTuple):
 class Traced(NamedTuple):
     """The arguments of `Graph`, and what they lack."""
 
-    runtimes: dict[str, float]
-    edges: list[tuple[str, str, float]]
-    memory: dict[str, float]
+    parts: Parts
     dead: list[str]  # the ops that XLA would drop, and that are left out
 
 
@@ -46,6 +45,7 @@ class _Tracer:
         self.runtimes: dict[str, float] = {}
         self.transfers: dict[tuple[str, str], dict[Hashable, float]] = collections.defaultdict(dict)
         self.memory: dict[str, float] = collections.defaultdict(float)
+        self.outputs: dict[str, float] = {}
         self.pricer, self.dead = Pricer(), list[str]()
         self._makers: dict[core.Var, str | None] = {}
         self._held: set[Origin] = set()
@@ -63,6 +63,7 @@ class _Tracer:
         else:
             op = name
             self.runtimes[op] = equation_costs.price(_pruned(body, used), self.pricer).seconds
+            self.outputs[op] = sum(tensor(value).bytes for value in body.outvars if value in used)
             self._read(op, body)
             for earlier in filter(None, map(self._makers.get, equation.after)):
                 self.transfers[earlier, op].setdefault(None, 0)
@@ -112,7 +113,8 @@ def trace(fn: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Traced
     tracer.pricer.warn()
     warn_of_a_dominant_op(tracer.runtimes)
     edges = [(*edge, sum(sizes.values())) for edge, sizes in tracer.transfers.items()]
-    return Traced(tracer.runtimes, edges, tracer.memory, tracer.dead)
+    parts = Parts(list(tracer.runtimes.items()), edges, tracer.memory, tracer.outputs)
+    return Traced(parts, tracer.dead)
 
 
 def _pruned(equation: core.JaxprEqn, used: set[core.Var]) -> core.JaxprEqn:

@@ -16,7 +16,7 @@ from jaxsched.problem.graph import Graph, runtimes_by_device, topological_order
 from jaxsched.problem.hardware import Machine
 from jaxsched.runtime import buckets, trees
 
-_LARGEST_COST = 1e12  # leaves float32 room to add costs up
+LARGEST_COST = 1e12  # leaves float32 room to add costs up
 
 
 class Units(NamedTuple):
@@ -183,7 +183,7 @@ def _extend(values: Float[np.ndarray, "..."], size: int, fill: float = 0.0) -> A
 
 
 def _single(values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-    return np.minimum(values, _LARGEST_COST).astype(np.float32)
+    return np.minimum(values, LARGEST_COST).astype(np.float32)
 
 
 def _mean_or_one(values: Float[np.ndarray, "count"]) -> float:

@@ -47,8 +47,11 @@ def check_supported(captured: Captured, flat: inlining.Flat, given: tuple[tuple,
 def wrap(
     variants: Variants, flat: inlining.Flat, run: Callable[..., Sequence[Any]], home: Any
 ) -> Callable[..., Any]:
-    """Returns a function like the one that was traced. `run` computes `flat`, its first trace."""
-    is_borrowed = _borrowed_outputs(flat)
+    """Returns a function like the one that was traced. `run` computes `flat`, its first trace.
+
+    Any other trace runs whole on `home`, or is refused if there is none.
+    """
+    is_borrowed = borrowed_outputs(flat)
     plain = functools.lru_cache(_MOST_PLAIN)(lambda jaxpr: jax.jit(core.jaxpr_as_fun(jaxpr)))
 
     def compute(captured: Captured, arrays: list[Any]) -> Sequence[Any]:
@@ -56,6 +59,8 @@ def wrap(
         if _is_tracing() or any(isinstance(array, jax.core.Tracer) for array in arrays):
             return core.jaxpr_as_fun(captured.jaxpr)(*arrays)
         with settings.own_placement():
+            if captured is not variants.first and home is None:
+                raise InputError(f"these arguments make the function compute otherwise; {_AGAIN}")
             if captured is not variants.first:
                 outputs = plain(captured.jaxpr)(*jax.device_put(snapshot(arrays), home))
                 return [one.copy() for one in outputs]
@@ -106,7 +111,7 @@ def arrays_of(captured: Captured, given: tuple[tuple, dict]) -> list[Any]:
     return [leaves[index] for index in skeleton.traced]
 
 
-def _borrowed_outputs(flat: inlining.Flat) -> list[bool]:
+def borrowed_outputs(flat: inlining.Flat) -> list[bool]:
     """Returns which are an argument, a constant or an earlier output, and so need a copy.
 
     Or else donating a result would delete an array that someone else holds.

@@ -1,11 +1,12 @@
 """Starts a schedule's programs one after another, without waiting for any."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from jaxsched.costs import inlining
@@ -26,24 +27,56 @@ class Residents:
     def place(self, where: Copy, value: Any) -> jax.Array:
         """Returns `value` on a device."""
         device = self.devices[where[1]]
-        if not isinstance(value, jax.Array):  # NumPy's arrays can change in place
+        is_frozen = isinstance(value, np.ndarray) and not value.flags.writeable
+        if not isinstance(value, jax.Array) and not is_frozen:  # it can change in place
             return jax.device_put(value, device)
-        known = self._copies.get(where)
-        if known is None or known[0]() is not value:
-            known = self._copies[where] = weakref.ref(value), jax.device_put(value, device)
-        return known[1]
+        if where not in self._copies or self._copies[where][0]() is not value:
+            self._copies.pop(where, None)  # first, so that the device never holds both
+            self._copies[where] = weakref.ref(value), jax.device_put(value, device)
+        return self._copies[where][1]
+
+    def keep_only(self, wanted: Iterable[Copy]) -> None:
+        """Drops all other copies."""
+        self._copies = {where: self._copies[where] for where in wanted if where in self._copies}
 
 
-class _Step(NamedTuple):
+class Send(NamedTuple):
+    """A transfer between two slots, which each hold one `Copy`."""
+
+    source: int
+    target: int
+    device: Any
+
+
+class Launch(NamedTuple):
+    """A segment's program, with the slots that it uses."""
+
+    device: int
     program: Executable
-    reads: list[int]  # these three index the slots, which each hold one `Copy`
+    reads: list[int]
     writes: list[int]
-    sends: list[tuple[int, int, Any]]  # from a slot, to a slot, on a device
+    sends: list[Send]
     frees: list[int]
+
+    def start(self, slots: list[Any]) -> None:
+        """Starts the program, and the transfers of what it makes."""
+        made = self.program(*(slots[slot] for slot in self.reads))
+        for slot, value in zip(self.writes, made, strict=True):
+            slots[slot] = value
+        for source, target, device in self.sends:
+            slots[target] = jax.device_put(slots[source], device)
+
+    def free(self, slots: list[Any]) -> None:
+        """Lets go of the values that no later program needs."""
+        for slot in self.frees:
+            slots[slot] = None
 
 
 class Dispatcher:
-    """Maps the arrays of a function's arguments to those of its result."""
+    """Maps the arrays of a function's arguments to those of its result.
+
+    A result goes to the first device, unless it has another among `homes`.
+    """
 
     def __init__(
         self,
@@ -51,47 +84,54 @@ class Dispatcher:
         segments: Sequence[Segment],
         programs: Sequence[Executable],
         residents: Residents,
+        homes: Mapping[core.Var, int] | None = None,
     ) -> None:
-        self._flat, self._residents = flat, residents
-        returned = [(value, _HOME) for value in inlining.variables(flat.outputs)]
-        reads = [[(value, one.device) for value in one.inputs] for one in segments]
-        writes = [[(value, one.device) for value in one.outputs] for one in segments]
-        copies = dict.fromkeys(c for some in (*reads, *writes, returned) for c in some)
-        self._slots = {copy: slot for slot, copy in enumerate(copies)}
+        self._flat, self._residents, self._homes = flat, residents, homes or {}
+        returned = [(value, self._home(value)) for value in inlining.variables(flat.outputs)]
+        used = [(value, one.device) for one in segments for value in (*one.inputs, *one.outputs)]
+        self._slots = {copy: slot for slot, copy in enumerate(dict.fromkeys(used + returned))}
         given = {*flat.inputs, *flat.constants}
-        self._given = [copy for copy in copies if copy[0] in given]
-        self._steps = [self._step(*parts) for parts in zip(programs, reads, writes, strict=True)]
-        self._free_after_last_use({self._slots[copy] for copy in returned})
+        self._given = [copy for copy in self._slots if copy[0] in given]
+        self._steps = [self._step(*pair) for pair in zip(segments, programs, strict=True)]
+        self._free_after_last_use({self._slots[copy] for copy in returned + self._given})
 
     def __call__(self, *arrays: Any) -> list[Any]:
         """Returns as soon as all is under way."""
+        slots = self.place(arrays)
+        for step in self._steps:
+            step.start(slots)
+            step.free(slots)
+        return self._results(slots)
+
+    def place(self, arrays: Sequence[Any]) -> list[Any]:
+        """Returns the slots, with each given array on the devices that read it."""
         given = self._flat.constants | dict(zip(self._flat.inputs, arrays, strict=True))
         slots: list[Any] = [None] * len(self._slots)
         for copy in self._given:
             slots[self._slots[copy]] = self._residents.place(copy, given[copy[0]])
-        for program, reads, writes, sends, frees in self._steps:
-            for slot, value in zip(writes, program(*(slots[i] for i in reads)), strict=True):
-                slots[slot] = value
-            for source, target, device in sends:
-                slots[target] = jax.device_put(slots[source], device)
-            for slot in frees:
-                slots[slot] = None
+        return slots
+
+    def _home(self, value: Any) -> int:
+        return self._homes.get(value, _HOME)
+
+    def _results(self, slots: list[Any]) -> list[Any]:
         return [
             jnp.asarray(atom.val, device=self._residents.devices[_HOME])
             if isinstance(atom, core.Literal)
-            else slots[self._slots[atom, _HOME]]
+            else slots[self._slots[atom, self._home(atom)]]
             for atom in self._flat.outputs
         ]
 
-    def _step(self, program: Executable, reads: list[Copy], writes: list[Copy]) -> _Step:
-        slots = self._slots
+    def _step(self, segment: Segment, program: Executable) -> Launch:
+        slots, here = self._slots, segment.device
         sends = [
-            (slots[value, here], slots[value, there], device)
-            for value, here in writes
+            Send(slots[value, here], slots[value, there], device)
+            for value in segment.outputs
             for there, device in enumerate(self._residents.devices)
             if there != here and (value, there) in slots
         ]
-        return _Step(program, [slots[c] for c in reads], [slots[c] for c in writes], sends, [])
+        reads, writes = ([slots[v, here] for v in own] for own in (segment.inputs, segment.outputs))
+        return Launch(here, program, reads, writes, sends, frees=[])
 
     def _free_after_last_use(self, kept: set[int]) -> None:
         last = {slot: step for step in self._steps for slot in (*step.reads, *step.writes)}

@@ -4,9 +4,9 @@ A cheap op joins a reader that all its other readers wait for anyway, or else a 
 for all its other sources anyway. So no merge orders two dear ops that could have run side by side.
 """
 
-import collections
 import dataclasses
 import itertools
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -38,6 +38,14 @@ class Merged(NamedTuple):
     views: dict[core.Var, core.JaxprEqn]  # that belong to no op, by their output
 
 
+class _Data(NamedTuple):
+    """Bytes, by edge or by op."""
+
+    sizes: Counter[tuple[str, str]]
+    memory: Counter[str]
+    outputs: Counter[str]
+
+
 @dataclasses.dataclass(eq=False)
 class _Op:
     leader: int  # the equation that the others joined
@@ -66,8 +74,11 @@ def merge(flat: inlining.Flat) -> Merged:
     bodies = [[equations[index].body for index in sorted(op.members)] for op in ops]
     ids = {op: names[max(op.members, key=lambda index: prices[index].seconds)] for op in ops}
     edges = [(ids[source], ids[op], 0.0) for op in ops for source in op.sources]
-    sizes, memory = _data(list(ids.values()), bodies)
-    graph = Graph({ids[op]: op.seconds for op in ops}, edges + sizes, memory=memory)
+    named = dict(zip(ids.values(), bodies, strict=True))
+    data = _data(named, views, inlining.variables(flat.outputs))
+    edges += [(*edge, size) for edge, size in data.sizes.items()]
+    runtimes = {ids[op]: op.seconds for op in ops}
+    graph = Graph(runtimes, edges, memory=data.memory, output_size=data.outputs)
     return Merged(mark_estimated(graph), bodies, views)
 
 
@@ -140,18 +151,24 @@ def _join(op: _Op, host: _Op) -> None:
 
 
 def _data(
-    ids: list[str], bodies: list[list[core.JaxprEqn]]
-) -> tuple[list[tuple[str, str, float]], dict[str, float]]:
-    """Returns the sizes of the edges, and each given array as the memory of its first reader."""
-    ops = dict(zip(ids, bodies, strict=True))
+    ops: dict[str, list[core.JaxprEqn]],
+    views: dict[core.Var, core.JaxprEqn],
+    returned: list[core.Var],
+) -> _Data:
+    """Each given array is the memory of the first op that reads it, or a view of it."""
     makers = {value: op for op in ops for equation in ops[op] for value in equation.outvars}
-    sizes, memory = collections.Counter[tuple[str, str]](), collections.Counter[str]()
-    held = set[core.Var]()
+    found, leaving, held = _Data(Counter(), Counter(), Counter()), set(returned), set[core.Var]()
     for op, equations in ops.items():
-        for value in {v for equation in equations for v in inlining.variables(equation.invars)}:
-            if value not in makers and value not in held:
+        pending = list({v for equation in equations for v in inlining.variables(equation.invars)})
+        for value in pending:
+            if value in views:
+                pending += inlining.variables(views[value].invars)
+            elif value not in makers and value not in held:
                 held.add(value)
-                memory[op] += tensor(value).bytes
+                found.memory[op] += tensor(value).bytes
             elif makers.get(value, op) != op:
-                sizes[makers[value], op] += tensor(value).bytes
-    return [(*edge, size) for edge, size in sizes.items()], dict(memory)
+                found.sizes[makers[value], op] += tensor(value).bytes
+                leaving.add(value)
+    for value in leaving & makers.keys():
+        found.outputs[makers[value]] += tensor(value).bytes
+    return found

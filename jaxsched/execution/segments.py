@@ -23,22 +23,32 @@ class Segment(NamedTuple):
 
 
 def split(
-    merged: Merged, devices: Sequence[Sequence[OpId]], returned: Sequence[core.Var]
+    merged: Merged,
+    devices: Sequence[Sequence[OpId]],
+    returned: Sequence[core.Var],
+    op_by_op: bool = False,
 ) -> list[Segment]:
     """Returns the segments in the order in which the model starts them."""
-    stretches = _stretches(merged, devices)
+    stretches = _stretches(merged, devices, op_by_op)
     bodies = [_with_views(merged, ops) for _, ops in stretches]
-    inputs = list(map(_inputs, bodies))
-    needed = set(returned).union(*inputs)
+    reads = list(map(_inputs, bodies))
+    needed = set(returned).union(*reads)
     return [
         Segment(
             device, body, own, [v for equation in body for v in equation.outvars if v in needed]
         )
-        for (device, _), body, own in zip(stretches, bodies, inputs, strict=True)
+        for (device, _), body, own in zip(stretches, bodies, reads, strict=True)
     ]
 
 
-def _stretches(merged: Merged, devices: Sequence[Sequence[OpId]]) -> list[tuple[int, list[int]]]:
+def inputs(merged: Merged, op: int) -> list[core.Var]:
+    """Returns the arguments, the constants and the other ops' values that an op reads."""
+    return _inputs(_with_views(merged, [op]))
+
+
+def _stretches(
+    merged: Merged, devices: Sequence[Sequence[OpId]], op_by_op: bool
+) -> list[tuple[int, list[int]]]:
     """A stretch ends after an op that sends, and before one that must wait for another device.
 
     No device waits for what comes before something that it already has, in the sender's list.
@@ -60,7 +70,7 @@ def _stretches(merged: Merged, devices: Sequence[Sequence[OpId]]) -> list[tuple[
     current: dict[int, list[int]] = {}
     for op in order[np.argsort(start[order], kind="stable")].tolist():
         number = int(device[op])
-        if number not in current or op in begins or current[number][-1] in ends:
+        if op_by_op or number not in current or op in begins or current[number][-1] in ends:
             stretches.append((number, []))
             current[number] = stretches[-1][1]
         current[number].append(op)

@@ -55,10 +55,10 @@ class JaxTarget:
         flat = inlining.flatten(self._captured.jaxpr)
         calling.check_supported(self._captured, flat, (args, kwargs))
         self._merged = merging.merge(flat)
-        constants = {v: jax.device_put(calling.snapshot(c)) for v, c in flat.constants.items()}
+        constants = {value: self._hold(array) for value, array in flat.constants.items()}
         self._flat = flat._replace(constants=constants)
         arrays = calling.arrays_of(self._captured, (args, kwargs))
-        self._arrays = jax.device_put(calling.snapshot(arrays))
+        self._arrays = list(map(self._hold, arrays))
         self._compiler, self._residents = Compiler(self.devices), Residents(self.devices)
         self._plain = jax.jit(core.jaxpr_as_fun(self._captured.jaxpr))
         self.graph = self._merged.graph
@@ -76,6 +76,13 @@ class JaxTarget:
         """
         run = self._runner(schedule, Residents(self.devices))
         return calling.wrap(self._variants, self._flat, run, self.devices[0])
+
+    def _hold(self, value: Any) -> Any:
+        """Returns a given array as it is kept for timing."""
+        return jax.device_put(calling.snapshot(value))
+
+    def _prepare(self, run: Any) -> None:
+        """Does what a timed run needs first. Here, its copies stay from the last one."""
 
     @settings.own_placement()
     def _runner(self, schedule: Schedule, residents: Residents) -> Callable[..., Sequence[Any]]:
@@ -108,6 +115,7 @@ def timer(target: JaxTarget, schedule: Schedule) -> Callable[[], float]:
 
     @settings.own_placement()
     def seconds() -> float:
+        target._prepare(run)
         began = time.perf_counter()
         jax.block_until_ready(run(*target._arrays))
         return time.perf_counter() - began

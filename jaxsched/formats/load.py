@@ -108,7 +108,7 @@ def read(
     given = runtime_table.matching(listings, drawing.nodes)
     with located(path):
         parts, sources = dataclasses.replace(naming, runtimes=given).resolve(drawing)
-        graph = Graph(parts.ops, parts.edges, memory=parts.memory)
+        graph = Graph(parts.ops, parts.edges, memory=parts.memory, output_size=parts.output_size)
     return Reading(mark_estimated(graph) if name == "ONNX" else graph, name, sources)
 
 

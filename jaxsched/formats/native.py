@@ -11,7 +11,9 @@ from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 from jaxsched.utils.files import PathLike, write_atomically
 
-FORMAT_VERSION = 2  # adds runtimes by device and memory. A graph with neither is still version 1.
+# Version 2 adds runtimes by device and memory, and 3 output sizes. A graph is written as the lowest
+# version that holds it.
+FORMAT_VERSION = 3
 
 
 def read(document: dict[str, Any]) -> Drawing:
@@ -61,7 +63,7 @@ def save_graph(graph: Graph, path: PathLike) -> None:
     records = zip(graph.ids, op_attributes(graph), strict=True)
     nodes = [{"id": op, **attributes} for op, attributes in records]
     is_plain = not runtimes_by_device(graph) and not any("memory" in node for node in nodes)
-    version = 1 if is_plain else FORMAT_VERSION
+    version = 3 if any("output_size" in node for node in nodes) else 1 if is_plain else 2
     edges = [{"source": a, "target": b, "size": size} for a, b, size in named_edges(graph)]
     node_lines, edge_lines = (",\n".join(map(json.dumps, rows)) for rows in (nodes, edges))
     write_atomically(

@@ -53,10 +53,9 @@ def score(
     """Returns an order's schedule and its peak memory on each device."""
     graph, lists = as_run(graph, order), device_lists(order, len(machine.speeds))
     steps, device = schedule.linearise(graph, lists)
-    unlimited = machine._replace(memory=np.full_like(machine.memory, np.inf))
-    constraints.check_schedule(graph, unlimited, steps, device)
+    constraints.check_devices(graph, machine, device)
     makespan = float(schedule.timeline(graph, machine, lists).finish.max())
-    peaks = constraints.peak_memory(graph, len(machine.speeds), steps[None], device[None])[0]
+    peaks = schedule.peak_memory(graph, machine, steps[None], device[None])[0]
     found = Schedule(lists, makespan, schedule.speedup(graph, makespan), source=source)
     return Baseline(found, not constraints.overfull(graph, machine, peaks).any()), peaks.tolist()
 

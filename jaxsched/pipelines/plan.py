@@ -95,6 +95,7 @@ _OWN_FIELDS = ("stages", "devices", "order", "makespan", "peak_memory", "source"
 
 def make(table: Layers, hardware: Hardware, cuts: Cuts, order: Replay, source: str) -> PipelinePlan:
     """Returns the plan with the one row of `cuts`, with its exact time and memory."""
+    check_hardware(hardware)
     homes, counts = orders.homes(order.order), cuts.counts[0].tolist()
     if len(counts) != len(homes) or min(counts) < 1 or sum(counts) != len(table.rows):
         raise InputError(
@@ -225,6 +226,12 @@ def _read(record: Any, table: Layers, hardware: Hardware) -> PipelinePlan:
 def _cuts(stages: list[list[str]], recomputed: Sequence[str]) -> Cuts:
     chosen = [name in recomputed for stage in stages for name in stage]
     return Cuts.single(list(map(len, stages)), np.array(chosen, bool))
+
+
+def check_hardware(hardware: Hardware) -> None:
+    """Refuses what a table of layers cannot obey."""
+    if hardware.lifetimes:
+        raise InputError("lifetimes are for graphs; a table of layers states its own activations")
 
 
 def _costs(table: Layers, hardware: Hardware, cuts: Cuts, order: Order) -> StageCosts:

@@ -6,7 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsched.problem import topology
-from jaxsched.problem.graph import Graph, runtimes_by_device, topological_order, unread_memory
+from jaxsched.problem.graph import (
+    Graph,
+    runtimes_by_device,
+    topological_order,
+    unread_memory,
+    unread_outputs,
+)
 from jaxsched.problem.hardware import Hardware, Machine, expand, names_index
 from jaxsched.utils.errors import InputError, brief
 
@@ -22,8 +28,12 @@ def machine_for(graphs: list[Graph], hardware: Hardware, num_devices: int | None
     machine = expand(hardware, num_devices, max(map(_default_devices, graphs)))
     for graph in graphs:
         runtime_table(graph, machine)
+        if machine.lifetimes:
+            _check_outputs(graph)
         if is_limited(machine):
             _check_memory(graph, machine)
+            if not machine.lifetimes:  # with them, only a search can tell how much would do
+                _check_room(graph, machine)
     return machine
 
 
@@ -82,18 +92,24 @@ def is_limited(machine: Machine) -> bool:
     return bool(np.isfinite(machine.memory).any())
 
 
-def tolerance(graph: Graph) -> float:
+def limits_lifetimes(machine: Machine) -> bool:
+    """Whether a schedule's times, and not only its lists, decide if it fits."""
+    return machine.lifetimes and is_limited(machine)
+
+
+def tolerance(graph: Graph, lifetimes: bool = False) -> float:
     """Returns the share of a limit by which rounding may pass it. Whole numbers add up exactly."""
-    return _ROUNDING if (graph.memory % 1).any() else 0.0
+    amounts = (graph.memory, graph.output_sizes, graph.sizes) if lifetimes else (graph.memory,)
+    return _ROUNDING if any((some % 1).any() for some in amounts) else 0.0
 
 
-def peak_memory(
+def stated_peaks(
     graph: Graph,
     devices: int,
     order: Int[np.ndarray, "batch ops"],
     device: Int[np.ndarray, "batch ops"],
 ) -> Float[np.ndarray, "batch devices"]:
-    """Returns the highest running sum along each device's list, given each op's `device`."""
+    """Returns the highest running sum of `memory` on each device, given each op's `device`."""
     amounts, where = graph.memory[order], np.take_along_axis(device, order, axis=1)
     sums = (np.cumsum(amounts * (where == number), axis=1) for number in range(devices))
     return np.stack([running.max(axis=1, initial=0) for running in sums], axis=1)
@@ -103,20 +119,14 @@ def overfull(
     graph: Graph, machine: Machine, peaks: Float[np.ndarray, "... devices"]
 ) -> Bool[np.ndarray, "... devices"]:
     """Returns which of `peaks` pass their device's limit."""
-    return peaks > machine.memory * (1 + tolerance(graph))
+    return peaks > machine.memory * (1 + tolerance(graph, machine.lifetimes))
 
 
-def check_schedule(
-    graph: Graph, machine: Machine, order: Int[np.ndarray, "ops"], device: Int[np.ndarray, "ops"]
-) -> None:
-    """Refuses a schedule that puts an op where it cannot run, or overfills a device."""
+def check_devices(graph: Graph, machine: Machine, device: Int[np.ndarray, "ops"]) -> None:
+    """Refuses a placement that puts an op where it cannot run."""
     runtimes = runtime_table(graph, machine)[np.arange(graph.num_ops), device]
     for op in np.flatnonzero(np.isinf(runtimes))[:1]:
         raise InputError(f"op {brief(graph.ids[op])} cannot run on device {device[op]}")
-    if is_limited(machine):
-        peaks = peak_memory(graph, len(machine.speeds), order[None], device[None])[0]
-        for number in np.flatnonzero(overfull(graph, machine, peaks))[:1]:
-            raise InputError(f"the schedule needs {excess(machine, number, peaks[number])}")
 
 
 def excess(machine: Machine, device: int, peak: float) -> str:
@@ -131,6 +141,13 @@ def _default_devices(graph: Graph) -> int:
     return max([0 if is_spelled_out else 3, *indices]) + 1  # four is the paper's number
 
 
+def _check_outputs(graph: Graph) -> None:
+    for op, text in unread_outputs(graph).items():
+        raise InputError(
+            f"the output_size of op {brief(graph.ids[op])} is no amount of memory: {brief(text)}"
+        )
+
+
 def _check_memory(graph: Graph, machine: Machine) -> None:
     for op, text in unread_memory(graph).items():
         raise InputError(
@@ -143,6 +160,10 @@ def _check_memory(graph: Graph, machine: Machine) -> None:
             f"op {brief(graph.ids[op])} frees memory, which only an op that can run on a single "
             "device may do"
         )
+
+
+def _check_room(graph: Graph, machine: Machine) -> None:
+    home, memory = homes(graph, machine), graph.memory
     pinned = memory[:, None] * (home[:, None] == np.arange(len(machine.speeds)))
     allowed = np.isfinite(runtime_table(graph, machine))
     needs = np.where(allowed, _least_use(graph, pinned, allowed), np.inf)

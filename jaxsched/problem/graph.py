@@ -19,7 +19,7 @@ from jaxsched.attributes.values import Runtime, UnreadMemory, as_memory
 from jaxsched.problem import op_runtimes
 from jaxsched.problem.op_runtimes import ByDevice
 from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, brief, check_number, located
+from jaxsched.utils.errors import InputError, brief, check_number, located, require
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -44,6 +44,8 @@ class Graph:
         largest size, since its transfers overlap.
       memory: By id, what an op adds to its device, or frees there if negative; by default 0. Only
         an op that can run on a single device may free any.
+      output_size: By id, the size of what an op makes; by default that of its largest outgoing
+        edge. Only `Hardware(lifetimes=True)` counts it, and `==` does not compare it.
 
     Attributes:
       ids: The ops' ids, in the order given. Arrays over ops follow this order.
@@ -51,6 +53,7 @@ class Graph:
       edges: The (source, target) indices of each edge, sorted.
       sizes: The amount of data on each edge.
       memory: Each op's memory.
+      output_sizes: The size of each op's output.
     """
 
     ids: tuple[OpId, ...]
@@ -67,6 +70,7 @@ class Graph:
         edges: Iterable[tuple[Any, ...]] = (),
         *,
         memory: Mapping[Any, float] | None = None,
+        output_size: Mapping[Any, float] | None = None,
     ) -> None:
         pairs = list(ops.items() if isinstance(ops, Mapping) else ops)
         if not pairs:
@@ -78,13 +82,19 @@ class Graph:
             if self._index.setdefault(str(op), index) != index:
                 raise InputError(f"the op id {brief(op)} is repeated")
         self.runtimes, self._by_device = op_runtimes.read_runtimes(pairs)
-        self.memory, self._unread_memory = self._read_memory({} if memory is None else memory)
+        self.memory, self._unread_memory = self._read_amounts("memory", memory, 0.0)
+        self._stated_outputs, self._unread_outputs = self._read_amounts(
+            "output_size", output_size, np.nan
+        )
+        for op in np.flatnonzero(self._stated_outputs < 0)[:1]:
+            raise InputError(f"the output_size of op {brief(self.ids[op])} is negative")
         sizes = self._merge(list(edges))
         ordered = sorted(sizes)
         self.edges = np.array(ordered, dtype=np.int64).reshape(-1, 2)
         self.sizes = np.array([sizes[edge] for edge in ordered], dtype=np.float64)
         with np.errstate(over="ignore"):
-            if not np.isfinite(self.runtimes.sum() + self.sizes.sum() + np.abs(self.memory).sum()):
+            held = np.abs(self.memory).sum() + np.nansum(self._stated_outputs)
+            if not np.isfinite(self.runtimes.sum() + self.sizes.sum() + held):
                 raise InputError(
                     "the runtimes, sizes or memory add up to more than a float64 holds"
                 )
@@ -102,6 +112,15 @@ class Graph:
         """The sum of `runtimes`: the makespan on one device of speed 1."""
         return float(self.runtimes.sum())
 
+    @functools.cached_property
+    def output_sizes(self) -> Float[np.ndarray, "ops"]:
+        """The size of each op's output."""
+        largest = np.zeros(self.num_ops)
+        np.maximum.at(largest, self.edges[:, 0], self.sizes)
+        sizes = np.where(np.isnan(self._stated_outputs), largest, self._stated_outputs)
+        sizes.flags.writeable = False
+        return sizes
+
     @classmethod
     def from_networkx(
         cls,
@@ -114,11 +133,11 @@ class Graph:
         if not graph.is_directed():
             raise InputError("the graph is undirected, so its ops have no order")
         drawing = naming.Drawing(list(graph.nodes(data=True)), list(graph.edges(data=True)))
-        (ops, edges, memory), _ = naming.Naming(runtime_attr, size_attr).resolve(drawing)
-        return cls(ops, edges, memory=memory)
+        parts, _ = naming.Naming(runtime_attr, size_attr).resolve(drawing)
+        return cls(parts.ops, parts.edges, memory=parts.memory, output_size=parts.output_size)
 
     def to_networkx(self) -> nx.DiGraph:
-        """Returns a networkx graph with `runtime` and any `memory` on nodes, `size` on edges."""
+        """Returns a networkx graph, with the attributes of the native file."""
         import networkx as nx
 
         graph: nx.DiGraph = nx.DiGraph()
@@ -135,8 +154,22 @@ class Graph:
         """
         from jaxsched.costs.tracing import trace  # it imports JAX
 
-        ops, edges, memory, dead = trace(fn, args, kwargs)
-        return mark_estimated(cls(ops, edges, memory=memory), dead)
+        (ops, edges, memory, outputs), dead = trace(fn, args, kwargs)
+        return mark_estimated(cls(ops, edges, memory=memory, output_size=outputs), dead)
+
+    @classmethod
+    def from_torch(cls, module: Any, /, *args: Any, **kwargs: Any) -> Graph:
+        """Exports a call of a PyTorch module, with estimated seconds and bytes.
+
+        Nothing is computed, so the module and its arguments may be on the meta device. An op is
+        named after its module, as in `layers.0.attention.q/linear`. Each weight and argument is the
+        memory of the first op that reads it.
+        """
+        require("torch", "torch")
+        from jaxsched.costs.torch_export import export
+
+        ops, edges, memory, outputs = export(module, args, kwargs)
+        return mark_estimated(cls(ops, edges, memory=memory, output_size=outputs))
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -161,22 +194,22 @@ class Graph:
             digest.update(self._by_device.times.astype("<f8").tobytes())
         return digest.hexdigest()
 
-    def _read_memory(
-        self, given: Mapping[Any, Any]
+    def _read_amounts(
+        self, name: str, given: Mapping[Any, Any] | None, default: float
     ) -> tuple[Float[np.ndarray, "ops"], dict[int, UnreadMemory]]:
-        if not isinstance(given, Mapping):
-            raise InputError(f"memory must map op ids to numbers, not {brief(given)}")
-        memory, unread = np.zeros(self.num_ops), {}
-        for op, value in given.items():
-            with located("memory"):
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"{name} must map op ids to numbers, not {brief(given)}")
+        amounts, unread = np.full(self.num_ops, default), {}
+        for op, value in (given or {}).items():
+            with located(name):
                 index, amount = index_of(self, op), as_memory(value)
             if isinstance(value, UnreadMemory):
                 unread[index] = value
             elif amount is None:
-                raise InputError(f"the memory of op {brief(op)} is no number: {brief(value)}")
+                raise InputError(f"the {name} of op {brief(op)} is no number: {brief(value)}")
             else:
-                memory[index] = amount
-        return memory, unread
+                amounts[index] = amount
+        return amounts, unread
 
     def _merge(self, edges: list[tuple[Any, ...]]) -> dict[tuple[int, int], float]:
         limits.check_graph_size(edges=len(edges))
@@ -217,7 +250,7 @@ def index_of(graph: Graph, op: object) -> int:
 def fingerprint(graph: Graph) -> str:
     """Returns a digest of the ids, runtimes, edges and sizes. Stored files hold it.
 
-    It leaves out memory, which release 0.1.0 did not read and which changes no measurement.
+    It leaves out memory and output sizes, which change no measurement.
     """
     return graph._digest
 
@@ -253,13 +286,26 @@ def unread_memory(graph: Graph) -> Mapping[int, UnreadMemory]:
     return graph._unread_memory
 
 
+def unread_outputs(graph: Graph) -> Mapping[int, UnreadMemory]:
+    """The same for output sizes."""
+    return graph._unread_outputs
+
+
+def states_output_sizes(graph: Graph) -> bool:
+    """Returns whether any op was given an `output_size` above 0."""
+    return bool((graph._stated_outputs > 0).any())
+
+
 def op_attributes(graph: Graph) -> list[dict[str, Any]]:
-    """Returns each op's `runtime` as it was given, and its `memory` if it has any."""
+    """Returns each op's `runtime` as it was given, and any `memory` and `output_size`."""
     records = []
     for index, least in enumerate(graph.runtimes.tolist()):
         record = {"runtime": (graph._by_device and graph._by_device.of(index)) or least}
         if memory := graph._unread_memory.get(index) or float(graph.memory[index]):
             record["memory"] = memory
+        if index in graph._unread_outputs or not np.isnan(graph._stated_outputs[index]):
+            stated = float(graph._stated_outputs[index])
+            record["output_size"] = graph._unread_outputs.get(index, stated)
         records.append(record)
     return records
 
@@ -278,7 +324,8 @@ def with_costs(
     An op's runtimes by device keep their ratios.
     """
     other = copy.copy(graph)
-    vars(other).pop("_digest", None)
+    for derived in ("_digest", "output_sizes"):
+        vars(other).pop(derived, None)
     other.runtimes, other.sizes = np.array(runtimes, np.float64), np.array(sizes, np.float64)
     other.runtimes.flags.writeable = other.sizes.flags.writeable = False
     if graph._by_device:

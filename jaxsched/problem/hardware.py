@@ -17,7 +17,7 @@ from jaxsched.utils.errors import InputError, brief, check_integer, check_number
 
 _INDEX = re.compile(r"[0-9]{1,9}")
 # These are stored only if set, so that an earlier release can read the rest.
-_UNSET = {"kinds": None, "memory": None, "overhead": 0.0}
+_UNSET = {"kinds": None, "memory": None, "overhead": 0.0, "lifetimes": False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Hardware:
         Text such as "80 GB" becomes bytes.
       overhead: What each hand-off adds to the op that receives it. Unlike latency, it keeps the
         device busy. `speeds` does not divide it.
+      lifetimes: Whether a device's memory also counts the ops' outputs, for as long as they live.
     """
 
     latency: ArrayLike = 0.0
@@ -44,6 +45,7 @@ class Hardware:
     kinds: Sequence[str] | None = None
     memory: ArrayLike | None = None
     overhead: float = 0.0
+    lifetimes: bool = False
 
     def __post_init__(self) -> None:
         latency, bandwidth = _links("latency", self.latency), _links("bandwidth", self.bandwidth)
@@ -55,6 +57,9 @@ class Hardware:
         object.__setattr__(self, "latency", _frozen(latency.tolist()))
         object.__setattr__(self, "bandwidth", _frozen(bandwidth.tolist()))
         object.__setattr__(self, "overhead", check_number("overhead", self.overhead))
+        if not isinstance(self.lifetimes, bool | np.bool_):
+            raise InputError(f"lifetimes must be true or false, not {brief(self.lifetimes)}")
+        object.__setattr__(self, "lifetimes", bool(self.lifetimes))
         if self.speeds is not None:
             speeds = _array("speeds", self.speeds)
             if speeds.ndim != 1 or not speeds.size or not np.all((speeds > 0) & (speeds < np.inf)):
@@ -84,6 +89,7 @@ class Machine(NamedTuple):
     kinds: tuple[str, ...]  # empty if they have none
     memory: Float[np.ndarray, "devices"]
     overhead: float
+    lifetimes: bool
 
     def transfer(
         self, size: Float[np.ndarray, "..."], sender: Any = ..., receiver: Any = slice(None)
@@ -110,6 +116,7 @@ def expand(hardware: Hardware, num_devices: int | None, default: int = 4) -> Mac
         kinds=tuple(hardware.kinds or ()),
         memory=np.full(num_devices, np.inf if hardware.memory is None else hardware.memory),
         overhead=hardware.overhead,
+        lifetimes=hardware.lifetimes,
     )
 
 

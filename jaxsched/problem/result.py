@@ -4,14 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from jaxsched.problem import hardware
-from jaxsched.problem.constraints import peak_memory
 from jaxsched.problem.graph import Graph, OpId, fingerprint
 from jaxsched.problem.hardware import Hardware
-from jaxsched.problem.schedule import Schedule, linearise
+from jaxsched.problem.schedule import Schedule, peaks_of
 
-# Version 2 adds kinds, memory limits and peaks, 3 the estimate and 4 the overhead. A result is
-# written as the lowest version that holds it.
-FORMAT_VERSION = 4
+# Version 2 adds kinds, memory limits and peaks, 3 the estimate, 4 the overhead and 5 lifetimes. A
+# result is written as the lowest version that holds it.
+FORMAT_VERSION = 5
 CONFIDENCE = 0.95
 
 
@@ -81,8 +80,8 @@ class Result:
     @property
     def peak_memory(self) -> list[float]:
         """The most memory that `best` holds on each device."""
-        order, device = linearise(self.graph, self.best.devices)
-        return peak_memory(self.graph, self.num_devices, order[None], device[None])[0].tolist()
+        machine = hardware.expand(self.hardware, self.num_devices)
+        return peaks_of(self.graph, machine, self.best.devices).tolist()
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a result file."""
@@ -104,8 +103,9 @@ class Result:
 
 
 def shows_memory(result: Result) -> bool:
-    """Whether the ops have memory, or the devices have limits."""
-    return bool(result.graph.memory.any()) or result.hardware.memory is not None
+    """Whether the ops have memory, or the devices have limits or count lifetimes."""
+    given = result.hardware
+    return bool(result.graph.memory.any()) or given.memory is not None or given.lifetimes
 
 
 def describe_estimate(estimate: Estimate) -> dict[str, str]:
@@ -120,6 +120,8 @@ def describe_estimate(estimate: Estimate) -> dict[str, str]:
 
 
 def _lowest_version(result: Result) -> int:
+    if result.hardware.lifetimes:
+        return 5
     if result.hardware.overhead or (result.fitted_hardware and result.fitted_hardware.overhead):
         return 4
     return 3 if result.estimate else 2 if shows_memory(result) or result.hardware.kinds else 1

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.problem import constraints
+from jaxsched.problem import constraints, lifetimes
 from jaxsched.problem.graph import Graph, OpId, index_of, sort_ops
 from jaxsched.problem.hardware import Machine
 from jaxsched.utils.errors import InputError, brief
@@ -81,7 +81,33 @@ def check_fits(graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]
     order, device = linearise(graph, devices)
     if len(devices) != len(machine.speeds):
         raise InputError(f"the schedule has {len(devices)} devices, not {len(machine.speeds)}")
-    constraints.check_schedule(graph, machine, order, device)
+    constraints.check_devices(graph, machine, device)
+    if constraints.is_limited(machine):
+        peaks = peak_memory(graph, machine, order[None], device[None])[0]
+        for number in np.flatnonzero(constraints.overfull(graph, machine, peaks))[:1]:
+            needs = constraints.excess(machine, number, peaks[number])
+            raise InputError(f"the schedule needs {needs}")
+
+
+def peak_memory(
+    graph: Graph,
+    machine: Machine,
+    order: Int[np.ndarray, "batch ops"],
+    device: Int[np.ndarray, "batch ops"],
+) -> Float[np.ndarray, "batch devices"]:
+    """Returns the most that each device holds, given each op's `device`."""
+    if not machine.lifetimes:
+        return constraints.stated_peaks(graph, len(machine.speeds), order, device)
+    timed = zip(order, *replay(graph, machine, order, device), strict=True)
+    return np.array([lifetimes.peaks(graph, machine, lifetimes.line_up(*one)) for one in timed])
+
+
+def peaks_of(
+    graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]
+) -> Float[np.ndarray, "devices"]:
+    """The same for one schedule."""
+    order, device = linearise(graph, devices)
+    return peak_memory(graph, machine, order[None], device[None])[0]
 
 
 def timeline(graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]) -> Timeline:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 from jaxsched.pipelines import on_graphs
@@ -10,21 +11,24 @@ from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Baseline
-from jaxsched.reports import style
+from jaxsched.reports import memory, style
 from jaxsched.reports.chart import lay_out
 from jaxsched.reports.figures import new_figure
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _CHARACTERS_PER_INCH = 15
 _BAR_HEIGHT = 0.56
+_MEMORY_HEIGHT = 2.5  # inches
 
 
 def plot_gantt(result: Result | PipelinePlan) -> Figure:
     """Draws the best schedule under the hardware model, with its critical path and transfers.
 
     A pipeline is coloured by action instead. Each device shows its peak memory, if ops have any.
+    With lifetimes, a second panel shows each device's memory over time.
 
     Args:
       result: From `schedule` or `load_result`, or a pipeline's plan.
@@ -42,7 +46,13 @@ def _draw(result: Result, beside: dict[str, Baseline]) -> Figure:
     bars, transfers = lay_out(result)
     best, devices = result.best, result.num_devices
     width = min(18, max(12, len(bars) / 20))
-    figure, axes = new_figure(width, 1.5 + min(0.7 * devices, 16))
+    height = 1.5 + min(0.7 * devices, 16)
+    if result.hardware.lifetimes:
+        panels = {"rows": 2, "sharex": True, "height_ratios": (height, _MEMORY_HEIGHT)}
+        figure, (axes, below) = new_figure(width, height + _MEMORY_HEIGHT, **panels)  # type: ignore[arg-type]
+        _draw_memory(below, result)
+    else:
+        figure, axes = new_figure(width, height)
     from matplotlib.collections import LineCollection
     from matplotlib.patches import Patch
 
@@ -58,8 +68,8 @@ def _draw(result: Result, beside: dict[str, Baseline]) -> Figure:
             zorder=2,
         )
         if receiving := [(bar.start, bar.overhead) for bar in row if bar.overhead]:
-            height = device - _BAR_HEIGHT / 2, _BAR_HEIGHT
-            axes.broken_barh(receiving, height, facecolors=style.OVERHEAD, zorder=2)
+            extent = device - _BAR_HEIGHT / 2, _BAR_HEIGHT
+            axes.broken_barh(receiving, extent, facecolors=style.OVERHEAD, zorder=2)
     for bar in bars:
         if name := style.wrapped_label(
             bar.op, (bar.finish - bar.start) / span * (width - 1) * _CHARACTERS_PER_INCH
@@ -108,3 +118,14 @@ def _draw(result: Result, beside: dict[str, Baseline]) -> Figure:
     axes.set_title(title, loc="left")
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
     return figure
+
+
+def _draw_memory(axes: Axes, result: Result) -> None:
+    for use in memory.over_time(result):
+        colour = style.device_colour(use.device)
+        axes.step(use.times, use.levels, where="post", color=colour, label=f"device {use.device}")
+        if use.limit < math.inf:
+            axes.axhline(use.limit, color=colour, ls="--", lw=0.8)
+    axes.set_ylabel("memory" + " (limits dashed)" * (result.hardware.memory is not None))
+    axes.set_ylim(bottom=0)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=8, frameon=False, fontsize=8)

@@ -1,6 +1,5 @@
 """One self-contained HTML page about a result."""
 
-import html
 import math
 import string
 from collections.abc import Mapping
@@ -11,16 +10,15 @@ import numpy as np
 from jaxsched.analysis import baselines
 from jaxsched.problem.result import Result, describe_estimate
 from jaxsched.problem.schedule import Baseline
-from jaxsched.reports import style
+from jaxsched.reports import memory, style
 from jaxsched.reports.chart import Bar, lay_out
+from jaxsched.reports.markup import figure, label, tag, ticks
+from jaxsched.reports.memory import MemoryUse
 
 _MARGIN, _ROW, _BAR, _CHARACTER = 76, 48, 28, 7.5  # pixels
 _WIDTHS, _LONGEST_NAME = (1080, 8000), 16  # of the chart in pixels, and in characters
 _MOST_TRANSFERS = 5000
-
-
-class _Markup(str):
-    """Text that is already HTML. All other text is escaped."""
+_MOST_LIVE = 20  # rows for a device's peak
 
 
 def render(result: Result, beside: Mapping[str, Baseline] | None = None) -> str:
@@ -29,28 +27,27 @@ def render(result: Result, beside: Mapping[str, Baseline] | None = None) -> str:
     facts = {
         "ops": result.graph.num_ops,
         "devices": result.num_devices,
-        "makespan": _number(best.makespan),
+        "makespan": figure(best.makespan),
         "speedup": f"{best.speedup:.3f}",
-        "lower bound": _number(result.lower_bound),
-        "measured": _number(best.measured),
+        "lower bound": figure(result.lower_bound),
+        "measured": figure(best.measured),
         "measurements": len(result.measurements),
     }
     if result.estimate:
         facts |= describe_estimate(result.estimate)
     rows = []
     for rank, one in enumerate(result.candidates):
-        cells = rank, _number(one.makespan), f"{one.speedup:.3f}", _number(one.measured), one.source
-        rows.append(
-            _tag("tr", *(_tag("td", cell) for cell in cells), class_="best" * (one is best))
-        )
+        cells = rank, figure(one.makespan), f"{one.speedup:.3f}", figure(one.measured), one.source
+        rows.append(tag("tr", *(tag("td", cell) for cell in cells), class_="best" * (one is best)))
     template = string.Template(Path(__file__).with_suffix(".html").read_text(encoding="utf-8"))
     return template.substitute(
         summary="".join(
-            _tag("div", _tag("dt", name), _tag("dd", value)) for name, value in facts.items()
+            tag("div", tag("dt", name), tag("dd", value)) for name, value in facts.items()
         ),
         comparison=_comparison(result, beside or baselines.beside(result)),
         legend=_legend(result),
         gantt=_gantt(result),
+        memory=_memory(result) if result.hardware.lifetimes else "",
         scatter=_scatter(result),
         candidates="\n".join(rows),
     )
@@ -68,18 +65,18 @@ def _comparison(result: Result, beside: Mapping[str, Baseline]) -> str:
     for number, (name, makespan, note, colour) in enumerate(rows):
         top, length = number * _BAR, makespan / longest * 560
         shapes += [
-            _text(name, 104, top + 16, "end"),
-            _tag("rect", x=112, y=top, width=length, height=_BAR - 6, fill=colour),
-            _text(_number(makespan) + f" ({note})" * bool(note), 120 + length, top + 16, "start"),
+            label(name, 104, top + 16, "end"),
+            tag("rect", x=112, y=top, width=length, height=_BAR - 6, fill=colour),
+            label(figure(makespan) + f" ({note})" * bool(note), 120 + length, top + 16, "start"),
         ]
-    return _tag(
+    return tag(
         "svg", *shapes, width=960, height=len(rows) * _BAR, role="img", aria_label="Makespans"
     )
 
 
 def _legend(result: Result) -> str:
     entries = style.colouring(lay_out(result)[0]).legend.items()
-    return " ".join(_tag("span", name, style=f"background: {colour}") for name, colour in entries)
+    return " ".join(tag("span", name, style=f"background: {colour}") for name, colour in entries)
 
 
 def _width(bars: list[Bar]) -> int:
@@ -110,18 +107,18 @@ def _gantt(result: Result) -> str:
         return (device + 0.5) * _ROW
 
     shapes = [
-        _text(line, margin - 8, y(device) + 11 + 14 * number - 7 * len(lines), "end")
+        label(line, margin - 8, y(device) + 11 + 14 * number - 7 * len(lines), "end")
         for device, lines in enumerate(labels)
         for number, line in enumerate(lines)
     ]
-    for time in _ticks(0, span, width // 110):
-        shapes.append(_tag("path", d=f"M{x(time):.1f} 0V{bottom}", stroke=style.FAINT))
-        shapes.append(_text(f"{time:.10g}", x(time), bottom + 16))
+    for time in ticks(0, span, width // 110):
+        shapes.append(tag("path", d=f"M{x(time):.1f} 0V{bottom}", stroke=style.FAINT))
+        shapes.append(label(f"{time:.10g}", x(time), bottom + 16))
     for source, target, arrival, size, critical in transfers:
         if critical or len(transfers) <= _MOST_TRANSFERS:
             sent, received = (x(source.finish), y(source.device)), (x(arrival), y(target.device))
             shapes.append(
-                _tag(
+                tag(
                     "path",
                     d="M{:.1f} {}L{:.1f} {}".format(*sent, *received),
                     stroke=style.CRITICAL_TRANSFER if critical else style.TRANSFER,
@@ -137,16 +134,14 @@ def _gantt(result: Result) -> str:
         )
         tip = f"{op}\ndevice {device}, {start:.6g} to {finish:.6g}"
         shapes.append(
-            _tag("rect", **box, width=max(length - 1, 1), fill=colours.of[op], data_tip=tip)
+            tag("rect", **box, width=max(length - 1, 1), fill=colours.of[op], data_tip=tip)
         )
         if overhead:
             length_of_it, tip = x(overhead) - x(0), f"{tip}\noverhead {overhead:.6g}"
-            shapes.append(
-                _tag("rect", **box, width=length_of_it, fill=style.OVERHEAD, data_tip=tip)
-            )
+            shapes.append(tag("rect", **box, width=length_of_it, fill=style.OVERHEAD, data_tip=tip))
         if name := style.label(op, length / _CHARACTER):
-            shapes.append(_text(name, x(start) + length / 2, y(device) + 4))
-    return _tag(
+            shapes.append(label(name, x(start) + length / 2, y(device) + 4))
+    return tag(
         "svg",
         *shapes,
         width=width + margin + 30,
@@ -156,34 +151,80 @@ def _gantt(result: Result) -> str:
     )
 
 
+def _memory(result: Result) -> str:
+    uses = memory.over_time(result)
+    return tag(
+        "section",
+        tag("h2", "Memory over time"),
+        tag("div", _memory_curves(uses, result.best.makespan or 1.0), class_="scroll"),
+        *(_live_at_peak(use) for use in uses if use.live),
+        id="memory",
+    )
+
+
+def _memory_curves(uses: list[MemoryUse], span: float) -> str:
+    (left, width, top, bottom), shapes = (_MARGIN, _WIDTHS[0], 10, 230), []
+    most = max(v for use in uses for v in (*use.levels, use.limit) if v < math.inf) or 1.0
+
+    def y(level: float) -> str:
+        return f"{bottom - level / most * (bottom - top):.1f}"
+
+    for level in ticks(0, most, 6):
+        shapes.append(tag("path", d=f"M{left} {y(level)}h{width}", stroke=style.FAINT))
+        shapes.append(label(f"{level:.4g}", left - 6, float(y(level)) + 4, "end"))
+    for time in ticks(0, span, width // 110):
+        shapes.append(label(f"{time:.10g}", left + time / span * width, bottom + 16))
+    for use in uses:
+        pairs = zip(use.times, use.levels, strict=True)
+        steps = "".join(f"H{left + time / span * width:.1f}V{y(level)}" for time, level in pairs)
+        line = {"stroke": style.device_colour(use.device), "fill": "none"}
+        tip = f"device {use.device}\npeak {figure(max(use.levels))}"
+        shapes.append(tag("path", d=f"M{left} {y(0)}{steps}", **line, data_tip=tip))
+        if use.limit < math.inf:
+            across, tip = f"M{left} {y(use.limit)}h{width}", f"limit {figure(use.limit)}"
+            shapes.append(tag("path", d=across, **line, stroke_dasharray="6 4", data_tip=tip))
+    size = {"width": left + width + 30, "height": bottom + 24}
+    return tag("svg", *shapes, **size, role="img", aria_label="Memory over time")
+
+
+def _live_at_peak(use: MemoryUse) -> str:
+    shown, rest = use.live[:_MOST_LIVE], use.live[_MOST_LIVE:]
+    rows = [(one.what, figure(one.size)) for one in shown]
+    rows += [(f"{len(rest)} smaller ones", figure(sum(one.size for one in rest)))] * bool(rest)
+    swatch = tag("span", "\N{BLACK SQUARE} ", style=f"color: {style.device_colour(use.device)}")
+    heading = f"Device {use.device} peaks at {figure(max(use.levels))}, during {use.peak_op}"
+    if use.preloaded_peak > max(use.levels):
+        heading += f"; at {figure(use.preloaded_peak)} if all weights are loaded first"
+    table = tag("table", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
+    return tag("details", tag("summary", swatch, heading), table)
+
+
 def _scatter(result: Result) -> str:
     measured = [
         (rank, one) for rank, one in enumerate(result.candidates) if one.measured is not None
     ]
     if not measured:
-        return _tag("p", "Nothing was measured.")
+        return tag("p", "Nothing was measured.")
     points = np.array([(one.makespan, one.measured) for _, one in measured])
     low, spread = points.min(axis=0), np.ptp(points, axis=0)
     spread = np.where(spread > 1e-9 * low, spread, np.maximum(0.1 * low, 1e-300))
     left, bottom, extent = _MARGIN + 10, 300, np.array([480, -270])
     shapes = [
-        _tag(
-            "path", d=f"M{left} 20V{bottom + 10}H{left + 510}", fill="none", stroke=style.TRANSFER
-        ),
-        _text("makespan under the model", left + 255, bottom + 48),
-        _text("measured", left, 12),
+        tag("path", d=f"M{left} 20V{bottom + 10}H{left + 510}", fill="none", stroke=style.TRANSFER),
+        label("makespan under the model", left + 255, bottom + 48),
+        label("measured", left, 12),
     ]
-    for model in _ticks(low[0], low[0] + spread[0], 6):
+    for model in ticks(low[0], low[0] + spread[0], 6):
         across = (model - low[0]) / spread[0] * extent[0]
-        shapes.append(_text(f"{model:.10g}", left + 15 + across, bottom + 28))
-    for actual in _ticks(low[1], low[1] + spread[1], 6):
+        shapes.append(label(f"{model:.10g}", left + 15 + across, bottom + 28))
+    for actual in ticks(low[1], low[1] + spread[1], 6):
         up = (actual - low[1]) / spread[1] * extent[1]
-        shapes.append(_text(f"{actual:.10g}", left - 6, bottom + up + 4, "end"))
+        shapes.append(label(f"{actual:.10g}", left - 6, bottom + up + 4, "end"))
     for (rank, one), (across, up) in zip(measured, (points - low) / spread * extent, strict=True):
-        tip = f"candidate {rank}\nmodel {_number(one.makespan)}, measured {_number(one.measured)}"
+        tip = f"candidate {rank}\nmodel {figure(one.makespan)}, measured {figure(one.measured)}"
         colour, radius = (style.CRITICAL_TRANSFER, 7) if one is result.best else ("#3182bd", 4)
         shapes.append(
-            _tag(
+            tag(
                 "circle",
                 cx=left + 15 + across,
                 cy=bottom + up,
@@ -193,31 +234,4 @@ def _scatter(result: Result) -> str:
                 data_tip=tip,
             )
         )
-    return _tag(
-        "svg", *shapes, width=640, height=bottom + 56, role="img", aria_label="Scatter plot"
-    )
-
-
-def _ticks(low: float, high: float, most: int) -> list[float]:
-    """Returns the multiples of 1, 2 or 5 times a power of ten that lie in a range."""
-    least = (high - low) / most
-    power = 10.0 ** math.floor(math.log10(least))
-    step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least)
-    return [step * count for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
-
-
-def _number(value: float | None) -> str:
-    return "\N{EN DASH}" if value is None else f"{value:.6g}"
-
-
-def _text(content: str, x: float, y: float, anchor: str = "middle") -> _Markup:
-    return _tag("text", content, x=x, y=y, text_anchor=anchor)
-
-
-def _tag(name: str, *children: object, **attributes: object) -> _Markup:
-    opening = name
-    for key, value in attributes.items():
-        shown = f"{value:.2f}" if isinstance(value, float) else str(value)
-        opening += f' {key.strip("_").replace("_", "-")}="{html.escape(shown)}"'
-    content = "".join(c if isinstance(c, _Markup) else html.escape(str(c)) for c in children)
-    return _Markup(f"<{opening}>{content}</{name}>")
+    return tag("svg", *shapes, width=640, height=bottom + 56, role="img", aria_label="Scatter plot")

@@ -12,6 +12,7 @@ from jaxsched.reports.chart import Bar, memory_labels
 
 OP, CRITICAL, TRANSFER, CRITICAL_TRANSFER = "#9ecae1", "#f4a259", "#6b7280", "#b4400b"
 FAINT, OVERHEAD = "#e5e7eb", "#9e9ac8"
+_DEVICES = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b7280", "#000000"
 _ACTIONS = {"F": OP, "I": CRITICAL, "W": "#a1d99b", "B": "#e7969c"}
 
 
@@ -34,6 +35,11 @@ def colouring(bars: Sequence[Bar]) -> Colouring:
         )
     colours = {bar.op: CRITICAL if bar.critical else OP for bar in bars}
     return Colouring(colours, {"op": OP, "critical path": CRITICAL} | extra)
+
+
+def device_colour(device: int) -> str:
+    """Returns the colour of a device's curve."""
+    return _DEVICES[device % len(_DEVICES)]
 
 
 def device_labels(result: Result) -> list[list[str]]:

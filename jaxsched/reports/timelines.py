@@ -11,6 +11,7 @@ from jaxsched.pipelines import on_graphs, order
 from jaxsched.pipelines.order import StageAction
 from jaxsched.problem.graph import OpId, index_of
 from jaxsched.problem.result import Result
+from jaxsched.reports import memory
 from jaxsched.reports.chart import lay_out
 from jaxsched.utils.errors import InputError
 
@@ -18,7 +19,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def trace(result: Result) -> str:
-    """Returns Chrome's trace event JSON: a thread per device, and an arrow per transfer."""
+    """Returns Chrome's trace event JSON: a thread per device, and an arrow per transfer.
+
+    With lifetimes, each device also has a counter for its memory.
+    """
     bars, transfers = lay_out(result)
     # Times are shown as seconds unless that would leave Perfetto's range of whole nanoseconds.
     makespan = result.best.makespan or 1.0
@@ -53,6 +57,11 @@ def trace(result: Result) -> str:
                     **middle,
                 }
             )
+    events += [
+        {"ph": "C", "name": f"memory {use.device}", **at(use.device, time), "args": {"held": level}}
+        for use in (memory.over_time(result) if result.hardware.lifetimes else [])
+        for time, level in zip(use.times, use.levels, strict=True)
+    ]
     return json.dumps({"traceEvents": events, "otherData": {"microseconds_per_unit": scale}}) + "\n"
 
 

@@ -18,7 +18,7 @@ from jaxsched.samplers.bands import banded
 from jaxsched.samplers.gflownet import Sampling
 from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped, once_per_job
-from jaxsched.samplers.local_search import effort, methods
+from jaxsched.samplers.local_search import effort, lifetimes, methods
 from jaxsched.samplers.time_limit import TimeLimit
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
@@ -30,9 +30,10 @@ _LONG_PIPELINE_OPS = 1024  # past this, the planner's greedy rule replaces the p
 _MOST_PATIENT_CELLS = 2**27  # ops x ops x devices, with which patient list scheduling grows
 _SAMPLING_CORES = 2  # that the usual number of samples keeps busy on a CPU
 _CLEARLY_SLOWER = 1 + 1e-5
+_TIED_STARTS = 8  # of the best, which may differ in memory
 
-# Shares of a time limit: by when the starts must be there, and what removing hand-offs gets.
-_STARTS_SHARE, _REMOVAL_SHARE = 0.6, 0.05
+# Shares of a time limit: by when the starts must be there, and what `_tidied` gets.
+_STARTS_SHARE, _TIDYING_SHARE = 0.6, 0.05
 _SHOP_SAMPLES_PER_SECOND = 32  # of a time limit. Tabu search hardly depends on its start.
 # Rough costs in the unit of `TimeLimit`, on a CPU.
 _HEURISTIC_COST, _PASS_COST, _CANDIDATE_COST = 1, 0.3, 0.02
@@ -147,19 +148,29 @@ def _improvements(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> I
     # The candidates have yet to be named, and timed in float64.
     candidates = min(len(pool.source), request.keep or math.inf)
     deadline = limit.deadline() - (_PASS_COST + _CANDIDATE_COST * candidates) * limit.unit
-    if job.time_limit is None:
-        search = effort.improve(job, pool, request)
-    else:
-        reserve = _REMOVAL_SHARE * job.time_limit * _has_choice(job)
-        search = effort.improve_until(job, pool, request, deadline - reserve)
+    is_tidied = _has_choice(job) or job.machine.lifetimes
+    reserve = _TIDYING_SHARE * (job.time_limit or 0) * is_tidied
+    search = lifetimes.improve if constraints.limits_lifetimes(job.machine) else effort.improve
     found = trees.rows(pool, slice(0))
-    for found in search:
+    for found in search(job, pool, request, deadline - reserve):
         yield found
-    if _has_choice(job) and limit.allows(_PASS_COST):
-        sparser = effort.remove_hand_offs(job, trees.concatenate([found, pool]), request, deadline)
+    if is_tidied and limit.allows(_PASS_COST):
+        tidier = _tidied(job, found, pool, request, deadline)
         # It replaces the best so far, which rounding might otherwise rank first.
-        is_slower = found.makespan > sparser.makespan.max() * _CLEARLY_SLOWER
-        yield trees.concatenate([trees.rows(found, is_slower), sparser])
+        is_slower = found.makespan > tidier.makespan.max() * _CLEARLY_SLOWER
+        yield trees.concatenate([trees.rows(found, is_slower), tidier])
+
+
+def _tidied(job: Job, found: Pool, starts: Pool, request: Request, deadline: float) -> Pool:
+    """Returns schedules as fast as the best, with less memory or else with fewer hand-offs."""
+    pool = trees.concatenate([found, pools.best(job, starts, _TIED_STARTS)])
+    if constraints.limits_lifetimes(job.machine):
+        pool = pools.marked(job, pool)
+    elif job.machine.lifetimes:
+        return lifetimes.lower_peak(job, pool, request, deadline)
+    if not _has_choice(job) or pool.makespan.min() >= DEAD_END:
+        return pools.best(job, pool, 1)
+    return effort.remove_hand_offs(job, pool, request, deadline)
 
 
 def _has_choice(job: Job) -> bool:
@@ -180,10 +191,13 @@ def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
 def _compile(job: Job, start: Pool, samplings: list[Sampling]) -> None:
     """Compiles the device's kernels and the host's side by side."""
     thread = concurrent.futures.ThreadPoolExecutor(1)
-    searches = thread.submit(effort.prepare, job, start, _has_choice(job))
+    searches = [thread.submit(effort.prepare, job, start, _has_choice(job))]
+    if job.machine.lifetimes:
+        searches.append(thread.submit(lifetimes.prepare, job, start))
     thread.shutdown(wait=False)
     kernels.compile_together([one.batcher(one.lanes).first_call() for one in samplings])
-    searches.result()
+    for search in searches:
+        search.result()
 
 
 def _as_first_host_has(found: list[Pool]) -> list[Pool]:

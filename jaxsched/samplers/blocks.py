@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan
 from jaxsched.models import rollout
+from jaxsched.problem import constraints
 from jaxsched.runtime import batching
 from jaxsched.runtime.batching import Batches, Rows
 from jaxsched.runtime.kernels import Call, Loop
@@ -65,8 +66,10 @@ def batches(
             return batching.fetch(drawn[0], places[chosen], mesh)
 
         kept = np.arange(len(places))
-        if request.keep and len(places) > _WORTH_THINNING * request.keep * len(np.unique(owner)):
-            kept = np.sort(pools.leaders(job, plans, makespan, owner, request.keep))
+        # Only the host can tell whose live tensors fit, so it then needs them all.
+        keep = None if constraints.limits_lifetimes(job.machine) else request.keep
+        if keep and len(places) > _WORTH_THINNING * keep * len(np.unique(owner)):
+            kept = np.sort(pools.leaders(job, plans, makespan, owner, keep))
         return Pool.of(source, _at_full_size(job, plans(kept)), makespan[kept], owner[kept])
 
     size = batching.call_size(len(variant), most_rows, mesh)

@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 
 from jaxsched.env import padding
 from jaxsched.env.tensors import Plan
-from jaxsched.problem import constraints, schedule
+from jaxsched.problem import constraints, lifetimes, schedule
+from jaxsched.problem.constraints import DEAD_END
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.schedule import Schedule
@@ -38,15 +39,25 @@ def fitting(job: Job, pool: Pool) -> Pool:
     """Drops the schedules that pass a memory limit, as float64 has it."""
     if not constraints.is_limited(job.machine):
         return pool
-    overfull = constraints.overfull(job.graph, job.machine, _peaks(job, pool))
+    overfull = constraints.overfull(job.graph, job.machine, peaks(job, pool))
     return trees.rows(pool, ~overfull.any(axis=1))
+
+
+def marked(job: Job, pool: Pool) -> Pool:
+    """Marks the makespans of schedules whose live tensors do not fit, which no sampler sees."""
+    held, limit = peaks(job, pool), job.machine.memory
+    is_over = constraints.overfull(job.graph, job.machine, held)
+    scale = np.maximum(limit, lifetimes.typical_size(job.graph))
+    overflow = np.max(np.where(is_over, held - limit, 0) / scale, axis=1, initial=0)
+    makespan = np.where(is_over.any(axis=1), DEAD_END * (1 + overflow), pool.makespan)
+    return pool._replace(makespan=makespan.astype(np.float32))
 
 
 def check_any_fits(job: Job, pool: Pool) -> None:
     """Says how near the best of `pool` came, if all of them pass a memory limit."""
     if not len(fitting(job, pool).source):
-        peaks = _peaks(job, pool)
-        nearest = peaks[np.argmin(np.max(peaks - job.machine.memory, axis=1))]
+        held = peaks(job, pool)
+        nearest = held[np.argmin(np.max(held - job.machine.memory, axis=1))]
         device = int(np.argmax(nearest - job.machine.memory))
         raise InputError(
             "found no schedule that fits in memory; the least peak that it reached was "
@@ -91,9 +102,13 @@ def best(job: Job, pool: Pool, count: int) -> Pool:
 
 def to_schedules(job: Job, pool: Pool) -> list[Schedule]:
     """Names the ops, and computes each makespan again in float64."""
-    at_once = max(1, _REPLAYED_CELLS // (job.graph.num_ops + len(job.graph.edges)))
-    pieces = (trees.rows(pool, slice(i, i + at_once)) for i in range(0, len(pool.source), at_once))
+    pieces = _pieces(job, pool)
     return [s for piece in pieces for s in _name(job.graph, job.machine, piece.plans, piece.source)]
+
+
+def _pieces(job: Job, pool: Pool) -> list[Pool]:
+    at_once = max(1, _REPLAYED_CELLS // (job.graph.num_ops + len(job.graph.edges)))
+    return [trees.rows(pool, slice(i, i + at_once)) for i in range(0, len(pool.source), at_once)]
 
 
 def _name(graph: Graph, machine: Machine, plans: Plan, sources: Sequence[str]) -> list[Schedule]:
@@ -122,13 +137,20 @@ def from_device_lists(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -
 
 def timed(job: Job, source: str, plans: Plan) -> Pool:
     """Returns a pool of a few plans under the caller's own costs. It compiles nothing."""
+    return Pool.of(source, plans, exact_makespans(job, plans).astype(np.float32))
+
+
+def exact_makespans(job: Job, plans: Plan) -> Float[np.ndarray, "count"]:
+    """Returns those of a few plans in float64, in the padded problem's unit."""
     times = schedule.replay(job.graph, job.machine, *padding.unpad(job.graph, plans))
-    return Pool.of(source, plans, (times.finish.max(axis=1) / job.units.time).astype(np.float32))
+    return times.finish.max(axis=1) / job.units.time
 
 
-def _peaks(job: Job, pool: Pool) -> Float[np.ndarray, "count devices"]:
-    steps = padding.unpad(job.graph, pool.plans)
-    return constraints.peak_memory(job.graph, len(job.machine.speeds), *steps)
+def peaks(job: Job, pool: Pool) -> Float[np.ndarray, "count devices"]:
+    """Returns the most memory that each schedule holds on each device."""
+    steps = (padding.unpad(job.graph, piece.plans) for piece in _pieces(job, pool))
+    found = [schedule.peak_memory(job.graph, job.machine, *some) for some in steps]
+    return np.concatenate([np.zeros((0, len(job.machine.speeds))), *found])
 
 
 def _leading(job: Job, pool: Pool, groups: Int[np.ndarray, "count"], count: int) -> Pool:

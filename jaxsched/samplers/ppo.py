@@ -40,7 +40,7 @@ def _train(job: Job, seed: int) -> Policy:
         mix="proxy",
         min_ops=ops,
         max_ops=ops,
-        hardware=as_hardware(job.machine),
+        hardware=as_hardware(job.machine._replace(lifetimes=False)),
     )
     history = trainer.run(config, [job.graph], trainer.start(config))
     learner, _ = collections.deque(history, maxlen=1).pop()

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxsched.problem import constraints
-from jaxsched.problem.graph import Graph, check_graph
-from jaxsched.problem.hardware import PROXY, Hardware
+from jaxsched.problem.graph import Graph, check_graph, states_output_sizes
+from jaxsched.problem.hardware import PROXY, Hardware, Machine
 from jaxsched.runtime import buckets
 from jaxsched.samplers import registry
 from jaxsched.samplers.interface import Job
@@ -75,12 +75,8 @@ class Options:
         """Returns what the samplers are given."""
         check_samples(check_graph(graph), self.samples)
         machine = constraints.machine_for([graph], self.hardware, self.num_devices)
-        if constraints.is_limited(machine) and not graph.memory.any():
-            warnings.warn(
-                "the memory limit has no effect, since no op has any memory; --memory_attr names "
-                "the attribute that holds it",
-                stacklevel=2,
-            )
+        if constraints.is_limited(machine):
+            _warn_of_uncounted_memory(graph, machine)
         is_brief = self.sampler == "auto" and self.time_limit is None
         is_small = is_brief and self.samples * buckets.op_bucket(graph.num_ops) <= _SMALL_WORK
         return Job(graph, machine, self.temperature, self.checkpoint, self.time_limit, is_small)
@@ -93,4 +89,21 @@ def check_samples(graph: Graph, samples: int) -> None:
         raise InputError(
             f"{samples:,} samples of {graph.num_ops:,} ops is past the limit of "
             f"{limits.MAX_SAMPLED_OPS:,} for their product"
+        )
+
+
+def _warn_of_uncounted_memory(graph: Graph, machine: Machine) -> None:
+    has_memory = graph.memory.any() or (machine.lifetimes and graph.output_sizes.any())
+    if states_output_sizes(graph) and not machine.lifetimes:
+        effect = "counts only the ops' memory" if has_memory else "has no effect"
+        warnings.warn(
+            f"the memory limit {effect}: it leaves out their outputs, of up to "
+            f"{graph.output_sizes.max():.6g} each; --lifetimes (lifetimes=True) counts those too",
+            stacklevel=3,
+        )
+    elif not has_memory:
+        warnings.warn(
+            "the memory limit has no effect, since no op has any memory; --memory_attr names "
+            "the attribute that holds it",
+            stacklevel=3,
         )

@@ -8,10 +8,12 @@ import numpy as np
 from jaxsched.formats.log.measurements import Log, Record
 from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.result import Measurement, Result
-from jaxsched.problem.schedule import Schedule, check_fits, count_hand_offs
+from jaxsched.problem.schedule import Schedule, check_fits, count_hand_offs, peaks_of
 from jaxsched.runtime import settings, trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Pool, Request, Stopped
+from jaxsched.samplers.local_search import lifetimes
+from jaxsched.samplers.local_search.lifetimes import SAME_MAKESPAN
 from jaxsched.search import adaptive, hedging
 from jaxsched.search.ledger import Entry, Ledger
 from jaxsched.search.options import Options
@@ -39,9 +41,10 @@ class Session:
         keep = max(options.top_k, min(options.budget, _MOST_IN_RESERVE))
         pool = None
         try:
-            pool = options.method.sample(
-                job, job.nominal, Request(options.samples, options.seed, keep)
-            )
+            request = Request(options.samples, options.seed, keep)
+            pool = options.method.sample(job, job.nominal, request)
+            if not options.method.refines:
+                pool = lifetimes.repaired(job, pool, request)
             self._start_from(pool, keep, options.hedge)
         except KeyboardInterrupt as stop:
             pool = stop.pool if isinstance(stop, Stopped) else pool
@@ -120,7 +123,8 @@ class Session:
             )
         ]
         modelled = self._schedules([self._shortlist, self._rivals])
-        favourite = self._ranked(modelled)[0]
+        favourite = self._favourite(modelled)
+        modelled = [one for one in modelled if one.makespan >= favourite.makespan]
         values = {_key(schedule): schedule for schedule in measured}
         ranked = {
             _key(s): values.get(_key(s), s)
@@ -138,14 +142,31 @@ class Session:
         )
 
     def _ranked(self, schedules: list[Schedule]) -> list[Schedule]:
-        """Sorts by makespan. Among the fastest, `auto` prefers fewer hand-offs."""
+        """Sorts by makespan. Among the fastest, `auto` prefers less memory or fewer hand-offs."""
         least = min(schedule.makespan for schedule in schedules)
 
-        def rank(schedule: Schedule) -> tuple[float, int]:
-            is_tied = schedule.makespan == least and self._options.sampler == "auto"
-            return schedule.makespan, is_tied and count_hand_offs(self._job.graph, schedule.devices)
+        def rank(schedule: Schedule) -> tuple[float, ...]:
+            if schedule.makespan > least or self._options.sampler != "auto":
+                return (schedule.makespan,)
+            return least, *self._tie_break(schedule)
 
         return sorted(schedules, key=rank)
+
+    def _favourite(self, schedules: list[Schedule]) -> Schedule:
+        """Returns the model's best. Where memory decides, a lead by rounding alone does not."""
+        first = self._ranked(schedules)[0]
+        tied = [one for one in schedules if one.makespan <= first.makespan * SAME_MAKESPAN]
+        return min(tied, key=self._tie_break) if self._saves_memory else first
+
+    def _tie_break(self, schedule: Schedule) -> tuple[float, int]:
+        graph, machine = self._job.graph, self._job.machine
+        peak = peaks_of(graph, machine, schedule.devices).max() if self._saves_memory else 0.0
+        return peak, count_hand_offs(graph, schedule.devices)
+
+    @property
+    def _saves_memory(self) -> bool:
+        given = self._options.hardware
+        return given.lifetimes and given.memory is None and self._options.sampler == "auto"
 
     def _choose(self, count: int | None) -> list[Entry]:
         if self._is_adaptive and self._ledger.measured:
@@ -165,7 +186,7 @@ class Session:
             known = trees.concatenate([self._opening or self._shortlist, self._pool])
             modelled = trees.concatenate([self._shortlist, self._rivals])
             schedules = self._schedules([modelled])
-            favourite = schedules.index(self._ranked(schedules)[0])
+            favourite = schedules.index(self._favourite(schedules))
             rows = [favourite, *np.flatnonzero(modelled.source == "list")]
             baselines = self._entries(trees.rows(modelled, rows))
             self._adaptive = adaptive.Adaptive(

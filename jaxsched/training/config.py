@@ -98,3 +98,5 @@ class TrainConfig:
             check_integer("num_devices", self.num_devices, 1, limits.MAX_DEVICES)
         if self.hardware is not None:
             expand(self.hardware, self.num_devices)
+            if self.hardware.lifetimes:
+                raise InputError("the policy does not see lifetimes, so train it without them")

@@ -81,7 +81,7 @@ def assert_same(found, expected):
 @pytest.mark.slow
 @pytest.mark.skipif(jax.device_count() > 1, reason="this is that process")
 def test_on_two_devices():
-    command = [sys.executable, "-m", "pytest", "-q", "-k", "spread", __file__]
+    command = [sys.executable, "-m", "pytest", "-q", "-k", "spread", os.path.dirname(__file__)]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     finished = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert finished.returncode == 0 and "skipped" not in finished.stdout, finished.stdout

@@ -1,15 +1,18 @@
+import threading
+
 import numpy as np
 import pytest
 
 import jaxsched
 from jaxsched.datasets import networks
 from jaxsched.problem.hardware import expand
-from jaxsched.runtime import kernels, sharding
+from jaxsched.runtime import batching, host, kernels, sharding, trees
 from jaxsched.samplers import auto
 from jaxsched.samplers.bands import rounds
 from jaxsched.samplers.heuristics import heft, list_scheduling
 from jaxsched.samplers.interface import Job, Request
-from jaxsched.samplers.local_search import effort, refining
+from jaxsched.samplers.local_search import effort
+from jaxsched.samplers.local_search.annealing import Annealing
 from jaxsched.samplers.time_limit import TimeLimit
 from jaxsched.search import hedging
 from tests import oracles
@@ -19,25 +22,27 @@ LONG = networks.training_step(400, np.random.default_rng(0))
 
 
 class Timer:
-    """A clock that only work moves: list scheduling and HEFT, a round, and a pass."""
+    """A clock that only work moves: list scheduling and HEFT, a round, and a stride."""
 
     def __init__(self, monkeypatch, seconds_a_round):
         self.now, self.rounds, self.passes = 0.0, 0, 0
-        for module in ("samplers.time_limit", "samplers.local_search.effort", "runtime.batching"):
+        searches = "samplers.local_search.effort", "samplers.local_search.stopping"
+        for module in ("samplers.time_limit", "runtime.batching", *searches):
             monkeypatch.setattr(f"jaxsched.{module}.time", self)
-        run, refine = kernels.Call.run, refining.run
+        run, refine = kernels.Call.run, Annealing.advance
 
         def timed_call(call):
             self.rounds += call.kernel is rounds.advance
             self.now += seconds_a_round * (call.kernel is rounds.advance)
             return run(call)
 
-        def timed_passes(job, chains, passes, seed):
-            self.now, self.passes = self.now + 0.2 * passes, self.passes + passes
-            return refine(job, chains, passes, seed)
+        def timed_passes(chain, work, progress):
+            self.now, self.passes = self.now + 0.02 * bool(work), self.passes + bool(work)
+            return refine(chain, work, progress)
 
         monkeypatch.setattr(kernels.Call, "run", timed_call)
-        monkeypatch.setattr(refining, "run", timed_passes)
+        monkeypatch.setattr(Annealing, "advance", timed_passes)
+        monkeypatch.setattr(host, "cores", lambda: 2)
         monkeypatch.setattr(kernels, "compile_together", self.taking(100, kernels.compile_together))
         for method in (list_scheduling, heft):
             monkeypatch.setattr(method, "sample", self.taking(1, method.sample))
@@ -87,7 +92,7 @@ def test_with_no_time_at_all_there_is_still_a_list_schedule(monkeypatch):
         (heft, "sample"),
         (kernels, "compile_together"),
         (kernels.Loop, "run"),
-        (refining, "run"),
+        (effort, "improve"),
         (effort, "remove_hand_offs"),
         (hedging, "hedge"),
     ],
@@ -103,7 +108,9 @@ def test_ctrl_c_at_any_stage_keeps_what_came_before(owner, stage, monkeypatch):
     assert isinstance(caught.value, jaxsched.Interrupted)
     oracles.check_result(caught.value.result, LONG, SLOW_LINKS)
     assert caught.value.result.best.makespan <= listed.makespan
-    assert (caught.value.result.best.source == "refined") == (owner in (effort, hedging))
+    assert (caught.value.result.best.source == "refined") == (
+        stage in ("remove_hand_offs", "hedge")
+    )
 
 
 @pytest.mark.parametrize(("is_cpu", "drawn"), [(True, 256), (False, 16_384)])
@@ -113,3 +120,25 @@ def test_a_call_fills_the_devices_lanes(graph, is_cpu, drawn, monkeypatch):
     (sampling,) = auto._samplings(job, Request(1000, 0), TimeLimit(None))
     work = sampling.batcher(sampling.lanes)
     assert work.size * work.first_call().static["block"] == drawn
+
+
+@pytest.mark.parametrize(("is_cpu", "chains"), [(True, 0), (False, 2)])
+def test_the_host_searches_while_an_accelerator_samples(graph, is_cpu, chains, monkeypatch):
+    job, request = Job(graph, expand(SLOW_LINKS, 4)), Request(64, 0)
+    start, searched, advance = list_scheduling.nominal(job), threading.Event(), Annealing.advance
+
+    def noted(chain, work, progress):
+        if work:
+            searched.set()
+        return advance(chain, work, progress)
+
+    def sampling(*_):
+        assert is_cpu or searched.wait(60)
+        yield start
+
+    monkeypatch.setattr(sharding, "is_cpu", lambda _: is_cpu)
+    monkeypatch.setattr(kernels, "compile_together", lambda _: None)
+    monkeypatch.setattr(Annealing, "advance", noted)
+    monkeypatch.setattr(batching, "stream", sampling)
+    found = trees.concatenate(list(auto._samples(job, start, request, TimeLimit(None))))
+    assert np.sum(found.makespan < start.makespan[0]) == chains

@@ -86,13 +86,15 @@ def estimate(network: onnx_ops.OnnxModel) -> Drawing:
             "first input, so their sizes and runtimes may be far off; `jaxsched profile` measures",
             stacklevel=2,
         )
-    edges, memory = onnx_ops.links(network, lambda n: scope.types.get(n, _SCALAR).tensor.bytes)
+
+    def size(name: str) -> float:
+        return scope.types.get(name, _SCALAR).tensor.bytes
+
+    (edges, memory), outputs = onnx_ops.links(network, size), onnx_ops.output_sizes(network, size)
+    columns = {"runtime": seconds, "memory": memory, "output_size": outputs}
     return Drawing(
         [
-            (
-                op.id,
-                {"runtime": seconds[op.id], "memory": memory.get(op.id), "label": op.node.op_type},
-            )
+            (op.id, {"label": op.node.op_type} | {k: v.get(op.id) for k, v in columns.items()})
             for op in network.ops
         ],
         [(source, target, {"size": size}) for source, target, size in edges],

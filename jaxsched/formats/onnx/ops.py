@@ -95,7 +95,15 @@ def to_graph(
 ) -> Graph:
     """Returns the graph with these costs."""
     edges, memory = links(network, size)
-    return Graph([(op.id, seconds(op)) for op in network.ops], edges, memory=memory)
+    runtimes = [(op.id, seconds(op)) for op in network.ops]
+    return Graph(runtimes, edges, memory=memory, output_size=output_sizes(network, size))
+
+
+def output_sizes(network: OnnxModel, size: Callable[[str], float]) -> dict[str, float]:
+    """Returns what each op makes, without the optional outputs that nothing uses."""
+    used = {name for op in network.ops for name in op.inputs}
+    used.update(value.name for value in network.model.graph.output)
+    return {op.id: sum(size(name) for name in op.outputs if name in used) for op in network.ops}
 
 
 def links(

@@ -129,14 +129,16 @@ def read_memory(
     rows: Rows, header: Header, runtimes: Collection[int], chosen: str | None
 ) -> dict[str, list[Any]]:
     """Returns the columns that may hold memory. What is no plain number stays text."""
-
-    def read(column: int) -> list[Any]:
-        filled = {line: row for line, row in rows.items() if fold(row[column]) not in _NO_AMOUNT}
-        try:
-            values: list[Any] = read_numbers(filled, column, header, like=runtimes)
-        except InputError:
-            values = [row[column] for row in filled.values()]
-        return list(map(dict(zip(filled, values, strict=True)).get, rows))
-
     headings = [cell for column, cell in enumerate(header.cells) if column not in runtimes]
-    return {name: read(header.cells.index(name)) for name in memory.names_in(headings, chosen)}
+    names = memory.names_in(headings, chosen)
+    return {name: read_bytes(rows, header.cells.index(name), header, runtimes) for name in names}
+
+
+def read_bytes(rows: Rows, column: int, header: Header, like: Collection[int] = ()) -> list[Any]:
+    """Returns one such column, with None for its blanks."""
+    filled = {line: row for line, row in rows.items() if fold(row[column]) not in _NO_AMOUNT}
+    try:
+        values: list[Any] = read_numbers(filled, column, header, like=like)
+    except InputError:
+        values = [row[column] for row in filled.values()]
+    return list(map(dict(zip(filled, values, strict=True)).get, rows))

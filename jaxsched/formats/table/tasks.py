@@ -3,10 +3,11 @@
 import csv
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
-from jaxsched.attributes import units, unused, vocabulary
+from jaxsched.attributes import outputs, units, unused, vocabulary
 from jaxsched.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
-from jaxsched.attributes.vocabulary import device_of, key
+from jaxsched.attributes.vocabulary import device_of, key, words
 from jaxsched.formats import groups
 from jaxsched.formats.table import costs as table_costs
 from jaxsched.formats.table import links as table_links
@@ -80,6 +81,8 @@ def read(text: str, header: Header, naming: Naming) -> Drawing:
         sizes, size_unit = read_amounts(tasks, size_column, header, units.SIZES, blank="0")
         name = naming.size_attr or "size"
         sent = {op: {name: size} for (op, _), size in zip(nodes, sizes, strict=True)}
+    for name, sizes in _output_columns(header, tasks, size_column, size_unit).items():
+        nodes = [(op, {**data, name: s}) for (op, data), s in zip(nodes, sizes, strict=True)]
     between = groups.expand([(a, b, {}) for a, b in arcs], summaries)
     edges: list[Edge] = [(a, b, sent.get(a, {})) for a, b, _ in between]
     table_warnings.unused_costs(tasks, header, naming, columns.values(), size_column)
@@ -158,6 +161,21 @@ def _nodes(
         held = {heading: values[index] for heading, values in memory.items()}
         nodes.append((ids[line], {**label, **held, name: runtimes.get(line)}))
     return nodes, unit
+
+
+def _output_columns(
+    header: Header, rows: Rows, size_column: int | None, size_unit: str | None
+) -> dict[str, list[Any]]:
+    """Returns the output sizes by heading. They become bytes, and the edges' sizes may not."""
+    found = {}
+    for column, heading in enumerate(header.cells):
+        if key(heading) in outputs.NAMES:
+            found[heading] = table_costs.read_bytes(rows, column, header)
+            named = (units.SIZES[w].name for w in words(heading).split() if w in units.SIZES)
+            if column == size_column and (unit := size_unit or next(named, "bytes")) != "bytes":
+                cause = f"the edges' sizes stay in {unit}, and memory is in bytes; give it in bytes"
+                found[heading] = [f"{row[column]}, but {cause}" for row in rows.values()]
+    return found
 
 
 def _size_column(header: Header, rows: Rows, naming: Naming) -> int | None:

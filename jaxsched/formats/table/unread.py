@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 from jaxsched.attributes import unused, vocabulary
 from jaxsched.attributes.naming import Naming
+from jaxsched.attributes.outputs import NAMES as OUTPUT_SIZE_NAMES
 from jaxsched.attributes.vocabulary import key, words
 from jaxsched.formats.table import links as table_links
 from jaxsched.formats.table.columns import LABEL_NAMES, Header, Rows, split_rows
@@ -25,7 +26,8 @@ def unused_costs(
         for name in filter(vocabulary.LIKE_MONEY.search, chosen):
             unused.warn(f"took {brief(name)} as the runtime, though it looks like money")
     if not naming.size_attr:
-        unused.sizes_on_ops(records, chosen, None if size is None else header.cells[size])
+        outputs = [cell for cell in header.cells if key(cell) in OUTPUT_SIZE_NAMES]
+        unused.sizes_on_ops(records, chosen + outputs, None if size is None else header.cells[size])
 
 
 def indentation(text: str, header: Header) -> None:

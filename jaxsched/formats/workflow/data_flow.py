@@ -40,14 +40,20 @@ def join(tasks: list[Task], declared: Iterable[Arc], naming: Naming) -> Drawing:
         (parent, child, {_SIZES: _size(by_id.get(parent), by_id.get(child), naming)})
         for parent, child in arcs
     ]
-    # A task's `memory` here is its own peak, which it does not go on holding.
-    nodes: list[Node] = [
-        (task.id, {name: v for name, v in task.attributes.items() if fold(name) != "memory"})
-        for task in tasks
-    ]
+    nodes: list[Node] = [(task.id, _attributes(task)) for task in tasks]
     if naming.size_attr:
         edges = [(parent, child, {"size": data[_SIZES]}) for parent, child, data in edges]
     return Drawing(nodes, edges, size_names=[_SIZES])
+
+
+def _attributes(task: Task) -> dict[str, Any]:
+    # A task's `memory` here is its own peak, which it does not go on holding.
+    own = {name: value for name, value in task.attributes.items() if fold(name) != "memory"}
+    sizes = [to_number(size) for size in task.writes.values()]
+    unread = [size for size in sizes if not isinstance(size, int | float)]
+    if sizes:
+        own["output_size"] = str(unread[0]) if unread else sum(max(size, 0) for size in sizes)
+    return own
 
 
 def _size(parent: Task | None, child: Task | None, naming: Naming) -> float:

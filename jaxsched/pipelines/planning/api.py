@@ -10,7 +10,7 @@ import numpy as np
 from jaxsched.pipelines import layers as tables
 from jaxsched.pipelines import stages
 from jaxsched.pipelines.costs import Cuts
-from jaxsched.pipelines.plan import PipelinePlan
+from jaxsched.pipelines.plan import PipelinePlan, check_hardware
 from jaxsched.pipelines.planning import least_memory
 from jaxsched.pipelines.planning.placement import Placement
 from jaxsched.pipelines.planning.planner import Planner
@@ -62,6 +62,7 @@ def plan_pipeline(
       Interrupted: Ctrl-C arrived. It holds the best plan so far as `result`, if there is one.
     """
     began, table, machine = time.monotonic(), tables.load(layers), expand(hardware, num_devices)
+    check_hardware(hardware)
     seconds = (
         math.inf if time_limit is None else check_number("time_limit", time_limit, positive=True)
     )

@@ -5,13 +5,14 @@ from jaxtyping import Float, Int
 
 from jaxsched.env import padding
 from jaxsched.env.tensors import Costs
-from jaxsched.problem import constraints
+from jaxsched.problem import constraints, lifetimes
 from jaxsched.runtime import host
 from jaxsched.runtime.host import Records
-from jaxsched.samplers.evaluator.tables import Edge, Op, Space, Tables, Wire
+from jaxsched.samplers.evaluator.live_tensors import Output, Outputs, Store
+from jaxsched.samplers.evaluator.tables import Allowance, Edge, Node, Tables, Wire
 from jaxsched.samplers.interface import Job, once_per_job
 
-_MOST_TYPICAL_OPS = 64  # in `Space.scale`
+_MOST_TYPICAL_OPS = 64  # in `Allowance.scale`
 
 
 def under(job: Job, costs: Costs) -> Tables:
@@ -29,8 +30,28 @@ def under(job: Job, costs: Costs) -> Tables:
 
 @once_per_job
 def nominal(job: Job) -> Tables:
-    """Returns the tables under the caller's own costs."""
-    return under(job, job.problem.costs)
+    """Returns the tables under the caller's own costs, unrounded since lifetimes turn on ties."""
+    graph, machine, unit = job.graph, job.machine, job.units
+    duration = constraints.durations(graph, machine)[padding.numbering(graph)] / unit.time
+    with np.errstate(over="ignore"):
+        time_per_size = unit.size / machine.bandwidth / unit.time
+    links = np.minimum([machine.latency / unit.time, time_per_size], padding.LARGEST_COST)
+    ops, edges = _structure(job)
+    edges = edges.copy()
+    edges["size"] = by_edge(job, graph.sizes / unit.size)
+    overhead = machine.overhead / unit.time
+    return Tables(ops, edges, duration, _wires(job, *links), _spaces(job), overhead)
+
+
+def outputs(job: Job, limits: Float[np.ndarray, "devices"]) -> Outputs:
+    """Returns what one chain needs to keep the live tensors under `limits`."""
+    graph, numbering = job.graph, padding.numbering(job.graph)
+    ops, stores = host.records(Output, graph.num_ops), host.records(Store, len(limits))
+    ops["size"], ops["memory"] = graph.output_sizes[numbering], graph.memory[numbering]
+    stores["limit"] = limits * (1 + constraints.tolerance(graph, lifetimes=True))
+    stores["aim"], typical = stores["limit"], lifetimes.typical_size(graph)
+    stores["scale"] = np.maximum(limits, typical)
+    return Outputs(ops, by_edge(job, graph.sizes), stores, typical)
 
 
 def by_edge(job: Job, values: Float[np.ndarray, "edges"]) -> Float[np.ndarray, "2*edges"]:
@@ -48,7 +69,7 @@ def _edge_order(job: Job) -> Int[np.ndarray, "2*edges"]:
 def _structure(job: Job) -> tuple[Records, Records]:
     (sources, targets), count = padding.arcs(job.graph).T, job.graph.num_ops
     inputs, outputs = (np.bincount(ends, minlength=count) for ends in (targets, sources))
-    ops, edges = host.records(Op, count), host.records(Edge, 2 * len(sources))
+    ops, edges = host.records(Node, count), host.records(Edge, 2 * len(sources))
     ops["end"] = np.cumsum(inputs + outputs)
     ops["first_output"] = ops["end"] - outputs
     ops["first_input"] = ops["first_output"] - inputs
@@ -73,7 +94,7 @@ def _wires(
 @once_per_job
 def _spaces(job: Job) -> Records:
     count, memory = len(job.machine.speeds), job.problem.graph.memory
-    spaces, amounts = host.records(Space, count), _structure(job)[0]["amount"]
+    spaces, amounts = host.records(Allowance, count), _structure(job)[0]["amount"]
     spaces["room"], spaces["capacity"] = np.inf, 1
     if memory is not None:
         spaces["room"] = np.sum(memory.room[:count], axis=1, dtype=float)

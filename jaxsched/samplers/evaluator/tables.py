@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxsched.runtime.host import Records
 
 
-class Op(NamedTuple):
+class Node(NamedTuple):
     """Where an op's edges are in `Tables.edges`: first its inputs, and then its outputs."""
 
     first_input: np.uint32
@@ -32,7 +32,7 @@ class Wire(NamedTuple):
     time_per_size: np.float64
 
 
-class Space(NamedTuple):
+class Allowance(NamedTuple):
     """A device's memory."""
 
     room: np.float64  # at the start
@@ -43,18 +43,18 @@ class Space(NamedTuple):
 class Tables(NamedTuple):
     """A graph with one guess at its costs."""
 
-    ops: Records  # of `Op`
+    ops: Records  # of `Node`
     edges: Records  # of `Edge`, with each edge twice
     duration: Float[np.ndarray, "ops devices"]  # infinite where an op cannot run
     wires: Records  # of `Wire`, by sender and receiver
-    spaces: Records  # of `Space`, by device
+    spaces: Records  # of `Allowance`, by device
     overhead: float
 
 
 def as_lists(tables: Tables) -> Tables:
     """Returns the same in Python's own types, which the interpreter reads faster."""
     return tables._replace(
-        ops=list(map(Op._make, tables.ops.tolist())),
+        ops=list(map(Node._make, tables.ops.tolist())),
         edges=list(map(Edge._make, tables.edges.tolist())),
         duration=tables.duration.tolist(),
         wires=[list(map(Wire._make, row)) for row in tables.wires.tolist()],

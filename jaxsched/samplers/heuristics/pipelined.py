@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsched.env import padding
 from jaxsched.pipelines import hand_made, on_graphs
 from jaxsched.pipelines.costs import Cuts
 from jaxsched.pipelines.on_graphs import Pipeline
 from jaxsched.pipelines.order import Order
 from jaxsched.pipelines.planning import race
 from jaxsched.pipelines.planning.evolution import Evolution, SearchSpace
-from jaxsched.problem import constraints
+from jaxsched.problem import schedule
 from jaxsched.runtime import trees
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
@@ -48,9 +47,7 @@ def evolved(job: Job, pipeline: Pipeline, request: Request, deadline: float) -> 
 def _scored(job: Job, name: str, order: Order) -> Iterator[Pool]:
     try:
         lists = on_graphs.device_lists(order, len(job.machine.speeds))
-        plans = pools.from_device_lists(job, [lists])
-        steps, device = padding.unpad(job.graph, plans)
-        constraints.check_schedule(job.graph, job.machine, steps[0], device[0])
+        schedule.check_fits(job.graph, job.machine, lists)
     except InputError:
         return
-    yield pools.timed(job, name, plans)
+    yield pools.timed(job, name, pools.from_device_lists(job, [lists]))

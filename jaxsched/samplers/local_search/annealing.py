@@ -9,16 +9,19 @@ from jaxtyping import UInt32
 from jaxsched.problem.constraints import DEAD_END
 from jaxsched.runtime import host
 from jaxsched.runtime.host import Records
-from jaxsched.samplers.evaluator import rule
+from jaxsched.samplers.evaluator import live_tensors, rule
+from jaxsched.samplers.evaluator.live_tensors import Outputs
 from jaxsched.samplers.evaluator.rule import Steps, Timing
 from jaxsched.samplers.evaluator.tables import Tables
 from jaxsched.samplers.local_search import interface, moves, windows
-from jaxsched.samplers.local_search.interface import Found
+from jaxsched.samplers.local_search.interface import Best, Found
 from jaxsched.samplers.local_search.randomness import Stream, uniform
 from jaxsched.samplers.local_search.windows import Goal, Window
 
 _MOVES = 128  # in one visit to a window
 _FEWEST_VISITS = 4  # in a pass, which would otherwise cost more than its moves
+_OPS_PER_WORK = 12  # the live tensors of this many ops are counted in the time of a move
+_MOST_RELIEF = 4.0  # typical outputs, by which one move is assumed to lower the crowding at most
 _BETTER = 1 - 1e-9  # the order of a sum blurs equal costs, so only a clear gain counts
 
 
@@ -34,19 +37,20 @@ class _Progress(NamedTuple):
 
     visit: np.int64  # within the pass
     phase: np.float64  # by which this pass's windows are shifted
+    overflow: np.float64
     best_cost: np.float64
     best_makespan: np.float64
 
 
 class _Chain(NamedTuple):
     timing: Timing
-    best: UInt32[np.ndarray, "2 ops"]
+    best: Best
     progress: Records  # one `_Progress`
     random: Stream
 
 
 class Annealing:
-    """Implements `SearchMethod`."""
+    """Implements `SearchMethod`. Given `outputs`, it also keeps the live tensors within limits."""
 
     def __init__(
         self,
@@ -55,8 +59,10 @@ class Annealing:
         goal: Goal,
         cooling: Cooling,
         random: Stream,
+        outputs: Outputs | None = None,
     ) -> None:
-        self._tables, self._goal, self._cooling = tables, Goal(*map(float, goal)), cooling
+        self.goal, self.outputs = Goal(*map(float, goal)), outputs
+        self._tables, self._cooling = tables, cooling
         timing, progress = rule.timing_of(tables, *start), host.records(_Progress, 1)
         progress["best_cost"] = np.inf
         self._chain = _Chain(timing, np.zeros((2, len(timing.order)), np.uint32), progress, random)
@@ -66,11 +72,16 @@ class Annealing:
     def advance(self, work: int, progress: float) -> int:
         (hot, cold), state = self._cooling, self._chain.progress[0]
         heat = hot * (cold / hot) ** progress
-        done = _anneal(self._tables, self._goal, self._chain, self._window, heat, work)
+        done = _anneal(self._tables, self.outputs, self.goal, self._chain, self._window, heat, work)
         if state["best_cost"] < self.best.cost:
             order, device = self._chain.best.copy()
             self.best = Found(order, device, state["best_cost"], state["best_makespan"])
         return done
+
+    @property
+    def fits(self) -> bool:
+        """Whether the schedule at which the chain stands fits in memory."""
+        return bool(self._chain.progress[0]["overflow"] <= 0)
 
 
 def moves_per_pass(num_ops: int) -> int:
@@ -86,7 +97,13 @@ def _visits_per_pass(num_ops: int) -> int:
 
 @host.compiled
 def _anneal(
-    tables: Tables, goal: Goal, chain: _Chain, window: Window, heat: float, work: int
+    tables: Tables,
+    outputs: Outputs | None,
+    goal: Goal,
+    chain: _Chain,
+    window: Window,
+    heat: float,
+    work: int,
 ) -> int:
     """Visits windows, each of which overlaps half of the last, until it has done `work`."""
     timing, at, state, random = chain.timing, chain.timing.at, chain.progress[0], chain.random
@@ -94,7 +111,7 @@ def _anneal(
     latest = count - len(kept)
     while True:
         if state.visit == 0 or latest == 0 or done >= work:
-            _keep_if_best(tables, goal, timing, chain.best, state)
+            _keep_if_best(tables, outputs, goal, timing, chain.best, state)
         if done >= work:
             return done
         if state.visit == 0:
@@ -102,7 +119,7 @@ def _anneal(
             _sort_by_time(timing.order, at, uniform(random))
             windows.rewind(tables, timing, window.borders)
             state.phase = uniform(random)
-        first, cost = _first_step(state.visit - state.phase, latest), np.inf
+        first, cost, penalty = _first_step(state.visit - state.phase, latest), np.inf, 0.0
         windows.open_at(tables, goal, timing, window, first)
         for turn in range(_MOVES):
             # The first turn prices the window as it stands.
@@ -111,13 +128,29 @@ def _anneal(
                 continue
             # Drawing the threshold first lets a trial stop as soon as it is past it.
             bearable = cost - heat * math.log(1 - uniform(random))
-            price = windows.price(tables, goal, at, window, changed, bearable)
-            source, target, cost = (
-                (trial, kept, price) if price <= bearable else (kept, trial, cost)
-            )
+            relief = min(penalty, goal.crowding * _MOST_RELIEF)
+            price = windows.price(tables, goal, at, window, changed, bearable + relief)
+            is_taken = price <= bearable + relief
+            if outputs is not None and is_taken:
+                # Lifetimes need the whole schedule, so only a trial that is fast enough gets here.
+                windows.write_order(trial, timing, first)
+                makespan = rule.forwards(tables, timing, first if turn else 0)
+                load = live_tensors.load(tables, outputs, timing, makespan)
+                is_taken = price + goal.crowding * load.crowding <= bearable + penalty
+                is_taken &= makespan <= goal.ceiling or turn == 0
+                done += 1 + count // _OPS_PER_WORK
+                if is_taken:
+                    penalty = goal.crowding * load.crowding
+                    _record(tables, goal, timing, makespan, load.overflow, chain.best, state)
+            source, target, cost = (trial, kept, price) if is_taken else (kept, trial, cost)
             windows.copy(source, target, at, changed)
             # A window that holds all steps knows at once when it has a new best.
-            if turn and latest == 0 and cost < state.best_cost * _BETTER < DEAD_END / 2:
+            if (
+                outputs is None
+                and turn
+                and latest == 0
+                and cost < state.best_cost * _BETTER < DEAD_END / 2
+            ):
                 break
         windows.write_order(kept, timing, first)
         windows.leave(window, _first_step(state.visit + 1 - state.phase, latest) - first)
@@ -132,10 +165,28 @@ def _first_step(visit: float, latest: int) -> int:
 
 @host.inlined
 def _keep_if_best(
-    tables: Tables, goal: Goal, timing: Timing, best: UInt32[np.ndarray, "2 ops"], state: Records
+    tables: Tables, outputs: Outputs | None, goal: Goal, timing: Timing, best: Best, state: Records
 ) -> None:
     """Prices the whole schedule exactly."""
-    makespan, overflow = rule.forwards(tables, timing, 0), rule.overflow(tables, timing)
+    makespan = rule.forwards(tables, timing, 0)
+    if outputs is None:
+        overflow = rule.overflow(tables, timing)
+    else:
+        overflow = live_tensors.load(tables, outputs, timing, makespan).overflow
+    _record(tables, goal, timing, makespan, overflow, best, state)
+
+
+@host.inlined
+def _record(
+    tables: Tables,
+    goal: Goal,
+    timing: Timing,
+    makespan: float,
+    overflow: float,
+    best: Best,
+    state: Records,
+) -> None:
+    state.overflow = overflow
     cost = max(makespan - goal.floor, 0.0)
     if goal.toll_per_edge or goal.toll_per_size:
         for op in range(len(timing.order)):

@@ -21,7 +21,7 @@ _BLUR = 1e-9  # times this close are equal, and such ties fall at random
 _LAST_RESORT = 100  # times the best makespan: the price of a taboo move, in case all are
 
 
-class Choice(NamedTuple):
+class BestMove(NamedTuple):
     """The best move so far, and what it is chosen under."""
 
     op: np.uint32

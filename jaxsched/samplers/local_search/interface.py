@@ -8,6 +8,8 @@ from jaxtyping import UInt32
 from jaxsched.runtime import host
 from jaxsched.samplers.evaluator.rule import Timing
 
+Best = UInt32[np.ndarray, "2 ops"]  # a schedule's order, and the device of each step
+
 
 class Found(NamedTuple):
     """The best schedule that a chain has met."""
@@ -37,7 +39,7 @@ class StoppingCriterion(Protocol):
 
 
 @host.inlined
-def store(timing: Timing, best: UInt32[np.ndarray, "2 ops"]) -> None:
-    """Copies a schedule's order, and the device of each step."""
+def store(timing: Timing, best: Best) -> None:
+    """Copies a schedule."""
     for step in range(len(timing.order)):
         best[0, step], best[1, step] = timing.order[step], timing.at[timing.order[step]].device

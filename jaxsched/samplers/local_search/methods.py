@@ -1,11 +1,14 @@
 """Picks the methods of local search that suit a problem, and how much work they get."""
 
+import enum
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsched.problem import constraints
 from jaxsched.runtime import trees
 from jaxsched.samplers.evaluator import building
+from jaxsched.samplers.evaluator.live_tensors import Outputs
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.samplers.local_search import randomness
 from jaxsched.samplers.local_search.annealing import Annealing
@@ -19,6 +22,12 @@ _FEWEST_STRIDES = 32  # in a search, each at its own temperature
 _LONGEST_STRIDE = 2**14  # some milliseconds, between looks at the clock
 
 
+class Phase(enum.IntEnum):
+    """Each has random numbers of its own."""
+
+    EARLY, MAIN, REMOVAL, VARIANTS, LIFETIMES = range(5)
+
+
 def for_makespan(job: Job, start: Pool, count: int, random: Iterator[Stream]) -> list[SearchMethod]:
     """Returns that many chains that shorten the first schedule of `start`."""
     costs, plan = building.nominal(job), trees.rows(start.plans, 0)
@@ -29,6 +38,12 @@ def for_makespan(job: Job, start: Pool, count: int, random: Iterator[Stream]) ->
         Annealing(costs, plan, Goal(evenness=temper.evenness), temper.cooling, next(random))
         for temper in (_tempers(job) * count)[:count]
     ]
+
+
+def limited_outputs(job: Job) -> Outputs | None:
+    """Returns what a chain needs to see lifetimes, if they have a limit."""
+    is_limited = constraints.limits_lifetimes(job.machine)
+    return building.outputs(job, job.machine.memory) if is_limited else None
 
 
 def is_shop(job: Job) -> bool:
@@ -52,7 +67,7 @@ def stride(job: Job, work: int) -> int:
     return int(np.clip(work // _FEWEST_STRIDES, 1, longest))
 
 
-def streams(seed: int, stage: int) -> Iterator[Stream]:
+def streams(seed: int, stage: Phase) -> Iterator[Stream]:
     """Yields the random numbers of one chain after another."""
     for number in range(2**32):
         yield randomness.stream(seed, stage, number)
@@ -63,7 +78,10 @@ def _tempers(job: Job) -> tuple[Temper, ...]:
         return TUNING.pipelined
     if job.problem.graph.device_runtimes is not None:
         return TUNING.confined
-    return TUNING.with_transfers if _has_transfers(job) else TUNING.free_transfers
+    if not _has_transfers(job):
+        return TUNING.free_transfers
+    is_long = job.graph.num_ops > TUNING.long_ops
+    return TUNING.long_with_transfers if is_long else TUNING.with_transfers
 
 
 def _has_transfers(job: Job) -> bool:

@@ -1,5 +1,6 @@
 """Stopping criteria."""
 
+import math
 import time
 from typing import NamedTuple
 
@@ -34,3 +35,8 @@ class Either(NamedTuple):
 
     def progress(self, work: int) -> float:
         return max(self.one.progress(work), self.other.progress(work))
+
+
+def within(work: int, deadline: float) -> StoppingCriterion:
+    """Returns an `Effort` that a `deadline`, unless it is infinite, may cut short."""
+    return Effort(work) if deadline == math.inf else Either(Effort(work), Deadline(deadline))

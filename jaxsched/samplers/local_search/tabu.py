@@ -11,8 +11,8 @@ from jaxsched.samplers.evaluator import rule
 from jaxsched.samplers.evaluator.rule import Steps, Timing
 from jaxsched.samplers.evaluator.tables import Tables
 from jaxsched.samplers.local_search import critical_blocks, interface
-from jaxsched.samplers.local_search.critical_blocks import Block, Choice, Taboos
-from jaxsched.samplers.local_search.interface import Found
+from jaxsched.samplers.local_search.critical_blocks import BestMove, Block, Taboos
+from jaxsched.samplers.local_search.interface import Best, Found
 from jaxsched.samplers.local_search.randomness import Stream, below
 
 _OPS_PER_WORK = 12  # a turn goes over this many ops in the time of a move of annealing
@@ -35,8 +35,8 @@ class _Marks(NamedTuple):
 
 class _Walk(NamedTuple):
     timing: Timing
-    best: UInt32[np.ndarray, "2 ops"]
-    choice: Records  # one `Choice`
+    best: Best
+    choice: Records  # one `BestMove`
     taboos: Taboos
     block: Block
     marks: _Marks
@@ -49,7 +49,7 @@ class TabuSearch:
     def __init__(
         self, tables: Tables, start: tuple[Steps, Steps], tenure: Tenure, random: Stream
     ) -> None:
-        (ops, devices), choice = tables.duration.shape, host.records(Choice, 1)
+        (ops, devices), choice = tables.duration.shape, host.records(BestMove, 1)
         choice["to_beat"] = np.inf
         self._tables, self._tenure, self._stalled = tables, tenure, 0
         self._walk = _Walk(

@@ -13,11 +13,17 @@ class Temper(NamedTuple):
     evenness: float = 0.0  # see `Goal`
 
 
-class Tuning(NamedTuple):
+class SearchTuning(NamedTuple):
     """Chains take each kind of problem's settings in turn. Work is in moves of annealing."""
 
     # One chain that can leave its start behind, and one that only polishes it.
     with_transfers: tuple[Temper, ...] = Temper(Cooling(0.1, 0.003)), Temper(Cooling(0.04, 0.003))
+    # A long graph gets too few moves to recover from heat, and has many nearly critical paths.
+    long_with_transfers: tuple[Temper, ...] = (
+        Temper(Cooling(0.04, 0.001), evenness=0.05),
+        Temper(Cooling(0.02, 0.001)),
+    )
+    long_ops: int = 256
     # Without transfers nearly every path is critical, so the mean path is the better guide.
     free_transfers: tuple[Temper, ...] = (
         Temper(Cooling(0.1, 0.003)),
@@ -43,8 +49,15 @@ class Tuning(NamedTuple):
     removal_share: float = 0.2  # of that work, for removing hand-offs
     early_share: float = 0.25  # of it, for the search that runs while a device samples
 
+    lifetimes: Cooling = Cooling(0.1, 0.01)
+    first_crowding: float = 0.02  # mean runtimes for each typical output over the limit
+    crowding_pace: float = 20  # the log of the factor by which that can change in a whole search
+    aim: float = 0.85  # of the least peak so far. A limit far below would not single out the peak.
+    lifetimes_effort: float = 10  # each trial that is fast enough goes over the whole schedule
+    blind_share: float = 0.25  # of a time limit, for the search that does not see lifetimes
+
     first_cycle_share: float = 0.1  # of a time limit, so that stopping early still gains something
     longest_cycle: int = 10_000  # passes from hot to cold. With more time, it starts again.
 
 
-TUNING = Tuning()
+TUNING = SearchTuning()

@@ -24,7 +24,7 @@ STEPS = 64  # so that an op's ancestors in a window are one word of bits
 # A hand-off out of the window lengthens a later op, whose tail is not worked out anew. It costs
 # the makespan about this share of its overhead.
 _CRITICAL_SHARE = 0.3
-_DEFICIT_COST = 100  # mean runtimes for overfilling a device by `Space.scale`
+_DEFICIT_COST = 100  # mean runtimes for overfilling a device by `Allowance.scale`
 
 
 class Goal(NamedTuple):
@@ -40,6 +40,9 @@ class Goal(NamedTuple):
     # Where many paths are critical at once, as in a pipeline, no one move shortens the longest. So
     # within a window, the mean path along the devices may count too, with this weight.
     evenness: float = 0.0
+    # These two apply where live tensors count.
+    crowding: float = 0.0  # the cost of each unit of `Load.crowding`
+    ceiling: float = np.inf  # a makespan that no trial may pass
 
 
 class Step(NamedTuple):

@@ -2,37 +2,60 @@
 
 import itertools
 
-import jax
 import networkx as nx
 import numpy as np
 import pytest
 
-from jaxsched import Graph, Hardware, functional
+from jaxsched import functional
 from jaxsched.datasets.families import random_graph
-from jaxsched.env.tensors import Plan, Problem
-from jaxsched.problem.hardware import expand
 from jaxsched.runtime import trees
-from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Job
-from jaxsched.samplers.local_search import annealing, windows
+from jaxsched.samplers.evaluator import building, rule
+from jaxsched.samplers.local_search import moves, randomness, windows
 from tests import oracles
 from tests.helpers import SLOW_LINKS, random_case
 
 FIRST, SIZE, DEVICES = 8, 6, 3
-TOLL = windows.Toll(np.float32(0.25), np.float32(0))
 
 
-@jax.jit
-def price(problem, plan, trial):
-    tail = annealing.survey(problem, TOLL, plan).tail
-    exits = windows.no_exits(problem)
-    past, _ = windows.run(problem, TOLL, exits, windows.beginning(problem), plan, FIRST)
-    after = windows.future(problem, plan, tail)
-    exits = windows.find_exits(problem, TOLL, after, trial.order, FIRST + SIZE, exits)
-    past, tally = windows.run(problem, TOLL, exits, past, trial, SIZE)
-    return windows.price(
-        problem, windows.Goal(TOLL, 0.0, 0.0), exits, past, tally
-    ) - tally.tolls, tally.tolls
+class Interpreted:
+    """Lets Python read and write records as compiled code does."""
+
+    def __init__(self, data):
+        vars(self)["data"] = data
+
+    def __getitem__(self, index):
+        return Interpreted(self.data[index])
+
+    def __setitem__(self, index, other):
+        self.data[index] = other.data
+
+    def __getattr__(self, name):
+        return self.data[name]
+
+    def __setattr__(self, name, value):
+        self.data[name] = value
+
+    def __len__(self):
+        return len(self.data)
+
+
+def interpreted(parts):
+    names = [name for name, part in parts._asdict().items() if np.asarray(part).dtype.names]
+    return parts._replace(**{name: Interpreted(getattr(parts, name)) for name in names})
+
+
+def opened(job, plan, goal):
+    """Returns the tables, the schedule, and a window of `SIZE` steps from `FIRST` on."""
+    tables, window = building.nominal(job), interpreted(windows.empty(building.nominal(job)))
+    tables, timing = interpreted(tables), interpreted(rule.timing_of(tables, *plan))
+    window = window._replace(kept=window.kept[:SIZE], trial=window.trial[:SIZE])
+    rule.forwards(tables, timing, 0)
+    rule.backwards(tables, timing, len(timing.order))
+    windows.rewind(tables, timing, window.borders)
+    for op in timing.order[:FIRST]:
+        window.borders[timing.at[op].device].first_clock = timing.at[op].finish
+    windows.open_at(tables, goal, timing, window, np.int64(FIRST))
+    return tables, timing, window
 
 
 def longest_paths(graph, device_lists):
@@ -59,8 +82,13 @@ def test_a_trial_costs_the_longest_path_through_its_window_plus_its_tolls(seed):
     plan, window = trees.rows(plans, 0), slice(FIRST, FIRST + SIZE)
     moved = plan.device.copy()
     moved[window] = rng.permutation(np.arange(SIZE) % DEVICES)  # so every device has an op in it
-    problem = Problem(job.on_host.graph, job.problem.costs)
-    path, tolls = price(problem, plan, Plan(plan.order[window], moved[window]))
+    prices = []
+    for goal in (windows.Goal(), windows.Goal(toll_per_edge=0.25)):
+        tables, timing, steps = opened(job, plan, goal)
+        steps.trial.device = moved[window]
+        prices.append(windows.price(tables, goal, timing.at, steps, 0, np.inf))
+        assert windows.price(tables, goal, timing.at, steps, 0, prices[0] / 2) == np.inf
+    path, tolls = prices[0], prices[1] - prices[0]
 
     ids = np.array(functional.op_ids(graph))[plan.order[: graph.num_ops]]
     device = dict(zip(ids.tolist(), moved.tolist(), strict=False))
@@ -71,10 +99,21 @@ def test_a_trial_costs_the_longest_path_through_its_window_plus_its_tolls(seed):
     assert tolls == pytest.approx(0.25 * sum(device[a] != device[b] for a, b in touching))
 
 
-def test_tails_include_the_overhead_that_later_ops_receive():
-    graph = Graph({"a": 1, "b": 1, "c": 1}, [("a", "b"), ("a", "c"), ("b", "c")])
-    job = Job(graph, expand(Hardware(overhead=0.25, speeds=[1, 0.5]), 2))
-    plan = trees.rows(pools.from_device_lists(job, [[["a", "b"], ["c"]]]), 0)
-    found = jax.jit(annealing.survey)(Problem(job.on_host.graph, job.problem.costs), TOLL, plan)
-    assert found.finish[:3].tolist() == [1, 2, 4.5]
-    assert found.tail[:3].tolist() == [4.5, 3.5, 2.5]
+@pytest.mark.parametrize("seed", range(4))
+def test_a_move_keeps_the_ops_and_their_edges_and_changes_nothing_before_its_step(seed):
+    graph = random_graph("layered", 28, np.random.default_rng(seed))
+    job, _, plans, _ = random_case(graph, (DEVICES, SLOW_LINKS), seed)
+    random, ids = randomness.stream(seed), functional.op_ids(graph)
+    tables, timing, (kept, trial, *_) = opened(job, trees.rows(plans, 0), windows.Goal())
+    kept[:], dag, outcomes = trial, graph.to_networkx(), set()
+    for _ in range(100):
+        with np.errstate(over="ignore"):
+            changed = moves.propose(tables, timing.at, kept, trial, random)
+        assert sorted(trial.op) == sorted(kept.op)
+        assert (trial.data == kept.data)[: max(changed, 0)].all()
+        assert not any(
+            nx.has_path(dag, ids[b], ids[a]) for a, b in itertools.combinations(trial.op, 2)
+        )
+        outcomes.add((*trial.op, *trial.device))
+        trial[:] = kept
+    assert len(outcomes) > 20

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from jaxsched import Graph, Hardware, SimulatedTarget
+from jaxsched import Graph, Hardware
 from jaxsched.datasets import constrained, networks
 from jaxsched.env import padding
 from jaxsched.problem.hardware import expand
@@ -10,7 +10,7 @@ from jaxsched.runtime import sharding
 from jaxsched.samplers import pools
 from jaxsched.samplers.heuristics import cautious
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.samplers.local_search import refining
+from jaxsched.samplers.local_search import effort
 from tests import oracles
 from tests.helpers import SLOW_LINKS, random_case, schedule
 
@@ -18,7 +18,7 @@ from tests.helpers import SLOW_LINKS, random_case, schedule
 @given(oracles.graphs(), oracles.machines())
 def test_refinement_is_valid_and_never_worse(graph, machine):
     job, chains, plans, unit = random_case(graph, machine)
-    pool = refining.refine(job, job.nominal, Pool.of("", plans, np.zeros(1)), passes=2, seed=0)
+    pool = effort.refine(job, job.nominal, Pool.of("", plans, np.zeros(1)), passes=2, seed=0)
     after = oracles.makespan(graph, pools.to_schedules(job, pool)[0].devices, machine[1])
     assert after == pytest.approx(pool.makespan[0] * unit, rel=1e-5)
     assert after <= oracles.makespan(graph, chains, machine[1]) * (1 + 1e-5)
@@ -30,7 +30,7 @@ def test_a_toll_pulls_ops_together():
     split = Pool.of(
         "", pools.from_device_lists(job, [[[0, 5], [1, 6], [2, 7], [3, 4]]]), np.zeros(1)
     )
-    pool = refining.refine(job, job.nominal, split, 40, 0, tolls=np.array([[0.5, 0.0]]))
+    pool = effort.refine(job, job.nominal, split, 40, 0, tolls=np.array([[0.5, 0.0]]))
     assert sorted(pools.to_schedules(job, pool)[0].devices) == [[0, 4], [1, 5], [2, 6], [3, 7]]
 
 
@@ -46,7 +46,7 @@ def long_job():
 def test_a_long_plan_gets_better_and_keeps_to_its_constraints(long_job):
     job = long_job[0]
     start = cautious.sample(job, job.nominal, Request(1, 0))
-    pool = refining.refine(job, job.nominal, start, 4, 0, tolls=np.array([[0.01, 0.0]]))
+    pool = effort.refine(job, job.nominal, start, 4, 0, tolls=np.array([[0.01, 0.0]]))
     graph, chains = job.graph, pools.to_schedules(job, pool)[0].devices
     device = {op: number for number, chain in enumerate(chains) for op in chain}
     cuts = sum(device[a] != device[b] for a, b in graph.to_networkx().edges)
@@ -56,22 +56,16 @@ def test_a_long_plan_gets_better_and_keeps_to_its_constraints(long_job):
     assert oracles.fits(graph, chains, long_job[1])
 
 
-@pytest.mark.slow
-def test_without_a_cpu_it_is_skipped_with_a_warning(graph, monkeypatch):
-    target = SimulatedTarget(graph, "latency_limited")
-    assert schedule(graph, hardware=SLOW_LINKS).best.source == "refined"
+def test_it_needs_no_cpu_among_jaxs_devices(graph, monkeypatch):
     monkeypatch.setattr(sharding, "host_mesh", lambda: None)
-    with pytest.warns(match="skipped local search.*add cpu to JAX_PLATFORMS"):
-        result = schedule(graph, hardware=SLOW_LINKS, target=target, budget=8)
-    oracles.check_result(result, graph, SLOW_LINKS)
-    assert "refined" not in {candidate.source for candidate in result.candidates}
+    assert schedule(graph, hardware=SLOW_LINKS).best.source == "refined"
 
 
 def test_it_repairs_a_plan_that_does_not_fit():
     graph = Graph({op: {0: 1, 1: 9} for op in "abcd"}, memory={"a": 1, "b": 1, "c": 2, "d": 2})
     job = Job(graph, expand(Hardware(memory=3), 2))
     crowded = Pool.of("", pools.from_device_lists(job, [[list("abcd"), []]]), np.zeros(1))
-    pool = refining.refine(job, job.nominal, crowded, 4, 0)
+    pool = effort.refine(job, job.nominal, crowded, 4, 0)
     assert oracles.peaks(graph, pools.to_schedules(job, pool)[0].devices) == [3, 3]
 
 
@@ -86,7 +80,7 @@ def test_weights_that_nearly_fill_the_limit_do_not_hide_the_room_that_is_left():
         job = Job(graph, expand(Hardware(speeds=[1, 0.3], memory=weights + room), 2))
         slow_first = sorted(ops, key=ops.get)
         start = pools.from_device_lists(job, [[["w0", *slow_first[:10]], ["w1", *slow_first[10:]]]])
-        pool = refining.refine(job, job.nominal, Pool.of("", start, np.zeros(1)), 20, 0)
+        pool = effort.refine(job, job.nominal, Pool.of("", start, np.zeros(1)), 20, 0)
         found.append(pools.to_schedules(job, pool)[0])
         assert max(oracles.peaks(graph, found[-1].devices)) <= weights + room
     assert found[1].makespan == pytest.approx(found[0].makespan, rel=0.02)
