@@ -247,7 +247,7 @@ def _searches(run: runs.Run) -> Timings:
 
 
 def _process(run: runs.Run) -> Timings:
-    """The first run of the command finds an empty compilation cache."""
+    """The first run of each finds the caches of JAX and numba empty."""
     with tempfile.TemporaryDirectory() as folder:
         jaxsched.save_graph(_job(run, 50).graph, Path(folder, "graph.json"))
         command = [
@@ -258,15 +258,19 @@ def _process(run: runs.Run) -> Timings:
             f"--output={folder}/result.json",
         ]
         command += run.choose(smoke=["--sampler=list"], cpu=[])
+
+        def caches(name: str) -> dict[str, str]:
+            return dict.fromkeys(["XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], f"{folder}/{name}")
+
         cases: dict[str, tuple[int, Callable[[], Any]]] = {
             "import jax, flax": (1, lambda: timing.python(["-c", "import jax, flax"])),
             "import jax, flax.nnx": (1, lambda: timing.python(["-c", "import jax, flax.nnx"])),
-            "jaxsched schedule": (1, lambda: timing.python(command, XDG_CACHE_HOME=folder)),
+            "jaxsched schedule": (1, lambda: timing.python(command, **caches("command"))),
         }
         if run.preset != "smoke":
             readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
             example = ["-c", readme.split("```python")[1].split("```")[0]]
-            cases["the README's example"] = 1, lambda: timing.python(example, XDG_CACHE_HOME=folder)
+            cases["the README's example"] = 1, lambda: timing.python(example, **caches("example"))
         return _rates(run, cases)
 
 

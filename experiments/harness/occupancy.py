@@ -12,8 +12,6 @@ import jax
 from jaxsched.runtime.kernels import Call, Kernel
 from jaxsched.training import update
 
-_HOST_KERNELS = "jaxsched.samplers.local_search"  # they stay on the CPU beside any accelerator
-
 
 class Busy(NamedTuple):
     """From when a kernel was launched until its outputs were ready."""
@@ -40,7 +38,7 @@ def watched() -> Iterator[list[Busy]]:
 
     def run_noted(kernel: Kernel, call: Call) -> Any:
         is_elsewhere = call.static["mesh"].devices.flat[0].platform != jax.default_backend()
-        if is_elsewhere or kernel.__module__.startswith(_HOST_KERNELS):
+        if is_elsewhere:
             return run(kernel, call)
         return noted(run, kernel, call)
 

@@ -39,6 +39,7 @@ def cases(is_smoke: bool) -> dict[str, Callable[[], Any]]:
         "gflownet, 1,000 ops": call(large, sampler="gflownet", samples=512, top_k=10),
         "heft, 1,000 ops": call(large, sampler="heft"),
         "auto, 1,000 ops": call(large, samples=400, top_k=10),
+        "auto, 16,000 ops": call(_graph(16_000), top_k=10),
         "training cached, 40 steps": functools.partial(_train, "cached", 40),
         "training stepwise, 2 steps": functools.partial(_train, "stepwise", 2),
     }

@@ -28,5 +28,5 @@ def sample(graph: Graph, hardware: Hardware, samples: int, seed: int) -> list[Sc
         for scale in (0, *np.geomspace(*_NOISES, num=draws - 1))
     ]
     pool = trees.concatenate([*parts, Pool.of("", *trees.stack(drawn))])
-    pool = trees.concatenate([pool, *list(effort.improve(job, pool, request))[-1:]])
+    pool = trees.concatenate([pool, *list(effort.improve(job, pool, request, np.inf))[-1:]])
     return pools.to_schedules(job, pools.best(job, pool, _KEPT))

@@ -34,6 +34,7 @@ def main() -> NoReturn:
     status = run(sys.argv[1:])
     if status == _INTERRUPTED:
         _leave_if_compiling(status)
+    gc.freeze()  # or Python would spend half a second on the compilers' objects
     sys.exit(status)
 
 

@@ -10,9 +10,10 @@ from absl import flags
 import jaxsched
 from jaxsched.cli import cluster, runtime, shared, summary
 from jaxsched.pipelines import order
-from jaxsched.problem.graph import Graph
+from jaxsched.problem.graph import Graph, runtimes_by_device
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
+from jaxsched.samplers.local_search import annealing
 from jaxsched.samplers.registry import METHODS
 from jaxsched.search import defaults
 from jaxsched.search.surrogate.prior import HardwarePrior
@@ -110,6 +111,8 @@ def search(values: flags.FlagValues, graph: Graph, heading: dict[str, str]) -> N
     )
     prior = HardwarePrior(**{name: getattr(values, f"prior_{name}") for name in _PRIOR})
     target = _target(values, graph)
+    if values.sampler == "auto" and not runtimes_by_device(graph):  # which tabu search may serve
+        annealing.compile_ahead(options["hardware"].lifetimes)
     is_writer = runtime.start(values)
     try:
         with shared.working("scheduling"):

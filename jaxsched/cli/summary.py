@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from jaxsched.analysis import baselines
 from jaxsched.cli.shared import printable
 from jaxsched.pipelines import plan as plans
 from jaxsched.pipelines.layers import Layers
@@ -17,6 +16,8 @@ from jaxsched.reports import chart, memory
 
 def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
     """Returns each line by its heading."""
+    from jaxsched.analysis import baselines  # it imports JAX, before which numba is to start
+
     graph, best = result.graph, result.best
     found = {
         "graph": f"{graph.num_ops} ops, {len(graph.edges)} edges, {result.num_devices} devices",

@@ -18,7 +18,7 @@ from jaxsched.samplers.bands import banded
 from jaxsched.samplers.gflownet import Sampling
 from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped, once_per_job
-from jaxsched.samplers.local_search import effort, lifetimes, methods
+from jaxsched.samplers.local_search import annealing, effort, lifetimes, methods
 from jaxsched.samplers.time_limit import TimeLimit
 
 _SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
@@ -190,6 +190,8 @@ def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
 
 def _compile(job: Job, start: Pool, samplings: list[Sampling]) -> None:
     """Compiles the device's kernels and the host's side by side."""
+    if _has_choice(job) or job.machine.lifetimes:
+        annealing.compile_ahead(job.machine.lifetimes)
     thread = concurrent.futures.ThreadPoolExecutor(1)
     searches = [thread.submit(effort.prepare, job, start, _has_choice(job))]
     if job.machine.lifetimes:

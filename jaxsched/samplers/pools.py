@@ -1,6 +1,6 @@
 """Ranks and thins out pools, and converts between plans and named schedules."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -111,7 +111,7 @@ def _pieces(job: Job, pool: Pool) -> list[Pool]:
     return [trees.rows(pool, slice(i, i + at_once)) for i in range(0, len(pool.source), at_once)]
 
 
-def _name(graph: Graph, machine: Machine, plans: Plan, sources: Sequence[str]) -> list[Schedule]:
+def _name(graph: Graph, machine: Machine, plans: Plan, sources: Iterable[str]) -> list[Schedule]:
     ids, (orders, devices) = np.array(graph.ids, dtype=object), padding.unpad(graph, plans)
     makespans = schedule.replay(graph, machine, orders, devices).finish.max(axis=1).tolist()
     schedules = []

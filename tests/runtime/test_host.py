@@ -7,6 +7,9 @@ from pathlib import Path
 import pytest
 
 import jaxsched
+from jaxsched.runtime import host
+from jaxsched.samplers.local_search import annealing
+from tests.helpers import schedule
 
 PROBE = """
 import numpy as np
@@ -54,3 +57,11 @@ def test_it_compiles_where_no_folder_can_be_written(run_a_copy, tmp_path):
     blocked.touch()  # a file in its place stops even root
     assert 0 < run_a_copy(XDG_CACHE_HOME=str(blocked), HOME=str(blocked)) < 1
     assert not list(tmp_path.rglob("*.nbc"))
+
+
+def test_what_is_compiled_ahead_is_what_a_search_runs(graph):
+    annealing.compile_ahead(lifetimes=True)
+    schedule(graph, hardware=jaxsched.Hardware(bandwidth=1, lifetimes=True))
+    codes = [code for (call, _), code in host._codes.items() if call is annealing._anneal]
+    assert [len(code.dispatcher.signatures) for code in codes] == [1, 1]
+    assert all(code.dispatcher.stats.cache_hits for code in codes)

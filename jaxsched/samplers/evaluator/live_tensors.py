@@ -57,6 +57,11 @@ class Load(NamedTuple):
     crowding: float
 
 
+def smallest() -> Outputs:
+    """Returns those that go with `tables.smallest`."""
+    return Outputs(host.records(Output, 1), np.zeros(0), host.records(Store, 1), typical=1.0)
+
+
 @host.inlined
 def load(tables: Tables, outputs: Outputs, timing: Timing, makespan: float) -> Load:
     """Counts the memory at each op, after `rule.forwards`."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxsched.runtime import host
 from jaxsched.runtime.host import Records
 
 
@@ -49,6 +50,12 @@ class Tables(NamedTuple):
     wires: Records  # of `Wire`, by sender and receiver
     spaces: Records  # of `Allowance`, by device
     overhead: float
+
+
+def smallest() -> Tables:
+    """Returns those of one op on one device, which have the types of any others."""
+    ops, edges, wires = host.records(Node, 1), host.records(Edge, 0), host.records(Wire, (1, 1))
+    return Tables(ops, edges, np.zeros((1, 1)), wires, host.records(Allowance, 1), overhead=0.0)
 
 
 def as_lists(tables: Tables) -> Tables:

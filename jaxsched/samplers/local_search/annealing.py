@@ -12,10 +12,10 @@ from jaxsched.runtime.host import Records
 from jaxsched.samplers.evaluator import live_tensors, rule
 from jaxsched.samplers.evaluator.live_tensors import Outputs
 from jaxsched.samplers.evaluator.rule import Steps, Timing
-from jaxsched.samplers.evaluator.tables import Tables
+from jaxsched.samplers.evaluator.tables import Tables, smallest
 from jaxsched.samplers.local_search import interface, moves, windows
 from jaxsched.samplers.local_search.interface import Best, Found
-from jaxsched.samplers.local_search.randomness import Stream, uniform
+from jaxsched.samplers.local_search.randomness import Stream, stream, uniform
 from jaxsched.samplers.local_search.windows import Goal, Window
 
 _MOVES = 128  # in one visit to a window
@@ -82,6 +82,16 @@ class Annealing:
     def fits(self) -> bool:
         """Whether the schedule at which the chain stands fits in memory."""
         return bool(self._chain.progress[0]["overflow"] <= 0)
+
+
+def compile_ahead(lifetimes: bool = False) -> None:
+    """Starts the compiler, and returns. It needs neither a problem nor JAX."""
+    tables, first = smallest(), np.zeros(1, np.uint32)
+    chain = Annealing(tables, (first, first), Goal(), Cooling(1, 1), stream(0))
+    for outputs in (None, live_tensors.smallest())[: 1 + lifetimes]:
+        host.compile_ahead(
+            _anneal, tables, outputs, chain.goal, chain._chain, chain._window, 1.0, 0
+        )
 
 
 def moves_per_pass(num_ops: int) -> int:
@@ -190,7 +200,7 @@ def _record(
     cost = max(makespan - goal.floor, 0.0)
     if goal.toll_per_edge or goal.toll_per_size:
         for op in range(len(timing.order)):
-            cost += windows.toll_into(tables, goal, timing.at, np.uint32(op))
+            cost += windows.toll_into(tables, goal, timing.at, host.unsigned(op))
     if rule.marked(cost, overflow) < state.best_cost * _BETTER:
         state.best_cost = rule.marked(cost, overflow)
         state.best_makespan = rule.marked(makespan, overflow)

@@ -52,16 +52,16 @@ def choose(
     tables: Tables, timing: Timing, taboos: Taboos, block: Block, choice: Records, random: Stream
 ) -> None:
     """Follows one critical path backwards, and leaves its best move in `choice`."""
-    at, nothing, op, latest = timing.at, len(timing.order), np.int64(0), -1.0
+    at, nothing, op, latest = timing.at, len(timing.order), host.signed(0), -1.0
     for lane in timing.lanes:
         finish = at[lane.last].finish * (1 + _BLUR * uniform(random))
         if finish > latest and lane.last < nothing:
-            op, latest = np.int64(lane.last), finish
+            op, latest = host.signed(lane.last), finish
     choice.price = np.inf
     while op < nothing:
         size = _find_block(at, op, block.ops, random)
         for source in range(size):
-            op = np.int64(block.ops[source])
+            op = host.signed(block.ops[source])
             if tables.ops[op].choices > 1:
                 _try_other_devices(tables, timing, taboos, op, choice, random)
             is_end = source == 0 or source == size - 1
@@ -84,15 +84,15 @@ def _find_block(at: Records, last: int, ops: UInt32[np.ndarray, "ops"], random: 
 
 
 @host.inlined
-def _latest_input(tables: Tables, at: Records, op: int, random: Stream) -> np.int64:
-    found, latest = np.int64(len(tables.ops)), -1.0
+def _latest_input(tables: Tables, at: Records, op: int, random: Stream) -> int:
+    found, latest = host.signed(len(tables.ops)), -1.0
     for index in range(tables.ops[op].first_input, tables.ops[op].first_output):
         edge = tables.edges[index]
         source = at[edge.op]
         time = source.finish + rule.transfer(tables, edge.size, source.device, at[op].device)
         time *= 1 + _BLUR * uniform(random)
         if time > latest:
-            found, latest = np.int64(edge.op), time
+            found, latest = host.signed(edge.op), time
     return found
 
 
@@ -101,7 +101,7 @@ def _try_other_devices(
     tables: Tables, timing: Timing, taboos: Taboos, op: int, choice: Records, random: Stream
 ) -> None:
     """The price is the longest path through `op`, or through the gap that it leaves."""
-    at, own, nothing = timing.at, timing.at[op], np.uint32(len(timing.order))
+    at, own, nothing = timing.at, timing.at[op], host.unsigned(len(timing.order))
     left = at[own.previous].finish + at[own.next].tail
     for device in range(len(timing.lanes)):
         if device == own.device or tables.duration[op, device] == np.inf:
@@ -155,7 +155,9 @@ def _try_shift(
         tail = max(tail, at[moved].onward) + at[moved].length
         price = max(price, block.start[place] + tail)
     before, after = (other, at[other].next) if is_later else (at[other].previous, other)
-    _offer(choice, price, is_taboo, np.int64(op), np.int64(at[op].device), before, after, random)
+    _offer(
+        choice, price, is_taboo, host.signed(op), host.signed(at[op].device), before, after, random
+    )
 
 
 @host.inlined

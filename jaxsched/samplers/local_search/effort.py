@@ -108,7 +108,7 @@ def refine(
         Annealing(
             building.under(job, trees.rows(variants, variant)),
             trees.rows(starts.plans, row),
-            Goal(*() if tolls is None else tolls[variant], crowding=_STRICT_CROWDING),
+            Goal(*() if tolls is None else tolls[variant])._replace(crowding=_STRICT_CROWDING),
             TUNING.brief,
             next(random),
             methods.limited_outputs(job),

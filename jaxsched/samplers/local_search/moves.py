@@ -17,7 +17,7 @@ _JOIN = 0.7  # of the others, which take it to a neighbour's device if it has on
 def propose(tables: Tables, at: Records, kept: Records, trial: Records, random: Stream) -> int:
     """Returns the first step that it changed, or -1 if it found no change."""
     source, kind = below(random, len(kept)), uniform(random)
-    op, device = kept[source].op, np.int64(kept[source].device)
+    op, device = kept[source].op, host.signed(kept[source].device)
     is_leaving = kind < 1 - _STAY and tables.ops[op].choices > 1
     if is_leaving:
         device = _other_device(tables, at, op, random)
@@ -39,18 +39,18 @@ def propose(tables: Tables, at: Records, kept: Records, trial: Records, random: 
 
 
 @host.inlined
-def _other_device(tables: Tables, at: Records, op: int, random: Stream) -> np.int64:
+def _other_device(tables: Tables, at: Records, op: int, random: Stream) -> int:
     own, home = tables.ops[op], at[op].device
     if uniform(random) < _JOIN:
-        count = np.int64(own.end - own.first_input)
+        count = host.signed(own.end - own.first_input)
         turn = below(random, count)
         for _ in range(count):
-            device = np.int64(at[tables.edges[own.first_input + turn].op].device)
+            device = host.signed(at[tables.edges[own.first_input + turn].op].device)
             if device != home and tables.duration[op, device] < np.inf:
                 return device
             turn = turn + 1 if turn + 1 < count else 0
     while True:
-        device = np.int64(below(random, len(tables.spaces)))
+        device = host.signed(below(random, len(tables.spaces)))
         if device != home and tables.duration[op, device] < np.inf:
             return device
 
@@ -71,9 +71,9 @@ def _regroup(
             break
         step = trial[index]
         if step.device == home and (is_trade or _are_related(trial, source, index)):
-            goal = np.int64(device)
+            goal = host.signed(device)
         elif step.device == device and is_trade:
-            goal = np.int64(home)
+            goal = host.signed(home)
         else:
             continue
         if tables.duration[step.op, goal] < np.inf:
@@ -116,4 +116,4 @@ def _are_related(steps: Records, one: int, other: int) -> bool:
 
 @host.inlined
 def _leads_to(steps: Records, source: int, target: int) -> bool:
-    return steps[target].ancestors >> np.int64(steps[source].slot) & 1 == 1
+    return steps[target].ancestors >> host.signed(steps[source].slot) & 1 == 1

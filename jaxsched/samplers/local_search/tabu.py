@@ -118,11 +118,11 @@ def _move(
 ) -> tuple[int, int]:
     """Makes the move, unless it deadlocks. Returns the first and last steps that are stale."""
     at, nothing, own = timing.at, len(timing.order), timing.at[move.op]
-    source = target = np.int64(own.step)
+    source = target = host.signed(own.step)
     if at[move.previous].step > source:
-        target = np.int64(at[move.previous].step)
+        target = host.signed(at[move.previous].step)
     elif move.next < nothing and at[move.next].step < source:
-        target = np.int64(at[move.next].step)
+        target = host.signed(at[move.next].step)
     if _mark(tables, timing, marks, source, target, move.device):
         own.device = move.device
         _carry(timing, marks, held, source, target)

@@ -118,7 +118,7 @@ def open_at(tables: Tables, goal: Goal, timing: Timing, window: Window, first: i
             if source >= 0:
                 step.ancestors |= trial[source].ancestors
         for number in range(len(window.borders)):
-            device, border = np.uint32(number), window.borders[number]
+            device, border = host.unsigned(number), window.borders[number]
             while border.next < len(timing.order) and at[border.next].step < end:
                 border.next = at[border.next].next
             leaving, edges = window.exits[slot, device], (own.first_output, own.end)
