@@ -92,6 +92,7 @@ def _rows(name: str) -> list[Row]:
 _SETS: dict[str, tuple[str, Callable[[Path, Row], None]]] = {
     "networks": ("networks/reference.csv", _network),
     "overhead": ("networks/overhead.csv", _network),
+    "lifetimes": ("networks/lifetimes.csv", _network),
     "shops": ("shops/reference.csv", _shop),
     "pipelines": ("pipelines/reference.csv", _pipeline),
     "layers": ("layers/reference.csv", _layers),

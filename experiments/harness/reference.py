@@ -92,6 +92,12 @@ def overheads(run: Run) -> list[Case]:
     return _cases(run, "networks", hardware, "best_known", table="overhead")
 
 
+def lifetimes(run: Run) -> list[Case]:
+    """Their training steps, under limits on live tensors."""
+    hardware = Hardware(bandwidth=1, memory=100, lifetimes=True)
+    return _cases(run, "networks", hardware, "best_known", table="lifetimes")
+
+
 def shops(run: Run) -> list[Case]:
     """Job shops and flexible job shops, with their published best makespans."""
     if run.preset == "smoke":

@@ -15,6 +15,7 @@ from jaxsched.samplers.interface import Job, Request
 
 _SAGA_PATIENCE = 20  # seconds
 _LONGEST_WARM_UP = 1.0
+_compiled: set[tuple] = set()
 
 
 def ours(case: Case, **options: Any) -> Point:
@@ -25,7 +26,10 @@ def ours(case: Case, **options: Any) -> Point:
         return jaxsched.schedule(case.graph, case.num_devices, **given).best.makespan
 
     limit = options.get("time_limit")
-    solve(time_limit=limit and min(limit, _LONGEST_WARM_UP))  # compiles
+    kind = case.name, case.hardware, case.num_devices, options["sampler"], limit
+    if kind not in _compiled:
+        solve(time_limit=limit and min(limit, _LONGEST_WARM_UP))
+        _compiled.add(kind)
     began = time.perf_counter()
     makespan = solve()
     return Point(time.perf_counter() - began, makespan)

@@ -1,15 +1,11 @@
-import warnings
 
 import pytest
 import torch
 from torch import nn
 
-import jaxsched
-from experiments.harness import torch_models
-from jaxsched import Graph, Hardware, InputError
+from jaxsched import Graph, InputError
 from jaxsched.costs import roofline
 from jaxsched.problem.graph import named_edges
-from jaxsched.reports import memory
 
 
 class Calls(nn.Module):
@@ -19,12 +15,6 @@ class Calls(nn.Module):
 
     def forward(self, x, *, gain=1.0):
         return self.body(self, x * gain)
-
-
-def operations(graph):
-    """Of a graph that was priced as if memory took no time."""
-    seconds = graph.runtimes[graph.runtimes > 0] - roofline.OVERHEAD_SECONDS
-    return seconds.sum() * roofline.FLOPS_PER_SECOND
 
 
 @pytest.mark.parametrize("device", ["cpu", "meta"])
@@ -79,18 +69,9 @@ def test_what_cannot_be_exported_gets_a_clear_error(module, complaint):
         Graph.from_torch(module, torch.ones(2, 4))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("make", ["convolutional", "encoder", "decoder"])
-def test_operations_and_peak_are_pytorchs_own(make, monkeypatch):
-    monkeypatch.setattr(roofline, "BYTES_PER_SECOND", float("inf"))
-    with torch.device("meta"):
-        module, keywords = getattr(torch_models, make)(128, 2, batch=4)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "knows no cost")
-        graph = Graph.from_torch(module, **keywords)
-    real = getattr(torch_models, make)(128, 2, batch=4)
-    assert operations(graph) == pytest.approx(real.operations(), rel=0.1)
-    result = jaxsched.schedule(graph, 1, hardware=Hardware(lifetimes=True), samples=32)
-    (use,) = memory.over_time(result)
-    assert use.preloaded_peak == pytest.approx(real.peak(exported=True), rel=0.1)
-    assert not any("dropout" in op for op in graph.ids)
+def test_dropout_is_an_op_only_in_training():
+    module = nn.Sequential(nn.Linear(4, 4), nn.Dropout(), nn.ReLU())
+    assert Graph.from_torch(module, torch.ones(4)).ids == ("0/linear", "1/dropout", "2/relu")
+    assert named_edges(Graph.from_torch(module.eval(), torch.ones(4))) == [
+        ("0/linear", "2/relu", 16)
+    ]

@@ -205,6 +205,22 @@ def test_fidelity(run):
 
 
 @pytest.mark.slow
+def test_limits_on_live_tensors(run):
+    curve = launch(run, "memory.limits")[0]["curve"]
+    auto, *others = (row for row in curve if row["limit"])
+    assert all(row["peak"] <= row["limit"] for row in (auto, *others))
+    assert auto["makespan"] <= min(row["makespan"] for row in others)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:knows no cost")
+def test_an_exported_models_operations_and_peak_are_pytorchs_own(run):
+    for row in launch(run, "memory.torch_graphs")[0]:
+        assert row["operations"] == pytest.approx(1, abs=0.1)
+        assert row["peak"] <= row["peak with weights first"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
 def test_budgets(run):
     peers = {"shops": ["annealing", "tabu search"], "pipelines": []}
     for group, curves in launch(run, "budgets")[0].items():

@@ -1,0 +1,1 @@
+"""What counting live tensors gains, and how true the count is."""
