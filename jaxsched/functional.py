@@ -4,21 +4,25 @@
 them works under every layout.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsched.env import padding
-from jaxsched.env.construction import Trajectory
+from jaxsched.env.construction import Trajectory, construct
 from jaxsched.env.environment import State, backward_mask, forward_mask, makespan, reset, step
 from jaxsched.env.layouts import choice
 from jaxsched.env.reward import log_reward, speedup
 from jaxsched.env.tensors import Plan, Problem
-from jaxsched.models.interface import Scores
+from jaxsched.models import corrections
+from jaxsched.models.corrections import Corrected
+from jaxsched.models.interface import Scores, Uniforms
 from jaxsched.models.rollout import unroll, without_padding
 from jaxsched.models.stepwise import whole_state
 from jaxsched.models.topoformer import Topoformer
@@ -34,12 +38,14 @@ from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, check_integer
 
 __all__ = [
+    "Corrected",
     "Problem",
     "Scores",
     "State",
     "Topoformer",
     "Trajectory",
     "backward_mask",
+    "correct",
     "forward_mask",
     "log_reward",
     "makespan",
@@ -180,6 +186,57 @@ def score(
     reader = whole_state.plain(policy)
     scores = jax.vmap(lambda one: whole_state.score(problem, reader, one))(trajectories)
     return without_padding(problem, scores)
+
+
+@settings.usual_promotion()
+def correct(
+    problem: Problem,
+    policy: Callable[[State], whole_state.Logits],
+    log_reward: Callable[[Trajectory], Float[Array, "samples"]],
+    key: PRNGKeyArray,
+    samples: int,
+    rounds: int,
+) -> Corrected:
+    """Draws from a policy, and moves the samples towards R/Z by sequential Monte Carlo.
+
+    Each round weighs the samples by a higher power `beta` of `exp(zeta)`, and resamples them if
+    need be. It then redraws some of each one's random numbers, and keeps the new rollout with
+    probability `min(1, exp(beta * change in zeta))` (Del Moral, Doucet and Jasra, 2006).
+
+    >>> import jax.numpy as jnp
+    >>> problem = pad(Graph({"a": 1, "b": 3}), num_devices=2)
+    >>> uniform = lambda state: (jnp.zeros(problem.shape), jnp.zeros(problem.shape[0]))
+    >>> flat = lambda drawn: jnp.zeros_like(drawn.makespan)
+    >>> found = correct(problem, uniform, flat, jax.random.key(0), samples=512, rounds=5)
+    >>> round(float(jnp.exp(found.log_z)))  # the number of schedules
+    6
+
+    Args:
+      problem: One problem, without a memory limit.
+      policy: As for `rollout`.
+      log_reward: Maps a batch of trajectories to the finite log reward of each one's schedule.
+      key: A JAX random key.
+      samples: How many to draw. Under `jit` it must be static.
+      rounds: How many. Each costs a `rollout` and a `score`. Under `jit` it must be static too.
+
+    Returns:
+      The corrected trajectories, with log Z, the policy's KL divergence and diagnostics.
+
+    Raises:
+      InputError: The problem has a memory limit, under which a way back may have no way forward.
+    """
+    if problem.graph.memory is not None:
+        raise InputError("corrections need every schedule in reach, and so no memory limit")
+    act = functools.partial(whole_state.act, problem, whole_state.plain(policy))
+
+    def evaluate(uniforms: Uniforms) -> tuple[Trajectory, Float[Array, "samples"]]:
+        drawn = dataclasses.replace(construct(problem, act, by_step=uniforms), seen=None)
+        return drawn, jnp.float32(zeta(score(problem, policy, drawn), log_reward(drawn)))
+
+    first_key, later_key = jax.random.split(key)
+    keys = jax.random.split(first_key, check_integer("samples", samples, 1))
+    start = corrections.init(problem, evaluate, keys)
+    return corrections.run(problem, evaluate, start, check_integer("rounds", rounds, 1), later_key)
 
 
 def to_schedules(

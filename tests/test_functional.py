@@ -88,3 +88,22 @@ def test_bad_arguments_are_named(diamond):
     }.items():
         with pytest.raises(InputError, match=message):
             mistake()
+
+
+def test_corrections_turn_a_lopsided_policy_into_the_rewards_distribution():
+    graph = Graph({"a": 1, "b": 2, "c": 3}, [("a", "c")])
+    problem, schedules = fn.pad(graph, 2), oracles.all_schedules(graph, 2)
+    rewards = np.exp([-oracles.makespan(graph, chains) / 2 for chains in schedules])
+
+    def lopsided(state):
+        return jnp.array([[1.5, 0], [0, 0], [0, -1]]), jnp.array([0.0, 1, 0])
+
+    found = jax.jit(
+        lambda key: fn.correct(problem, lopsided, lambda t: -t.makespan, key, 4096, 20)
+    )(jax.random.key(0))
+    drawn = [
+        tuple(map(tuple, one.devices)) for one in fn.to_schedules(graph, found.trajectories, 2)
+    ]
+    shares = [drawn.count(chains) / len(drawn) for chains in schedules]
+    np.testing.assert_allclose(shares, rewards / rewards.sum(), atol=0.025)
+    assert found.log_z == pytest.approx(np.log(rewards.sum()), abs=0.05) and found.kl > 0.3

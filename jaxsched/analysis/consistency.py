@@ -1,4 +1,8 @@
-"""How near a policy comes to sampling in proportion to the reward."""
+"""How near a policy comes to sampling in proportion to the reward, and corrections for the rest."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +10,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxsched.env import reward
+from jaxsched.env.construction import Trajectory, construct
 from jaxsched.env.tensors import PaddedGraph, Plan, Problem
-from jaxsched.models import rollout
+from jaxsched.models import corrections, rollout
+from jaxsched.models.interface import Uniforms
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import sharding
 from jaxsched.runtime.kernels import Kernel
@@ -16,6 +22,17 @@ from jaxsched.samplers.blocks import SampleBlock
 from jaxsched.training import losses
 
 SCORED_SAMPLES = 64  # they give a spread to about a tenth of itself
+_CORRECTING = 2**31 - 1  # numbers the key of a row's corrections, as no sample's number does
+
+
+class CorrectedRow(NamedTuple):
+    """What corrections find for one graph at one temperature. `Corrected` explains the figures."""
+
+    plans: Plan
+    makespan: Float[Array, "*rows samples"]
+    policy_makespan: Float[Array, "*rows samples"]
+    policy_zeta: Float[Array, "*rows samples"]
+    figures: dict[str, Float[Array, "*rows"]]
 
 
 @Kernel
@@ -41,3 +58,49 @@ def draw_and_score(
         return Plan(drawn.op, drawn.device), drawn.makespan, jnp.pad(zeta, (0, block - len(zeta)))
 
     return blocks.flatten(sharding.map_rows(score_row, (policy, graph, seed), rows, mesh))
+
+
+@Kernel
+def draw_and_correct(
+    policy: Policy,
+    graph: PaddedGraph | None,
+    seed: Int[Array, ""],
+    rounds: Int[Array, ""],
+    rows: SampleBlock,
+    *,
+    block: int,
+    mesh: Mesh,
+) -> CorrectedRow:
+    """Corrects each row's samples, which start as those of `draw_and_score`."""
+
+    def correct_row(shared: tuple, row: SampleBlock) -> CorrectedRow:
+        policy, graph, seed, rounds = shared
+        problem, key = Problem(row.graph or graph, row.costs), jax.random.key(seed)
+        evaluate = _evaluator(policy, problem, row.temperature)
+        start = corrections.init(problem, evaluate, row.sample_keys(key, block))
+        (own_key,) = rollout.sample_keys(key, row.stream, jnp.array([_CORRECTING]))
+        figures = dict(vars(corrections.run(problem, evaluate, start, rounds, own_key)))
+        ends, first = figures.pop("trajectories"), start.particles
+        plans = Plan(ends.op, ends.device)
+        return CorrectedRow(plans, ends.makespan, first.trajectory.makespan, first.zeta, figures)
+
+    return sharding.map_rows(correct_row, (policy, graph, seed, rounds), rows, mesh)
+
+
+def _evaluator(
+    policy: Policy, problem: Problem, temperature: Float[Array, ""]
+) -> corrections.Evaluate:
+    """The problem is encoded once, for all rounds."""
+    network = policy.network()
+    context = network.encode(problem, temperature)
+
+    def evaluate(uniforms: Uniforms) -> tuple[Trajectory, Float[Array, "samples"]]:
+        drawn = construct(
+            problem, functools.partial(network.act, problem, context), by_step=uniforms
+        )
+        scores = jax.vmap(lambda one: network.score(problem, context, one, True))(drawn)
+        log_reward = reward.log_reward(problem, drawn.makespan, temperature)
+        zeta = losses.zeta(rollout.without_padding(problem, scores), log_reward)
+        return dataclasses.replace(drawn, seen=None), zeta
+
+    return evaluate

@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxsched.analysis import consistency
+from jaxsched.analysis.consistency import CorrectedRow
 from jaxsched.env import padding
-from jaxsched.env.tensors import Plan, Problem
+from jaxsched.env.tensors import PaddedGraph, Plan, Problem
 from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.runtime import batching, sharding, trees
 from jaxsched.runtime.batching import Batches, Rows
@@ -31,6 +32,7 @@ class GraphSamples(NamedTuple):
     plans: Plan
     makespan: Float[np.ndarray, "graphs temperatures samples"]
     zeta: Float[np.ndarray, "graphs temperatures first"] | None  # a band has no backward policy
+    corrected: CorrectedRow | None = None  # by graph and temperature
 
 
 def groups(policy: Policy, jobs: Sequence[Job], samples: int) -> list[list[int]]:
@@ -77,6 +79,40 @@ def draw(
     return GraphSamples(problems, plans, makespan, zeta[..., : consistency.SCORED_SAMPLES])
 
 
+def correct(
+    policy: Policy,
+    jobs: Sequence[Job],
+    temperatures: Sequence[float],
+    request: Request,
+    rounds: int,
+) -> GraphSamples:
+    """The same after that many rounds of corrections. A row's samples stay on one device."""
+    problems, mesh, sigmas = (
+        pad_alike(policy, jobs),
+        jobs[0].all_devices,
+        gflownet.as_float32(temperatures),
+    )
+    graph, column = np.mgrid[: len(jobs), : len(sigmas)].astype(np.int32).reshape(2, -1)
+    shared, own = _graphs(problems)
+    given = policy, shared, np.uint32(request.seed), np.int32(rounds)
+
+    def call(rows: Rows) -> Call:
+        numbers = trees.rows((sigmas[column], column, np.zeros_like(column)), rows)
+        blocks = SampleBlock(*trees.rows((own, problems.costs), graph[rows]), *numbers)
+        return consistency.draw_and_correct.bind(*given, blocks, block=request.samples, mesh=mesh)
+
+    def batcher(lanes: int) -> Batches:
+        _, most_rows = gflownet.batch_shape(policy, problems.shape[0], request.samples, lanes)
+        return Batches(
+            len(graph), min(sharding.shardable(len(graph), mesh), most_rows * mesh.size), call
+        )
+
+    found = trees.concatenate(batching.run(batcher, batching.lanes(*problems.shape, mesh), mesh))
+    found = jax.tree.map(lambda leaf: leaf.reshape(len(jobs), -1, *leaf.shape[1:]), found)
+    zeta = found.policy_zeta[..., : consistency.SCORED_SAMPLES]
+    return GraphSamples(problems, found.plans, found.makespan, zeta, found)
+
+
 def pad_alike(policy: Policy, jobs: Sequence[Job]) -> Problem:
     """Returns the jobs' problems, padded to the largest graph's bucket and stacked."""
     ops = op_bucket(policy.config, max(job.graph.num_ops for job in jobs))
@@ -97,15 +133,19 @@ def whole(
 ) -> Drawer:
     """Returns how to draw from stacked problems that the policy sees whole."""
     block, most_rows = gflownet.batch_shape(policy, problems.shape[0], samples, lanes)
-    # Sharing the one graph makes every lookup cheaper.
-    is_shared, static = len(problems.num_ops) == 1, {"block": block, "mesh": mesh}
-    shared, own = (trees.rows(problems.graph, 0), None) if is_shared else (None, problems.graph)
+    (shared, own), static = _graphs(problems), {"block": block, "mesh": mesh}
 
     def call(graph: Rows, *numbers: Any) -> Call:
         rows = SampleBlock(*trees.rows((own, problems.costs), graph), *numbers)
         return consistency.draw_and_score.bind(policy, shared, np.uint32(seed), rows, **static)
 
     return Drawer(block, most_rows, call)
+
+
+def _graphs(problems: Problem) -> tuple[PaddedGraph | None, PaddedGraph | None]:
+    """Returns the graph that all rows share, for cheaper lookups, or else each one's own."""
+    is_shared = len(problems.num_ops) == 1
+    return (trees.rows(problems.graph, 0), None) if is_shared else (None, problems.graph)
 
 
 def _in_bands(policy: Policy, job: Job, request: Request, samples: int, lanes: int) -> Drawer:

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,23 +14,25 @@ from jaxtyping import Float
 from tqdm.auto import tqdm
 
 from jaxsched.analysis import evaluation, grid
+from jaxsched.analysis.consistency import CorrectedRow
 from jaxsched.analysis.diversity import Diversity
 from jaxsched.env.tensors import Plan, Problem
+from jaxsched.models.policy import Policy
 from jaxsched.problem import hardware as hardwares
 from jaxsched.problem.constraints import DEAD_END, is_limited, limits_lifetimes
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.runtime import settings, sharding, trees
-from jaxsched.samplers import pools
+from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search import defaults
 from jaxsched.search.options import Options, check_samples
 from jaxsched.training import weights
 from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, check_number, located
+from jaxsched.utils.errors import InputError, check_integer, check_number, located
 from jaxsched.utils.files import PathLike
 
-FORMAT_VERSION = 4  # 3 had no names and no settings
+FORMAT_VERSION = 4  # 3 had no names, settings or corrections
 TEMPERATURES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
 _GROUPS_AT_ONCE = 3
 
@@ -47,6 +50,9 @@ class Sweep:
         others.
         `zeta_spread` is the standard deviation of `functional.zeta` over the first 64 samples: 0
         if they are drawn exactly in proportion to their reward. A graph seen in bands has none.
+        With `corrections`, the spread is still the policy's, as are `policy_best` and
+        `policy_mean`. The rest describe the corrected samples, with the `log_z`, `kl`,
+        `effective_samples` and `acceptance` of `functional.Corrected`.
       settings: The seed, the checkpoint, the hardware and the other arguments, as JSON.
     """
 
@@ -71,6 +77,7 @@ def sweep(
     top_k: int = defaults.TOP_K,
     seed: int = 0,
     checkpoint: PathLike | None = None,
+    corrections: int = 0,
 ) -> Sweep:
     """Shows how the policy trades speedup for diversity as the temperature rises.
 
@@ -89,6 +96,8 @@ def sweep(
       top_k: Diversity is that of this many of the best.
       seed: One seed gives one result.
       checkpoint: A weights file, a training run's folder or "paper", in place of the default.
+      corrections: Rounds of sequential Monte Carlo that move the samples towards R/Z. Each costs
+        about two more draws. It needs graphs that the policy sees whole, and no memory limit.
 
     Returns:
       Every sample's speedup, and a row of statistics for each graph and temperature.
@@ -100,6 +109,9 @@ def sweep(
         raise InputError("a sweep needs at least one graph and one temperature")
     jobs, each = _jobs(named, options, len(temperatures)), options.samples * len(temperatures)
     policy = sharding.place(weights.load(checkpoint), jobs[0].all_devices)
+    if rounds := check_integer("corrections", corrections, 0, limits.MAX_CORRECTIONS):
+        _check_correctable(policy, dict(zip(named, jobs, strict=True)))
+    draw = functools.partial(grid.correct, rounds=rounds) if rounds else grid.draw
     speedups = np.empty((len(jobs), len(temperatures), options.samples), np.float32)
     figures: list[list[dict[str, float]]] = [[] for _ in jobs]
 
@@ -108,7 +120,7 @@ def sweep(
         fresh = [
             dataclasses.replace(jobs[place]) for place in places
         ]  # whose padding is then freed
-        drawn = grid.draw(policy, fresh, temperatures, Request(options.samples, options.seed))
+        drawn = draw(policy, fresh, temperatures, Request(options.samples, options.seed))
         for place, found in zip(places, _summaries(fresh, drawn, options.top_k), strict=True):
             speedups[place], figures[place] = found
         return len(set(places))
@@ -131,7 +143,7 @@ def sweep(
         temperatures=temperatures,
         speedups=speedups,
         rows=rows,
-        settings=_settings(options, jobs[0]),
+        settings=_settings(options, jobs[0]) | {"corrections": rounds},
     )
 
 
@@ -163,6 +175,18 @@ def _jobs(named: dict[str, Graph], options: Options, temperatures: int) -> list[
     return jobs
 
 
+def _check_correctable(policy: Policy, jobs: dict[str, Job]) -> None:
+    """Corrections only reweigh what the policy can draw, which must be every schedule."""
+    for name, job in jobs.items():
+        if is_limited(job.machine):
+            raise InputError("corrections need every schedule in reach, and so no memory limit")
+        if gflownet.is_banded(policy, job):
+            raise InputError(
+                f"{name}: corrections need every schedule in reach, and so at most the "
+                f"{policy.whole_ops} ops that the policy sees whole, not {job.graph.num_ops}"
+            )
+
+
 def _settings(options: Options, job: Job) -> dict[str, Any]:
     return {
         "seed": options.seed,
@@ -178,11 +202,8 @@ def _summaries(jobs: list[Job], drawn: grid.GraphSamples, top_k: int) -> list[_S
     """Returns each job's speedups and statistics. All their diversities share calls."""
     summaries, problems, leaders = list[_Summary](), list[Problem](), list[Plan]()
     for index, job in enumerate(jobs):
-        problem, plans, makespan, zeta = trees.rows(drawn, index)
-        speedups, figures = np.ones_like(makespan), []
-        np.divide(
-            job.graph.total_runtime / job.units.time, makespan, out=speedups, where=makespan > 0
-        )
+        problem, plans, makespan, zeta, corrected = trees.rows(drawn, index)
+        speedups, figures = _speedups(job, makespan), []
         columns = [Pool.of("gflownet", trees.rows(plans, n), own) for n, own in enumerate(makespan)]
         if limits_lifetimes(job.machine):
             columns = [pools.marked(job, pool) for pool in columns]
@@ -197,6 +218,8 @@ def _summaries(jobs: list[Job], drawn: grid.GraphSamples, top_k: int) -> list[_S
             if zeta is not None:
                 # It is a rough estimate, and float32's last digits depend on the batch's shape.
                 figures[-1]["zeta_spread"] = float(f"{np.std(zeta[column], dtype=np.float64):.3g}")
+            if corrected is not None:
+                figures[-1] |= _corrections(job, trees.rows(corrected, column))
             # One schedule alone is at no distance from any other.
             leaders.append(
                 trees.rows(ranked, slice(top_k))
@@ -213,6 +236,18 @@ def _summaries(jobs: list[Job], drawn: grid.GraphSamples, top_k: int) -> list[_S
     ):
         figures_of_one |= own
     return summaries
+
+
+def _speedups(job: Job, makespan: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    total = job.graph.total_runtime / job.units.time
+    return np.divide(total, makespan, out=np.ones_like(makespan), where=makespan > 0)
+
+
+def _corrections(job: Job, row: CorrectedRow) -> dict[str, float]:
+    before = _speedups(job, np.asarray(row.policy_makespan))
+    names = ("log_z", "kl", "effective_samples", "acceptance")
+    policy = {"policy_best": float(before.max()), "policy_mean": float(before.mean())}
+    return policy | {name: round(float(row.figures[name]), 3) for name in names}
 
 
 def _figures(

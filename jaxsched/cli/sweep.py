@@ -21,6 +21,12 @@ def define_flags(values: flags.FlagValues) -> None:
         "temperatures", None, "Such as 0.001,0.01. By default, eight from 0.0001 to 0.3.", values
     )
     shared.define_sampling(values, samples=256)
+    flags.DEFINE_integer(
+        "corrections",
+        0,
+        "Rounds that move the samples towards R/Z, such as 100.",
+        flag_values=values,
+    )
     flags.DEFINE_string("output", None, "Write the table as JSON here.", values)
     flags.DEFINE_string("plot", None, "Write the plot here: .png, .svg or .pdf.", values)
     shared.define_reading(values)
@@ -33,7 +39,7 @@ def run(values: flags.FlagValues, *paths: str) -> None:
     shared.check_outputs(values, ["output", "plot"], inputs)
     readings = shared.read_graphs(values, paths)
     shared.check_outputs(values, ["output", "plot"], list(readings))
-    options = shared.sampling_options(values)
+    options = shared.sampling_options(values) | shared.pick(values, "corrections")
     if values.temperatures is not None:
         options["temperatures"] = shared.numbers("temperatures", values.temperatures)
     is_writer = runtime.start(values)

@@ -23,6 +23,12 @@ _PANELS = {
     "distance (solid: d_sen, dashed: d_inv)": ("d_sen", "d_inv"),
     "spread of zeta (0 is exact sampling)": ("zeta_spread",),
 }
+_CORRECTED_PANELS = {
+    "mean speedup (solid: corrected, dashed: policy)": ("mean", "policy_mean"),
+    "GED of the top k": ("ged",),
+    "effective samples (under 10: add rounds)": ("effective_samples",),
+    "policy (solid: KL, dashed: spread of zeta)": ("kl", "zeta_spread"),
+}
 _MOST_LINES = 10  # graphs with a colour each: Matplotlib has no more
 
 
@@ -33,12 +39,14 @@ def plot_sweep(sweep: Sweep) -> Figure:
       sweep: From `jaxsched.sweep`.
 
     Returns:
-      A Matplotlib figure of speedup, diversity and the spread of zeta against temperature.
+      A Matplotlib figure of speedup, diversity and the spread of zeta against temperature. With
+      corrections, it shows the policy beside the corrected samples.
     """
-    figure, panels = new_figure(15, 3.6, len(_PANELS))
+    titles = _CORRECTED_PANELS if "log_z" in sweep.rows[0] else _PANELS
+    figure, panels = new_figure(15, 3.6, len(titles))
     temperatures, count = np.sort(sweep.temperatures), len(sweep.speedups)
     draw = _draw_each if count <= _MOST_LINES else _draw_quartiles
-    for axes, (title, columns) in zip(panels, _PANELS.items(), strict=True):
+    for axes, (title, columns) in zip(panels, titles.items(), strict=True):
         for column, line in zip(columns, ("o-", ".--"), strict=False):
             draw(axes, temperatures, _table(sweep, column), line)
         axes.set(xscale="log", xlabel="temperature", title=title)

@@ -10,6 +10,7 @@ MAX_DEVICES = 64
 MAX_DEVICE_NAMES = 256  # indices and kinds in all of a graph's runtimes
 MAX_SAMPLES = 1_000_000
 MAX_SAMPLED_OPS = 1000 * MAX_OPS  # samples x ops: every sample is kept on the host
+MAX_CORRECTIONS = 100_000
 MAX_SWEPT_SAMPLES = 2**28  # over all graphs and temperatures: each keeps its speedup
 MAX_SEED = 2**32 - 1
 MAX_TEXT_BYTES = 128 * 2**20

@@ -10,6 +10,8 @@ from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import PROXY, expand
 from jaxsched.samplers.interface import Job
 from jaxsched.training import weights
+from tests import oracles
+from tests.helpers import SLOW_LINKS
 
 
 def test_the_spread_of_zeta_worked_by_hand(tmp_path):
@@ -63,3 +65,42 @@ def test_the_plot_of_many_graphs_shows_their_median(count, lines):
     sweep = jaxsched.Sweep(temperatures=(1.0,), speedups=np.ones((count, 1, 1)), rows=rows)
     drawn = jaxsched.plot_sweep(sweep).axes[0].lines
     assert len(drawn) == lines and list(drawn[0].get_ydata()) == [50 if count > 3 else 0]
+
+
+@pytest.mark.slow
+def test_corrections_find_log_z_and_the_mean_speedup_of_an_exact_count(diamond, layout):
+    other, temperatures = Graph(dict(enumerate([1, 1, 2, 3, 5])), [(0, 3, 1)]), [0.05, 0.5]
+    options = {"num_devices": 2, "hardware": SLOW_LINKS, "samples": 256}
+    swept = jaxsched.sweep([diamond, other], temperatures, corrections=30, **options)
+    plain = jaxsched.sweep([diamond, other], temperatures, **options)
+    for row, before in zip(swept.rows, plain.rows, strict=True):
+        graph = [diamond, other][row["graph"]]
+        times = [oracles.makespan(graph, s, SLOW_LINKS) for s in oracles.all_schedules(graph, 2)]
+        speedups = graph.total_runtime / np.array(times)
+        rewards = np.exp((speedups - 2) / row["temperature"])
+        assert row["log_z"] == pytest.approx(np.log(rewards.sum()), abs=0.25)
+        assert row["mean"] == pytest.approx(np.average(speedups, weights=rewards), rel=0.03)
+        assert (row["policy_mean"], row["zeta_spread"]) == pytest.approx(
+            (before["mean"], before["zeta_spread"]), rel=0.01
+        )
+        assert row["kl"] > 0 and 10 < row["effective_samples"] <= 256
+    corrected, _, policy, _ = jaxsched.plot_sweep(swept).axes[0].lines
+    assert list(corrected.get_ydata()) == [row["mean"] for row in swept.rows[:2]]
+    assert list(policy.get_ydata()) == [row["policy_mean"] for row in swept.rows[:2]]
+
+
+@pytest.mark.parametrize(
+    ("graph", "options", "complaint"),
+    [
+        (Graph({"a": 1}), {"corrections": -1}, "corrections must be"),
+        (
+            Graph({"a": 1}, memory={"a": 1}),
+            {"hardware": jaxsched.Hardware(memory=1)},
+            "no memory limit",
+        ),
+        (Graph(dict.fromkeys(range(257), 1)), {}, "at most the 256 ops"),
+    ],
+)
+def test_corrections_refuse_what_they_cannot_estimate(graph, options, complaint):
+    with pytest.raises(jaxsched.InputError, match=complaint):
+        jaxsched.sweep(graph, **{"corrections": 10, **options})

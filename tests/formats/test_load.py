@@ -86,7 +86,7 @@ def test_a_column_shows_its_own_decimal_mark(load, cells, expected):
         ('{"nodes": [], "edges": [{"source": "a"}]}', r'edges\[0\] has no "target"'),
         ('{"nodes": [1], "nodes": [2]}', "appears twice"),
         ('{"nodes": [], "edges": [], "directed": false}', "directed"),
-        ('{"nodes": [], "edges": [], "format_version": 3}', "a later jaxsched"),
+        ('{"nodes": [], "edges": [], "format_version": 4}', "a later jaxsched"),
         pytest.param('{"a":' + "[" * 10**5, "nests deeper", id="deep json"),
         pytest.param("<graphml>" + "<a>" * 10**5, "nests deeper", id="deep xml"),
         pytest.param("digraph" + "{" * 10**5, "nests deeper", id="deep dot"),

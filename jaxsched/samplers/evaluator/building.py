@@ -12,6 +12,7 @@ from jaxsched.samplers.evaluator.live_tensors import Output, Outputs, Store
 from jaxsched.samplers.evaluator.tables import Allowance, Edge, Node, Tables, Wire
 from jaxsched.samplers.interface import Job, once_per_job
 
+_BITS = 35  # their error stays far below `lifetimes.SAME_TIME`
 _MOST_TYPICAL_OPS = 64  # in `Allowance.scale`
 
 
@@ -30,7 +31,10 @@ def under(job: Job, costs: Costs) -> Tables:
 
 @once_per_job
 def nominal(job: Job) -> Tables:
-    """Returns the tables under the caller's own costs, unrounded since lifetimes turn on ties."""
+    """Returns the tables under the caller's own costs."""
+    if not job.machine.lifetimes:
+        return under(job, job.problem.costs)
+    # Lifetimes turn on which times are equal, and float32 would part some.
     graph, machine, unit = job.graph, job.machine, job.units
     duration = constraints.durations(graph, machine)[padding.numbering(graph)] / unit.time
     with np.errstate(over="ignore"):
@@ -38,9 +42,9 @@ def nominal(job: Job) -> Tables:
     links = np.minimum([machine.latency / unit.time, time_per_size], padding.LARGEST_COST)
     ops, edges = _structure(job)
     edges = edges.copy()
-    edges["size"] = by_edge(job, graph.sizes / unit.size)
-    overhead = machine.overhead / unit.time
-    return Tables(ops, edges, duration, _wires(job, *links), _spaces(job), overhead)
+    edges["size"] = by_edge(job, _rounded(graph.sizes / unit.size))
+    wires, overhead = _wires(job, *_rounded(links)), float(_rounded(machine.overhead / unit.time))
+    return Tables(ops, edges, _rounded(duration), wires, _spaces(job), overhead)
 
 
 def outputs(job: Job, limits: Float[np.ndarray, "devices"]) -> Outputs:
@@ -80,6 +84,12 @@ def _structure(job: Job) -> tuple[Records, Records]:
     edges["op"] = np.append(sources, targets)[_edge_order(job)]
     edges["size"] = by_edge(job, padding.sizes(job.graph))
     return ops, edges
+
+
+def _rounded(values: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "..."]:
+    """Drops the last bits, so that another unit of time gives the same numbers."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(np.ldexp(mantissa, _BITS)), exponent - _BITS)
 
 
 def _wires(

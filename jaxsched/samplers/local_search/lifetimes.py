@@ -23,7 +23,7 @@ from jaxsched.samplers.local_search.stopping import Deadline, Effort
 from jaxsched.samplers.local_search.tuning import TUNING
 from jaxsched.samplers.local_search.windows import Goal
 
-SAME_MAKESPAN = 1 + 1e-12  # the order of a sum blurs it by less
+SAME_MAKESPAN = 1 + 1e-10  # the host's tables and the order of a sum blur it by less
 # Lowering the peak: costs far below any delay, and a toll that only breaks ties.
 _TINY_CROWDING, _TINY_TOLL, _TINY_COOLING = 1e-5, 1e-7, Cooling(1e-6, 3e-8)
 _CANDIDATES = 16  # of the fastest schedules, among which a start is chosen

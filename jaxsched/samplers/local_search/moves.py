@@ -9,6 +9,7 @@ from jaxsched.samplers.local_search.randomness import Stream, below, uniform
 
 # The shares of the kinds of move, for an op that has a choice of devices. The rest reinsert it.
 _CHAIN, _TRADE, _SWAP = 0.3, 0.15, 0.15
+_RIVALS = 2  # more single out the critical path, but its neighbours must make room too
 _STAY = 0.2  # of all moves, which keep the op on its device
 _JOIN = 0.7  # of the others, which take it to a neighbour's device if it has one elsewhere
 
@@ -16,7 +17,7 @@ _JOIN = 0.7  # of the others, which take it to a neighbour's device if it has on
 @host.inlined
 def propose(tables: Tables, at: Records, kept: Records, trial: Records, random: Stream) -> int:
     """Returns the first step that it changed, or -1 if it found no change."""
-    source, kind = below(random, len(kept)), uniform(random)
+    source, kind = _pick(at, kept, random), uniform(random)
     op, device = kept[source].op, host.signed(kept[source].device)
     is_leaving = kind < 1 - _STAY and tables.ops[op].choices > 1
     if is_leaving:
@@ -36,6 +37,19 @@ def propose(tables: Tables, at: Records, kept: Records, trial: Records, random: 
     trial[target] = kept[source]
     trial[target].device = device
     return source if source < target else target
+
+
+@host.inlined
+def _pick(at: Records, steps: Records, random: Stream) -> int:
+    """Returns the step, of a few random ones, through which the path is longest."""
+    chosen, longest = 0, -np.inf
+    for _ in range(_RIVALS):
+        index = below(random, len(steps))
+        own = at[steps[index].op]
+        path = own.finish - own.length + own.tail
+        if path > longest:
+            chosen, longest = index, path
+    return chosen
 
 
 @host.inlined

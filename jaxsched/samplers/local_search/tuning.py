@@ -18,10 +18,10 @@ class SearchTuning(NamedTuple):
 
     # One chain that can leave its start behind, and one that only polishes it.
     with_transfers: tuple[Temper, ...] = Temper(Cooling(0.1, 0.003)), Temper(Cooling(0.04, 0.003))
-    # A long graph gets too few moves to recover from heat, and has many nearly critical paths.
+    # A long graph gets too few moves to recover from as much heat.
     long_with_transfers: tuple[Temper, ...] = (
-        Temper(Cooling(0.04, 0.001), evenness=0.05),
-        Temper(Cooling(0.02, 0.001)),
+        Temper(Cooling(0.05, 0.002)),
+        Temper(Cooling(0.025, 0.001)),
     )
     long_ops: int = 256
     # Without transfers nearly every path is critical, so the mean path is the better guide.

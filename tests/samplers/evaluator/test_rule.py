@@ -27,11 +27,11 @@ def evaluated(case, outputs=None):
 
 
 @given(oracles.graphs(), oracles.machines(), oracles.AMOUNTS)
-def test_the_makespan_is_exact(graph, machine, overhead):
-    hardware = dataclasses.replace(machine[1], overhead=overhead)
+def test_with_lifetimes_the_makespan_has_ten_digits(graph, machine, overhead):
+    hardware = dataclasses.replace(machine[1], overhead=overhead, lifetimes=True)
     case = random_case(graph, (machine[0], hardware))
     expected = oracles.makespan(graph, case.chains, hardware)
-    assert evaluated(case).best.makespan * case.unit == pytest.approx(expected, rel=1e-12)
+    assert evaluated(case).best.makespan * case.unit == pytest.approx(expected, rel=1e-10)
 
 
 @settings(max_examples=150)

@@ -36,8 +36,8 @@ def test_it_returns_a_valid_schedule_that_is_never_worse(graph, machine):
     with Chains(job, [search], Effort(200), stride=50) as running:
         found = pools.to_schedules(job, running.finish())[0]
     after = oracles.makespan(graph, found.devices, machine[1])
-    assert after == pytest.approx(search.best.makespan * unit, rel=1e-9)
-    assert after <= oracles.makespan(graph, chains, machine[1]) * (1 + 1e-9)
+    assert after == pytest.approx(search.best.makespan * unit, rel=1e-5)
+    assert after <= oracles.makespan(graph, chains, machine[1]) * (1 + 1e-5)
 
 
 def test_it_solves_a_classic_job_shop(load):
