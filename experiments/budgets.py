@@ -74,7 +74,9 @@ _TUNABLE = {
 def main(run: runs.Run) -> None:
     """Runs the experiment."""
     figure, panels = new_figure(14, 4, len(_LIMITS))
-    methods = list(dict.fromkeys(method for limits in _LIMITS.values() for method in limits))
+    methods = list(
+        dict.fromkeys(["auto", *run.chosen(m for limits in _LIMITS.values() for m in limits)])
+    )
     results, tables, lines = {}, [], {}
     for name, axes in zip(_LIMITS, panels, strict=True):
         cases = getattr(reference, name)(run)
@@ -104,6 +106,8 @@ class _Trial(NamedTuple):
     def curves(self) -> Curves:
         found: Curves = {}
         for method, limits in _LIMITS[self.name].items():
+            if self.run.methods and method not in ("auto", *self.run.methods):
+                continue  # `auto` always runs, since some peers get as long as it takes
             if method == "best of SAGA" and self.run.preset == "smoke" and not _HAS_SAGA:
                 continue
             for limit in self.run.choose(smoke=limits[:1], cpu=limits):
@@ -145,7 +149,7 @@ class _Trial(NamedTuple):
         return functools.partial(
             contenders.ours,
             sampler=sampler,
-            checkpoint=runs.untrained_weights(self.run) if is_untrained else None,
+            checkpoint=runs.untrained_weights(self.run) if is_untrained else self.run.checkpoint,
             samples=self.run.choose(smoke=32, cpu=1000),
             time_limit=limit and self.run.choose(smoke=0.1, cpu=limit),
             seed=seed,
@@ -195,4 +199,4 @@ def _by_case(cases: list[Case], curves: Curves) -> runs.Table:
 
 
 if __name__ == "__main__":
-    runs.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2", takes=("checkpoint", "methods"))

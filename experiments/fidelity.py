@@ -1,45 +1,85 @@
-"""How near the default policy comes to R/Z: by Metropolis's mean speedup, and by zeta's spread."""
+"""How near the policy and its corrected samples come to R/Z: by Metropolis, and by exact counts."""
+
+from typing import Any
 
 import numpy as np
 
 import jaxsched
 from experiments.harness import runs
-from experiments.peers import metropolis
+from experiments.peers import exact_count, metropolis
 from jaxsched import Graph
 from jaxsched.datasets.families import PAPER_FAMILIES, random_graph
 
-_TEMPERATURES = (0.005, 0.02, 0.1)
+_TEMPERATURES, _COUNTED_TEMPERATURES = (0.005, 0.02, 0.1), (0.02, 0.1)
 _DEVICES = 4
 
 
 def main(run: runs.Run) -> None:
     """Runs the experiment, on one graph of each of the paper's families."""
-    ops, families = run.choose(smoke=(10, PAPER_FAMILIES[:1]), cpu=(50, PAPER_FAMILIES))
-    graphs = [
-        random_graph(family, ops, np.random.default_rng([99, number]))
-        for number, family in enumerate(families)
-    ]
+    graphs = _graphs(run, run.choose(smoke=10, cpu=50))
     exact = np.array(run.remember("fidelity_reference", _reference, run, graphs))
-    results, rows = {"reference": exact.tolist()}, []
-    for name in ("trained", "untrained"):
-        checkpoint = runs.untrained_weights(run) if name == "untrained" else None
-        sweep = jaxsched.sweep(
-            graphs, _TEMPERATURES, num_devices=_DEVICES, seed=run.seeds[0], checkpoint=checkpoint
-        )
-        means = sweep.speedups.mean(axis=-1)
-        spreads = np.reshape([row["zeta_spread"] for row in sweep.rows], means.shape)
-        results |= {name: means.tolist(), f"{name}, spread of zeta": spreads.tolist()}
-        rows += [
-            {
-                "policy": name,
-                "temperature": temperature,
-                "R/Z's mean speedup": f"{exact[:, column].mean():.3f}",
-                "difference, %": runs.spread(100 * (means / exact - 1)[:, column], 1),
-                "spread of zeta": runs.spread(spreads[:, column], 1),
-            }
-            for column, temperature in enumerate(_TEMPERATURES)
-        ]
-    run.publish("fidelity", results, rows)
+    results: dict[str, Any] = {"reference": exact.tolist()}
+    table = []
+    for name in run.chosen(["trained", "untrained"]):
+        checkpoint = runs.untrained_weights(run) if name == "untrained" else run.checkpoint
+        rows = run.remember(f"fidelity_{name}", _corrected, run, graphs, _TEMPERATURES, checkpoint)
+        results[name] = rows
+        for column, temperature in enumerate(_TEMPERATURES):
+            own = rows[column :: len(_TEMPERATURES)]
+            table.append(
+                {"policy": name, "temperature": temperature, **_cells(own, exact[:, column])}
+            )
+    results["counted"] = run.remember("fidelity_counted", _counted, run)
+    run.publish("fidelity", results, table, results["counted"])
+
+
+def _graphs(run: runs.Run, ops: int) -> list[Graph]:
+    families = enumerate(run.choose(smoke=PAPER_FAMILIES[:1], cpu=PAPER_FAMILIES))
+    return [random_graph(family, ops, np.random.default_rng([99, n])) for n, family in families]
+
+
+def _corrected(
+    run: runs.Run, graphs: list[Graph], temperatures: tuple, checkpoint: Any
+) -> list[dict[str, Any]]:
+    effort: Any = run.choose(
+        smoke={"samples": 64, "corrections": 10}, cpu={"samples": 512, "corrections": 100}
+    )
+    given = {"num_devices": _DEVICES, "seed": run.seeds[0], "checkpoint": checkpoint}
+    return jaxsched.sweep(graphs, temperatures, **given, **effort).rows
+
+
+def _cells(rows: list[dict[str, Any]], exact: np.ndarray) -> dict[str, str]:
+    def column(name: str) -> np.ndarray:
+        return np.array([row[name] for row in rows])
+
+    return {
+        "R/Z's mean speedup": f"{exact.mean():.3f}",
+        "policy's difference, %": runs.spread(100 * (column("policy_mean") / exact - 1), 1),
+        "corrected difference, %": runs.spread(100 * (column("mean") / exact - 1), 1),
+        **{
+            name: runs.spread(column(name), 1)
+            for name in ("zeta_spread", "kl", "effective_samples")
+        },
+    }
+
+
+def _counted(run: runs.Run) -> list[dict[str, Any]]:
+    """Returns the error of log Z on small graphs, and on more independent ops than have a slot."""
+    small = _graphs(run, 6)
+    counts: dict[float, int] = run.choose(
+        smoke={1: 3, 2: 2}, cpu={1: 7, 1.7: 7, 3.1: 6}
+    )  # by runtime
+    independent = Graph(enumerate(np.repeat(list(counts), list(counts.values())).tolist()))
+    rows = _corrected(run, [*small, independent], _COUNTED_TEMPERATURES, run.checkpoint)
+    table = []
+    for row in rows:
+        if row["graph"] < len(small):
+            exact = exact_count.of_small_graph(small[row["graph"]], _DEVICES, row["temperature"])
+        else:
+            exact = exact_count.of_independent_ops(counts, _DEVICES, row["temperature"])
+        shown = {name: row[name] for name in ("graph", "temperature", "kl", "effective_samples")}
+        table.append(shown | {"log Z": exact, "error": row["log_z"] - exact})
+    return table
 
 
 def _reference(run: runs.Run, graphs: list[Graph]) -> list[list[float]]:
@@ -54,4 +94,4 @@ def _reference(run: runs.Run, graphs: list[Graph]) -> list[list[float]]:
 
 
 if __name__ == "__main__":
-    runs.launch(main)
+    runs.launch(main, takes=("checkpoint", "methods"))

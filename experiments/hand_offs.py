@@ -25,6 +25,7 @@ def main(run: runs.Run) -> None:
         "list": {"sampler": "list"},
         "heft": {"sampler": "heft"},
     }
+    methods = {name: methods[name] for name in run.chosen(methods)}
     cases = reference.overheads(run)
     gaps = {
         name: [run.remember(f"hand_offs_{name}_{s}", _gaps, run, cases, how, s) for s in run.seeds]
@@ -39,7 +40,8 @@ def main(run: runs.Run) -> None:
 
 
 def _solve(run: runs.Run, case: Case, **options: Any) -> jaxsched.Schedule:
-    options = {"hardware": case.hardware, "samples": run.choose(smoke=32, cpu=1000), **options}
+    usual = {"samples": run.choose(smoke=32, cpu=1000), "checkpoint": run.checkpoint}
+    options = {"hardware": case.hardware, **usual, **options}
     return jaxsched.schedule(case.graph, case.num_devices, top_k=1, **options).best
 
 
@@ -59,4 +61,4 @@ def _free(run: runs.Run, case: Case) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    runs.launch(main, seeds="0,1,2,3,4")
+    runs.launch(main, seeds="0,1,2,3,4", takes=("checkpoint", "methods"))

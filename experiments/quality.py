@@ -29,7 +29,7 @@ def main(run: runs.Run) -> None:
     sets |= {target: reference.synthetic(run, target) for target in ("bandwidth", "latency")}
     results: dict[str, Any] = {}
     table = []
-    for method in _METHODS:
+    for method in run.chosen(_METHODS):
         row = {"method": method}
         for name, cases in sets.items():
             found = makespans(name, cases, method)
@@ -42,7 +42,9 @@ def main(run: runs.Run) -> None:
         table.append(row)
 
     large = _large_cases(run)
-    found_by = {method: makespans("large", large, method).mean(axis=0) for method in _METHODS}
+    found_by = {
+        method: makespans("large", large, method).mean(axis=0) for method in run.chosen(_METHODS)
+    }
     results |= {f"large/{method}": found.tolist() for method, found in found_by.items()}
     large_table = [
         {
@@ -59,6 +61,7 @@ def _solve(
     run: runs.Run, cases: list[reference.Case], method: str, untrained: Path, seed: int
 ) -> list[float]:
     options: dict[str, Any] = {"sampler": method, "samples": run.choose(smoke=32, cpu=1000)}
+    options["checkpoint"] = run.checkpoint
     if method == "untrained":
         options |= {"sampler": "gflownet", "checkpoint": untrained}
     return [
@@ -88,4 +91,4 @@ def _large_cases(run: runs.Run) -> list[reference.Case]:
 
 
 if __name__ == "__main__":
-    runs.launch(main)
+    runs.launch(main, takes=("checkpoint", "methods"))

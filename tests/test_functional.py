@@ -1,4 +1,5 @@
 import collections
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +7,10 @@ import numpy as np
 import pytest
 from flax import nnx
 
+import jaxsched
 from jaxsched import Graph, InputError, ModelConfig
 from jaxsched import functional as fn
+from jaxsched.models import rollout
 from tests import oracles
 from tests.helpers import SLOW_LINKS
 
@@ -95,15 +98,87 @@ def test_corrections_turn_a_lopsided_policy_into_the_rewards_distribution():
     problem, schedules = fn.pad(graph, 2), oracles.all_schedules(graph, 2)
     rewards = np.exp([-oracles.makespan(graph, chains) / 2 for chains in schedules])
 
-    def lopsided(state):
+    def skewed(state):
         return jnp.array([[1.5, 0], [0, 0], [0, -1]]), jnp.array([0.0, 1, 0])
 
-    found = jax.jit(
-        lambda key: fn.correct(problem, lopsided, lambda t: -t.makespan, key, 4096, 20)
-    )(jax.random.key(0))
+    found = jax.jit(lambda key: fn.correct(problem, skewed, lambda t: -t.makespan, key, 4096, 20))(
+        jax.random.key(0)
+    )
     drawn = [
         tuple(map(tuple, one.devices)) for one in fn.to_schedules(graph, found.trajectories, 2)
     ]
     shares = [drawn.count(chains) / len(drawn) for chains in schedules]
     np.testing.assert_allclose(shares, rewards / rewards.sum(), atol=0.025)
     assert found.log_z == pytest.approx(np.log(rewards.sum()), abs=0.05) and found.kl > 0.3
+
+
+def lopsided(state):
+    return jnp.zeros(state.arrival.shape), jnp.arange(len(state.start)) * state.clock.max() / 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [None, "default", "paper"])
+def test_backward_rollouts_come_as_often_as_they_are_scored(name, layout):
+    graph = Graph({"a": 1, "b": 2, "c": 3, "d": 1}, [("a", "c")])
+    problem, lists = fn.pad(graph, 3, ops=6), [["a", "d"], ["b"], ["c"]]
+    policy = fn.load_policy(name)(problem, 1.0) if name else lopsided
+    given = fn.from_schedules(problem, graph, [lists] * 4000)
+    drawn = jax.jit(lambda: fn.backward_rollout(problem, policy, given, jax.random.key(0)))()
+    assert all(one.devices == lists for one in fn.to_schedules(graph, drawn, 3)[:50])
+    _, first, counts = np.unique(drawn.op, axis=0, return_index=True, return_counts=True)
+    distinct = jax.tree.map(lambda leaf: leaf[first], drawn)
+    scores = jax.jit(lambda: fn.score(problem, policy, distinct))()
+    assert len(counts) > 3
+    np.testing.assert_allclose(counts / 4000, np.exp(scores.log_backward.sum(axis=1)), atol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ops", [6, 24])
+def test_the_shipped_policy_scores_bare_trajectories_as_it_scores_its_own(ops):
+    problem, shipped = fn.pad(Graph({op: 1 + op % 5 for op in range(ops)}), 2), fn.load_policy()
+
+    @jax.jit
+    def both():
+        drawn = rollout.draw(
+            shipped, problem, jnp.float32(1), jax.random.split(jax.random.key(0), 16)
+        )
+        bare = dataclasses.replace(drawn, seen=None)
+        return [fn.score(problem, shipped(problem, 1.0), one).log_forward for one in (drawn, bare)]
+
+    own, replayed = both()
+    np.testing.assert_allclose(replayed[:, -16:], own[:, -16:], atol=1e-4)
+    np.testing.assert_allclose(replayed.sum(axis=1), own.sum(axis=1), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("lists", "complaint"),
+    [
+        ([["a"], []], "holds op 'b' 0 times"),
+        ([["a"], ["b"]], "cannot run"),
+        ([["b"], [], ["a"]], "cannot run"),
+    ],
+)
+def test_a_schedule_of_another_problem_is_refused(lists, complaint):
+    graph = Graph({"a": 1, "b": {0: 1}})
+    with pytest.raises(InputError, match=rf"schedules\[0\].*{complaint}"):
+        fn.from_schedules(fn.pad(graph, 2), graph, [lists])
+
+
+def test_schedule_and_sweep_take_ones_own_policy_as_it_is_now(diamond):
+    def favouring(problem, temperature):
+        forward = (jnp.arange(problem.shape[1]) == favourite) / temperature
+        return lambda state: (jnp.broadcast_to(forward, problem.shape), state.start * 0)
+
+    for favourite in (0, 1):
+        options = {"sampler": "gflownet", "temperature": 0.01, "samples": 8}
+        best = jaxsched.schedule(diamond, 2, policy=favouring, **options).best
+        assert len(best.devices[favourite]) == 4
+    cold, hot = jaxsched.sweep(
+        diamond, [0.01, 100], num_devices=2, samples=32, policy=favouring
+    ).rows
+    assert cold["best"] == pytest.approx(1) and hot["best"] == pytest.approx(7 / 5)
+    for clash in ({"checkpoint": "paper"}, {"sampler": "list"}):
+        with pytest.raises(InputError, match="policy"):
+            jaxsched.schedule(diamond, policy=favouring, **clash)
+    with pytest.warns(match="temperature does not reach"):
+        jaxsched.schedule(diamond, 1, sampler=lambda *_: [[list("abcd")]], temperature=1)

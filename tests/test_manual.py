@@ -99,7 +99,8 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "module",
     [
-        *("problem.graph", "search.api", "functional", "env.environment", "env.reward"),
+        *("problem.graph", "search.api", "env.environment", "env.reward"),
+        *("functional.conversion", "functional.sampling"),
         *("analysis.sweeps", "models.topoformer", "training.losses", "pipelines.stages"),
     ],
 )

@@ -10,7 +10,7 @@ import json
 import os
 import platform
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -32,6 +32,14 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 Table = Sequence[Mapping[str, object]]
+_OPTIONAL: dict[str, tuple[Callable[..., Any], str]] = {
+    "checkpoint": (flags.DEFINE_string, "Weights in place of the shipped ones."),
+    "methods": (flags.DEFINE_multi_string, "A method to run, by its name in the table. Repeat it."),
+    "steps": (
+        flags.DEFINE_integer,
+        "The steps of each stage of training, in place of the preset's.",
+    ),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +50,16 @@ class Run:
     seeds: tuple[int, ...]
     folder: Path
     data: Path | None = None
+    checkpoint: str | None = None  # in place of the shipped weights
+    methods: Sequence[str] = ()  # or else all
+    steps: int | None = None  # of each stage of training, in place of the preset's
+
+    def chosen(self, methods: Iterable[str]) -> list[str]:
+        """Returns those of a launcher's methods that are to run."""
+        known = list(dict.fromkeys(methods))
+        for name in (name for name in self.methods if name not in known):
+            raise InputError(f"--methods must be some of {'; '.join(known)}, not {name!r}")
+        return [name for name in known if name in self.methods or not self.methods]
 
     def choose(self, *, smoke: Value, cpu: Value, paper: Value | None = None) -> Value:
         """Returns the setting for this preset. Unless it has its own, `paper` is like `cpu`."""
@@ -50,12 +68,13 @@ class Run:
     @functools.cached_property
     def parts(self) -> Path:
         """Where `remember` keeps things. A part that uses another seed has it in its name."""
-        shipped = hashlib.sha256(weights.SHIPPED.read_bytes()).hexdigest()
+        leaves = jax.tree.leaves(weights.load(self.checkpoint).params)
         depends_on = (
             self.seeds[0],
             self.data and str(self.data.resolve()),
             jaxsched.__version__,
-            shipped,
+            hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest(),
+            self.steps,
         )
         return self.folder / "parts" / hashlib.sha256(repr(depends_on).encode()).hexdigest()[:12]
 
@@ -94,8 +113,9 @@ class Run:
         write_atomically(self.folder / f"{name}.json", json.dumps(document, indent=1))
 
 
-def launch(experiment: Callable[[Run], None], seeds: str = "0") -> None:
-    """Runs an experiment as an absl program."""
+def launch(experiment: Callable[[Run], None], seeds: str = "0", takes: Sequence[str] = ()) -> None:
+    """Runs an experiment as an absl program. It `takes` the flags of `_OPTIONAL` that it obeys."""
+    optional = {name: _OPTIONAL[name][0](name, None, _OPTIONAL[name][1]) for name in takes}
     preset = flags.DEFINE_enum("preset", "cpu", ["smoke", "cpu", "paper"], "How much work to do.")
     chosen = flags.DEFINE_list("seeds", seeds, "The seeds to repeat it with.")
     output = flags.DEFINE_string("output_dir", "out", "Results go in its subfolder for the preset.")
@@ -116,6 +136,11 @@ def launch(experiment: Callable[[Run], None], seeds: str = "0") -> None:
                     tuple(map(int, chosen.value)),
                     folder,
                     Path(data.value) if data.value else None,
+                    **{
+                        name: flag.value
+                        for name, flag in optional.items()
+                        if flag.value is not None
+                    },
                 )
             )
         except InputError as error:

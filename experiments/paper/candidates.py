@@ -1,5 +1,6 @@
 """Each method's best 100 of 1,000 schedules, judged by the proxy alone."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,11 @@ def trained(run: Run, setting: Setting, method: str, seed: int) -> Path:
     name = re.sub(r"[^\w.]+", "_", f"{setting.name} {method} {seed}")
     for stage, config in enumerate(presets.stages(run, setting, method, seed)):
         folder = run.folder / "training" / f"{name}_stage_{stage}"
+        if run.steps is not None:
+            config, folder = (
+                dataclasses.replace(config, steps=run.steps),
+                Path(f"{folder}_{run.steps}_steps"),
+            )
         weights = jaxsched.train(folder, config, graphs=graphs, checkpoint=weights)
     return Path(weights)
 

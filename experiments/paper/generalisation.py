@@ -69,4 +69,4 @@ def _exact(run: runs.Run, graph: Graph, temperature: float) -> list[float]:
 
 
 if __name__ == "__main__":
-    runs.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2", takes=("steps",))

@@ -48,7 +48,7 @@ def compare(
     """Returns all scores, and a table of their means over graphs with the spread over seeds."""
     results = {
         m: [scores(run, setting, m, seed) for seed in presets.seeds(run, setting, m)]
-        for m in methods
+        for m in run.chosen(methods)
     }
     table = []
     for method, by_seed in results.items():

@@ -33,4 +33,4 @@ def main(run: runs.Run) -> None:
 
 
 if __name__ == "__main__":
-    runs.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2", takes=("methods", "steps"))

@@ -52,4 +52,4 @@ def _scatter(run: runs.Run, setting: settings.Setting) -> list[dict[str, list[fl
 
 
 if __name__ == "__main__":
-    runs.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2", takes=("steps",))

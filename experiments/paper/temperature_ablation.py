@@ -78,4 +78,4 @@ def _curve(run: runs.Run, regime: str, seed: int) -> list[tuple[int, float, floa
 
 
 if __name__ == "__main__":
-    runs.launch(main, seeds="0,1,2")
+    runs.launch(main, seeds="0,1,2", takes=("steps",))

@@ -1,7 +1,5 @@
 """How near a policy comes to sampling in proportion to the reward, and corrections for the rest."""
 
-import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,10 +8,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from jaxsched.env import reward
-from jaxsched.env.construction import Trajectory, construct
 from jaxsched.env.tensors import PaddedGraph, Plan, Problem
 from jaxsched.models import corrections, rollout
-from jaxsched.models.interface import Uniforms
+from jaxsched.models.interface import BoundNetwork
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import sharding
 from jaxsched.runtime.kernels import Kernel
@@ -33,6 +30,9 @@ class CorrectedRow(NamedTuple):
     policy_makespan: Float[Array, "*rows samples"]
     policy_zeta: Float[Array, "*rows samples"]
     figures: dict[str, Float[Array, "*rows"]]
+
+
+jax.export.register_namedtuple_serialization(CorrectedRow, serialized_name="jaxsched.CorrectedRow")
 
 
 @Kernel
@@ -76,7 +76,12 @@ def draw_and_correct(
     def correct_row(shared: tuple, row: SampleBlock) -> CorrectedRow:
         policy, graph, seed, rounds = shared
         problem, key = Problem(row.graph or graph, row.costs), jax.random.key(seed)
-        evaluate = _evaluator(policy, problem, row.temperature)
+        network = policy.network()
+        evaluate = corrections.evaluator(
+            problem,
+            BoundNetwork(network, network.encode(problem, row.temperature)),
+            lambda drawn: reward.log_reward(problem, drawn.makespan, row.temperature),
+        )
         start = corrections.init(problem, evaluate, row.sample_keys(key, block))
         (own_key,) = rollout.sample_keys(key, row.stream, jnp.array([_CORRECTING]))
         figures = dict(vars(corrections.run(problem, evaluate, start, rounds, own_key)))
@@ -85,22 +90,3 @@ def draw_and_correct(
         return CorrectedRow(plans, ends.makespan, first.trajectory.makespan, first.zeta, figures)
 
     return sharding.map_rows(correct_row, (policy, graph, seed, rounds), rows, mesh)
-
-
-def _evaluator(
-    policy: Policy, problem: Problem, temperature: Float[Array, ""]
-) -> corrections.Evaluate:
-    """The problem is encoded once, for all rounds."""
-    network = policy.network()
-    context = network.encode(problem, temperature)
-
-    def evaluate(uniforms: Uniforms) -> tuple[Trajectory, Float[Array, "samples"]]:
-        drawn = construct(
-            problem, functools.partial(network.act, problem, context), by_step=uniforms
-        )
-        scores = jax.vmap(lambda one: network.score(problem, context, one, True))(drawn)
-        log_reward = reward.log_reward(problem, drawn.makespan, temperature)
-        zeta = losses.zeta(rollout.without_padding(problem, scores), log_reward)
-        return dataclasses.replace(drawn, seen=None), zeta
-
-    return evaluate

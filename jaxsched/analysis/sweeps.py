@@ -17,17 +17,17 @@ from jaxsched.analysis import evaluation, grid
 from jaxsched.analysis.consistency import CorrectedRow
 from jaxsched.analysis.diversity import Diversity
 from jaxsched.env.tensors import Plan, Problem
+from jaxsched.models.own import ConditionalPolicy
 from jaxsched.models.policy import Policy
 from jaxsched.problem import hardware as hardwares
 from jaxsched.problem.constraints import DEAD_END, is_limited, limits_lifetimes
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
-from jaxsched.runtime import settings, sharding, trees
+from jaxsched.runtime import settings, trees
 from jaxsched.samplers import gflownet, pools
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search import defaults
 from jaxsched.search.options import Options, check_samples
-from jaxsched.training import weights
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, check_integer, check_number, located
 from jaxsched.utils.files import PathLike
@@ -78,6 +78,7 @@ def sweep(
     seed: int = 0,
     checkpoint: PathLike | None = None,
     corrections: int = 0,
+    policy: ConditionalPolicy | None = None,
 ) -> Sweep:
     """Shows how the policy trades speedup for diversity as the temperature rises.
 
@@ -98,6 +99,7 @@ def sweep(
       checkpoint: A weights file, a training run's folder or "paper", in place of the default.
       corrections: Rounds of sequential Monte Carlo that move the samples towards R/Z. Each costs
         about two more draws. It needs graphs that the policy sees whole, and no memory limit.
+      policy: Your own `functional.ConditionalPolicy`, in place of `checkpoint`.
 
     Returns:
       Every sample's speedup, and a row of statistics for each graph and temperature.
@@ -108,9 +110,9 @@ def sweep(
     if not named or not temperatures:
         raise InputError("a sweep needs at least one graph and one temperature")
     jobs, each = _jobs(named, options, len(temperatures)), options.samples * len(temperatures)
-    policy = sharding.place(weights.load(checkpoint), jobs[0].all_devices)
+    in_use = jobs[0].policy
     if rounds := check_integer("corrections", corrections, 0, limits.MAX_CORRECTIONS):
-        _check_correctable(policy, dict(zip(named, jobs, strict=True)))
+        _check_correctable(in_use, dict(zip(named, jobs, strict=True)))
     draw = functools.partial(grid.correct, rounds=rounds) if rounds else grid.draw
     speedups = np.empty((len(jobs), len(temperatures), options.samples), np.float32)
     figures: list[list[dict[str, float]]] = [[] for _ in jobs]
@@ -120,7 +122,7 @@ def sweep(
         fresh = [
             dataclasses.replace(jobs[place]) for place in places
         ]  # whose padding is then freed
-        drawn = draw(policy, fresh, temperatures, Request(options.samples, options.seed))
+        drawn = draw(in_use, fresh, temperatures, Request(options.samples, options.seed))
         for place, found in zip(places, _summaries(fresh, drawn, options.top_k), strict=True):
             speedups[place], figures[place] = found
         return len(set(places))
@@ -130,7 +132,7 @@ def sweep(
     run: Any = pool.map if jax.process_count() == 1 and len(jobs) > 1 else map
     with tqdm(total=len(jobs), unit="graph", disable=None, delay=1, leave=False) as bar:
         try:
-            for done in run(work, grid.groups(policy, jobs, each)):
+            for done in run(work, grid.groups(in_use, jobs, each)):
                 bar.update(done)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
@@ -191,6 +193,7 @@ def _settings(options: Options, job: Job) -> dict[str, Any]:
     return {
         "seed": options.seed,
         "checkpoint": options.checkpoint and os.fspath(options.checkpoint),
+        "own_policy": options.policy is not None,
         "hardware": hardwares.to_json(options.hardware),
         "num_devices": len(job.machine.speeds),
         "samples": options.samples,

@@ -1,6 +1,8 @@
 """Train a policy on random graphs or on your own. Run it again to resume."""
 
 import dataclasses
+import json
+from pathlib import Path
 
 from absl import flags
 
@@ -8,6 +10,7 @@ import jaxsched
 from jaxsched.cli import cluster, runtime, shared
 from jaxsched.datasets.families import FAMILIES
 from jaxsched.models.config import ModelConfig
+from jaxsched.problem.graph import Graph
 from jaxsched.training.config import TrainConfig
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import check_local
@@ -26,7 +29,7 @@ _TRAINING = {
     "mix": "varied draws hardware and costs at random, broad adds networks and constrained "
     "problems, and proxy is the paper's setting.",
     "min_ops": "The smallest graph or sub-graph. By default sizes vary from 8 to 256.",
-    "max_ops": "The largest. Larger graphs of yours are cut into sub-graphs.",
+    "max_ops": "The largest. Graphs of yours that fit are whole, and others are cut.",
     "num_devices": "By default it varies from 2 to 64; for stepwise it is 4.",
     "as_published": "Leave out what we added to the paper's training, and use its form of PPO.",
 }
@@ -55,6 +58,11 @@ def define_flags(values: flags.FlagValues) -> None:
         "checkpoint", None, "Start from these weights; `default` and `paper` are shipped.", values
     )
     flags.DEFINE_integer("checkpoint_every", 200, "Steps between checkpoints.", flag_values=values)
+    flags.DEFINE_string(
+        "validation", None, "Held-out graphs, by which the best weights are kept.", values
+    )
+    flags.DEFINE_integer("validate_every", 100, "Steps between validations.", flag_values=values)
+    flags.DEFINE_bool("tensorboard", False, "Also write the metrics for TensorBoard.", values)
     flags.DEFINE_float(
         "log_z_learning_rate", None, "For trajectory_balance, if not the same.", flag_values=values
     )
@@ -79,6 +87,8 @@ def run(values: flags.FlagValues) -> None:
     check_local(values.output_dir)  # before the other hosts are waited for
     if values.checkpoint and (clash := [name for name in _MODEL if values[name].present]):
         raise InputError(f"--{clash[0]} cannot change the network of --checkpoint")
+    if values["validate_every"].present and values.validation is None:
+        raise InputError("--validate_every needs --validation")
     families = tuple(FAMILIES if values.families == ["all"] else values.families)
     model = ModelConfig(**shared.pick(values, *_MODEL))
     hardware = shared.read_hardware(values) if shared.describes_hardware(values) else None
@@ -88,12 +98,29 @@ def run(values: flags.FlagValues) -> None:
         config = dataclasses.replace(
             config, model=dataclasses.replace(model, num_devices=config.num_devices)
         )
-    readings = {} if values.graphs is None else shared.read_graphs(values, [values.graphs])
+    given = {name: _read(values, values[name].value) for name in ("graphs", "validation")}
+    is_writer = runtime.start(values)
+    options = shared.pick(values, "checkpoint", "checkpoint_every", "validate_every", "tensorboard")
+    path = jaxsched.train(values.output_dir, config, **given, **options)  # type: ignore[arg-type]
+    if is_writer:
+        if values.validation:
+            print(_outcome(path.with_name("metrics.jsonl")))
+        print(f"wrote {shared.printable(path)}")
+
+
+def _read(values: flags.FlagValues, source: str | None) -> list[Graph] | None:
+    readings = {} if source is None else shared.read_graphs(values, [source])
     for name, reading in readings.items():
         print(shared.what_was_read(name, reading))
-    graphs = [reading.graph for reading in readings.values()] or None
-    is_writer = runtime.start(values)
-    options = shared.pick(values, "checkpoint", "checkpoint_every")
-    path = jaxsched.train(values.output_dir, config, graphs=graphs, **options)
-    if is_writer:
-        print(f"wrote {shared.printable(path)}")
+    return [reading.graph for reading in readings.values()] or None
+
+
+def _outcome(log: Path) -> str:
+    from jaxsched.training.validation import CRITERION  # it imports JAX
+
+    lines = [line for line in map(json.loads, log.read_bytes().splitlines()) if CRITERION in line]
+    first, best = lines[0], max(lines, key=lambda line: line[CRITERION])
+    if best is first:
+        return f"validation: nothing beat the starting weights' speedup of {first[CRITERION]:.4g}"
+    rise = f"from {first[CRITERION]:.4g} to {best[CRITERION]:.4g}"
+    return f"validation: the speedup rose {rise}, at step {best['step']}"

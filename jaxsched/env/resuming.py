@@ -1,4 +1,9 @@
-"""Converts between the `State` of one band and what a rollout carries from band to band."""
+"""Continues a rollout of a large graph in its next band.
+
+The policy sees a band as a small graph of its own, which needs its own `State`. `resume`
+builds one from what earlier bands left: where and when their ops ran, and the devices' clocks and
+memory. `suspend` reads those back out.
+"""
 
 import dataclasses
 from typing import NamedTuple

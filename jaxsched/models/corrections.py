@@ -6,6 +6,7 @@ the particles are such numbers, and their target is `exp(beta * zeta(u))`: the p
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsched.env.construction import Trajectory
+from jaxsched.env.construction import Trajectory, construct
 from jaxsched.env.tensors import Problem
 from jaxsched.models import rollout
-from jaxsched.models.interface import Uniforms
+from jaxsched.models.interface import BoundNetwork, Uniforms
 
 # Rolls a batch of numbers out, and returns the trajectories with their zetas.
 Evaluate = Callable[[Uniforms], tuple[Trajectory, Float[Array, "samples"]]]
@@ -64,6 +65,26 @@ class Corrected:
     kl: Float[Array, ""]
     effective_samples: Float[Array, ""]
     acceptance: Float[Array, ""]
+
+
+def evaluator(
+    problem: Problem,
+    policy: BoundNetwork,
+    log_reward: Callable[[Trajectory], Float[Array, "samples"]],
+) -> Evaluate:
+    """Returns the `Evaluate` of a policy, whose context then serves all rounds."""
+    network, context = policy
+
+    def evaluate(uniforms: Uniforms) -> tuple[Trajectory, Float[Array, "samples"]]:
+        drawn = construct(
+            problem, functools.partial(network.act, problem, context), by_step=uniforms
+        )
+        scores = jax.vmap(lambda one: network.score(problem, context, one, True))(drawn)
+        ratio = jnp.sum(scores.log_backward - scores.log_forward, axis=1, where=problem.op_mask)
+        drawn = dataclasses.replace(drawn, seen=None)
+        return drawn, jnp.float32(log_reward(drawn) + ratio)
+
+    return evaluate
 
 
 def init(problem: Problem, evaluate: Evaluate, keys: PRNGKeyArray) -> Population:

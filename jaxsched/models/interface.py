@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsched.env.construction import Action, Trajectory
 from jaxsched.env.environment import State
@@ -49,3 +49,15 @@ class Network(Protocol):
 
         `on_policy` promises that these very parameters drew the trajectory, which may save work.
         """
+
+    def removal_logits(
+        self, problem: Problem, context: Any, trajectory: Trajectory, is_kept: Bool[Array, "steps"]
+    ) -> Float[Array, "ops"]:
+        """Returns the backward policy's logits, for what is kept of a trajectory's schedule."""
+
+
+class BoundNetwork(NamedTuple):
+    """A `Network` with its context for one problem and temperature."""
+
+    network: Any
+    context: Any

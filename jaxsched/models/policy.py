@@ -6,11 +6,14 @@ Flax is imported only to trace, which a process that finds its traces stored nev
 import dataclasses
 
 import jax
-from jaxtyping import PRNGKeyArray
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsched.env.tensors import Problem
 from jaxsched.models.config import ModelConfig
-from jaxsched.models.interface import Network, Params
+from jaxsched.models.interface import BoundNetwork, Network, Params
 from jaxsched.runtime import buckets
+from jaxsched.utils.errors import InputError
 
 WHOLE_OPS = 256
 _STEPWISE_STRIDE = 5  # the paper's sizes are multiples of it
@@ -38,6 +41,15 @@ class Policy:
         from jaxsched.models import modules
 
         return modules.bind(modules.NETWORKS[self.config.policy], self.config, self.params)
+
+    def __call__(self, problem: Problem, temperature: Float[Array, ""] | float) -> BoundNetwork:
+        """Implements `ConditionalPolicy`."""
+        if self.config.policy == "stepwise" and problem.shape[1] > self.config.num_devices:
+            raise InputError(
+                f"this stepwise policy serves at most {self.config.num_devices} devices"
+            )
+        network = self.network()
+        return BoundNetwork(network, network.encode(problem, jnp.float32(temperature)))
 
 
 def op_bucket(config: ModelConfig, num_ops: int) -> int:

@@ -38,6 +38,10 @@ def is_compiling() -> bool:
     return bool(_compiling) or host.is_compiling()
 
 
+class Foreign:
+    """Marks an argument that holds a caller's code, of which the stored traces know nothing."""
+
+
 class Call(NamedTuple):
     """A kernel with its arguments."""
 
@@ -189,7 +193,7 @@ class Kernel:
 
     def is_ready(self, call: Call) -> bool:
         """Whether it has met these shapes before."""
-        return (_Signature.of(call), _stores_traces()) in self._programs
+        return (_Signature.of(call), _stores_traces(call)) in self._programs
 
     def lower(self, call: Call) -> jax.stages.Lowered:
         """Traces a call. JAX's own caches make a second time cheap."""
@@ -199,7 +203,7 @@ class Kernel:
     @contextlib.contextmanager
     def _prepared(self, call: Call) -> Iterator[tuple[Any, tuple, dict]]:
         """Yields a jitted function that does the work, and what to pass to it."""
-        key = signature, is_stored = _Signature.of(call), _stores_traces()
+        key = signature, is_stored = _Signature.of(call), _stores_traces(call)
         with settings.isolated(), _noted(key not in self._programs), _on(call.static["mesh"]):
             with self._lock:
                 if key not in self._programs:
@@ -257,8 +261,9 @@ def _on(mesh: Mesh) -> contextlib.AbstractContextManager:
     return jax.default_device(mesh.devices.flat[0]) if is_aside else contextlib.nullcontext()
 
 
-def _stores_traces() -> bool:
-    return _folder is not None and jax.device_count() == 1
+def _stores_traces(call: Call) -> bool:
+    is_ours = not any(isinstance(argument, Foreign) for argument in call.arguments)
+    return is_ours and _folder is not None and jax.device_count() == 1
 
 
 @functools.cache

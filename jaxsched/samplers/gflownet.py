@@ -156,8 +156,8 @@ def check_fits(policy: Policy, job: Job) -> None:
         len(job.machine.speeds) > config.num_devices or job.graph.num_ops > STEPWISE_MAX_OPS
     ):
         raise InputError(
-            f"{job.checkpoint}: this stepwise policy serves at most {config.num_devices} devices "
-            f"and {STEPWISE_MAX_OPS} ops"
+            f"{job.checkpoint or 'policy'}: this stepwise policy serves at most "
+            f"{config.num_devices} devices and {STEPWISE_MAX_OPS} ops"
         )
 
 

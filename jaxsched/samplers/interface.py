@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import weakref
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -35,6 +35,7 @@ class Job:
     checkpoint: PathLike | None = None
     time_limit: float | None = None
     is_small: bool = False  # so that compiling its kernels well would cost more than it saves
+    own_policy: Any = None  # a `Policy` or an `OwnPolicy`, in place of `checkpoint`
     all_devices: Mesh = dataclasses.field(default_factory=sharding.default_mesh)
 
     @functools.cached_property
@@ -59,8 +60,8 @@ class Job:
 
     @functools.cached_property
     def policy(self) -> Policy:
-        """The policy of `checkpoint`, on every device."""
-        return sharding.place(weights.load(self.checkpoint), self.all_devices)
+        """The caller's policy or that of `checkpoint`, on every device."""
+        return sharding.place(self.own_policy or weights.load(self.checkpoint), self.all_devices)
 
     @functools.cached_property
     def units(self) -> padding.Units:

@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from jaxsched.attributes.values import to_number
 from jaxsched.formats.log import lock as log_lock
+from jaxsched.models.own import ConditionalPolicy
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.result import Result
@@ -42,6 +43,7 @@ def schedule(
     prior: HardwarePrior = defaults.PRIOR,
     log: PathLike | None = None,
     time_limit: float | None = None,
+    policy: ConditionalPolicy | None = None,
 ) -> Result:
     """Finds many good and different schedules and, given a target, the fastest on it.
 
@@ -71,6 +73,7 @@ def schedule(
       log: A file to which each measurement is appended, and from which a rerun resumes.
       time_limit: Seconds for which `auto` goes on improving, compilation aside, unless it reaches
         the lower bound. The result then depends on the clock. For `cpsat` it is 10 by default.
+      policy: Your own `functional.ConditionalPolicy`, in place of `checkpoint`.
 
     Returns:
       The candidates, of which `best` is the one to use.
@@ -132,6 +135,7 @@ class Search(Session):
         prior: HardwarePrior = defaults.PRIOR,
         log: PathLike | None = None,
         time_limit: float | None = None,
+        policy: ConditionalPolicy | None = None,
     ) -> None:
         super().__init__(graph, Options.among(locals()))
 

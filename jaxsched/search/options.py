@@ -1,10 +1,13 @@
 """The arguments that `schedule`, `Search` and `sweep` share, checked before any work is done."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from jaxsched.models.own import ConditionalPolicy, OwnPolicy
+from jaxsched.models.policy import Policy
 from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph, check_graph, states_output_sizes
 from jaxsched.problem.hardware import PROXY, Hardware, Machine
@@ -40,6 +43,7 @@ class Options:
     prior: HardwarePrior = defaults.PRIOR
     log: PathLike | None = None
     time_limit: float | None = None
+    policy: ConditionalPolicy | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -65,6 +69,29 @@ class Options:
         vars(self).update(plain)  # NumPy's scalars become Python's
         if self.checkpoint is not None:
             weights.load(self.checkpoint)
+        if self.policy is not None:
+            self._check_policy()
+        if callable(self.sampler) and self.temperature is not None:
+            warnings.warn(
+                "temperature does not reach a sampler of your own; pass a policy instead",
+                stacklevel=2,
+            )
+
+    def _check_policy(self) -> None:
+        if not callable(self.policy):
+            raise InputError(
+                f"policy must take a problem and a temperature, not be {brief(self.policy)}"
+            )
+        if self.checkpoint is not None:
+            raise InputError("give policy or checkpoint, not both")
+        if self.sampler not in ("auto", "gflownet"):
+            raise InputError("policy needs the sampler auto or gflownet")
+
+    @functools.cached_property
+    def _own_policy(self) -> Policy | OwnPolicy | None:
+        if self.policy is None or isinstance(self.policy, Policy):
+            return self.policy
+        return OwnPolicy.of(self.policy)
 
     @property
     def method(self) -> Method:
@@ -79,7 +106,15 @@ class Options:
             _warn_of_uncounted_memory(graph, machine)
         is_brief = self.sampler == "auto" and self.time_limit is None
         is_small = is_brief and self.samples * buckets.op_bucket(graph.num_ops) <= _SMALL_WORK
-        return Job(graph, machine, self.temperature, self.checkpoint, self.time_limit, is_small)
+        return Job(
+            graph,
+            machine,
+            self.temperature,
+            self.checkpoint,
+            self.time_limit,
+            is_small,
+            self._own_policy,
+        )
 
 
 def check_samples(graph: Graph, samples: int) -> None:

@@ -113,7 +113,10 @@ def make_batch(
     temperatures = [variation.log_uniform(coldest, config.max_temperature, rng) for _ in drawn]
     # The same traits at every step, so that there is one compilation.
     traits = Traits.of(graphs, [machines[0]] * len(graphs)) if graphs else _TRAITS.get(stratum.kind)
-    ops = max(ops, *(graph.num_ops for graph in drawn))  # a shop or a pipeline has a least size
+    largest = max(graph.num_ops for graph in drawn)  # of a whole graph, a shop or a pipeline
+    if largest > ops:
+        most = min(most_ops(config), max(graph.num_ops for graph in graphs or drawn))
+        ops = _padded(config, most, largest) if graphs else largest
     devices = buckets.device_bucket(most_devices)
     layout = layout or choice.default_name(for_training=True)
     if layout != "sparse" and _has_many_shapes(config, graphs, stratum):
@@ -121,6 +124,19 @@ def make_batch(
     shape: dict[str, Any] = {"ops": ops, "devices": devices, "traits": traits}
     problems = padding.pad_alike(drawn, machines, layout=choice.choose(drawn, ops, layout), **shape)
     return Problems(problems, np.array(temperatures, np.float32))
+
+
+def most_ops(config: TrainConfig) -> int:
+    """Returns the size up to which a given graph is taken whole."""
+    return config.max_ops or max(config.min_ops or 0, _MOST_OPS)
+
+
+def given_problem(
+    config: TrainConfig, graph: Graph, num_ops: int, devices: int, rng: Generator
+) -> tuple[Graph, Machine]:
+    """Returns a graph or, if it is too large, `num_ops` of it, with hardware for it."""
+    part = graph if graph.num_ops <= most_ops(config) else variation.subgraph(graph, num_ops, rng)
+    return part, expand(_draw_hardware(config, part, devices, rng), devices)
 
 
 def _has_many_shapes(config: TrainConfig, graphs: Sequence[Graph] | None, stratum: Stratum) -> bool:
@@ -151,15 +167,22 @@ def _draw_size(
     """Returns the number of ops, and the number to pad to."""
     fewest, most = stratum.ops
     if config.min_ops or config.max_ops:
-        most = config.max_ops or max(config.min_ops or 0, _MOST_OPS)
+        most = most_ops(config)
         fewest = config.min_ops or min(_FEWEST_OPS, most)
     draw: Callable[[int, int], float] = functools.partial(variation.log_uniform, rng=rng)
     num_ops = round((rng.uniform if config.as_published else draw)(fewest, most))
     if graphs:
         most = min(most, max(graph.num_ops for graph in graphs))
+    return num_ops, _padded(config, most, num_ops if config.model.policy == "stepwise" else most)
+
+
+def _padded(config: TrainConfig, most: int, num_ops: int) -> int:
+    """Returns one of a few sizes that holds `num_ops`, for graphs that have at `most` so many."""
     if config.model.policy == "stepwise":
         most = min(most, buckets.round_up(num_ops, _STEPWISE_SIZE_CLASS))
-    return num_ops, min(op_bucket(config.model, most), buckets.round_up(most, _OPS_STRIDE))
+    else:
+        most = min(most, op_bucket(config.model, num_ops))
+    return min(op_bucket(config.model, most), buckets.round_up(most, _OPS_STRIDE))
 
 
 def _draw_problem(
@@ -178,8 +201,8 @@ def _draw_problem(
         graph, hardware = make(num_ops, devices, rng)
         return graph, expand(hardware, None, devices)
     if graphs:
-        graph = variation.subgraph(graphs[int(rng.integers(len(graphs)))], num_ops, rng)
-    elif kind == "band":
+        return given_problem(config, graphs[int(rng.integers(len(graphs)))], num_ops, devices, rng)
+    if kind == "band":
         graph = long_graphs.band(num_ops, devices, rng)
     elif kind == "network" or (kind == "mixed" and rng.random() < 0.5):
         graph = (networks.network if rng.random() < 0.5 else networks.training_step)(num_ops, rng)
@@ -187,11 +210,17 @@ def _draw_problem(
         graph = _random_graph(config, num_ops, devices, rng)
     if kind == "mixed":
         graph, hardware = constrained.mixed_machine(graph, devices, rng)
-    elif config.hardware is not None or config.mix == "proxy":
-        hardware = config.hardware or Hardware()
     else:
-        hardware = variation.random_hardware(graph, devices, rng, always_sends=kind == "network")
+        hardware = _draw_hardware(config, graph, devices, rng, always_sends=kind == "network")
     return graph, expand(hardware, devices)
+
+
+def _draw_hardware(
+    config: TrainConfig, graph: Graph, devices: int, rng: Generator, always_sends: bool = False
+) -> Hardware:
+    if config.hardware is not None or config.mix == "proxy":
+        return config.hardware or Hardware()
+    return variation.random_hardware(graph, devices, rng, always_sends)
 
 
 def _random_graph(config: TrainConfig, num_ops: int, num_devices: int, rng: Generator) -> Graph:

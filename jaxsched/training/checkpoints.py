@@ -5,6 +5,7 @@ import dataclasses
 import errno
 import json
 import logging
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,7 +24,7 @@ from jaxsched.training.update import Learner
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 
-FORMAT_VERSION = 6  # 5 did not record which weights a run started from
+FORMAT_VERSION = 6  # 5 recorded neither the weights that a run started from, nor validation
 _FORMER_PAPER_MODEL = ModelConfig("stepwise", layers=1, width=32, head_size=4, features="relative")
 
 
@@ -32,11 +33,12 @@ class RunFolder:
 
     def __init__(self, path: PathLike, description: dict[str, Any]) -> None:
         check_local(path)
-        self._path = Path(path).resolve()
-        self._metrics = self._path / "metrics.jsonl"
+        self.path = Path(path).resolve()
+        self._metrics = self.path / "metrics.jsonl"
+        self.history: list[dict[str, float]] = []  # the metrics up to the restored step
         self._is_writer = jax.process_index() == 0
         try:
-            self._path.mkdir(parents=True, exist_ok=True)
+            self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"{path}: cannot make the folder: {error.strerror}") from None
         check_writable(self._metrics)
@@ -44,7 +46,7 @@ class RunFolder:
             json.loads(json.dumps({"format_version": FORMAT_VERSION, **description}))
         )
         options = ocp.CheckpointManagerOptions(max_to_keep=2, enable_async_checkpointing=False)
-        self._manager = ocp.CheckpointManager(self._path / "checkpoints", options=options)
+        self._manager = ocp.CheckpointManager(self.path / "checkpoints", options=options)
 
     def restore(self, fresh: Learner) -> tuple[int, Learner]:
         """Returns the number of steps done, and the learner after them."""
@@ -55,17 +57,20 @@ class RunFolder:
                 learner = self._read(step, jax.device_get(fresh))
             except Exception as error:  # Orbax and TensorStore raise many kinds
                 raise InputError(
-                    f"{self._path / 'checkpoints' / str(step)}: the checkpoint is damaged "
+                    f"{self.path / 'checkpoints' / str(step)}: the checkpoint is damaged "
                     f"({type(error).__name__}); remove that folder to resume from the one before"
                 ) from None
+        # Steps after the checkpoint are about to be run again.
+        lines = self._metrics.read_bytes().splitlines() if step and self._metrics.exists() else []
+        self.history = [line for line in map(_parsed, lines) if line.get("step", math.inf) <= step]
         if self._is_writer:
-            # Steps after the checkpoint are about to be run again.
-            lines = self._metrics.read_bytes().splitlines(True) if self._metrics.exists() else []
-            write_atomically(self._metrics, b"".join(lines[:step]))
+            write_atomically(
+                self._metrics, "".join(json.dumps(line) + "\n" for line in self.history)
+            )
         return step, learner
 
     def log(self, metrics: dict[str, float]) -> None:
-        """Appends one step's metrics."""
+        """Appends a line of metrics."""
         if self._is_writer:
             append(self._metrics, json.dumps(metrics) + "\n", sync=False)
 
@@ -77,17 +82,16 @@ class RunFolder:
                 self._manager.save(step, args=arguments, force=True)
         except Exception as error:  # Orbax and TensorStore raise many kinds
             raise InputError(
-                f"{self._path / 'checkpoints' / str(step)}: cannot write the checkpoint "
+                f"{self.path / 'checkpoints' / str(step)}: cannot write the checkpoint "
                 f"({_cause(error)}); the same command resumes from the one before"
             ) from None
 
-    def publish(self, policy: Policy) -> Path:
-        """Writes the weights file that sampling reads."""
+    def publish(self, policy: Policy, name: str = weights.FILE_NAME) -> None:
+        """Writes a weights file, by default the one that sampling reads."""
         if self._first_version < weights.BANDED_SINCE:  # so that resuming changes no sample
             policy = dataclasses.replace(policy, whole_ops=MAX_TRAINING_OPS)
         if self._is_writer:
-            weights.save(policy, self._path / weights.FILE_NAME)
-        return self._path / weights.FILE_NAME
+            weights.save(policy, self.path / name)
 
     def _read(self, step: int, fresh: Learner) -> Learner:
         """An older version's parameters, and their moments, get zeros for newer features."""
@@ -102,7 +106,7 @@ class RunFolder:
 
     def _claim(self, description: dict[str, Any]) -> int:
         """Records what the run is, or checks that the folder holds it. Returns its version."""
-        path = self._path / "run.json"
+        path = self.path / "run.json"
         if not path.exists():
             if self._is_writer:
                 write_atomically(path, json.dumps(description, indent=2))
@@ -154,6 +158,13 @@ def _quiet() -> Iterator[None]:
         logging.disable(before)
 
 
+def _parsed(line: bytes) -> dict[str, float]:
+    """A kill may have cut the last line short."""
+    with contextlib.suppress(ValueError, TypeError):
+        return dict(json.loads(line))
+    return {}
+
+
 def _cause(error: Exception) -> str:
     """TensorStore's messages run to a page, in which the system's own words are what matters."""
     known = (os.strerror(code) for code in errno.errorcode)
@@ -175,5 +186,5 @@ def _migrated(description: dict[str, Any]) -> dict[str, Any]:
     if description.get("format_version") == 4:
         description = {**description, "format_version": 5, "log_z_learning_rate": None}
     if description.get("format_version") == 5:
-        description = {**description, "format_version": 6}
+        description = {**description, "format_version": 6, "validation": None}
     return description

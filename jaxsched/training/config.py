@@ -41,7 +41,7 @@ class TrainConfig:
       mix: `varied` draws hardware, and redraws random graphs' costs; `proxy` does neither. `broad`
         is `varied` plus networks, their training steps, job shops, pipelines and mixed machines.
       min_ops: With `max_ops`, the sizes of random graphs and of sub-graphs of larger given ones.
-      max_ops: See `min_ops`. By default, sizes vary from 8 to 256.
+      max_ops: See `min_ops`. By default, sizes vary from 8 to 256. Given graphs that fit are whole.
       num_devices: The number of devices. By default it varies from 2 to 64.
       hardware: The one machine to train for, in place of drawn ones. Graphs that name kinds of
         device need it, and memory limits come only from it.

@@ -184,5 +184,5 @@ def test_the_command_the_function_and_the_class_share_their_defaults():
     assert function == {**search, "target": None}
     values = FlagValues()
     schedule.define_flags(values)
-    shared = set(function) - {"graph", "hardware", "prior"}
+    shared = set(function) - {"graph", "hardware", "prior", "policy"}
     assert {name: values[name].default for name in shared} == {n: function[n] for n in shared}

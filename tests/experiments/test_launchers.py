@@ -1,3 +1,4 @@
+import dataclasses
 import importlib
 import itertools
 import json
@@ -198,10 +199,21 @@ def test_synthetic(run, monkeypatch):
 
 @pytest.mark.slow
 def test_fidelity(run):
-    results, _ = launch(run, "fidelity")
-    for ((cold, _, hot),) in (results["reference"], results["trained"]):
-        assert cold > hot > 1
-    np.testing.assert_allclose(results["trained"], results["reference"], rtol=0.1)
+    results, table = launch(dataclasses.replace(run, methods=["trained"]), "fidelity")
+    ((cold, _, hot),) = results["reference"]
+    assert cold > hot > 1 and list(table) == ["trained"]
+    np.testing.assert_allclose(
+        [r["mean"] for r in results["trained"]], results["reference"][0], rtol=0.1
+    )
+    assert all(abs(row["error"]) < 1.5 for row in results["counted"])
+
+
+def test_parts_depend_on_the_checkpoint_and_the_steps_and_methods_must_exist(run):
+    changes = [{}, {"checkpoint": "paper"}, {"steps": 3}]
+    assert len({dataclasses.replace(run, **change).parts for change in changes}) == 3
+    assert dataclasses.replace(run, methods=["b"]).chosen("abc") == ["b"]
+    with pytest.raises(jaxsched.InputError, match="some of a; c, not 'b'"):
+        dataclasses.replace(run, methods=["b"]).chosen("ac")
 
 
 @pytest.mark.slow

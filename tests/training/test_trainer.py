@@ -11,7 +11,7 @@ import pytest
 import jaxsched
 from jaxsched import InputError, TrainConfig
 from jaxsched.models.policy import Policy
-from jaxsched.training import trainer, weights
+from jaxsched.training import trainer, validation, weights
 from jaxsched.training.checkpoints import RunFolder
 
 # The shapes of the launchers' smoke preset, so that one compilation serves both.
@@ -123,3 +123,49 @@ def test_other_starting_weights_are_refused(unbroken):
     weights.save(Policy.untrained(CONFIG.model, jax.random.key(9)), unbroken / "other.npz")
     with pytest.raises(InputError, match="started from other weights"):
         jaxsched.train(unbroken, CONFIG, checkpoint=unbroken / "other.npz")
+
+
+def test_validation_keeps_the_best_weights_across_a_resumption(
+    unbroken, diamond, tmp_path, monkeypatch
+):
+    scores, seen, lines = iter([1, 3, 2, 2, 1]), [], []
+
+    def scripted(self, policy):
+        seen.append(jax.device_get(policy.params))
+        return {validation.CRITERION: next(scores)}
+
+    def die_once_at_step_five(line):
+        lines.append(line)
+        if len(lines) == 8:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(validation.Validation, "__call__", scripted)
+    options = {"validation": [diamond], "validate_every": 2, "checkpoint_every": 3}
+    options |= {"callback": die_once_at_step_five, "tensorboard": True}
+    with pytest.raises(KeyboardInterrupt):
+        jaxsched.train(tmp_path, CONFIG, **options)
+    chex.assert_trees_all_equal(
+        weights.load(jaxsched.train(tmp_path, CONFIG, **options)).params, seen[1]
+    )
+    chex.assert_trees_all_equal(weights.load(tmp_path / "last.npz"), weights.load(unbroken))
+    logged = [json.loads(line) for line in (tmp_path / "metrics.jsonl").read_text().splitlines()]
+    assert [line["step"] for line in logged] == [0, 1, 2, 2, 3, 4, 4, 5, 6, 6]
+    assert logged == lines[:5] + lines[8:]
+    assert any(
+        validation.CRITERION.encode() in p.read_bytes() for p in tmp_path.glob("tensorboard/*")
+    )
+    with pytest.raises(InputError, match="holds a run with validation="):
+        jaxsched.train(tmp_path, CONFIG)
+
+
+@pytest.mark.slow
+def test_validation_tells_the_shipped_weights_from_untrained_ones(graph):
+    config = dataclasses.replace(CONFIG, max_ops=None, hardware=jaxsched.Hardware(bandwidth=0.3))
+    validate, shipped = validation.Validation(config, [graph]), weights.load()
+    trained, untrained = (
+        validate(shipped),
+        validate(Policy.untrained(shipped.config, jax.random.key(0))),
+    )
+    assert trained == validate(shipped)
+    assert trained["validation_best_speedup"] >= trained["validation_speedup"]
+    assert trained["validation_speedup"] > 1.02 * untrained["validation_speedup"]

@@ -5,13 +5,16 @@ list-scheduling rule whose gain grows as the temperature falls, so the untrained
 a noisy list scheduler.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxsched.env import environment
 from jaxsched.env.construction import Action, Trajectory
 from jaxsched.env.environment import State
 from jaxsched.env.tensors import Problem
@@ -29,7 +32,7 @@ from jaxsched.models.cached.features import (
     present,
     rule,
 )
-from jaxsched.models.cached.observation import Devices, ReadyOps
+from jaxsched.models.cached.observation import Devices, ReadyOps, Removals
 from jaxsched.models.config import ModelConfig
 from jaxsched.models.interface import Scores, Uniforms
 from jaxsched.models.topoformer import Mlp, Topoformer
@@ -137,6 +140,9 @@ class CachedPolicy(nnx.Module):
     def score(
         self, problem: Problem, context: Context, trajectory: Trajectory, on_policy: bool = False
     ) -> Scores:
+        if not isinstance(trajectory.seen, Seen):
+            return self._score_anothers(problem, context, trajectory)
+
         def forward(seen: Seen, op: Array, device: Array) -> tuple[Array, Array]:
             ready, slot, devices = seen
             logits = self._op_logits(problem, context, ready)
@@ -150,11 +156,47 @@ class CachedPolicy(nnx.Module):
 
         log_forward, entropy = jax.vmap(forward)(trajectory.seen, trajectory.op, trajectory.device)
         removals = observation.observe_removals(problem, context.description.downstream, trajectory)
-        bias = problem.graph.layout.take(context.removal_bias, removals.op)
-        logits = self.removal_head(removals.features, bias)[..., 0]
-        logits += removals.features @ context.removal_weights
+        logits = self._removal_logits(problem, context, removals)
         log_backward, _ = categorical.score(logits, removals.removable, trajectory.device)
         return Scores(log_forward, log_backward, entropy)
+
+    def removal_logits(
+        self,
+        problem: Problem,
+        context: Context,
+        trajectory: Trajectory,
+        is_kept: Bool[Array, "steps"],
+    ) -> Float[Array, "ops"]:
+        downstream = context.description.downstream
+        removals = observation.observe_removal(problem, downstream, trajectory, is_kept)
+        is_own = removals.removable & (removals.op == jnp.arange(problem.shape[0])[:, None])
+        return jnp.sum(is_own * self._removal_logits(problem, context, removals), axis=1)
+
+    def _score_anothers(self, problem: Problem, context: Context, trajectory: Trajectory) -> Scores:
+        """First replays the trajectory, to see what `act` would have."""
+
+        def follow(state: State, step: tuple[Array, Array]) -> tuple[State, Seen]:
+            op, uniform = step[0], observation.wildcard_for(problem, state, step[0])
+            ready, bound = observation.observe_ops(problem, context.description, state, uniform)
+            devices = observation.observe_devices(
+                problem, context.description, state, ready, op, bound
+            )
+            seen = Seen(ready, jnp.argmax(ready.op == op), devices)
+            return environment.step(problem, state, *step), seen
+
+        _, seen = lax.scan(follow, environment.reset(problem), (trajectory.op, trajectory.device))
+        scores = self.score(problem, context, dataclasses.replace(trajectory, seen=seen))
+        # Under a memory limit, this policy does not take every step that the mask allows.
+        is_open = jnp.any(seen.ready.offered & (seen.ready.op == trajectory.op[:, None]), axis=1)
+        is_open &= jnp.take_along_axis(seen.devices.allowed, trajectory.device[:, None], 1)[:, 0]
+        return scores._replace(log_forward=jnp.where(is_open, scores.log_forward, -jnp.inf))
+
+    def _removal_logits(
+        self, problem: Problem, context: Context, removals: Removals
+    ) -> Float[Array, "rows devices"]:
+        bias = problem.graph.layout.take(context.removal_bias, removals.op)
+        learned = self.removal_head(removals.features, bias)[..., 0]
+        return learned + removals.features @ context.removal_weights
 
     def _op_logits(
         self, problem: Problem, context: Context, ready: ReadyOps

@@ -174,20 +174,54 @@ def observe_devices(
     return Devices(options.allowed, stacked(features))
 
 
+def wildcard_for(problem: Problem, state: State, op: Int[Array, ""]) -> Float[Array, ""]:
+    """Returns a number with which `observe_ops` shows `op`. If any would, it is the middle one."""
+    offered, wildcard = environment.offered_ops(problem, state), num_slots(problem) - 1
+    rank = jnp.sum(offered & (jnp.arange(len(offered)) < op)) - wildcard
+    share = (jnp.float32(rank) + 0.5) / jnp.float32(jnp.maximum(jnp.sum(offered) - wildcard, 1))
+    return jnp.where(rank >= 0, share, 0.5)
+
+
 def observe_removals(
     problem: Problem, downstream: levels.Levels, trajectory: Trajectory
 ) -> Removals:
     """Returns what the backward policy may choose from after each step."""
-    take, plan = problem.graph.layout.take, Plan(trajectory.op, trajectory.device)
+    plan = Plan(trajectory.op, trajectory.device)
     time = jnp.arange(len(plan.order), dtype=jnp.int32)[:, None]
     used = plan.device[:, None] == jnp.arange(problem.shape[1])
     last_step = lax.associative_scan(jnp.maximum, jnp.where(used, time, -1))
+    step_of = tensors.steps_of(problem, plan.order)
+    return _removals(problem, downstream, trajectory, step_of, last_step, time)
+
+
+def observe_removal(
+    problem: Problem,
+    downstream: levels.Levels,
+    trajectory: Trajectory,
+    is_kept: Bool[Array, "steps"],
+) -> Removals:
+    """The same, as one row, for what is kept of the schedule."""
+    time = jnp.arange(len(is_kept), dtype=jnp.int32)[:, None]
+    used = is_kept[:, None] & (trajectory.device[:, None] == jnp.arange(problem.shape[1]))
+    last_step = jnp.max(jnp.where(used, time, -1), axis=0, keepdims=True)
+    step_of = tensors.steps_of(problem, trajectory.op)
+    step_of = jnp.where(problem.graph.layout.take(is_kept, step_of), step_of, -1)
+    return _removals(problem, downstream, trajectory, step_of, last_step, time[-1:])
+
+
+def _removals(
+    problem: Problem,
+    downstream: levels.Levels,
+    trajectory: Trajectory,
+    step_of: Int[Array, "ops"],
+    last_step: Int[Array, "rows devices"],
+    time: Int[Array, "rows 1"],
+) -> Removals:
+    """A device's `last_step` can be undone unless an op that waits for it was added by `time`."""
+    take, plan = problem.graph.layout.take, Plan(trajectory.op, trajectory.device)
     occupied, last_step = last_step >= 0, jnp.maximum(last_step, 0)
     op, start = take(plan.order, last_step), take(trajectory.start, last_step)
-
-    blocked_at = environment.blocking_step(
-        problem, tensors.steps_of(problem, plan.order), tensors.devices_of(problem, plan)
-    )
+    blocked_at = environment.blocking_step(problem, step_of, tensors.devices_of(problem, plan))
     removable = occupied & (take(blocked_at, op) > time)
     features = RemovalFeatures(
         start=start,

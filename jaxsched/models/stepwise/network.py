@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsched.env import environment
 from jaxsched.env.construction import Action, Trajectory
@@ -56,6 +56,15 @@ class StepwisePolicy(nnx.Module):
         on_policy: bool = False,
     ) -> Scores:
         return whole_state.score(problem, self.reader(problem, context), trajectory, on_policy)
+
+    def removal_logits(
+        self,
+        problem: Problem,
+        context: Float[Array, "width"],
+        trajectory: Trajectory,
+        is_kept: Bool[Array, "steps"],
+    ) -> Float[Array, "ops"]:
+        return self.logits(problem, context, whole_state.state_of(problem, trajectory, is_kept))[1]
 
     def reader(self, problem: Problem, context: Float[Array, "width"]) -> whole_state.Reader:
         """Returns the policy for one problem and temperature."""

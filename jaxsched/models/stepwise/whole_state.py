@@ -76,6 +76,17 @@ def score_one_state(
     return _score_state(problem, reader, state, action)
 
 
+def state_of(problem: Problem, trajectory: Trajectory, is_kept: Bool[Array, "steps"]) -> State:
+    """Returns the state that some of a trajectory's steps build. None may wait for another step."""
+
+    def advance(state: State, step: tuple[Array, Array, Array]) -> tuple[State, None]:
+        after = environment.step(problem, state, step[0], step[1])
+        return jax.tree.map(functools.partial(jnp.where, step[2]), after, state), None
+
+    steps = trajectory.op, trajectory.device, is_kept
+    return lax.scan(advance, environment.reset(problem), steps)[0]
+
+
 def _replay(problem: Problem, trajectory: Trajectory) -> tuple[State, State]:
     """Returns the last state, and the one before each step."""
 

@@ -87,14 +87,21 @@ def _fit(job: Job, pool: Pool, request: Request, deadline: float) -> Iterator[Po
 
 
 def repaired(job: Job, pool: Pool, request: Request) -> Pool:
-    """Returns `pool` and, if lifetimes keep all of it from fitting, the first repairs that do."""
+    """Returns `pool` and, if lifetimes keep all of it from fitting, the first repairs that do.
+
+    They start from its own nearest schedule and, only if that fails, from a frugal one.
+    """
     if not constraints.limits_lifetimes(job.machine) or len(pools.fitting(job, pool).source):
         return pool
-    work = _work(job, request)
-    searches = _to_fit(job, _starts(job, pool, request), TUNING.chains, request.seed)
-    with Chains(job, searches, Effort(work), methods.stride(job, work), DEAD_END / 2) as chains:
-        found = chains.finish()
-    return trees.concatenate([pool, Pool.of("repaired", found.plans, found.makespan)])
+    work, own = _work(job, request), pools.marked(job, pools.best(job, pool, _CANDIDATES))
+    for start in (pools.best(job, own, 1), _frugal(job, request)):
+        searches = _to_fit(job, start, TUNING.chains, request.seed)
+        with Chains(job, searches, Effort(work), methods.stride(job, work), DEAD_END / 2) as chains:
+            found = chains.finish()
+        pool = trees.concatenate([pool, Pool.of("repaired", found.plans, found.makespan)])
+        if found.makespan.min() < DEAD_END:
+            break
+    return pool
 
 
 def lower_peak(job: Job, pool: Pool, request: Request, deadline: float) -> Pool:
