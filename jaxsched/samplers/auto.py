@@ -39,6 +39,7 @@ _SHOP_SAMPLES_PER_SECOND = 32  # of a time limit. Tabu search hardly depends on 
 _HEURISTIC_COST, _PASS_COST, _CANDIDATE_COST = 1, 0.3, 0.02
 _BAND_COST = 5  # at the least, of the policy on a large graph
 _PATIENT_COST_PER_OP = 0.005
+_PEAK_COST = 0.03  # of checking one schedule's live tensors against the limit
 
 
 def sample(job: Job, variants: Costs, request: Request) -> Pool:
@@ -145,12 +146,14 @@ def _improvements(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> I
     """Yields all that local search has found, again and again."""
     if not limit.allows(_PASS_COST):
         return
+    counts_tensors = constraints.limits_lifetimes(job.machine)
     # The candidates have yet to be named, and timed in float64.
     candidates = min(len(pool.source), request.keep or math.inf)
     deadline = limit.deadline() - (_PASS_COST + _CANDIDATE_COST * candidates) * limit.unit
+    deadline -= _PEAK_COST * len(pool.source) * limit.unit * counts_tensors
     is_tidied = _has_choice(job) or job.machine.lifetimes
     reserve = _TIDYING_SHARE * (job.time_limit or 0) * is_tidied
-    search = lifetimes.improve if constraints.limits_lifetimes(job.machine) else effort.improve
+    search = lifetimes.improve if counts_tensors else effort.improve
     found = trees.rows(pool, slice(0))
     for found in search(job, pool, request, deadline - reserve):
         yield found
