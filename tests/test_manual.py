@@ -15,7 +15,7 @@ from jaxsched.cli.main import run
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "colab").glob("*.ipynb"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.slow
@@ -73,13 +73,21 @@ def test_a_notebook_is_saved_with_its_figures_and_no_warnings(path):
     assert not any(output.get("name") == "stderr" for output in outputs)  # which name local paths
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_every_link_leads_to_a_file_and_its_heading(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / (file or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, tmp_path, monkeypatch):
     """Runs `python` blocks, and `console` blocks of commands. A block with a title is a file."""
     text, names = page.read_text("utf-8"), {}
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists()
     monkeypatch.chdir(tmp_path)
     for language, title, body in re.findall(
         r'```(\w+)(?: title="(.+?)")?\n(.*?)```', text, re.DOTALL
