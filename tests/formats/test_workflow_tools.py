@@ -75,3 +75,5 @@ def test_a_kinds_column_may_have_units_in_its_cells(load, rows, expected):
     assert load(rows) == Graph(expected, [("a", "b")])
     with pytest.raises(InputError, match="line 2: 'cpu' has no unit"):
         load("id,gpu,cpu,after\na,3 ms,9,")
+    with pytest.raises(InputError, match=r"line 2: .*'slow'"):
+        load("id,gpu,cpu,after\na,3 ms,slow,")

@@ -110,11 +110,8 @@ def _in_one_unit(rows: Rows, columns: Collection[int], header: Header) -> _Scale
     if not own and len(used) < 2:
         return _Scale({}, {}, None)
     for (line, column), cell in cells.items():
-        if (
-            not named[column]
-            and (line, column) not in own
-            and fold(cell) not in (*_CANNOT_RUN, "0")
-        ):
+        is_bare = not named[column] and (line, column) not in own
+        if is_bare and any(map(str.isdigit, cell)) and fold(cell) not in (*_CANNOT_RUN, "0"):
             raise InputError(
                 f"line {line}: {brief(header.cells[column])} has no unit, unlike other times"
             )
