@@ -1,8 +1,9 @@
 """Plain simulated annealing, compiled with numba: the peer that is simplest to write.
 
 A move puts one op at another step and on any device, or takes a chain of ops to another device, or
-lets two devices trade their ops over a span of steps. It is priced from the first step that it
-changes, and given up as soon as some op finishes too late. Each core runs its own search.
+lets two devices trade their ops over a span of steps. As in `auto`, it starts from the more
+critical of two random ops. It is priced from the first step that it changes, and given up as soon
+as some op finishes too late. Each core runs its own search.
 """
 
 import concurrent.futures
@@ -22,6 +23,7 @@ from jaxsched.samplers.local_search.annealing import Cooling
 _OPS_PER_SLICE = 2_000_000  # moves x ops between looks at the clock
 _CHAIN_SHARE, _TRADE_SHARE = 0.3, 0.15  # of the moves that change a device, as in `auto`
 _LONGEST_SPAN = 64
+_MOVES_PER_TAILS = 16  # stale tails only blur the choice of an op
 
 
 class _Costs(NamedTuple):
@@ -82,8 +84,13 @@ def _moves(
     finish, trial, clock = np.zeros(ops), np.zeros(ops), np.zeros(devices)
     best = current = _price(costs, order, device, finish, clock, 0, np.inf)
     trial[:], placed = finish, device.copy()
-    for _ in range(count):
-        source = np.random.randint(ops)
+    tail = np.zeros(ops)
+    for move in range(count):
+        if move % _MOVES_PER_TAILS == 0:
+            _measure_tails(costs, order, device, tail, clock)
+        source, rival = np.random.randint(ops), np.random.randint(ops)
+        if finish[order[rival]] + tail[order[rival]] > finish[order[source]] + tail[order[source]]:
+            source = rival
         op, there, kind = order[source], np.random.randint(devices), np.random.random()
         while costs.duration[op, there] == np.inf:
             there = np.random.randint(devices)
@@ -105,6 +112,26 @@ def _moves(
             _copy(finish, trial)
             _copy(placed, device)
     return best
+
+
+@numba.njit(nogil=True)
+def _measure_tails(
+    costs: _Costs,
+    order: Int[np.ndarray, "ops"],
+    device: Int[np.ndarray, "ops"],
+    tail: Float[np.ndarray, "ops"],
+    ahead: Float[np.ndarray, "devices"],
+) -> None:
+    """Fills `tail` with the longest path from each op's finish to the schedule's end."""
+    tail[:], ahead[:] = 0, 0
+    for op in order[::-1]:
+        here = device[op]
+        tail[op] = max(tail[op], ahead[here])
+        ahead[here] = tail[op] + costs.duration[op, here]
+        for edge in range(costs.offsets[op], costs.offsets[op + 1]):
+            source = costs.source[edge]
+            delay = (device[source] != here) * costs.delay[edge]
+            tail[source] = max(tail[source], ahead[here] + delay)
 
 
 @numba.njit(nogil=True)

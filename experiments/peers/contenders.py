@@ -14,7 +14,7 @@ from jaxsched.samplers.cpsat import solver as cpsat
 from jaxsched.samplers.interface import Job, Request
 
 _SAGA_PATIENCE = 20  # seconds
-_LONGEST_WARM_UP = 1.0
+_LONGEST_WARM_UP = 10.0  # seconds. Up to this, a longer limit draws a shop in wider batches.
 _compiled: set[tuple] = set()
 
 
