@@ -17,13 +17,14 @@ from jaxsched import Hardware, ModelConfig, TrainConfig
 from jaxsched.analysis import grid
 from jaxsched.env import environment, padding
 from jaxsched.env.tensors import Problem
+from jaxsched.models import weights
 from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import replay
 from jaxsched.runtime import batching, kernels, trees
 from jaxsched.samplers import gflownet, simulation
 from jaxsched.samplers.interface import Job, Request
-from jaxsched.training import trainer, update, weights
+from jaxsched.training import trainer, update
 from jaxsched.utils import limits
 
 _TEMPERATURE = 0.005

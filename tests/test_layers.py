@@ -13,7 +13,7 @@ ROOT = PACKAGE.parent
 # Each folder may import only from those before it.
 ROOMS = [
     *("utils", "attributes", "costs", "problem", "formats", "runtime", "pipelines", "datasets"),
-    *("env", "models", "training", "samplers", "targets", "search", "analysis", "reports"),
+    *("env", "models", "samplers", "training", "targets", "search", "analysis", "reports"),
     *("execution", "pytorch", "functional", "cli", "__main__"),
 ]
 SOURCES = {

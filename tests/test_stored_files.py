@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 import jaxsched
-from jaxsched.training import weights
+from jaxsched.models import weights
 from tests import oracles
 
 STORED, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6 = (

@@ -10,9 +10,9 @@ from jaxsched import Hardware
 from jaxsched.env import environment, padding
 from jaxsched.env.layouts import choice
 from jaxsched.env.tensors import Problem
+from jaxsched.models import weights
 from jaxsched.models.interface import Uniforms
 from jaxsched.problem.hardware import expand
-from jaxsched.training import weights
 
 _SAMPLES, _DEVICES = 4096, 4
 

@@ -31,11 +31,11 @@ from experiments.harness import runs
 from experiments.paper import presets
 from jaxsched import ModelConfig, TrainConfig
 from jaxsched.env.layouts.choice import MAX_DENSE_OPS
+from jaxsched.models.config import MAX_TRAINING_OPS
 from jaxsched.models.policy import WHOLE_OPS, Policy
 from jaxsched.runtime import kernels, sharding
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.bands import cutting
-from jaxsched.training.config import MAX_TRAINING_OPS
 from jaxsched.utils import limits
 from jaxsched.utils.errors import require
 

@@ -12,13 +12,14 @@ from jax.sharding import Mesh
 from jaxsched import Graph, TrainConfig
 from jaxsched.analysis import grid, sweeps
 from jaxsched.env.tensors import Plan, Problem
+from jaxsched.models import weights
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import batching, kernels, sharding, trees
 from jaxsched.runtime.kernels import Call, Kernel, Loop
 from jaxsched.samplers import gflownet, simulation
 from jaxsched.samplers.heuristics import noisy_list
 from jaxsched.samplers.interface import Job, Request
-from jaxsched.training import trainer, update, weights
+from jaxsched.training import trainer, update
 
 SAMPLES = 4096
 

@@ -20,11 +20,11 @@ from absl import app, flags, logging
 
 import jaxsched
 from jaxsched import InputError, ModelConfig, enable_cache
+from jaxsched.models import weights
 from jaxsched.models.policy import Policy
 from jaxsched.reports.figures import save_figure
 from jaxsched.reports.tables import format_table
 from jaxsched.search.noise import pairing
-from jaxsched.training import weights
 from jaxsched.utils.files import check_local, write_atomically
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from experiments.harness.runs import Run
 from experiments.paper import settings
 from experiments.paper.settings import Setting
 from jaxsched import Graph, ModelConfig, TrainConfig
-from jaxsched.samplers import ppo
+from jaxsched.training import ppo_sampler
 
 NUM_DEVICES = 4
 TEMPERATURE = 0.005  # to sample at
@@ -67,7 +67,9 @@ _DEEP_BUDGETS = {
 _PPO_STEPS = {"tiny": 400, "small": 400, "single": 250, "random": 250, "real": 200}  # of 3 epochs
 DEEP = "gflownet, deep"
 EXACT_INPUTS = "gflownet, paper's inputs"
-_PPO = PaperMethod("ppo", temperatures=(ppo.TEMPERATURE,) * 2, sampled_at=ppo.TEMPERATURE)
+_PPO = PaperMethod(
+    "ppo", temperatures=(ppo_sampler.TEMPERATURE,) * 2, sampled_at=ppo_sampler.TEMPERATURE
+)
 _PUBLISHED = PaperMethod(as_published=True)
 METHODS = {
     "gflownet": PaperMethod(),

@@ -14,8 +14,8 @@ from jaxsched.problem.graph import Graph, runtimes_by_device
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
 from jaxsched.samplers.local_search import annealing
-from jaxsched.samplers.registry import METHODS
 from jaxsched.search import defaults
+from jaxsched.search.registry import METHODS
 from jaxsched.search.surrogate.prior import HardwarePrior
 from jaxsched.targets import simulated
 from jaxsched.utils.errors import InputError, Interrupted, TargetError

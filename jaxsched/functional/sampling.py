@@ -10,13 +10,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsched.env.construction import Trajectory
 from jaxsched.env.tensors import Problem
-from jaxsched.models import backward, corrections, own
+from jaxsched.models import backward, corrections, own, weights
 from jaxsched.models.corrections import Corrected
 from jaxsched.models.interface import Scores
 from jaxsched.models.own import ConditionalPolicy, StatePolicy
 from jaxsched.models.rollout import unroll, without_padding
 from jaxsched.runtime import settings
-from jaxsched.training import weights
 from jaxsched.utils.errors import InputError, check_integer
 from jaxsched.utils.files import PathLike
 

@@ -14,12 +14,12 @@ from jaxtyping import Float, Int, Shaped
 from jaxsched.env import padding
 from jaxsched.env.layouts.choice import MAX_DENSE_OPS
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan, Problem
+from jaxsched.models import weights
 from jaxsched.models.policy import Policy
 from jaxsched.problem import bounds
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
 from jaxsched.runtime import batching, sharding, trees
-from jaxsched.training import weights
 from jaxsched.utils.files import PathLike
 
 _Value = TypeVar("_Value")

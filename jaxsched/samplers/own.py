@@ -1,5 +1,7 @@
 """Runs a sampler that the caller wrote against the public types."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from jaxsched.env import padding
@@ -11,11 +13,10 @@ from jaxsched.problem.schedule import Schedule, check_fits
 from jaxsched.runtime import trees
 from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.samplers.registry import OwnSampler
 from jaxsched.utils.errors import InputError, located
 
 
-def sample(sampler: OwnSampler, job: Job, variants: Costs, request: Request) -> Pool:
+def sample(sampler: Callable[..., Iterable], job: Job, variants: Costs, request: Request) -> Pool:
     """Implements `Sampler`, by calling `sampler` once for each variant."""
     name, total = getattr(sampler, "__name__", "own"), len(variants.runtime)
     # A schedule that does not fit in memory is only dropped, as any sampler's is.

@@ -14,9 +14,9 @@ from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
-from jaxsched.samplers.registry import OwnSampler
 from jaxsched.search import defaults
 from jaxsched.search.options import Options
+from jaxsched.search.registry import OwnSampler
 from jaxsched.search.session import Session
 from jaxsched.search.surrogate.prior import HardwarePrior
 from jaxsched.utils.errors import InputError, Interrupted, TargetError, brief, check_number

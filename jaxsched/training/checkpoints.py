@@ -16,10 +16,9 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from jaxsched.models.config import SHARPEST_TRAINED, ModelConfig
+from jaxsched.models import weights
+from jaxsched.models.config import MAX_TRAINING_OPS, SHARPEST_TRAINED, ModelConfig
 from jaxsched.models.policy import Policy
-from jaxsched.training import weights
-from jaxsched.training.config import MAX_TRAINING_OPS
 from jaxsched.training.update import Learner
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically

@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxsched.datasets.families import FAMILIES, PAPER_FAMILIES
-from jaxsched.models.config import ModelConfig
+from jaxsched.models.config import MAX_TRAINING_OPS, ModelConfig
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.utils import limits
 from jaxsched.utils.errors import (
@@ -17,7 +17,6 @@ from jaxsched.utils.errors import (
 
 LOSSES = ("variance", "trajectory_balance", "ppo", "likelihood")
 MIXES = ("varied", "proxy", "broad")
-MAX_TRAINING_OPS = 1024  # scoring a trajectory takes memory quadratic in its length
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxsched.models import weights
 from jaxsched.models.config import SHARPEST_TRAINED
 from jaxsched.models.policy import WHOLE_OPS, Policy
 from jaxsched.problem import hardware
 from jaxsched.problem.graph import Graph, fingerprint
 from jaxsched.runtime import host, settings, sharding
-from jaxsched.training import batches, feeding, update, weights
+from jaxsched.training import batches, feeding, update
 from jaxsched.training.config import TrainConfig
 from jaxsched.training.preemption import Preemption
 from jaxsched.training.validation import Validation

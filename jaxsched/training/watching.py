@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxsched.models import weights
 from jaxsched.models.policy import Policy
-from jaxsched.training import weights
 from jaxsched.training.checkpoints import RunFolder
 from jaxsched.training.validation import CRITERION, Validation
 

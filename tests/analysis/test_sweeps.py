@@ -6,10 +6,10 @@ import jaxsched
 from jaxsched import Graph, ModelConfig
 from jaxsched.analysis import grid
 from jaxsched.datasets.families import random_graph
+from jaxsched.models import weights
 from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import PROXY, expand
 from jaxsched.samplers.interface import Job
-from jaxsched.training import weights
 from tests import oracles
 from tests.helpers import SLOW_LINKS
 

@@ -10,12 +10,12 @@ import pytest
 from jaxsched import Graph, Hardware, ModelConfig, TrainConfig
 from jaxsched.env import padding, reward
 from jaxsched.env.layouts import choice
-from jaxsched.models import modules, rollout
+from jaxsched.models import modules, rollout, weights
 from jaxsched.models.cached import observation
 from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import buckets
-from jaxsched.training import losses, trainer, weights
+from jaxsched.training import losses, trainer
 from tests import oracles
 
 

@@ -14,7 +14,7 @@ from jaxsched.env import padding
 from jaxsched.problem.constraints import machine_for
 from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Request
-from jaxsched.samplers.registry import METHODS
+from jaxsched.search.registry import METHODS
 from tests import oracles
 from tests.helpers import schedule
 

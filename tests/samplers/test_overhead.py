@@ -15,8 +15,9 @@ from jaxsched.datasets import networks
 from jaxsched.pipelines import on_graphs
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import count_hand_offs
-from jaxsched.samplers import pools, registry, simulation
+from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Request
+from jaxsched.search import registry
 from tests import oracles
 from tests.helpers import random_case, schedule
 

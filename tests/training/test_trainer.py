@@ -10,8 +10,9 @@ import pytest
 
 import jaxsched
 from jaxsched import InputError, TrainConfig
+from jaxsched.models import weights
 from jaxsched.models.policy import Policy
-from jaxsched.training import trainer, validation, weights
+from jaxsched.training import trainer, validation
 from jaxsched.training.checkpoints import RunFolder
 
 # The shapes of the launchers' smoke preset, so that one compilation serves both.

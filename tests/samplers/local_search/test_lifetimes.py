@@ -9,8 +9,8 @@ from hypothesis import given, settings
 
 import jaxsched
 from jaxsched import Graph, Hardware, InputError
-from jaxsched.samplers import registry
 from jaxsched.samplers.heuristics import depth_first
+from jaxsched.search import registry
 from tests import oracles
 from tests.helpers import random_layers, schedule
 

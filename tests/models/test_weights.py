@@ -10,7 +10,7 @@ import pytest
 
 import jaxsched
 from jaxsched import InputError
-from jaxsched.training import weights
+from jaxsched.models import weights
 
 
 @pytest.mark.parametrize("damage", ["cut", "flipped", "missing", "nan", "later"])

@@ -9,10 +9,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxsched.models.config import SHARPEST_TRAINED, ModelConfig
+from jaxsched.models.config import MAX_TRAINING_OPS, SHARPEST_TRAINED, ModelConfig
 from jaxsched.models.interface import Params
 from jaxsched.models.policy import WHOLE_OPS, Policy
-from jaxsched.training.config import MAX_TRAINING_OPS
 from jaxsched.utils.errors import InputError, located
 from jaxsched.utils.files import PathLike, write_atomically
 

@@ -14,7 +14,7 @@ OwnSampler = Callable[[Graph, Hardware, int, int], Iterable[Any]]
 class Method(NamedTuple):
     """A sampler, and how hedging and adaptive search may use it."""
 
-    module: str  # below `jaxsched.samplers`
+    module: str  # below `jaxsched`
     function: str = "sample"  # which implements `interface.Sampler`
     steerable: bool = True  # cheap enough to run on many guesses at the hardware
     refines: bool = False  # its schedules may come from local search
@@ -22,22 +22,22 @@ class Method(NamedTuple):
 
     def sample(self, job: Any, variants: Any, request: Any) -> Any:
         """Implements `interface.Sampler`."""
-        module = importlib.import_module(f"jaxsched.samplers.{self.module}")
+        module = importlib.import_module(f"jaxsched.{self.module}")
         return getattr(module, self.function)(*self.arguments, job, variants, request)
 
 
 METHODS = {
-    "auto": Method("auto", refines=True),
-    "gflownet": Method("gflownet"),
-    "list": Method("heuristics.list_scheduling"),
-    "random_list": Method("heuristics.noisy_list"),
-    "heft": Method("heuristics.heft"),
-    "brkga": Method("brkga", steerable=False),
-    "ppo": Method("ppo", steerable=False),
-    "cpsat": Method("cpsat.solver", steerable=False),
+    "auto": Method("samplers.auto", refines=True),
+    "gflownet": Method("samplers.gflownet"),
+    "list": Method("samplers.heuristics.list_scheduling"),
+    "random_list": Method("samplers.heuristics.noisy_list"),
+    "heft": Method("samplers.heuristics.heft"),
+    "brkga": Method("samplers.brkga", steerable=False),
+    "ppo": Method("training.ppo_sampler", steerable=False),
+    "cpsat": Method("samplers.cpsat.solver", steerable=False),
 }
 
 
 def method(sampler: str | OwnSampler) -> Method:
     """Returns the method of a name in `METHODS`, or of a caller's function."""
-    return Method("own", arguments=(sampler,)) if callable(sampler) else METHODS[sampler]
+    return Method("samplers.own", arguments=(sampler,)) if callable(sampler) else METHODS[sampler]

@@ -1,15 +1,15 @@
 import pytest
 
-from jaxsched.samplers import ppo
-from jaxsched.training import weights
+from jaxsched.models import weights
+from jaxsched.training import ppo_sampler
 from tests import oracles
 from tests.helpers import schedule
 
 
 @pytest.mark.slow
 def test_ppo_trains_on_the_spot_or_reads_a_checkpoint(graph, monkeypatch):
-    monkeypatch.setattr(ppo, "_STEPS", 2)
-    monkeypatch.setattr(ppo, "_TRAJECTORIES", 8)
+    monkeypatch.setattr(ppo_sampler, "_STEPS", 2)
+    monkeypatch.setattr(ppo_sampler, "_TRAJECTORIES", 8)
     for checkpoint in (None, weights.SHIPPED):
         result = schedule(graph, sampler="ppo", checkpoint=checkpoint)
         oracles.check_result(result, graph)

@@ -10,6 +10,8 @@ from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import as_hardware
 from jaxsched.samplers import gflownet
 from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.training import trainer
+from jaxsched.training.config import TrainConfig
 
 TEMPERATURE = 0.25  # the paper's; lower is no better here either
 _STEPS, _TRAJECTORIES = 100, 64
@@ -25,9 +27,6 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
 
 
 def _train(job: Job, seed: int) -> Policy:
-    from jaxsched.training import trainer
-    from jaxsched.training.config import TrainConfig
-
     ops, temperature = min(job.graph.num_ops, _SUBGRAPH_OPS), job.temperature or TEMPERATURE
     config = TrainConfig(
         steps=_STEPS,
