@@ -42,8 +42,7 @@ _FORMATS = (
 )
 _FENCE = re.compile(r"^ {0,3}(```|~~~)", re.MULTILINE)
 _COMMENTED_JSON = re.compile(r"(?:\s++|(?://|#)[^\n]*+|/\*.*?\*/)++[{\[]\s*[\"{]", re.DOTALL)
-_HEAD = 4096  # bytes or characters that tell
-_CONTROL = bytes(set(range(32)) - set(b"\t\n\f\r\x1a\x1b"))
+_HEAD = 4096  # characters that tell
 
 
 def of_signature(content: bytes) -> str | None:
@@ -52,11 +51,6 @@ def of_signature(content: bytes) -> str | None:
         if re.match(pattern, content, re.DOTALL):
             return f"the file is binary: it is {what}; {advice}"
     return None
-
-
-def is_binary(content: bytes) -> bool:
-    """Whether it has bytes that text in no code page does."""
-    return len(content[:_HEAD].translate(None, _CONTROL)) < len(content[:_HEAD])
 
 
 def of_text(text: str) -> str | None:

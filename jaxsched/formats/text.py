@@ -1,6 +1,5 @@
 """The one place where files become text, JSON or XML."""
 
-import codecs
 import collections
 import io
 import json
@@ -11,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
+import chardet
 import numpy as np
 
 from jaxsched.formats import diagnosis
@@ -18,13 +18,8 @@ from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 from jaxsched.utils.files import PathLike
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The only code page is the one that Windows saves in, since a short file fits many.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf-?(?:16|32))([\w.-]+)""", re.I)
 _OP_KEYS = frozenset(("runtime", "duration", "cost", "weight", "time", "runtimeInSeconds"))
 _NOT_SPACE = re.compile(r"\S")
@@ -56,29 +51,15 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     """Returns text with plain line ends. Unless `encoding` is given, the content decides it."""
     if cause := diagnosis.of_signature(content):
         raise InputError(cause)
-    named = encoding or _marked_encoding(content)
+    declared = _DECLARED.match(content)
+    named = encoding or (declared and declared[1].decode()) or _detected_encoding(content)
     try:
-        try:
-            text = content.decode(named or "utf-8")
-        except UnicodeDecodeError:
-            # UTF-8 with a damaged byte would turn to nonsense in any code page.
-            if named or b"\0" in content or not content.decode(errors="ignore").isascii():
-                raise
-            text = content.decode("cp1252")
-            warnings.warn(
-                "the file is not UTF-8 and was read as Windows-1252; "
-                "if names look wrong, give --encoding",
-                stacklevel=2,
-            )
+        text = content.decode(named or "utf-8")
     except LookupError:
         raise InputError(f"unknown text encoding {brief(named)}") from None
     except UnicodeError as error:
-        is_marked = content.startswith(tuple(dict(_MARKS)))
-        if not encoding and not is_marked and diagnosis.is_binary(content):
-            raise InputError(diagnosis.BINARY) from None
-        raise InputError(
-            f"the file is not valid text ({error}); --encoding names its encoding"
-        ) from None
+        cause = f"the file is not valid text ({error}); --encoding names its encoding"
+        raise InputError(cause if named else diagnosis.BINARY) from None
     if "\0" in text:
         raise InputError(diagnosis.BINARY)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -165,17 +146,19 @@ def check_version(document: Any, newest: int, default: Any = ...) -> None:
         raise InputError(f"format_version {version} is unknown; a later jaxsched may read it")
 
 
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    # UTF-16 without a mark shows in the zero half of each ASCII character.
-    head = content[:256]
-    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if head[offset::2].count(0) > len(head) / 4:
-            return encoding
-    declared = _DECLARED.match(head)
-    return declared[1].decode() if declared else None
+def _detected_encoding(content: bytes) -> str | None:
+    """Returns None for what looks binary, as text with control characters may."""
+    options: Any = {"max_bytes": len(content) + 1, "include_encodings": _ENCODINGS}
+    found = chardet.detect(content.rstrip(b"\x1a"), compat_names=False, **options)["encoding"]
+    if found == "cp1252":
+        if not content.decode(errors="ignore").isascii():
+            return "utf-8"  # with a damaged byte, which is refused and not turned to nonsense
+        warnings.warn(
+            "the file is not UTF-8 and was read as Windows-1252; "
+            "if names look wrong, give --encoding",
+            stacklevel=3,
+        )
+    return found
 
 
 def _values(text: str, hook: Callable[[Any], Any]) -> Any:

@@ -226,3 +226,14 @@ def test_every_reference_graph_loads_and_schedules():
         result = jaxsched.schedule(graph, samples=32, top_k=1)
         jaxsched.problem.schedule.linearise(graph, result.best.devices)
         assert result.lower_bound <= result.best.makespan <= graph.total_runtime * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("name", ["шаг", "一步", "a→b", "Ã©"])
+def test_names_in_any_script_are_kept(load, name, encoding):
+    assert load(f"id,runtime,predecessors\n{name},1,\n\x1a".encode(encoding)).ids == (name,)
+
+
+def test_a_damaged_byte_does_not_turn_utf_8_into_a_code_page(load):
+    with pytest.raises(InputError, match="not valid text"):
+        load("id,runtime\né,1\n".encode() + b"\xff,2\n")
