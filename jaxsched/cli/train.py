@@ -32,6 +32,9 @@ _TRAINING = {
     "max_ops": "The largest. Graphs of yours that fit are whole, and others are cut.",
     "num_devices": "By default it varies from 2 to 64; for stepwise it is 4.",
     "as_published": "Leave out what we added to the paper's training, and use its form of PPO.",
+    "backward_likelihood": "Fit the backward policy by likelihood, and not through the loss.",
+    "corrections": "Also train on a sample of each problem after so many rounds of corrections.",
+    "local_search": "Also train on what local search finds, with so many moves for each op.",
 }
 _MODEL = {
     "policy": "cached, or the paper's stepwise.",

@@ -12,12 +12,19 @@ from jaxsched.problem.graph import Graph, named_edges
 from jaxsched.problem.hardware import Hardware
 
 Drawn = tuple[Graph, Hardware]
+# Of shops whose jobs have an op for each device. Short jobs leave one busiest device to decide.
+_SQUARE_SHARE = 0.7
 
 
 def shop(num_ops: int, num_devices: int, rng: Generator) -> Drawn:
     """Returns jobs that are chains of ops, each of which can run on one device or a few."""
-    jobs = int(np.clip(num_devices * variation.log_uniform(0.8, 3, rng), 2, max(num_ops // 3, 2)))
-    length, choices = max(num_ops // jobs, 1), rng.choice([1, 1, 1.2, 2, 3, num_devices / 2])
+    jobs_per_device = variation.log_uniform(0.8, 3, rng)
+    if rng.random() < _SQUARE_SHARE:
+        num_devices = int(np.clip(round(np.sqrt(num_ops / jobs_per_device)), 1, num_devices))
+        jobs = num_ops // num_devices
+    else:
+        jobs = int(np.clip(num_devices * jobs_per_device, 2, max(num_ops // 3, 2)))
+    length, choices = max(num_ops // jobs, 1), rng.choice([1, 1, 1, 1.2, 2, num_devices / 2])
     longest, is_uniform = rng.choice([7, 20, 100]), rng.random() < 0.5
     popularity = rng.dirichlet(np.full(num_devices, rng.choice([2, 100])))
     runtimes = {}
@@ -34,7 +41,7 @@ def shop(num_ops: int, num_devices: int, rng: Generator) -> Drawn:
             times = np.full_like(times, times[0]) if is_uniform else times
             runtimes[op] = dict(zip([first, *others], times.tolist(), strict=True))
         edges += itertools.pairwise(ops)
-    return Graph(runtimes, edges), Hardware()
+    return Graph(runtimes, edges), Hardware(speeds=np.ones(num_devices))
 
 
 def pipeline(num_ops: int, num_devices: int, rng: Generator) -> Drawn:

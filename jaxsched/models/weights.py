@@ -15,9 +15,9 @@ from jaxsched.models.policy import WHOLE_OPS, Policy
 from jaxsched.utils.errors import InputError, located
 from jaxsched.utils.files import PathLike, write_atomically
 
-# Version 1 had no `features`, and meant the paper's. Versions 3 and 5 appended inputs to
+# Version 1 had no `features`, and meant the paper's. Versions 3, 5 and 6 appended inputs to
 # `cached`, version 4 states `max_sharpness`, and version 5 `whole_ops`.
-FORMAT_VERSION, _WIDENED_IN, BANDED_SINCE = 5, 5, 5
+FORMAT_VERSION, _WIDENED_IN, BANDED_SINCE = 6, 6, 5
 FILE_NAME = "policy.npz"
 SHIPPED = Path(__file__).parents[1] / "assets" / FILE_NAME
 NAMED = {"default": SHIPPED, "paper": SHIPPED.with_name("paper.npz")}

@@ -13,13 +13,14 @@ from jaxsched.datasets import constrained, families, long_graphs, networks, vari
 from jaxsched.env import padding
 from jaxsched.env.layouts import choice
 from jaxsched.env.padding import Traits
-from jaxsched.env.tensors import Problem
+from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models.policy import op_bucket
 from jaxsched.problem import constraints
 from jaxsched.problem.bounds import longest_path
 from jaxsched.problem.graph import Graph, runtimes_by_device
 from jaxsched.problem.hardware import Hardware, Machine, device_counts, expand
-from jaxsched.runtime import buckets
+from jaxsched.runtime import buckets, trees
+from jaxsched.training import searching
 from jaxsched.training.config import TrainConfig
 
 
@@ -43,9 +44,9 @@ _STRATA = (
     Stratum(0.02, (129, 256), (9, 16)),
 )
 _BROAD_STRATA = (
-    Stratum(0.06, (8, 32), (2, 4)),
-    Stratum(0.06, (8, 32), (5, 16)),
-    Stratum(0.11, (33, 64), (2, 4)),
+    Stratum(0.05, (8, 32), (2, 4)),
+    Stratum(0.05, (8, 32), (5, 16)),
+    Stratum(0.09, (33, 64), (2, 4)),
     Stratum(0.03, (33, 64), (2, 4), has_overhead=True),
     Stratum(0.105, (33, 64), (4, 4), "paper"),
     Stratum(0.08, (33, 64), (2, 4), "network"),
@@ -59,8 +60,9 @@ _BROAD_STRATA = (
     Stratum(0.03, (128, 128), (3, 8), "band", has_overhead=True),
     Stratum(0.012, (129, 256), (5, 16), "network"),
     Stratum(0.014, (129, 256), (5, 16)),
-    Stratum(0.10, (24, 64), (3, 8), "shop"),
-    Stratum(0.025, (65, 144), (9, 16), "shop"),
+    Stratum(0.06, (24, 64), (3, 8), "shop"),
+    Stratum(0.07, (65, 112), (6, 8), "shop"),
+    Stratum(0.035, (100, 144), (9, 16), "shop"),
     Stratum(0.065, (48, 112), (4, 4), "pipeline"),
     Stratum(0.05, (24, 112), (2, 4), "mixed"),
 )
@@ -82,6 +84,7 @@ class Problems(NamedTuple):
 
     stacked: Problem
     temperatures: Float[np.ndarray, "groups"]
+    searched: Plan | None  # a good schedule of each
 
 
 def make_batch(
@@ -123,7 +126,12 @@ def make_batch(
         ops, devices = next((o, d) for o, d in _ACCELERATOR_SHAPES if ops <= o and devices <= d)
     shape: dict[str, Any] = {"ops": ops, "devices": devices, "traits": traits}
     problems = padding.pad_alike(drawn, machines, layout=choice.choose(drawn, ops, layout), **shape)
-    return Problems(problems, np.array(temperatures, np.float32))
+    searched = [
+        searching.improved_list_schedule(*pair, config.local_search, ops, rng)
+        for pair in zip(drawn, machines, strict=True)
+        if config.local_search
+    ]
+    return Problems(problems, np.float32(temperatures), trees.stack(searched) if searched else None)
 
 
 def most_ops(config: TrainConfig) -> int:

@@ -23,7 +23,7 @@ from jaxsched.training.update import Learner
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 
-FORMAT_VERSION = 6  # 5 recorded neither the weights that a run started from, nor validation
+FORMAT_VERSION = 6  # 5 had no starting weights, validation or training off policy
 _FORMER_PAPER_MODEL = ModelConfig("stepwise", layers=1, width=32, head_size=4, features="relative")
 
 
@@ -185,5 +185,6 @@ def _migrated(description: dict[str, Any]) -> dict[str, Any]:
     if description.get("format_version") == 4:
         description = {**description, "format_version": 5, "log_z_learning_rate": None}
     if description.get("format_version") == 5:
-        description = {**description, "format_version": 6, "validation": None}
+        on_policy = {"backward_likelihood": False, "corrections": 0, "local_search": 0}
+        description = {**description, "format_version": 6, "validation": None, **on_policy}
     return description

@@ -17,6 +17,7 @@ from jaxsched.utils.errors import (
 
 LOSSES = ("variance", "trajectory_balance", "ppo", "likelihood")
 MIXES = ("varied", "proxy", "broad")
+_MOST_MOVES_PER_OP = 10**6  # a second of local search
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,10 @@ class TrainConfig:
       as_published: Do without what we added to the paper's training: the warm-up and the cosine
         decay, gradient clipping, balancing the loss across temperatures, and log-uniform sizes.
         PPO then maximises the reward `R` itself, with advantages that are not standardised.
+      backward_likelihood: Fit the backward policy to the forward one's trajectories by their
+        likelihood, and not through the loss.
+      corrections: Also train on a sample of each problem after so many rounds of corrections.
+      local_search: Also train on what local search finds, with so many moves for each op.
     """
 
     steps: int = 2000
@@ -67,6 +72,9 @@ class TrainConfig:
     as_published: bool = False
     hardware: Hardware | None = None
     log_z_learning_rate: float | None = None
+    backward_likelihood: bool = False
+    corrections: int = 0
+    local_search: int = 0
 
     def __post_init__(self) -> None:
         vars(self).update({name: plain(value) for name, value in vars(self).items()})
@@ -75,8 +83,14 @@ class TrainConfig:
         check_integer("graphs_per_step", self.graphs_per_step, 1, 1024)
         check_integer("trajectories", self.trajectories, 2, 65_536)
         check_choice("loss", self.loss, LOSSES)
-        if not isinstance(self.as_published, bool):
-            raise InputError(f"as_published must be True or False, not {brief(self.as_published)}")
+        for name in ("as_published", "backward_likelihood"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} must be True or False, not {brief(value)}")
+        check_integer("corrections", self.corrections, 0, limits.MAX_CORRECTIONS)
+        check_integer("local_search", self.local_search, 0, _MOST_MOVES_PER_OP)
+        for name in ("backward_likelihood", "corrections", "local_search"):
+            if getattr(self, name) and self.loss not in LOSSES[:2]:
+                raise InputError(f"{name} needs loss={' or '.join(LOSSES[:2])}")
         check_choice("mix", self.mix, MIXES)
         check_number("entropy_bonus", self.entropy_bonus)
         for name in ("learning_rate", "min_temperature", "max_temperature"):

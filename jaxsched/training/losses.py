@@ -2,7 +2,6 @@
 
 import chex
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsched.models.interface import Scores
@@ -72,8 +71,3 @@ def trajectory_balance_loss(
     """
     chex.assert_rank([zetas, jnp.asarray(log_partition)], [1, 0])
     return jnp.mean(jnp.square(zetas - log_partition), where=where)
-
-
-def balanced(squared_error: Float[Array, ""]) -> Float[Array, ""]:
-    """Weighs a group so that the coldest does not drown the others. The optimum stays put."""
-    return squared_error / lax.stop_gradient(1 + jnp.sqrt(squared_error))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsched.env import reward
@@ -19,6 +20,8 @@ from jaxsched.models.stepwise import whole_state
 from jaxsched.models.stepwise.network import StepwisePolicy
 from jaxsched.training import losses, ppo
 
+_OFF_POLICY_WEIGHT = 0.05
+
 
 class Recipe(NamedTuple):
     """The part of a run's configuration that shapes the compiled step."""
@@ -27,6 +30,8 @@ class Recipe(NamedTuple):
     loss: str
     trajectories: int
     as_published: bool
+    backward_likelihood: bool
+    corrections: int
 
 
 class Group(NamedTuple):
@@ -39,6 +44,7 @@ class Group(NamedTuple):
     real: Bool[Array, "samples"]  # the others only fill out the last shard
     entropy_bonus: Float[Array, ""]
     before: Any = None  # what `Objective.prepare` returned
+    off_policy: Trajectory | None = None
 
     @property
     def speedup(self) -> Float[Array, "samples"]:
@@ -73,23 +79,51 @@ class _Before(NamedTuple):
 
 
 def _variance(recipe: Recipe, params: Params, group: Group) -> Loss:
-    zetas = _zetas(recipe, params, group, offset=jnp.mean(group.speedup, where=group.real))
-    loss = losses.variance_loss(zetas, where=group.real)
-    return _weigh(recipe, loss)
+    return _consistency(recipe, params, group, None, jnp.mean(group.speedup, where=group.real))
 
 
 def _trajectory_balance(recipe: Recipe, params: Params, group: Group) -> Loss:
     estimator = bind(estimators.LogPartition, recipe.model, params["estimator"])
-    log_partition = estimator(group.problem, group.temperature)
-    zetas = _zetas(recipe, params, group)
-    loss = losses.trajectory_balance_loss(zetas, log_partition, where=group.real)
-    return _weigh(recipe, loss)
+    return _consistency(recipe, params, group, estimator(group.problem, group.temperature), None)
 
 
-def _weigh(recipe: Recipe, squared_error: Float[Array, ""]) -> Loss:
-    return Loss(
-        squared_error if recipe.as_published else losses.balanced(squared_error), squared_error
-    )
+def _consistency(
+    recipe: Recipe,
+    params: Params,
+    group: Group,
+    log_partition: Float[Array, ""] | None,
+    offset: Float[Array, ""] | None,
+) -> Loss:
+    """The squared error of zeta about `log_partition`, or else about the samples' mean."""
+
+    def zetas(scores: Scores, makespan: Float[Array, "samples"]) -> Float[Array, "samples"]:
+        if recipe.backward_likelihood:
+            scores = scores._replace(log_backward=lax.stop_gradient(scores.log_backward))
+        log_reward = reward.log_reward(group.problem, makespan, group.temperature, offset=offset)
+        return losses.zeta(scores, log_reward)
+
+    scores = _scores(recipe, params, group, on_policy=True)
+    own = zetas(scores, group.trajectories.makespan)
+    centre = jnp.mean(own, where=group.real) if log_partition is None else log_partition
+    plain = losses.trajectory_balance_loss(own, centre, where=group.real)
+    loss = plain
+    if recipe.backward_likelihood:
+        # On policy, the variance's gradient for the forward policy is twice the KL divergence's.
+        # This is the same for the backward one.
+        loss -= 2 * jnp.mean(jnp.sum(scores.log_backward, axis=1), where=group.real)
+    loss = _weigh(recipe, loss, plain)
+    if (others := group.off_policy) is not None:
+        scores = _scores(recipe, params, group._replace(trajectories=others))
+        errors = zetas(scores, others.makespan) - lax.stop_gradient(centre)
+        # Under a memory limit, the policy may have no way to build a schedule.
+        squares = jnp.square(jnp.where(jnp.isfinite(errors), errors, 0))
+        loss += _OFF_POLICY_WEIGHT * jnp.mean(_weigh(recipe, squares, squares))
+    return Loss(loss, plain)
+
+
+def _weigh(recipe: Recipe, loss: Float[Array, "..."], squared_error: Float[Array, "..."]) -> Array:
+    """Keeps the coldest group from drowning the others. The optimum stays put."""
+    return loss if recipe.as_published else loss / lax.stop_gradient(1 + jnp.sqrt(squared_error))
 
 
 def _likelihood(recipe: Recipe, params: Params, group: Group) -> Loss:
@@ -104,14 +138,6 @@ def _likelihood(recipe: Recipe, params: Params, group: Group) -> Loss:
 
     loss = -jnp.mean(jax.vmap(log_likelihood)(group.trajectories, group.keys), where=group.real)
     return Loss(loss, loss)
-
-
-def _zetas(
-    recipe: Recipe, params: Params, group: Group, offset: Float[Array, ""] | None = None
-) -> Float[Array, "samples"]:
-    makespan = group.trajectories.makespan
-    log_reward = reward.log_reward(group.problem, makespan, group.temperature, offset=offset)
-    return losses.zeta(_scores(recipe, params, group, on_policy=True), log_reward)
 
 
 def _prepare_ppo(recipe: Recipe, params: Params, group: Group) -> _Before:

@@ -164,7 +164,14 @@ def run(
 def recipe(config: TrainConfig) -> update.Recipe:
     """Returns what the compiled step depends on."""
     model = dataclasses.replace(config.model, max_sharpness=SHARPEST_TRAINED)
-    return update.Recipe(model, config.loss, config.trajectories, config.as_published)
+    return update.Recipe(
+        model,
+        config.loss,
+        config.trajectories,
+        config.as_published,
+        config.backward_likelihood,
+        config.corrections,
+    )
 
 
 def batch_at(config: TrainConfig, graphs: Sequence[Graph] | None, step: int) -> update.Batch:

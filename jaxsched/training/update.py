@@ -11,12 +11,14 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsched.env.tensors import Problem
+from jaxsched.env.construction import Trajectory
+from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models import rollout
 from jaxsched.models.interface import Params
 from jaxsched.models.modules import initialise
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import sharding
+from jaxsched.training import off_policy
 from jaxsched.training.objectives import OBJECTIVES, Group, Loss, Recipe
 
 _LARGEST_GRADIENT = 1.0  # one cold batch can otherwise undo much training
@@ -31,6 +33,7 @@ class Batch(NamedTuple):
 
     problems: Problem
     temperatures: Float[Array, "groups"]
+    searched: Plan | None  # a good schedule of each problem, to train on too
     teacher: Policy | None  # draws the trajectories, if the learner does not
     seed: Int[Array, ""]
     step: Int[Array, ""]
@@ -61,6 +64,8 @@ def update(
     objective = OBJECTIVES[recipe.loss]
     policy = batch.teacher or Policy(recipe.model, learner.params["policy"])
     groups = _draw(policy, batch, recipe.trajectories, mesh)
+    if recipe.corrections or batch.searched is not None:
+        groups = groups._replace(off_policy=_off_policy(policy, batch, recipe))
     prepare = functools.partial(objective.prepare, recipe, learner.params)
     groups = groups._replace(before=jax.vmap(prepare)(groups))
 
@@ -101,8 +106,7 @@ def _map_groups(loss: Callable[[Group], Loss], groups: Group) -> Loss:
 def _draw(policy: Policy, batch: Batch, trajectories: int, mesh: Mesh) -> Group:
     """Returns the stacked groups."""
     count, samples = len(batch.temperatures), jnp.arange(sharding.shardable(trajectories, mesh))
-    key = jax.random.fold_in(jax.random.key(batch.seed), batch.step)
-    keys = jax.vmap(rollout.sample_keys, (None, 0, None))(key, jnp.arange(count), samples)
+    keys = jax.vmap(rollout.sample_keys, (None, 0, None))(_key(batch), jnp.arange(count), samples)
     draw: Callable[..., Any] = jax.vmap(rollout.draw, (None, 0, 0, 0))
     drawn = sharding.split(lambda shared, keys: draw(*shared, keys), mesh, axis=1)(
         (policy, batch.problems, batch.temperatures), keys
@@ -110,3 +114,16 @@ def _draw(policy: Policy, batch: Batch, trajectories: int, mesh: Mesh) -> Group:
     real = jnp.tile(samples < trajectories, (count, 1))
     bonus = jnp.full(count, batch.entropy_bonus)
     return Group(batch.problems, batch.temperatures, drawn, keys, real, bonus)
+
+
+def _off_policy(policy: Policy, batch: Batch, recipe: Recipe) -> Trajectory:
+    count = len(batch.temperatures)  # which numbers a stream that no group's samples have
+    keys = rollout.sample_keys(_key(batch), jnp.asarray(count), jnp.arange(count))
+    each = functools.partial(
+        off_policy.trajectories, policy, particles=recipe.trajectories, rounds=recipe.corrections
+    )
+    return jax.vmap(each)(batch.problems, batch.temperatures, batch.searched, keys)
+
+
+def _key(batch: Batch) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.key(batch.seed), batch.step)

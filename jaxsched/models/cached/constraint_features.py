@@ -49,7 +49,7 @@ def of_ops(
     is_rival = path < longest
     wait = is_rival * jnp.maximum(choice.finish - least(choice.start + NEVER * is_rival), 0)
     room, relief = _room(problem, state, choice.op)
-    backlog = _backlog(problem, state)
+    backlog = backlogs(problem, state)
     return features._replace(
         waste=squash(choice.finish - choice.start - runtime),
         backlog=squash(there(backlog - jnp.max(backlog))) / 2,
@@ -70,7 +70,7 @@ def of_progress(
     if state.occupancy is not None:
         shares = memory.total(state.occupancy.room) / memory.tables(problem).capacity
         room = jnp.min(shares, where=problem.device_mask, initial=1) - 1
-    lead = jnp.max(_backlog(problem, state)) - even_finish
+    lead = jnp.max(backlogs(problem, state)) - even_finish
     return progress._replace(backlog_over_work=lead, room=room)
 
 
@@ -83,7 +83,7 @@ def of_devices(
 ) -> DeviceFeatures:
     """Adds to `features`."""
     duration = cost_rule.duration(problem, op)
-    backlog = _backlog(problem, state) - cost_rule.demand(problem, op) + duration
+    backlog = backlogs(problem, state) - cost_rule.demand(problem, op) + duration
     room, relief = _room(problem, state, op)
 
     def lag(values: Float[Array, "devices"]) -> Float[Array, "devices"]:
@@ -92,7 +92,8 @@ def of_devices(
     return features._replace(waste=lag(duration), backlog=lag(backlog), room=room, relief=relief)
 
 
-def _backlog(problem: Problem, state: State) -> Float[Array, "devices"]:
+def backlogs(problem: Problem, state: State) -> Float[Array, "devices"]:
+    """Returns when each device would finish the work that it can expect."""
     work = state.work_left / cost_rule.total_speed(problem)
     return problem.device_mask * (state.clock + (work if state.backlog is None else state.backlog))
 

@@ -94,6 +94,12 @@ class OpFeatures(NamedTuple):
     relief: Feature | None = None  # what it frees or takes, against that room
     overhead: Feature | None = None  # on its device, over its least
     local_wait: Feature | None = None  # for a device where it has its least overhead
+    successor_wait: Feature | None = None  # of its critical successor, behind the ops on offer
+    successor_idle: Feature | None = None  # of that one's device, until this op ends
+    successor_backlog: Feature | None = None
+    local_finish: Feature | None = None  # among the ops for the same device
+    rivals_wait: Feature | None = None  # of all those together, if it goes first
+    rivals_overrun: Feature | None = None  # of the bound, by the longest of their paths, if so
 
 
 class Progress(NamedTuple):

@@ -13,7 +13,7 @@ from jaxsched.env.cost_rule import NEVER
 from jaxsched.env.environment import State
 from jaxsched.env.layouts.interface import Index
 from jaxsched.env.tensors import Plan, Problem
-from jaxsched.models.cached import constraint_features, overhead_features
+from jaxsched.models.cached import constraint_features, overhead_features, queue_features
 from jaxsched.models.cached.description import Description
 from jaxsched.models.cached.features import (
     DeviceFeatures,
@@ -117,12 +117,16 @@ def observe_ops(
         ready_per_device=num_ready / problem.costs.num_devices,
         time_left=bound - now.last_free,
     )
+    offered = (slot < num_ready) & (finish < NEVER)
     if choice is not None:
         features = constraint_features.of_ops(problem, state, features, choice, path, bound)
         progress = constraint_features.of_progress(problem, state, progress, now.even_finish)
+        if problem.graph.device_runtimes is not None:
+            features = queue_features.of_ops(
+                problem, state, features, choice, offered, downstream, bound
+            )
     if state.hand_offs is not None:
         features = overhead_features.of_ops(problem, state, features, op)
-    offered = (slot < num_ready) & (finish < NEVER)
     return ReadyOps(op, offered, crowd, features, squash(stacked(progress)) / 2), bound
 
 

@@ -1,0 +1,57 @@
+"""Trajectories that the policy did not draw: of corrected samples, and of searched schedules."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsched.env import reward
+from jaxsched.env.construction import Action, Trajectory, construct
+from jaxsched.env.tensors import Plan, Problem
+from jaxsched.models import backward, corrections
+from jaxsched.models.interface import BoundNetwork
+from jaxsched.models.policy import Policy
+
+
+def trajectories(
+    policy: Policy,
+    problem: Problem,
+    temperature: Float[Array, ""],
+    searched: Plan | None,
+    key: PRNGKeyArray,
+    *,
+    particles: int,
+    rounds: int,
+) -> Trajectory:
+    """Returns a backward rollout of `searched`, and of a sample that so many `rounds` corrected.
+
+    A schedule says nothing of the order in which it was built, so the backward policy draws one.
+    """
+    bound, (correcting_key, backward_key) = policy(problem, temperature), jax.random.split(key)
+    ends = (
+        [_corrected(bound, problem, temperature, particles, rounds, correcting_key)]
+        if rounds
+        else []
+    )
+    ends += [] if searched is None else [searched]
+    steps = jax.tree.map(lambda *leaves: jnp.stack(leaves), *ends)
+    replayed = construct(problem, lambda _, step: Action(*step), by_step=steps)
+    return backward.unroll(problem, bound, replayed, jax.random.split(backward_key, len(ends)))
+
+
+def _corrected(
+    policy: BoundNetwork,
+    problem: Problem,
+    temperature: Float[Array, ""],
+    particles: int,
+    rounds: int,
+    key: PRNGKeyArray,
+) -> Plan:
+    """After a few rounds most particles are copies of each other, so it returns only one."""
+    start_key, move_key, choice_key = jax.random.split(key, 3)
+    evaluate = corrections.evaluator(
+        problem, policy, lambda drawn: reward.log_reward(problem, drawn.makespan, temperature)
+    )
+    start = corrections.init(problem, evaluate, jax.random.split(start_key, particles))
+    ends = corrections.run(problem, evaluate, start, rounds, move_key).trajectories
+    chosen = jax.random.randint(choice_key, (), 0, particles)
+    return Plan(ends.op[chosen], ends.device[chosen])

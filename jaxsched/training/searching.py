@@ -1,0 +1,31 @@
+"""Finds a good schedule of each training problem on the host, for training off policy."""
+
+import numpy as np
+from numpy.random import Generator
+
+from jaxsched.env.tensors import Plan
+from jaxsched.problem.graph import Graph
+from jaxsched.problem.hardware import Machine
+from jaxsched.samplers.heuristics import list_scheduling
+from jaxsched.samplers.interface import Job
+from jaxsched.samplers.local_search import methods
+from jaxsched.utils import limits
+
+_STRIDES = 16  # each at its own temperature
+
+
+def improved_list_schedule(
+    graph: Graph, machine: Machine, moves_per_op: int, padded_ops: int, rng: Generator
+) -> Plan:
+    """Returns the best that one chain of `auto`'s local search meets.
+
+    It does not start from the policy's samples, so other processes can run it ahead of the device.
+    """
+    job = Job(graph, machine)
+    random = methods.streams(int(rng.integers(limits.MAX_SEED)), methods.Phase.MAIN)
+    (chain,) = methods.for_makespan(job, list_scheduling.nominal(job), 1, random)
+    for stride in range(_STRIDES):
+        chain.advance(-(-moves_per_op * graph.num_ops // _STRIDES), stride / _STRIDES)
+    order, device = np.arange(padded_ops, dtype=np.int32), np.zeros(padded_ops, np.int32)
+    order[: graph.num_ops], device[: graph.num_ops] = chain.best.order, chain.best.device
+    return Plan(order, device)  # type: ignore[arg-type]
