@@ -56,6 +56,8 @@ def _cells(rows: list[dict[str, Any]], exact: np.ndarray) -> dict[str, str]:
         "R/Z's mean speedup": f"{exact.mean():.3f}",
         "policy's difference, %": runs.spread(100 * (column("policy_mean") / exact - 1), 1),
         "corrected difference, %": runs.spread(100 * (column("mean") / exact - 1), 1),
+        "largest corrected, %": f"{100 * np.abs(column('mean') / exact - 1).max():.1f}",
+        "mean zeta": f"{np.mean(column('log_z') - column('kl')):.1f}",
         **{
             name: runs.spread(column(name), 1)
             for name in ("zeta_spread", "kl", "effective_samples")
@@ -86,7 +88,7 @@ def _reference(run: runs.Run, graphs: list[Graph]) -> list[list[float]]:
     def mean(graph: Graph, temperature: float) -> float:
         effort = run.choose(smoke=100, cpu=6000)
         drawn = metropolis.sample(
-            graph, _DEVICES, temperature, samples=200, chains=6, effort=effort
+            graph, _DEVICES, temperature, samples=2400, chains=12, effort=effort
         )
         return float(np.mean([schedule.speedup for schedule in drawn]))
 

@@ -20,10 +20,8 @@ from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, noisy_
 from jaxsched.samplers.interface import Job, Pool, Request, Stopped, once_per_job
 from jaxsched.samplers.local_search import annealing, effort, lifetimes, methods
 from jaxsched.samplers.time_limit import TimeLimit
+from jaxsched.samplers.tuning import SAMPLING
 
-_SHORT_SHARE, _LONG_SHARE = 0.5, 0.25  # of `samples` to draw; resampling makes up for fewer
-# Until its lanes are full, an accelerator draws more in the same number of launches.
-_ACCELERATOR_FACTOR = 64
 # Each of many variants has too few samples to be near its best, so local search follows.
 _SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
 _LONG_PIPELINE_OPS = 1024  # past this, the planner's greedy rule replaces the policy
@@ -32,9 +30,6 @@ _SAMPLING_CORES = 2  # that the usual number of samples keeps busy on a CPU
 _CLEARLY_SLOWER = 1 + 1e-5
 _TIED_STARTS = 8  # of the best, which may differ in memory
 
-# Shares of a time limit: by when the starts must be there, and what `_tidied` gets.
-_STARTS_SHARE, _TIDYING_SHARE = 0.6, 0.05
-_SHOP_SAMPLES_PER_SECOND = 32  # of a time limit. Tabu search hardly depends on its start.
 # Rough costs in the unit of `TimeLimit`, on a CPU.
 _HEURISTIC_COST, _PASS_COST, _CANDIDATE_COST = 1, 0.3, 0.02
 _BAND_COST = 5  # at the least, of the policy on a large graph
@@ -73,7 +68,7 @@ def _heuristics(job: Job, request: Request, limit: TimeLimit) -> Iterator[Pool]:
     for heuristic in (cautious, heft):
         # It is worth overrunning the limit for a schedule that fits in memory.
         is_needed = heuristic is cautious and listed.makespan[0] >= DEAD_END
-        if is_needed or limit.allows(_HEURISTIC_COST, _STARTS_SHARE):
+        if is_needed or limit.allows(_HEURISTIC_COST, SAMPLING.starts_share):
             yield heuristic.sample(job, job.nominal, request)
     if not limit.allows(_PASS_COST):
         return
@@ -82,8 +77,8 @@ def _heuristics(job: Job, request: Request, limit: TimeLimit) -> Iterator[Pool]:
         yield pool
         if not limit.allows(_HEURISTIC_COST):
             return
-    if pipeline and _is_long_pipeline(job) and limit.allows(_HEURISTIC_COST, _STARTS_SHARE):
-        yield from pipelined.evolved(job, pipeline, request, limit.deadline(_STARTS_SHARE))
+    if pipeline and _is_long_pipeline(job) and limit.allows(_HEURISTIC_COST, SAMPLING.starts_share):
+        yield from pipelined.evolved(job, pipeline, request, limit.deadline(SAMPLING.starts_share))
 
 
 def _samples(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> Iterator[Pool]:
@@ -93,7 +88,7 @@ def _samples(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> Iterat
     samplings = [] if _is_long_pipeline(job) else _samplings(job, request, limit)
     with limit.paused():
         _compile(job, pool, samplings)
-    deadline = limit.deadline(_STARTS_SHARE)
+    deadline = limit.deadline(SAMPLING.starts_share)
     drawn = itertools.chain(*(batching.stream(*sampling, deadline) for sampling in samplings))
     if not samplings or not (cores := _spare_cores(job, deadline)):
         yield from drawn
@@ -126,17 +121,21 @@ def _is_long_pipeline(job: Job) -> bool:
 def _samplings(job: Job, request: Request, limit: TimeLimit) -> list[Sampling]:
     """Returns the batches of samples that there may be time for."""
     (ops, devices), samplings = job.problem.shape, []
-    is_long, is_banded = ops > gflownet.RESAMPLED_ABOVE, gflownet.is_banded(job.policy, job)
-    samples = math.ceil(request.samples * (_LONG_SHARE if is_long else _SHORT_SHARE))
+    is_long, is_banded = ops > SAMPLING.resampled_above, gflownet.is_banded(job.policy, job)
+    samples = math.ceil(
+        request.samples * (SAMPLING.resampled_share if is_long else SAMPLING.drawn_share)
+    )
     if not sharding.is_cpu(job.all_devices):
         lanes = banded.lanes(job) if is_banded else job.lanes
-        samples = max(samples, min(_ACCELERATOR_FACTOR * samples, lanes * job.all_devices.size))
+        samples = max(
+            samples, min(SAMPLING.accelerator_factor * samples, lanes * job.all_devices.size)
+        )
     elif job.time_limit is not None and methods.is_shop(job):
-        samples = min(samples, math.ceil(_SHOP_SAMPLES_PER_SECOND * job.time_limit))
-    if not is_banded or limit.allows(_BAND_COST, _STARTS_SHARE):
+        samples = min(samples, math.ceil(SAMPLING.shop_samples_per_second * job.time_limit))
+    if not is_banded or limit.allows(_BAND_COST, SAMPLING.starts_share):
         asked = request._replace(samples=samples)
         samplings.append(gflownet.sampling(job.policy, job, job.nominal, asked, resampled=True))
-    is_affordable = limit.allows(_PATIENT_COST_PER_OP * ops, _STARTS_SHARE)
+    is_affordable = limit.allows(_PATIENT_COST_PER_OP * ops, SAMPLING.starts_share)
     if job.frees_memory and is_affordable and ops * ops * devices <= _MOST_PATIENT_CELLS:
         samplings.append(Sampling(noisy_list.patient(job, request.seed), job.lanes, job.mesh))
     return samplings
@@ -152,7 +151,7 @@ def _improvements(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> I
     deadline = limit.deadline() - (_PASS_COST + _CANDIDATE_COST * candidates) * limit.unit
     deadline -= _PEAK_COST * len(pool.source) * limit.unit * counts_tensors
     is_tidied = _has_choice(job) or job.machine.lifetimes
-    reserve = _TIDYING_SHARE * (job.time_limit or 0) * is_tidied
+    reserve = SAMPLING.tidying_share * (job.time_limit or 0) * is_tidied
     search = lifetimes.improve if counts_tensors else effort.improve
     found = trees.rows(pool, slice(0))
     for found in search(job, pool, request, deadline - reserve):

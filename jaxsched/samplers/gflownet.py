@@ -20,16 +20,9 @@ from jaxsched.samplers import blocks
 from jaxsched.samplers.bands import banded, cutting
 from jaxsched.samplers.blocks import SampleBlock
 from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.samplers.tuning import SAMPLING
 from jaxsched.utils.errors import InputError
 
-# Without a temperature, samples are split among those at which a mean runtime added to the makespan
-# costs this much log reward for each op. A larger graph has more choices to get wrong.
-_SHARPNESS_PER_OP = np.array([20.0, 6.0, 60.0, 2.0])
-# Over thousands of steps, the learned terms' small errors add up where transfers are free.
-# So one of the temperatures for bands leaves the choices to the policy's rule.
-_BANDED_SHARPNESS_PER_OP = np.array([20.0, 1e4, 6.0, 60.0])
-_RESAMPLED_WARMTH = 30  # resampling discards poor choices, so more variety pays
-RESAMPLED_ABOVE = 64  # padded ops. A shorter rollout gains little, and would lose its variety.
 _RESAMPLED_TOGETHER = 128  # samples, whatever the devices, since the result depends on it
 _SAMPLES_PER_TEMPERATURE = 256
 _FEWEST_SAMPLES = 32  # smaller requests share this size's compilation
@@ -62,7 +55,7 @@ def sampling(
     """Returns the work for each variant, through `env.resampling` if asked and if that pays."""
     check_fits(policy, job)
     ops = op_bucket(policy.config, job.graph.num_ops)
-    resampled &= policy.config.policy == "cached" and ops > RESAMPLED_ABOVE
+    resampled &= policy.config.policy == "cached" and ops > SAMPLING.resampled_above
     if ops != job.problem.shape[0]:  # the policy prefers another padding
         spare = (0, 0), (0, max(0, ops - job.problem.shape[0]))
         variants = variants._replace(runtime=np.pad(variants.runtime[:, :ops], spare))  # type: ignore[arg-type]
@@ -170,13 +163,13 @@ def _ladder(
     policy: Policy, job: Job, samples: int, resampled: bool
 ) -> tuple[Float[np.ndarray, "rungs"], int]:
     """Returns the temperatures, and how many samples each gets in its turn."""
-    sharpness, each = _SHARPNESS_PER_OP, _SAMPLES_PER_TEMPERATURE
+    sharpness, each = np.array(SAMPLING.sharpness_per_op), _SAMPLES_PER_TEMPERATURE
     if resampled:
-        sharpness, each = _SHARPNESS_PER_OP / _RESAMPLED_WARMTH, _RESAMPLED_TOGETHER
+        sharpness, each = sharpness / SAMPLING.resampled_warmth, _RESAMPLED_TOGETHER
     if job.temperature is not None:
         return as_float32([job.temperature]), each
     if is_banded(policy, job) and not resampled:  # even a few samples try two temperatures
         half = buckets.power_of_two(max(samples, _FEWEST_SAMPLES)) // 2
-        sharpness, each = _BANDED_SHARPNESS_PER_OP, min(each, half)
+        sharpness, each = np.array(SAMPLING.banded_sharpness_per_op), min(each, half)
     # A mean runtime lowers the speedup by ops / makespan**2.
     return (1 / (max(job.bound, 1.0) ** 2 * sharpness)).astype(np.float32), each

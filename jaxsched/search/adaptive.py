@@ -17,17 +17,15 @@ from jaxsched.search.proposals import Proposer
 from jaxsched.search.surrogate import fitting, hypotheses
 from jaxsched.search.surrogate.fitting import Posterior
 from jaxsched.search.surrogate.regression import STRONG_SHRINKAGE, WEAK_SHRINKAGE
+from jaxsched.search.tuning import MEASURING
 
-FIRST_BATCH = 4  # of hedged schedules, before there is anything to fit
-_LEAST_BATCH, _BATCH_GROWTH = 3, 0.25  # a fit is dear, so each batch adds this share of the data
+_LEAST_BATCH = 3
 _LEAST_BUDGET_TO_REPEAT = 10  # below it, a repeat costs more than it can tell
 _RANDOM_STREAM = 2
 
 # On a noisy target, the budget goes to a survey, then to the most promising, and last to a race.
-_SURVEY_SHARE, _RACE_SHARE = 0.5, 0.2
 _PROBE_SHARE = 0.7  # of the survey's new schedules
 _REFERENCE_EVERY = 4  # measurements, to follow the drift
-_FINALISTS = 3  # beside the baselines
 _HEATS = 3  # into which the race is cut, so that the finalists can change
 
 
@@ -59,20 +57,20 @@ class Adaptive:
     def choose(self, count: int | None, remaining: int) -> list[Entry]:
         """Returns up to `count` schedules, or else a batch that grows with the data."""
         spent, seen = self._budget - remaining, self._ledger.observations()
-        size = min(count or max(_LEAST_BATCH, int(_BATCH_GROWTH * spent)), remaining)
-        is_open = not seen.is_noisy or spent < _SURVEY_SHARE * self._budget
+        size = min(count or max(_LEAST_BATCH, int(MEASURING.batch_growth * spent)), remaining)
+        is_open = not seen.is_noisy or spent < MEASURING.survey_share * self._budget
         hyperprior = WEAK_SHRINKAGE if is_open else STRONG_SHRINKAGE
         self._posterior = posterior = self._surrogate.fit(
             seen, self._posterior, self._rng, hyperprior
         )
         if posterior.belief is None:
             return self._without_noise(posterior, seen, size)
-        reserve = int(_RACE_SHARE * self._budget)
+        reserve = int(MEASURING.race_share * self._budget)
         turns = range(spent, spent + min(size, remaining - reserve))
         leader = seen.entries[self._winner(posterior.belief, seen)]
         if batch := self._beside(leader, posterior, seen, turns, _PROBE_SHARE * is_open):
             return batch
-        size = min(count or max(-(-reserve // _HEATS), _FINALISTS + 1), remaining)
+        size = min(count or max(-(-reserve // _HEATS), MEASURING.finalists + 1), remaining)
         return self._race(posterior.belief, seen, size)
 
     def verdict(self) -> Verdict:
@@ -117,7 +115,7 @@ class Adaptive:
 
     def _race(self, belief: Gaussian, seen: Observations, count: int) -> list[Entry]:
         """Returns interleaved rounds of the finalists and the baselines."""
-        rows = racing.finalists(belief, _working(seen), _FINALISTS)
+        rows = racing.finalists(belief, _working(seen), MEASURING.finalists)
         field = dict.fromkeys([*(seen.entries[row] for row in rows), *self._baselines])
         # Whoever asks for a few at a time gets the rest of the round next.
         recent = [seen.entries[row] for row in seen.series.schedule[-len(field) :]]

@@ -13,9 +13,9 @@ from jaxsched.samplers import pools, simulation
 from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search.options import Options
 from jaxsched.search.surrogate import hypotheses
+from jaxsched.search.tuning import MEASURING
 
 FEWEST_SAMPLES = 8  # for one draw of the hardware; fewer would not be worth its encoding
-_JUDGES = 512  # fresh draws, so that no schedule is judged by the draw that it was made for
 _KEPT_PER_DRAW, _KEPT_FOR_THE_MODEL = 3, 32
 # Each draw costs an encoding, which is quadratic in the graph's size.
 _ENCODED_PAIRS, _FEWEST_DRAWS, _MOST_DRAWS = 2**23, 16, 64
@@ -41,7 +41,9 @@ def hedge(job: Job, options: Options, pool: Pool, count: int) -> Pool:
         parts.append(pools.best_per_variant(job, drawn, keep))
     pool = pools.distinct(job, trees.concatenate(parts))
     total = len(pool.source)
-    tiles = simulation.tiles(job, pool.plans, space.costs(space.draw(_JUDGES, rng)))
+    tiles = simulation.tiles(
+        job, pool.plans, space.costs(space.draw(MEASURING.hedging_judges, rng))
+    )
     for column in tiles:  # repeating a tile costs nothing, and keeps to a few shapes
         column += column[-1:] * (_bucket(total) // len(column[0]) - len(column))
     others = min(count, total) - 1

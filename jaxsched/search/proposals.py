@@ -13,9 +13,8 @@ from jaxsched.search.noise import racing
 from jaxsched.search.options import Options
 from jaxsched.search.surrogate import hypotheses
 from jaxsched.search.surrogate.fitting import Posterior, Surrogate
+from jaxsched.search.tuning import MEASURING
 
-_PROPOSERS, _JUDGES = 16, 64  # draws from the posterior: to sample for, and to choose by
-_PROPOSAL_SHARE = 0.25  # of `samples`, drawn anew for each batch
 _KEPT_PER_PROPOSER = 3  # at the least; for a large batch, twice its size in all
 _REFINEMENT_PASSES = 8
 _ARCHIVE = 96  # unmeasured schedules that stay in the running
@@ -41,14 +40,14 @@ class Proposer:
             return []
         pool = self._archive
         if self._method.steerable:
-            draws = posterior.draw(_PROPOSERS, rng)
+            draws = posterior.draw(MEASURING.proposers, rng)
             if probes:
                 draws[1::2] += (_PROBE_SPREAD - 1) * (draws[1::2] - posterior.mean)
             pool = trees.concatenate([self._propose(draws, measured, count, rng), pool])
         pool = self._ledger.untried(pools.distinct(self._job, pool))
         if not len(pool.source):
             return []
-        judges = posterior.draw(_JUDGES, rng)
+        judges = posterior.draw(MEASURING.judges, rng)
         predicted, known = (self._surrogate.predict(p.plans, judges) for p in (pool, measured))
         if self._method.steerable:
             self._archive = trees.rows(pool, np.argsort(predicted.mean(axis=1))[:_ARCHIVE])
@@ -62,8 +61,8 @@ class Proposer:
         """Samples under each of `draws`, and refines the best known schedule for each."""
         job, surrogate, seed = self._job, self._surrogate, int(rng.integers(2**32))
         variants = hypotheses.normalised(surrogate.space.costs(surrogate.hypotheses(draws)))
-        samples = int(_PROPOSAL_SHARE * self._options.samples) // _PROPOSERS
-        keep = max(_KEPT_PER_PROPOSER, 2 * count // _PROPOSERS)
+        samples = int(MEASURING.proposal_share * self._options.samples) // MEASURING.proposers
+        keep = max(_KEPT_PER_PROPOSER, 2 * count // MEASURING.proposers)
         request = Request(max(hedging.FEWEST_SAMPLES, samples), seed, keep)
         drawn = pools.fitting(job, self._method.sample(job, variants, request))
         drawn = pools.best_per_variant(job, drawn, keep)
@@ -76,6 +75,8 @@ class Proposer:
         sizes = _WARINESS ** -rng.random((_WARY_PROPOSERS, 1))
         tolls[-_WARY_PROPOSERS:] += sizes * rng.dirichlet((1, 1), _WARY_PROPOSERS)
         costs = makespans + surrogate.traffic(known.plans) @ tolls.T
-        starts = trees.rows(known, costs.argmin(axis=0))._replace(variant=np.arange(_PROPOSERS))
+        starts = trees.rows(known, costs.argmin(axis=0))._replace(
+            variant=np.arange(MEASURING.proposers)
+        )
         improved = effort.refine(job, variants, starts, _REFINEMENT_PASSES, seed, tolls)
         return trees.concatenate([drawn, pools.fitting(job, improved)])

@@ -17,6 +17,7 @@ from jaxsched.samplers.local_search.lifetimes import SAME_MAKESPAN
 from jaxsched.search import adaptive, hedging
 from jaxsched.search.ledger import Entry, Ledger
 from jaxsched.search.options import Options
+from jaxsched.search.tuning import MEASURING
 from jaxsched.utils.errors import Interrupted, check_integer, check_number
 
 _MOST_IN_RESERVE = 1000  # of the model's schedules, kept in case the budget outlasts all others
@@ -173,7 +174,7 @@ class Session:
             return self._learner().choose(count, self.remaining)
         if self._opening is None:
             self._opening = hedging.hedge(self._job, self._options, self._pool, _OPENING)
-        count = count or (adaptive.FIRST_BATCH if self._is_adaptive else self.remaining)
+        count = count or (MEASURING.first_batch if self._is_adaptive else self.remaining)
         pool = self._ledger.untried(self._opening)
         if self._is_adaptive and len(pool.source) < count:
             pool = self._ledger.untried(

@@ -131,7 +131,9 @@ def make_batch(
         for pair in zip(drawn, machines, strict=True)
         if config.local_search
     ]
-    return Problems(problems, np.float32(temperatures), trees.stack(searched) if searched else None)
+    return Problems(
+        problems, np.array(temperatures, np.float32), trees.stack(searched) if searched else None
+    )
 
 
 def most_ops(config: TrainConfig) -> int:

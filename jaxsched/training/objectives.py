@@ -20,6 +20,7 @@ from jaxsched.models.stepwise import whole_state
 from jaxsched.models.stepwise.network import StepwisePolicy
 from jaxsched.training import losses, ppo
 
+# Such a trajectory's gradient is far less noisy than the policy's own, and would drown theirs.
 _OFF_POLICY_WEIGHT = 0.05
 
 

@@ -16,6 +16,7 @@ from jaxsched.problem import bounds
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
 from jaxsched.runtime import trees
+from jaxsched.samplers.tuning import SAMPLING
 from jaxsched.training import batches, losses
 from jaxsched.training.config import TrainConfig
 from jaxsched.utils.errors import located
@@ -25,7 +26,6 @@ CRITERION = "validation_best_speedup"  # by which the best weights are kept
 _FEWEST_PROBLEMS = 16  # a few graphs each get several machines
 _SAMPLES = 32
 _DEVICES = 4  # unless the run fixes their number
-_SHARPNESS_PER_OP = 20  # the first of sampling's default temperatures
 
 
 class Validation:
@@ -62,7 +62,7 @@ class Validation:
 
 def _usual_temperature(graph: Graph, machine: Machine) -> float:
     bound = bounds.lower_bound(graph, machine) / padding.units(graph, machine).time
-    return 1 / (max(bound, 1.0) ** 2 * _SHARPNESS_PER_OP)
+    return 1 / (max(bound, 1.0) ** 2 * SAMPLING.sharpness_per_op[0])
 
 
 @jax.jit

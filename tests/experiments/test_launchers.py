@@ -210,6 +210,21 @@ def test_fidelity(run):
     assert all(abs(row["error"]) < 1.5 for row in results["counted"])
 
 
+@pytest.mark.slow
+def test_the_policy_alone_on_shops(run):
+    _, table = launch(dataclasses.replace(run, methods=["trained"]), "learning.shops")
+    assert -50 < table["trained"]["mean gap, %"] <= 0  # to HEFT
+
+
+@pytest.mark.slow
+def test_fine_tuning(run):
+    _, table = launch(run, "learning.fine_tuning")
+    row = table["stencil"]
+    assert 1 < row["heft"] < min(row["auto"], row["auto, fine-tuned"]) < 4
+    (log,) = run.parts.glob("fine_tuned_stencil_0/metrics.jsonl")
+    assert log.read_text().count("validation_best_speedup") == 2
+
+
 def test_parts_depend_on_the_checkpoint_and_the_steps_and_methods_must_exist(run):
     changes = [{}, {"checkpoint": "paper"}, {"steps": 3}]
     assert len({dataclasses.replace(run, **change).parts for change in changes}) == 3
