@@ -7,7 +7,7 @@ from jaxsched.training import batches
 
 def test_batches_vary_in_size_devices_hardware_and_temperature():
     config = TrainConfig(min_temperature=1e-4, max_temperature=1.0)
-    problems, temperatures = zip(
+    problems, temperatures, _ = zip(
         *(batches.make_batch(config, None, s) for s in range(40)), strict=True
     )
     assert len({int(p.graph.num_ops[0]) for p in problems}) > 15

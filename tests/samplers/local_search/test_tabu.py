@@ -60,6 +60,6 @@ def test_it_moves_ops_among_their_machines():
 
 def test_only_a_shop_gets_it(graph):
     shop, hardware = constrained.shop(20, 4, np.random.default_rng(0))
-    assert methods.is_shop(Job(shop, expand(hardware, 4)))
+    assert methods.is_shop(Job(shop, expand(hardware, None)))
     assert not methods.is_shop(Job(shop, expand(SLOW_LINKS, 4)))
     assert not methods.is_shop(Job(graph, expand(Hardware(), 4)))
