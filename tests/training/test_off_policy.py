@@ -87,6 +87,28 @@ def test_the_loss_is_its_formula_and_skips_what_the_policy_cannot_build():
 
 
 @pytest.mark.slow
+def test_by_likelihood_the_backward_policy_does_not_feel_the_reward():
+    policy, problem = weights.load(), padding.pad(UNEVEN, expand(Hardware(), 2))
+    recipe = objectives.Recipe(policy.config, "variance", 8, True, True, 0)
+    keys, temperature = jax.random.split(jax.random.key(0), 8), np.float32(0.5)
+    drawn = jax.jit(rollout.draw)(policy, problem, temperature, keys)
+
+    @jax.jit
+    @jax.grad
+    def gradient(heads, makespan):
+        trajectories = dataclasses.replace(drawn, makespan=makespan)
+        group = objectives.Group(problem, temperature, trajectories, keys, np.ones(8, bool), 0.0)
+        params = {"policy": policy.params | heads}
+        return objectives.OBJECTIVES["variance"].loss(recipe, params, group).weighted
+
+    heads = {name: policy.params[name] for name in ("removal_bias", "device_bias")}
+    one, other = (gradient(heads, drawn.makespan + shift) for shift in (0, np.arange(8.0)))
+    backward, forward = ([g[name]["bias"] for g in (one, other)] for name in heads)
+    assert np.abs(backward[0]).max() > 0 and not np.allclose(*forward, rtol=0.01)
+    np.testing.assert_allclose(*backward, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_searched_schedule_is_learned_where_the_policy_never_draws_it():
     """It is so cold that the policy's samples all have list scheduling's makespan."""
     cold = {"min_temperature": 1e-4, "max_temperature": 1e-4, "learning_rate": 0.02}
