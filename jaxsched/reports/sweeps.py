@@ -18,16 +18,16 @@ if TYPE_CHECKING:
     from jaxsched.analysis.sweeps import Sweep
 
 _PANELS = {
-    "speedup (solid: best, dashed: mean)": ("best", "mean"),
+    "speedup\n(solid: best, dashed: mean)": ("best", "mean"),
     "GED of the top k": ("ged",),
-    "distance (solid: d_sen, dashed: d_inv)": ("d_sen", "d_inv"),
+    "distance\n(solid: d_sen, dashed: d_inv)": ("d_sen", "d_inv"),
     "spread of zeta (0 is exact sampling)": ("zeta_spread",),
 }
 _CORRECTED_PANELS = {
-    "mean speedup (solid: corrected, dashed: policy)": ("mean", "policy_mean"),
+    "mean speedup\n(solid: corrected, dashed: policy)": ("mean", "policy_mean"),
     "GED of the top k": ("ged",),
-    "effective samples (under 10: add rounds)": ("effective_samples",),
-    "policy (solid: KL, dashed: spread of zeta)": ("kl", "zeta_spread"),
+    "effective samples\n(under 10: add rounds)": ("effective_samples",),
+    "policy\n(solid: KL, dashed: spread of zeta)": ("kl", "zeta_spread"),
 }
 _MOST_LINES = 10  # graphs with a colour each: Matplotlib has no more
 
