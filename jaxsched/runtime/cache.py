@@ -1,8 +1,11 @@
 """Keeps traced and compiled code between processes, in a folder of bounded size."""
 
 import contextlib
+import importlib
 import os
+import time
 import warnings
+import zlib
 from pathlib import Path
 
 import jax
@@ -11,6 +14,8 @@ from jaxsched.runtime import kernels, settings
 from jaxsched.utils.errors import check_integer
 
 _MOST_BYTES = 2**29
+_ENTRIES = ("*-cache", "*.trace")  # JAX's, and those of `kernels`
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"  # JAX uses it where it is installed, and else zlib
 
 
 def enable_cache(*, max_bytes: int = _MOST_BYTES) -> None:
@@ -21,7 +26,7 @@ def enable_cache(*, max_bytes: int = _MOST_BYTES) -> None:
     also hides XLA's log, which raises a false alarm at each load (openxla/xla#44565).
 
     Args:
-      max_bytes: Before each new entry, JAX removes the least recently used down to this size.
+      max_bytes: The least recently used entries are now removed, down to this size.
     """
     check_integer("max_bytes", max_bytes, 0)
     settings.start_devices()
@@ -30,22 +35,31 @@ def enable_cache(*, max_bytes: int = _MOST_BYTES) -> None:
         jax.config.update("jax_logging_level", "CRITICAL")  # real failures still raise
     if options["jax_compilation_cache_dir"] or not options["jax_enable_compilation_cache"]:
         return
-    if not max_bytes or (folder := _private_folder()) is None:
+    if (folder := _private_folder()) is None:
         return
-    _remove_unstamped(folder)
-    jax.config.update("jax_compilation_cache_max_size", max_bytes)
+    with contextlib.suppress(OSError):  # another process may be tidying too
+        tidy(folder, max_bytes)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     kernels.keep_in(folder)
 
 
-def _remove_unstamped(folder: Path) -> None:
-    """JAX stamps an entry once it is whole. It replaces no other, and then cannot evict at all."""
-    for entry in folder.glob("*-cache"):
-        with contextlib.suppress(OSError):  # another process may be at it too
-            stamp = kernels.stamp_of(entry)
-            if not stamp.exists() or stamp.stat().st_mtime < entry.stat().st_mtime:
-                entry.unlink()
+def tidy(folder: Path, max_bytes: int) -> None:
+    """Removes the entries that were cut short, which JAX would never replace, and the oldest.
+
+    JAX's own limit reads a stamp for every entry at each write, under a lock, and so slows every
+    compilation once there are thousands.
+    """
+    stamp, now, total = folder / "checked", time.time() - 1, 0
+    checked = stamp.stat().st_mtime if stamp.exists() else 0
+    entries = {path: path.stat() for pattern in _ENTRIES for path in folder.glob(pattern)}
+    for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
+        total += entries[path].st_size
+        is_new = path.suffix != ".trace" and entries[path].st_ctime >= checked
+        if total > max_bytes or (is_new and not _is_whole(path.read_bytes())):
+            path.unlink(missing_ok=True)
+    stamp.touch()
+    os.utime(stamp, (now, now))
 
 
 def _private_folder() -> Path | None:
@@ -62,3 +76,15 @@ def _private_folder() -> Path | None:
         )
         return None
     return folder
+
+
+def _is_whole(content: bytes) -> bool:
+    names = ("compression.zstd", "zstandard") if content.startswith(_ZSTANDARD) else ()
+    decompress = zlib.decompress
+    for name in names:
+        with contextlib.suppress(ImportError):
+            decompress = importlib.import_module(name).decompress
+    try:
+        return bool(decompress(content))
+    except Exception:  # each library has its own
+        return False

@@ -11,7 +11,6 @@ import hashlib
 import inspect
 import os
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,11 +31,6 @@ def keep_in(folder: Path | None) -> None:
     """Stores traces in `folder` from now on. It must be private, since they are code."""
     global _folder
     _folder = folder
-
-
-def stamp_of(entry: Path) -> Path:
-    """Returns the file in which JAX's cache notes when an entry was last used."""
-    return entry.with_name(entry.name.removesuffix("-cache") + "-atime")
 
 
 def is_compiling() -> bool:
@@ -243,8 +237,7 @@ class Kernel:
         labels = [(name, _label(value)) for name, value in static]
         precision = jax.config.values["jax_default_matmul_precision"]
         identity = _environment(), precision, _label(self._function), structure, types, labels
-        path = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.trace-cache"
-        _stamp(path)  # first, since JAX may evict at any time
+        path = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.trace"
         with contextlib.suppress(OSError):
             stored = path.read_bytes()
             if hashlib.sha256(stored[32:]).digest() == stored[:32]:
@@ -259,14 +252,7 @@ class Kernel:
         content = bytes(export(*shapes).serialize())
         with contextlib.suppress(InputError):  # a full disk only costs the next run its head start
             write_atomically(path, hashlib.sha256(content).digest() + content)
-        _stamp(path)
         return jax.export.deserialize(bytearray(content))
-
-
-def _stamp(trace: Path) -> None:
-    """Traces are named and stamped like JAX's entries, so that its limit covers them too."""
-    with contextlib.suppress(OSError):
-        stamp_of(trace).write_bytes(time.time_ns().to_bytes(8, "little"))
 
 
 def _on(mesh: Mesh) -> contextlib.AbstractContextManager:

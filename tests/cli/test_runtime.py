@@ -20,7 +20,7 @@ def test_a_run_from_the_cache_is_quiet_and_the_same(folder):
     cold, warm = (
         subprocess.run(command, env=environment, capture_output=True, check=True) for _ in range(2)
     )
-    assert list((folder / "jaxsched").glob("*.trace-cache"))
+    assert list((folder / "jaxsched").glob("*.trace"))
     assert (warm.stdout, warm.stderr) == (cold.stdout, b"")
     entries = {path: path.read_bytes() for path in (folder / "jaxsched").glob("*-cache")}
     for path, content in entries.items():

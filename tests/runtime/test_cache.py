@@ -1,11 +1,11 @@
 import os
-import subprocess
-import sys
+import zlib
 
 import jax
 import pytest
 
 import jaxsched
+from jaxsched.runtime import cache
 
 
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
@@ -22,23 +22,11 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
         jax.config.update("jax_compilation_cache_dir", before)
 
 
-def test_old_entries_and_traces_go_and_other_files_stay(tmp_path):
-    folder = tmp_path / "jaxsched"
-    folder.mkdir(mode=0o700)
-    for name in ("unstamped-cache", "notes.txt"):
-        (folder / name).write_bytes(b"cut sh")
-    code = """
-import jaxsched
-from jaxsched.runtime import kernels, sharding
-import numpy as np
-jaxsched.enable_cache(max_bytes=12_000)
-for size in range(1, 12):
-    kernels.Kernel(lambda values, *, mesh: 2 * values)(np.ones(size), mesh=sharding.default_mesh())
-"""
-    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "XLA_FLAGS": ""}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
-    assert (run.returncode, run.stderr) == (0, b"")
-    assert 0 < len(list(folder.glob("*.trace-cache"))) < 11
-    assert 6_000 < sum(entry.stat().st_size for entry in folder.glob("*-cache")) <= 12_000
-    assert (folder / "notes.txt").exists() and not (folder / "unstamped-cache").exists()
+def test_the_least_recently_used_entries_go_and_other_files_stay(tmp_path):
+    content = zlib.compress(os.urandom(1000))
+    for age, name in enumerate(["new-cache", "middle.trace", "old-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(content)
+        os.utime(tmp_path / name, (1000 - age, 10))
+    cache.tidy(tmp_path, max_bytes=2 * len(content))
+    left = {path.name for path in tmp_path.iterdir()}
+    assert left == {"new-cache", "middle.trace", "notes.txt", "checked"}
