@@ -21,7 +21,7 @@ def noisy(graph, truth, seed=0):
 
 @pytest.mark.slow
 def test_luck_does_not_unseat_a_model_that_is_right(graph):
-    results = [schedule(graph, target=noisy(graph, Hardware(), s), budget=20) for s in range(3)]
+    results = [schedule(graph, target=noisy(graph, Hardware(), s), budget=20) for s in range(6)]
     luckiest = [min(r.candidates, key=lambda one: one.measured or np.inf) for r in results]
     worst = 1.01 * schedule(graph).best.makespan
     assert max(r.best.makespan for r in results) <= worst < max(one.makespan for one in luckiest)
