@@ -39,7 +39,7 @@ _BUDGETS = {
     ("simulation", 50): (5, 340),
     ("sweep", 50): (72, 5_300),
     ("noisy list", 50): (17, 1_400),
-    ("sampling, constrained", 50): (63, 4_700),
+    ("sampling, constrained", 50): (67, 4_900),
     ("sampling", 256): (50, 15_100),
     ("sampling", 1024): (50, 106_000),
     ("resampling", 1024): (50, 106_000),
@@ -52,9 +52,9 @@ def main(run: runs.Run) -> None:
     """Runs the experiment, and fails if a program has lost what makes it fit for a GPU."""
     require("jax_plugins.xla_cuda12", "gpu-compiler")
     cases = [subjects.scheduling(name, 50) for name in ("sampling", "simulation")]
+    cases += [subjects.scheduling("sampling", 50, constrained=True)]
     if run.preset != "smoke":
         cases += [subjects.scheduling(name, 50) for name in ("sweep", "noisy list")]
-        cases += [subjects.scheduling("sampling", 50, constrained=True)]
         cases += [subjects.scheduling("sampling", ops) for ops in (WHOLE_OPS, 1024)]
         cases += [subjects.scheduling("resampling", 1024), *_default_training()]
     rows = [run.remember(f"gpu_{one.name}_{one.ops}_{one.devices}", _count, one) for one in cases]

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 from jaxsched.env import reward
 from jaxsched.env.tensors import PaddedGraph, Plan, Problem
 from jaxsched.models import corrections, rollout
-from jaxsched.models.interface import BoundNetwork
 from jaxsched.models.policy import Policy
 from jaxsched.runtime import sharding
 from jaxsched.runtime.kernels import Kernel
@@ -76,10 +75,9 @@ def draw_and_correct(
     def correct_row(shared: tuple, row: SampleBlock) -> CorrectedRow:
         policy, graph, seed, rounds = shared
         problem, key = Problem(row.graph or graph, row.costs), jax.random.key(seed)
-        network = policy.network()
         evaluate = corrections.evaluator(
             problem,
-            BoundNetwork(network, network.encode(problem, row.temperature)),
+            policy.bind(problem, row.temperature),
             lambda drawn: reward.log_reward(problem, drawn.makespan, row.temperature),
         )
         start = corrections.init(problem, evaluate, row.sample_keys(key, block))

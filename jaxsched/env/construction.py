@@ -71,6 +71,11 @@ def construct(
     )
 
 
+def follow(problem: Problem, plans: Plan) -> Trajectory:
+    """Returns the trajectories that take the steps of a batch of plans."""
+    return construct(problem, lambda _, step: Action(*step), by_step=plans)
+
+
 def construct_in_rounds(
     problem: Problem,
     choose: Callable[[State, Any], Action],

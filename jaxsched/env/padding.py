@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxsched.env import constraint_tables
 from jaxsched.env.layouts import choice
@@ -116,6 +117,15 @@ def pad_alike(
         for graph, machine in zip(graphs, machines, strict=True)
     ]
     return trees.stack(problems)
+
+
+def pad_plans(steps: Sequence[tuple[ArrayLike, ArrayLike]], ops: int) -> Plan:
+    """Stacks schedules, each as the op and the device of its steps, and adds the padding steps."""
+    orders = np.tile(np.arange(ops, dtype=np.int32), (len(steps), 1))
+    devices = np.zeros_like(orders)
+    for row, (order, device) in enumerate(steps):
+        orders[row, : np.size(order)], devices[row, : np.size(order)] = order, device
+    return Plan(orders, devices)  # type: ignore[arg-type]
 
 
 def unpad(

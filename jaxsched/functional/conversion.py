@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsched.env import cost_rule, padding
-from jaxsched.env.construction import Action, Trajectory, construct
+from jaxsched.env.construction import Trajectory, follow
 from jaxsched.env.layouts import choice
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.problem import constraints
@@ -154,13 +154,12 @@ def from_schedules(
     (ops, devices), count = problem.shape, check_graph(graph).num_ops
     if not len(schedules) or count != int(problem.num_ops):
         raise InputError("it needs one or more schedules, of the graph that was padded")
-    order = np.tile(np.arange(ops, dtype=np.int32), (len(schedules), 1))
-    device, numbers = np.zeros_like(order), np.argsort(padding.numbering(graph))
+    numbers, numbered = np.argsort(padding.numbering(graph)), []
     allowed = np.broadcast_to(cost_rule.allowed(problem), problem.shape)
     for row, one in enumerate(schedules):
         with located(f"schedules[{row}]"):
             steps, device_of = linearise(graph, one.devices if isinstance(one, Schedule) else one)
             if device_of.max() >= devices or not allowed[numbers, device_of].all():
                 raise InputError("it puts an op on a device that cannot run it")
-        order[row, :count], device[row, :count] = numbers[steps], device_of[steps]
-    return construct(problem, lambda _, step: Action(*step), by_step=(order, device))
+        numbered.append((numbers[steps], device_of[steps]))
+    return follow(problem, padding.pad_plans(numbered, ops))

@@ -48,6 +48,10 @@ class Policy:
             raise InputError(
                 f"this stepwise policy serves at most {self.config.num_devices} devices"
             )
+        return self.bind(problem, temperature)
+
+    def bind(self, problem: Problem, temperature: Float[Array, ""] | float) -> BoundNetwork:
+        """The same for a problem whose devices were checked before they were padded."""
         network = self.network()
         return BoundNetwork(network, network.encode(problem, jnp.float32(temperature)))
 

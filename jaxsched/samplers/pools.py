@@ -125,14 +125,10 @@ def _name(graph: Graph, machine: Machine, plans: Plan, sources: Iterable[str]) -
 
 def from_device_lists(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -> Plan:
     """Returns the plans of named schedules, after checking them."""
-    count, ops = job.graph.num_ops, job.problem.shape[0]
     numbers = np.argsort(padding.numbering(job.graph))
-    orders = np.tile(np.arange(ops, dtype=np.int32), (len(schedules), 1))
-    devices = np.zeros_like(orders)
-    for row, device_lists in enumerate(schedules):
-        order, device = schedule.linearise(job.graph, device_lists)
-        orders[row, :count], devices[row, :count] = numbers[order], device[order]
-    return Plan(orders, devices)  # type: ignore[arg-type]
+    linearised = (schedule.linearise(job.graph, device_lists) for device_lists in schedules)
+    steps = [(numbers[order], device[order]) for order, device in linearised]
+    return padding.pad_plans(steps, job.problem.shape[0])
 
 
 def timed(job: Job, source: str, plans: Plan) -> Pool:

@@ -15,7 +15,8 @@ from jaxsched.utils.errors import (
     plain,
 )
 
-LOSSES = ("variance", "trajectory_balance", "ppo", "likelihood")
+_GFLOWNET_LOSSES = ("variance", "trajectory_balance")
+LOSSES = (*_GFLOWNET_LOSSES, "ppo", "likelihood")
 MIXES = ("varied", "proxy", "broad")
 _MOST_MOVES_PER_OP = 10**6  # a second of local search
 
@@ -89,8 +90,8 @@ class TrainConfig:
         check_integer("corrections", self.corrections, 0, limits.MAX_CORRECTIONS)
         check_integer("local_search", self.local_search, 0, _MOST_MOVES_PER_OP)
         for name in ("backward_likelihood", "corrections", "local_search"):
-            if getattr(self, name) and self.loss not in LOSSES[:2]:
-                raise InputError(f"{name} needs loss={' or '.join(LOSSES[:2])}")
+            if getattr(self, name) and self.loss not in _GFLOWNET_LOSSES:
+                raise InputError(f"{name} needs loss={' or '.join(_GFLOWNET_LOSSES)}")
         check_choice("mix", self.mix, MIXES)
         check_number("entropy_bonus", self.entropy_bonus)
         for name in ("learning_rate", "min_temperature", "max_temperature"):

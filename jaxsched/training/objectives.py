@@ -79,47 +79,47 @@ class _Before(NamedTuple):
     advantage: Float[Array, "samples steps"]
 
 
-def _variance(recipe: Recipe, params: Params, group: Group) -> Loss:
-    return _consistency(recipe, params, group, None, jnp.mean(group.speedup, where=group.real))
-
-
 def _trajectory_balance(recipe: Recipe, params: Params, group: Group) -> Loss:
     estimator = bind(estimators.LogPartition, recipe.model, params["estimator"])
-    return _consistency(recipe, params, group, estimator(group.problem, group.temperature), None)
+    return _consistency(recipe, params, group, estimator(group.problem, group.temperature))
 
 
 def _consistency(
-    recipe: Recipe,
-    params: Params,
-    group: Group,
-    log_partition: Float[Array, ""] | None,
-    offset: Float[Array, ""] | None,
+    recipe: Recipe, params: Params, group: Group, log_partition: Float[Array, ""] | None = None
 ) -> Loss:
     """The squared error of zeta about `log_partition`, or else about the samples' mean."""
-
-    def zetas(scores: Scores, makespan: Float[Array, "samples"]) -> Float[Array, "samples"]:
-        if recipe.backward_likelihood:
-            scores = scores._replace(log_backward=lax.stop_gradient(scores.log_backward))
-        log_reward = reward.log_reward(group.problem, makespan, group.temperature, offset=offset)
-        return losses.zeta(scores, log_reward)
-
+    # The variance does not depend on the reward's offset, so it takes the one that saves digits.
+    offset = jnp.mean(group.speedup, where=group.real) if log_partition is None else None
     scores = _scores(recipe, params, group, on_policy=True)
-    own = zetas(scores, group.trajectories.makespan)
+    own = _zetas(recipe, group, scores, offset)
     centre = jnp.mean(own, where=group.real) if log_partition is None else log_partition
-    plain = losses.trajectory_balance_loss(own, centre, where=group.real)
-    loss = plain
+    loss = plain = losses.trajectory_balance_loss(own, centre, where=group.real)
     if recipe.backward_likelihood:
         # On policy, the variance's gradient for the forward policy is twice the KL divergence's.
         # This is the same for the backward one.
-        loss -= 2 * jnp.mean(jnp.sum(scores.log_backward, axis=1), where=group.real)
+        loss = plain - 2 * jnp.mean(jnp.sum(scores.log_backward, axis=1), where=group.real)
     loss = _weigh(recipe, loss, plain)
-    if (others := group.off_policy) is not None:
-        scores = _scores(recipe, params, group._replace(trajectories=others))
-        errors = zetas(scores, others.makespan) - lax.stop_gradient(centre)
-        # Under a memory limit, the policy may have no way to build a schedule.
-        squares = jnp.square(jnp.where(jnp.isfinite(errors), errors, 0))
-        loss += _OFF_POLICY_WEIGHT * jnp.mean(_weigh(recipe, squares, squares))
+    if group.off_policy is not None:
+        others = group._replace(trajectories=group.off_policy)
+        zetas = _zetas(recipe, others, _scores(recipe, params, others), offset)
+        loss += _off_policy_loss(recipe, zetas - lax.stop_gradient(centre))
     return Loss(loss, plain)
+
+
+def _zetas(
+    recipe: Recipe, group: Group, scores: Scores, offset: Float[Array, ""] | None
+) -> Float[Array, "samples"]:
+    if recipe.backward_likelihood:
+        scores = scores._replace(log_backward=lax.stop_gradient(scores.log_backward))
+    makespan = group.trajectories.makespan
+    log_reward = reward.log_reward(group.problem, makespan, group.temperature, offset=offset)
+    return losses.zeta(scores, log_reward)
+
+
+def _off_policy_loss(recipe: Recipe, errors: Float[Array, "samples"]) -> Float[Array, ""]:
+    # Under a memory limit, the policy may have no way to build a schedule.
+    squares = jnp.square(jnp.where(jnp.isfinite(errors), errors, 0))
+    return _OFF_POLICY_WEIGHT * jnp.mean(_weigh(recipe, squares, squares))
 
 
 def _weigh(recipe: Recipe, loss: Float[Array, "..."], squared_error: Float[Array, "..."]) -> Array:
@@ -188,7 +188,7 @@ def _as_rewards(
 
 
 OBJECTIVES = {
-    "variance": Objective(_variance),
+    "variance": Objective(_consistency),
     "trajectory_balance": Objective(_trajectory_balance, estimators.LogPartition),
     "ppo": Objective(_ppo, estimators.Critic, _prepare_ppo, ppo.EPOCHS),
     "likelihood": Objective(_likelihood),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsched.env import reward
-from jaxsched.env.construction import Action, Trajectory, construct
+from jaxsched.env.construction import Trajectory, follow
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models import backward, corrections
 from jaxsched.models.interface import BoundNetwork
@@ -26,15 +26,13 @@ def trajectories(
 
     A schedule says nothing of the order in which it was built, so the backward policy draws one.
     """
-    bound, (correcting_key, backward_key) = policy(problem, temperature), jax.random.split(key)
-    ends = (
-        [_corrected(bound, problem, temperature, particles, rounds, correcting_key)]
-        if rounds
-        else []
-    )
-    ends += [] if searched is None else [searched]
-    steps = jax.tree.map(lambda *leaves: jnp.stack(leaves), *ends)
-    replayed = construct(problem, lambda _, step: Action(*step), by_step=steps)
+    bound, (correcting_key, backward_key) = policy.bind(problem, temperature), jax.random.split(key)
+    ends = []
+    if rounds:
+        ends.append(_corrected(bound, problem, temperature, particles, rounds, correcting_key))
+    if searched is not None:
+        ends.append(searched)
+    replayed = follow(problem, jax.tree.map(lambda *leaves: jnp.stack(leaves), *ends))
     return backward.unroll(problem, bound, replayed, jax.random.split(backward_key, len(ends)))
 
 

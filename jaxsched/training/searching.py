@@ -1,11 +1,12 @@
 """Finds a good schedule of each training problem on the host, for training off policy."""
 
-import numpy as np
 from numpy.random import Generator
 
+from jaxsched.env import padding
 from jaxsched.env.tensors import Plan
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
+from jaxsched.runtime import trees
 from jaxsched.samplers.heuristics import list_scheduling
 from jaxsched.samplers.interface import Job
 from jaxsched.samplers.local_search import methods
@@ -26,6 +27,4 @@ def improved_list_schedule(
     (chain,) = methods.for_makespan(job, list_scheduling.nominal(job), 1, random)
     for stride in range(_STRIDES):
         chain.advance(-(-moves_per_op * graph.num_ops // _STRIDES), stride / _STRIDES)
-    order, device = np.arange(padded_ops, dtype=np.int32), np.zeros(padded_ops, np.int32)
-    order[: graph.num_ops], device[: graph.num_ops] = chain.best.order, chain.best.device
-    return Plan(order, device)  # type: ignore[arg-type]
+    return trees.rows(padding.pad_plans([(chain.best.order, chain.best.device)], padded_ops), 0)

@@ -61,6 +61,15 @@ def test_they_end_in_the_searched_schedule_and_in_a_corrected_one(layout):
     np.testing.assert_allclose(reward.speedup(problem, found.makespan[:, 0]), 2, rtol=1e-5)
 
 
+def test_padding_devices_do_not_count_against_a_stepwise_policys_limit():
+    model = ModelConfig("stepwise", layers=1, width=4, head_size=1, num_devices=2)
+    policy = jax.eval_shape(functools.partial(Policy.untrained, model), jax.random.key(0))
+    problem = padding.pad(UNEVEN, expand(Hardware(), 2))
+    each = functools.partial(off_policy.trajectories, particles=2, rounds=1)
+    found = jax.eval_shape(each, policy, problem, 0.03, None, jax.random.key(0))
+    assert problem.shape[1] > 2 and found.op.shape == (1, problem.shape[0])
+
+
 @pytest.mark.slow
 def test_the_loss_is_its_formula_and_skips_what_the_policy_cannot_build():
     policy, problem = weights.load(), padding.pad(UNEVEN, expand(Hardware(), 2))

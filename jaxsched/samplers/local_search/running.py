@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxsched.env.tensors import Plan
+from jaxsched.env import padding
 from jaxsched.runtime import host
 from jaxsched.samplers.interface import Job, Pool
 from jaxsched.samplers.local_search.interface import SearchMethod, StoppingCriterion
@@ -62,13 +62,9 @@ class Chains:
 
     def found(self) -> Pool:
         """Returns the best schedule of each chain so far."""
-        bests, count = [method.best for method in self._methods], self._job.graph.num_ops
-        order = np.tile(np.arange(self._job.problem.shape[0], dtype=np.int32), (len(bests), 1))
-        device = np.zeros_like(order)
-        for row, best in enumerate(bests):
-            order[row, :count], device[row, :count] = best.order, best.device
-        makespan = np.array([best.makespan for best in bests], np.float32)
-        return Pool.of("refined", Plan(order, device), makespan)  # type: ignore[arg-type]
+        bests, ops = [method.best for method in self._methods], self._job.problem.shape[0]
+        plans = padding.pad_plans([(best.order, best.device) for best in bests], ops)
+        return Pool.of("refined", plans, np.array([best.makespan for best in bests], np.float32))
 
     def costs(self) -> Float[np.ndarray, "chains"]:
         """Returns what each of those schedules costs under its chain's goal."""
