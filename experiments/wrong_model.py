@@ -7,17 +7,17 @@ import numpy as np
 
 import jaxsched
 from experiments.harness import awkward_targets, networks, reference, runs
-from experiments.peers import noisy_heft
 from jaxsched import Graph, Hardware, Schedule
 from jaxsched.reports.figures import new_figure
 from jaxsched.targets import simulated
 
+_UNTRAINED = "adaptive, 100, untrained policy"
 _METHODS: dict[str, dict[str, Any]] = {
     "noisy list, top 100": {"sampler": "random_list", "search": "top_k"},
     "gflownet, top 100": {"sampler": "gflownet", "search": "top_k", "temperature": 0.005},
     "hedged, 100": {"hedge": True, "search": "top_k"},
     "adaptive, 100": {},
-    "adaptive, 100, noisy HEFT": {"sampler": noisy_heft.sample},
+    _UNTRAINED: {},
 }
 # The last variant runs on five graphs: one of each family.
 _EVERY_GRAPH = list(_METHODS)[:4]
@@ -134,6 +134,8 @@ def _search(run: runs.Run, trial: Trial, method: str, seed: int) -> dict[str, An
         **_METHODS[method],
         **run.choose(smoke={"budget": 6, "samples": 32}, cpu={}),
     }
+    if method == _UNTRAINED:
+        options["checkpoint"] = runs.untrained_weights(run)
     result = jaxsched.schedule(trial.graph, 4, target=trial.target, seed=seed, **options)
     curve = np.minimum.accumulate([m.measured or np.inf for m in result.measurements]).tolist()
     return {
