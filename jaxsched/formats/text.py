@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
-import chardet
 import numpy as np
 
 from jaxsched.formats import diagnosis
@@ -148,6 +147,8 @@ def check_version(document: Any, newest: int, default: Any = ...) -> None:
 
 def _detected_encoding(content: bytes) -> str | None:
     """Returns None for what looks binary, as text with control characters may."""
+    import chardet
+
     options: Any = {"max_bytes": len(content) + 1, "include_encodings": _ENCODINGS}
     found = chardet.detect(content.rstrip(b"\x1a"), compat_names=False, **options)["encoding"]
     if found == "cp1252":

@@ -13,7 +13,7 @@ from experiments.harness.occupancy import Busy
 # A bare checkout on a GPU's machine has none of these.
 _LAUNCH = """
 import runpy, sys
-sys.modules.update(dict.fromkeys(["pygraphviz", "defusedxml", "ortools", "pymoo"]))
+sys.modules.update(dict.fromkeys(["chardet", "pygraphviz", "defusedxml", "ortools", "pymoo"]))
 runpy.run_module("experiments.accelerator", run_name="__main__")
 """
 
