@@ -7,6 +7,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -16,37 +17,47 @@ from absl import flags
 from experiments.harness import runs
 
 _HERE = Path(__file__).parents[1]
+_FEWEST_ROUNDS, _MOST_ROUNDS, _ENOUGH_SECONDS = 3, 9, 30
 _OTHER = flags.DEFINE_string("other", None, "The root of the checkout to compare with.")
 
 
 def main(run: runs.Run, other: Path) -> None:
     """Runs the benchmark."""
-    sides = [_start(root, run.preset) for root in (other, _HERE)]
-    rows = []
+    sides = [_start(root, run) for root in (other, _HERE)]
     try:
-        for case in _ask(sides[:1], "")[0]:
-            _ask(sides, case)  # compiles
-            rounds = range(run.choose(smoke=1, cpu=9))
-            theirs, ours = np.array([[_ask([side], case)[0] for side in sides] for _ in rounds]).T
-            low, middle, high = np.quantile(ours / theirs, [0.25, 0.5, 0.75])
-            rows.append(
-                {
-                    "case": case,
-                    "other, s": float(np.median(theirs)),
-                    "this, s": float(np.median(ours)),
-                    "time ratio": f"{middle:.2f}",
-                    "quartiles": f"{low:.2f} to {high:.2f}",
-                }
-            )
+        rows = [_race(run, sides, case) for case in run.chosen(_ask(sides[:1], "")[0])]
     finally:
         for side in sides:
             side.communicate()
     run.publish("against_release", rows, rows)
 
 
-def _start(root: Path, preset: str) -> subprocess.Popen[str]:
+def _race(run: runs.Run, sides: list[subprocess.Popen[str]], case: str) -> dict[str, Any]:
+    _ask(sides, case)  # compiles
+    rounds, deadline = list[list[Any]](), time.monotonic() + _ENOUGH_SECONDS
+    for number in range(run.choose(smoke=1, cpu=_MOST_ROUNDS)):
+        if number < _FEWEST_ROUNDS or time.monotonic() < deadline:
+            rounds.append([_ask([side], case)[0] for side in sides])
+    theirs, ours = np.array([[side["seconds"] for side in one] for one in rounds]).T
+    low, middle, high = np.quantile(ours / theirs, [0.25, 0.5, 0.75])
+    row = {
+        "case": case,
+        "rounds": len(rounds),
+        "other, s": float(np.median(theirs)),
+        "this, s": float(np.median(ours)),
+        "time ratio": f"{middle:.3f}",
+        "quartiles": f"{low:.3f} to {high:.3f}",
+    }
+    if "gap" in rounds[0][0]:
+        gaps = np.array([[side["gap"] for side in one] for one in rounds]).T
+        row |= {"other's gap, %": runs.spread(gaps[0]), "this gap, %": runs.spread(gaps[1])}
+    return row
+
+
+def _start(root: Path, run: runs.Run) -> subprocess.Popen[str]:
+    arguments = [run.preset, *([run.data] if run.data else [])]
     return subprocess.Popen(
-        [sys.executable, "-P", _HERE / "experiments/harness/timed_calls.py", preset],
+        [sys.executable, "-P", _HERE / "experiments/harness/timed_calls.py", *map(str, arguments)],
         env={**os.environ, "PYTHONPATH": str(root)},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
@@ -62,4 +73,4 @@ def _ask(sides: list[subprocess.Popen[str]], case: str) -> list[Any]:
 
 if __name__ == "__main__":
     flags.mark_flag_as_required(_OTHER)
-    runs.launch(lambda run: main(run, Path(str(_OTHER.value)).resolve()))
+    runs.launch(lambda run: main(run, Path(str(_OTHER.value)).resolve()), takes=["methods"])

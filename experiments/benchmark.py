@@ -220,9 +220,8 @@ def _sweep(run: runs.Run) -> Timings:
 
     def draw_only(count: int) -> tuple[int, Callable[[], Any]]:
         temperatures = np.geomspace(1e-4, 1, count).tolist()
-        return 16 * each, lambda: grid.draw(
-            policy, [job], temperatures, Request(16 * each // count, 0)
-        )
+        work = grid.of_group(policy, [job], temperatures, Request(16 * each // count, 0))
+        return 16 * each, lambda: batching.run(work.batches, work.lanes, job.all_devices)
 
     cases = {"draw 1 temperature": draw_only(1), "draw 16": draw_only(16)}
     return _rates(run, cases | {"with its table, 1": case(1), "with its table, 16": case(16)})

@@ -89,6 +89,7 @@ def _count(case: Subject) -> dict[str, Any]:
     began, compiled = time.process_time(), subjects.compile_for(case, h100(), _BYTES)
     programs = [hlo.parse(program.as_text() or "") for program in compiled.programs]
     loops = [loop for program in programs for loop in program.loops]
+    step = max(loops, key=lambda loop: loop.launches)
     return {
         "work": case.name,
         "ops": case.ops,
@@ -96,7 +97,8 @@ def _count(case: Subject) -> dict[str, Any]:
         "batch": compiled.batch,
         "loops of unknown length": sum(loop.turns is None for loop in loops),
         "branches": sum(program.count("conditional") for program in programs),
-        "launches, dearest step": max(loops, key=lambda loop: loop.launches).launches_per_turn,
+        "launches, dearest step": step.launches_per_turn,
+        "bytes it writes for each sample": round(step.bytes_per_turn / compiled.batch),
         "launches, call": sum(
             n * one.launches for n, one in zip(compiled.runs, programs, strict=True)
         ),

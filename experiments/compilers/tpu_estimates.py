@@ -34,7 +34,7 @@ from jaxsched.env.layouts.choice import MAX_DENSE_OPS
 from jaxsched.models.config import MAX_TRAINING_OPS
 from jaxsched.models.policy import WHOLE_OPS, Policy
 from jaxsched.runtime import kernels, sharding
-from jaxsched.samplers import gflownet
+from jaxsched.samplers import drawing
 from jaxsched.samplers.bands import cutting
 from jaxsched.utils import limits
 from jaxsched.utils.errors import require
@@ -97,12 +97,12 @@ def _limits() -> Iterator[Subject]:
     yield Subject("training", MAX_TRAINING_OPS, limits.MAX_DEVICES, 1, build)
 
     def stepwise(mesh: Mesh) -> Workload:
-        job = subjects.job(gflownet.STEPWISE_MAX_OPS, DEVICES, mesh)
+        job = subjects.job(drawing.STEPWISE_MAX_OPS, DEVICES, mesh)
         model: ModelConfig = presets.PAPER_MODEL
         policy = jax.eval_shape(lambda: Policy.untrained(model, jax.random.key(0)))
         return workloads.sampling(job, policy)
 
-    yield Subject("paper's sampling", gflownet.STEPWISE_MAX_OPS, DEVICES, 1, stepwise)
+    yield Subject("paper's sampling", drawing.STEPWISE_MAX_OPS, DEVICES, 1, stepwise)
 
 
 def _estimate(case: Subject) -> dict[str, Any]:

@@ -42,12 +42,8 @@ def _sweep(job: Job) -> Workload:
     """As many graphs as fill a call, at the default temperatures."""
     policy, samples = weights.load(), 256
     (places, *_) = grid.groups(policy, [job] * 64, samples * len(sweeps.TEMPERATURES))
-    problems = grid.pad_alike(policy, [job] * len(places))
-    drawer = functools.partial(grid.whole, policy, problems, 0, job.mesh)
-    batcher = functools.partial(
-        grid.batches, drawer, len(places), sweeps.TEMPERATURES, samples, job.mesh
-    )
-    return Workload(batcher, job.lanes)
+    work = grid.of_group(policy, [job] * len(places), sweeps.TEMPERATURES, Request(samples, 0))
+    return Workload(work.batches, work.lanes)
 
 
 def _noisy_list(job: Job) -> Workload:

@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import dataclasses
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,18 +13,19 @@ from jaxtyping import Float
 from tqdm.auto import tqdm
 
 from jaxsched.analysis import evaluation, grid
-from jaxsched.analysis.consistency import CorrectedRow
 from jaxsched.analysis.diversity import Diversity
-from jaxsched.env.tensors import Plan, Problem
+from jaxsched.env.tensors import Plan
 from jaxsched.models.own import ConditionalPolicy
 from jaxsched.models.policy import Policy
 from jaxsched.problem import hardware as hardwares
 from jaxsched.problem.constraints import DEAD_END, is_limited, limits_lifetimes
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
-from jaxsched.runtime import settings, trees
-from jaxsched.samplers import gflownet, pools
-from jaxsched.samplers.interface import Job, Pool, Request
+from jaxsched.runtime import batching, settings, trees
+from jaxsched.samplers import drawing, pools
+from jaxsched.samplers.blocks import Samples
+from jaxsched.samplers.drawing import Draws
+from jaxsched.samplers.interface import Job, Request
 from jaxsched.search import defaults
 from jaxsched.search.options import Options, check_samples
 from jaxsched.utils import limits
@@ -113,17 +113,15 @@ def sweep(
     in_use = jobs[0].policy
     if rounds := check_integer("corrections", corrections, 0, limits.MAX_CORRECTIONS):
         _check_correctable(in_use, dict(zip(named, jobs, strict=True)))
-    draw = functools.partial(grid.correct, rounds=rounds) if rounds else grid.draw
+    request = Request(options.samples, options.seed, keep=options.top_k)
     speedups = np.empty((len(jobs), len(temperatures), options.samples), np.float32)
     figures: list[list[dict[str, float]]] = [[] for _ in jobs]
 
     @settings.isolated()
     def work(places: list[int]) -> int:
-        fresh = [
-            dataclasses.replace(jobs[place]) for place in places
-        ]  # whose padding is then freed
-        drawn = draw(in_use, fresh, temperatures, Request(options.samples, options.seed))
-        for place, found in zip(places, _summaries(fresh, drawn, options.top_k), strict=True):
+        fresh = [dataclasses.replace(jobs[place]) for place in places]  # whose padding is freed
+        group = grid.of_group(in_use, fresh, temperatures, request, rounds)
+        for place, found in zip(places, _summaries(fresh, group), strict=True):
             speedups[place], figures[place] = found
         return len(set(places))
 
@@ -154,6 +152,12 @@ class _Summary(NamedTuple):
     figures: list[dict[str, float]]  # for each temperature
 
 
+class _Statistics(NamedTuple):
+    speedups: Float[np.ndarray, "samples"]
+    figures: dict[str, float]
+    leaders: Plan  # whose diversity is yet to be measured
+
+
 def _by_name(graphs: Graph | Sequence[Graph] | Mapping[str, Graph]) -> dict[str, Graph]:
     if isinstance(graphs, Mapping):
         return {str(name): graph for name, graph in graphs.items()}
@@ -182,7 +186,7 @@ def _check_correctable(policy: Policy, jobs: dict[str, Job]) -> None:
     for name, job in jobs.items():
         if is_limited(job.machine):
             raise InputError("corrections need every schedule in reach, and so no memory limit")
-        if gflownet.is_banded(policy, job):
+        if drawing.is_banded(policy, job):
             raise InputError(
                 f"{name}: corrections need every schedule in reach, and so at most the "
                 f"{policy.whole_ops} ops that the policy sees whole, not {job.graph.num_ops}"
@@ -201,44 +205,63 @@ def _settings(options: Options, job: Job) -> dict[str, Any]:
     }
 
 
-def _summaries(jobs: list[Job], drawn: grid.GraphSamples, top_k: int) -> list[_Summary]:
-    """Returns each job's speedups and statistics. All their diversities share calls."""
-    summaries, problems, leaders = list[_Summary](), list[Problem](), list[Plan]()
+def _summaries(jobs: list[Job], group: Draws) -> list[_Summary]:
+    """Draws a group, and returns each job's statistics. All their diversities share calls."""
+    drawn = trees.concatenate(batching.run(group.batches, group.lanes, jobs[0].all_devices))
+    top_k, owners = min(group.request.keep or 0, group.request.samples), group.series.problem
+    found = [
+        _statistics(jobs[owner], _of_series(drawn, series, group.request.samples), top_k)
+        for series, owner in enumerate(owners)
+    ]
+    problems = [group.problem(owner) for owner in owners]
+    measures = evaluation.diversities(problems, [one.leaders for one in found], top_k, jobs[0].mesh)
+    summaries = []
     for index, job in enumerate(jobs):
-        problem, plans, makespan, zeta, corrected = trees.rows(drawn, index)
-        speedups, figures = _speedups(job, makespan), []
-        columns = [Pool.of("gflownet", trees.rows(plans, n), own) for n, own in enumerate(makespan)]
-        if limits_lifetimes(job.machine):
-            columns = [pools.marked(job, pool) for pool in columns]
-        speedups *= np.array([pool.makespan < DEAD_END for pool in columns])
+        own = np.flatnonzero(owners == index)
         if is_limited(job.machine):
-            pools.check_any_fits(job, trees.concatenate(columns))
-        for column, pool in enumerate(columns):
-            ranked = pools.best(
-                job, trees.rows(pool, pool.makespan < DEAD_END), len(pool.makespan)
-            ).plans
-            figures.append(_figures(job, pool, speedups[column], len(ranked.order)))
-            if zeta is not None:
-                # It is a rough estimate, and float32's last digits depend on the batch's shape.
-                figures[-1]["zeta_spread"] = float(f"{np.std(zeta[column], dtype=np.float64):.3g}")
-            if corrected is not None:
-                figures[-1] |= _corrections(job, trees.rows(corrected, column))
-            # One schedule alone is at no distance from any other.
-            leaders.append(
-                trees.rows(ranked, slice(top_k))
-                if len(ranked.order)
-                else trees.rows(pool.plans, [0])
+            pools.check_any_fits(
+                job, trees.rows(drawn.finalists, np.isin(drawn.finalists.variant, own))
             )
-            problems.append(problem)
-        summaries.append(_Summary(speedups, figures))
-    measures = evaluation.diversities(
-        problems, leaders, min(top_k, makespan.shape[1]), jobs[0].mesh
-    )
-    for figures_of_one, own in zip(
-        (f for s in summaries for f in s.figures), measures, strict=True
-    ):
-        figures_of_one |= own
+        figures = [found[series].figures | measures[series] for series in own]
+        summaries.append(_Summary(np.array([found[series].speedups for series in own]), figures))
     return summaries
+
+
+def _of_series(drawn: Samples, series: int, samples: int) -> Samples:
+    own = slice(series * samples, (series + 1) * samples)
+    finalists = slice(*np.searchsorted(drawn.finalists.variant, [series, series + 1]))
+    return Samples(
+        drawn.makespan[own],
+        drawn.fingerprint[own],
+        trees.rows(drawn.finalists, finalists),
+        trees.rows(drawn.notes, series),
+    )
+
+
+def _statistics(job: Job, drawn: Samples, top_k: int) -> _Statistics:
+    """Those of one graph at one temperature, which are 0 if no sample fits."""
+    finalists, makespan = drawn.finalists, drawn.makespan
+    if limits_lifetimes(job.machine):  # all samples are then finalists
+        finalists = pools.marked(job, finalists)
+        makespan = finalists.makespan
+    fits = makespan < DEAD_END
+    speedups = fits * _speedups(job, makespan)
+    figures = {
+        "best": float(speedups.max()),
+        "mean": float(speedups[fits].mean()) if fits.any() else 0.0,
+        "distinct": len(np.unique(drawn.fingerprint[fits])),
+        **dict.fromkeys(Diversity._fields, 0.0),  # which keeps their place among the columns
+        **({"dead_ends": int(np.sum(~fits))} if is_limited(job.machine) else {}),
+    }
+    if "zeta" in drawn.notes:
+        # It is a rough estimate, and float32's last digits depend on the batch's shape.
+        spread = np.std(drawn.notes["zeta"][: len(makespan)], dtype=np.float64)
+        figures["zeta_spread"] = float(f"{spread:.3g}")
+    if "log_z" in drawn.notes:
+        figures |= _corrections(job, drawn.notes)
+    # If none fits, any one stands for them, since it is at no distance from any other.
+    rivals = trees.rows(finalists, finalists.makespan < DEAD_END if fits.any() else [0])
+    return _Statistics(speedups, figures, pools.best(job, rivals, top_k).plans)
 
 
 def _speedups(job: Job, makespan: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
@@ -246,22 +269,8 @@ def _speedups(job: Job, makespan: Float[np.ndarray, "..."]) -> Float[np.ndarray,
     return np.divide(total, makespan, out=np.ones_like(makespan), where=makespan > 0)
 
 
-def _corrections(job: Job, row: CorrectedRow) -> dict[str, float]:
-    before = _speedups(job, np.asarray(row.policy_makespan))
+def _corrections(job: Job, notes: dict[str, np.ndarray]) -> dict[str, float]:
+    before = _speedups(job, notes["policy_makespan"])
     names = ("log_z", "kl", "effective_samples", "acceptance")
     policy = {"policy_best": float(before.max()), "policy_mean": float(before.mean())}
-    return policy | {name: round(float(row.figures[name]), 3) for name in names}
-
-
-def _figures(
-    job: Job, pool: Pool, speedups: Float[np.ndarray, "samples"], distinct: int
-) -> dict[str, float]:
-    """Returns one graph's statistics at one temperature, which are 0 if no sample fits."""
-    fits = pool.makespan < DEAD_END
-    return {
-        "best": float(speedups.max()),
-        "mean": float(speedups[fits].mean()) if fits.any() else 0.0,
-        "distinct": distinct,
-        **dict.fromkeys(Diversity._fields, 0.0),  # which keeps their place among the columns
-        **({"dead_ends": int(np.sum(~fits))} if is_limited(job.machine) else {}),
-    }
+    return policy | {name: round(float(notes[name]), 3) for name in names}

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from jaxsched.env.layouts.interface import Layout
-from jaxsched.env.sums import prefix_sum
+from jaxsched.env.layouts.arithmetic import Arithmetic
 
 _BITS, _LOG_BITS = 32, 5
 
@@ -21,32 +20,32 @@ def unpack(words: UInt32[Array, "words"], ops: int) -> Bool[Array, "ops"]:
     return (words[:, None] >> jnp.arange(_BITS, dtype=jnp.uint32) & 1).reshape(-1)[:ops] > 0
 
 
-def toggle(
-    words: UInt32[Array, "words"], ops: Int[Array, "count"], where: Bool[Array, "count"]
+def of(
+    layout: Arithmetic, words: int, ops: Int[Array, "count"], where: Bool[Array, "count"]
 ) -> UInt32[Array, "words"]:
-    """Adds or removes each of the distinct `ops` for which `where` holds."""
+    """Returns the set of those of the distinct `ops` for which `where` holds."""
     bits = where.astype(jnp.uint32) << (ops & (_BITS - 1)).astype(jnp.uint32)
-    for op, bit in zip(ops, bits, strict=True):  # unrolled, so that it fuses into one pass
-        words ^= jnp.where(op >> _LOG_BITS == jnp.arange(len(words)), bit, 0)
-    return words
+    is_in_word = ops >> _LOG_BITS == jnp.arange(words, dtype=jnp.int32)[:, None]
+    return layout.sum(jnp.where(is_in_word, bits, jnp.uint32(0)))
 
 
-def count(words: UInt32[Array, "words"]) -> Int[Array, ""]:
+def count(layout: Arithmetic, words: UInt32[Array, "words"]) -> Int[Array, ""]:
     """Returns the number of members."""
-    return jnp.sum(lax.population_count(words).astype(jnp.int32), dtype=jnp.int32)
+    return layout.sum(lax.population_count(words).astype(jnp.int32))
 
 
 def select(
-    layout: Layout, words: UInt32[Array, "words"], ranks: Int[Array, "count"]
+    layout: Arithmetic, words: UInt32[Array, "words"], ranks: Int[Array, "count"]
 ) -> Int[Array, "count"]:
     """Returns the members with these ranks, lowest first. A rank past the last gives any number."""
-    counts = lax.population_count(words).astype(jnp.float32)
-    ends = prefix_sum(counts)
-    index = jnp.sum(ends[:-1, None] <= ranks, axis=0, dtype=jnp.int32)
-    word = layout.take(words, index)
-    rank = (ranks - layout.take(ends - counts, index)).astype(jnp.uint32)
-    position = jnp.zeros_like(word)
+    counts = lax.population_count(words).astype(jnp.int32)
+    before = layout.cumsum(counts.astype(jnp.float32)).astype(jnp.int32) - counts
+    index = layout.sum((before <= ranks[:, None]).astype(jnp.int32)) - 1
+    word, rank = layout.pick(words, index), ranks - layout.pick(before, index)
+    word, rank, member = layout.fence((word, rank, index * _BITS))
     for half in (16, 8, 4, 2, 1):
-        below = lax.population_count(word & ((jnp.uint32(1) << (position + half)) - 1))
-        position = jnp.where(below <= rank, position + half, position)
-    return index * _BITS + position.astype(jnp.int32)
+        below = lax.population_count(word & jnp.uint32(2**half - 1)).astype(jnp.int32)
+        is_above = below <= rank
+        word, rank = jnp.where(is_above, word >> half, word), rank - is_above * below
+        member += is_above * half
+    return member

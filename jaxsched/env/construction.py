@@ -41,34 +41,57 @@ class Trajectory:
     seen: Any = None  # what the policy recorded at each step, to score it later
 
 
-def construct(
+Choose = Callable[[State, Any], Action]
+
+
+def extend(
     problem: Problem,
-    choose: Callable[[State, Any], Action],
+    choose: Choose,
+    states: State,
+    steps: Int[Array, "steps"],
     *,
     by_schedule: Any = None,
     by_step: Any = None,
-) -> Trajectory:
-    """Builds a batch of schedules, by `choose(state, inputs)` at each step.
+) -> tuple[State, Trajectory]:
+    """Takes these consecutive `steps` in a batch of `states`, each by `choose(state, inputs)`.
 
     The inputs are a row of `by_schedule`, or else an entry of `by_step[schedule, step]`.
     """
-    layout, real = problem.graph.layout, problem.op_mask
-    steps = jnp.arange(problem.shape[0], dtype=jnp.int32)
+    layout, real = problem.graph.layout, steps < problem.num_ops
+
+    def advance_one(state: State, time: Int[Array, ""], inputs: Any) -> tuple[State, Any]:
+        action = choose(state, inputs)
+        op = jnp.where(time < problem.num_ops, action.op, time)
+        state, span = environment.append(problem, state, op, action.device)
+        return state, (action, span.start)
 
     def advance(carried: State, turn: tuple[Int[Array, ""], Any]) -> tuple[State, Any]:
-        time, inputs = turn
-        return _advance(problem, choose, carried, time, by_schedule if inputs is None else inputs)
+        time, inputs = turn[0], by_schedule if by_step is None else turn[1]
+        states, record = jax.vmap(advance_one, (0, None, 0))(layout.orient(carried), time, inputs)
+        return layout.orient(states), record
 
-    empty = _empty(problem, (by_schedule, by_step))
-    carried, record = layout.scan(advance, empty, (steps, _swap(by_step)), problem.num_ops)
-    action, start = _swap(record)
-    return Trajectory(
+    turns = steps, _swap(by_step)
+    carried, record = layout.scan(advance, layout.orient(states), turns, problem.num_ops - steps[0])
+    states, (action, start) = layout.orient(carried), _swap(record)
+    return states, Trajectory(
         op=jnp.where(real, action.op, steps),
         device=real * action.device,
         start=real * start,
-        makespan=jax.vmap(environment.makespan, (None, 0))(problem, layout.orient(carried)),
+        makespan=jax.vmap(environment.makespan, (None, 0))(problem, states),
         seen=action.seen,
     )
+
+
+def construct(
+    problem: Problem, choose: Choose, *, by_schedule: Any = None, by_step: Any = None
+) -> Trajectory:
+    """Builds a batch of schedules from nothing, by all the steps of `extend`."""
+
+    def build(inputs: dict[str, Any]) -> Trajectory:
+        steps = jnp.arange(problem.shape[0], dtype=jnp.int32)
+        return extend(problem, choose, _empty(problem, inputs), steps, **inputs)[1]
+
+    return problem.graph.layout.in_parts(build, {"by_schedule": by_schedule, "by_step": by_step})
 
 
 def follow(problem: Problem, plans: Plan) -> Trajectory:
@@ -78,7 +101,7 @@ def follow(problem: Problem, plans: Plan) -> Trajectory:
 
 def construct_in_rounds(
     problem: Problem,
-    choose: Callable[[State, Any], Action],
+    choose: Choose,
     by_step: Any,
     before_round: Callable[[State], State],
     interval: int,
@@ -87,66 +110,21 @@ def construct_in_rounds(
 
     A schedule then has no one trajectory, so this returns plans and makespans.
     """
-    layout, ops, turns = problem.graph.layout, problem.shape[0], _swap(by_step)
 
-    def advance(time: Int[Array, ""], carried: State) -> State:
-        inputs = jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, time, 0, False), turns)
-        return _advance(problem, choose, carried, time, inputs)[0]
+    def run_round(number: Int[Array, ""], states: State) -> State:
+        first = number * interval
+        steps = first + jnp.arange(interval, dtype=jnp.int32)
+        inputs = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, interval, 1), by_step)
+        return extend(problem, choose, before_round(states), steps, by_step=inputs)[0]
 
-    def run_round(number: Int[Array, ""], carried: State) -> State:
-        carried = layout.orient(before_round(layout.orient(carried)))
-        return lax.fori_loop(0, interval, lambda t, c: advance(number * interval + t, c), carried)
-
-    rounds = (problem.num_ops + interval - 1) // interval
-    carried = layout.repeat(run_round, _empty(problem, by_step), rounds, ops // interval)
-    return jax.vmap(_outcome, (None, 0))(problem, layout.orient(carried))
-
-
-def carry_on(
-    problem: Problem,
-    choose: Callable[[State, Any], Action],
-    states: State,
-    first: Int[Array, ""],
-    by_step: Any,
-) -> tuple[State, Plan]:
-    """Takes a step for each of `by_step[schedule]`, in `states` that hold `first` ops.
-
-    Returns the states, and the steps as [steps, schedules].
-    """
-    layout, turns = problem.graph.layout, _swap(by_step)
-
-    def advance(carried: State, turn: tuple[Int[Array, ""], Any]) -> tuple[State, Plan]:
-        carried, (action, _) = _advance(problem, choose, carried, *turn)
-        return carried, Plan(action.op, action.device)
-
-    times = first + jnp.arange(len(jax.tree.leaves(turns)[0]), dtype=jnp.int32)
-    carried, steps = lax.scan(advance, layout.orient(states), (times, turns))
-    return layout.orient(carried), steps
+    rounds, most = (problem.num_ops + interval - 1) // interval, problem.shape[0] // interval
+    states = problem.graph.layout.repeat(run_round, _empty(problem, by_step), rounds, most)
+    return jax.vmap(_outcome, (None, 0))(problem, states)
 
 
 def _empty(problem: Problem, inputs: Any) -> State:
     count = len(jax.tree.leaves(inputs)[0])
-    states = jax.vmap(lambda: environment.reset(problem), axis_size=count)()
-    return problem.graph.layout.orient(states)
-
-
-def _advance(
-    problem: Problem,
-    choose: Callable[[State, Any], Action],
-    carried: State,
-    time: Int[Array, ""],
-    inputs: Any,
-) -> tuple[State, tuple[Action, Float[Array, "samples"]]]:
-    """Takes one step in every schedule. Returns the states, the actions and their start times."""
-
-    def advance_one(state: State, own: Any) -> tuple[State, tuple[Action, Array]]:
-        action = choose(state, own)
-        op = jnp.where(time < problem.num_ops, action.op, time)
-        start = environment.span(problem, state, op, action.device).start
-        return environment.step(problem, state, op, action.device), (action, start)
-
-    states, record = jax.vmap(advance_one)(problem.graph.layout.orient(carried), inputs)
-    return problem.graph.layout.orient(states), record
+    return jax.vmap(lambda: environment.reset(problem), axis_size=count)()
 
 
 def _outcome(problem: Problem, state: State) -> tuple[Plan, Float[Array, ""]]:

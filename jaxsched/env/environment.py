@@ -1,7 +1,7 @@
 """Builds one schedule an op at a time (section 2.3 of the paper). `vmap` makes it a batch."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -98,8 +98,31 @@ def offered(state: State) -> UInt32[Array, "words"]:
 
 
 def offered_ops(problem: Problem, state: State) -> Bool[Array, "ops"]:
-    """The same as a mask."""
+    """Returns the ready ops that `placements` allows somewhere, as a mask."""
     return bitset.unpack(offered(state), problem.shape[0])
+
+
+def fenced(problem: Problem, state: State) -> State:
+    """Returns the same state, with what it holds of the devices laid out for arithmetic."""
+    names = "clock", "ready", "backlog", "occupancy"
+    return dataclasses.replace(
+        state, **problem.graph.layout.fence({n: getattr(state, n) for n in names})
+    )
+
+
+def focus(problem: Problem, state: State, ops: Int[Array, "count"]) -> tuple[Problem, State]:
+    """Looks up what `placements` needs of some ops, and returns that as if they were all ops."""
+    graph, layout = problem.graph, problem.graph.layout
+
+    def rows(tables: Any) -> Any:
+        return jax.tree.map(lambda table: layout.rows(table, ops), tables)
+
+    limits = graph.memory and graph.memory._replace(
+        amount=rows(graph.memory.amount), reserve=rows(graph.memory.reserve.T).T
+    )
+    graph = graph._replace(device_runtimes=rows(graph.device_runtimes), memory=limits)
+    costs = problem.costs._replace(runtime=rows(problem.runtime))
+    return Problem(graph, costs), dataclasses.replace(state, **rows(state.inputs)._asdict())
 
 
 def placements(problem: Problem, state: State, op: Index = ALL) -> Placements:
@@ -109,12 +132,6 @@ def placements(problem: Problem, state: State, op: Index = ALL) -> Placements:
         allowed &= memory.fit(problem, state.occupancy.room, op) <= state.occupancy.best_fit
     free = jnp.where(allowed, state.clock, NEVER)
     return Placements(allowed, inputs, *cost_rule.span(problem, free, inputs, op))
-
-
-def span(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]) -> Span:
-    """Returns when a ready `op` would run on `device`."""
-    free = problem.graph.layout.take(state.clock, device)
-    return cost_rule.span(problem, free, _inputs(problem, state, op, device), op, device)
 
 
 @settings.usual_promotion()
@@ -144,12 +161,20 @@ def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, 
     op, device = jnp.asarray(op), jnp.asarray(device)
     chex.assert_shape([op, device], ())
     chex.assert_type([op, device], int)
-    op, device, layout = op.astype(jnp.int32), device.astype(jnp.int32), problem.graph.layout
-    start, finish = span(problem, state, op, device)
-    finish, inputs = layout.read_before_update(finish, state.inputs)
-    ready = bitset.toggle(state.ready, op[None], (op < problem.num_ops)[None])
+    return append(problem, state, op.astype(jnp.int32), device.astype(jnp.int32))[0]
+
+
+def append(
+    problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, ""]
+) -> tuple[State, Span]:
+    """Returns what `step` does, without its checks, and when the op runs."""
+    layout = problem.graph.layout
+    free, received = layout.take(state.clock, device), _inputs(problem, state, op, device)
+    span = cost_rule.span(problem, free, received, op, device)
+    (start, finish), inputs = layout.read_before_update(span, state.inputs)
+    ready = state.ready & ~bitset.of(layout, len(state.ready), op[None], jnp.ones(1, bool))
     released = _release(problem, _Waiting(inputs, state.waiting_for, ready), op, device, finish)
-    return State(
+    after = State(
         device=layout.put(state.device, op, device),
         start=layout.put(state.start, op, start),
         step_of=layout.put(state.step_of, op, state.num_scheduled),
@@ -163,6 +188,7 @@ def step(problem: Problem, state: State, op: Int[Array, ""], device: Int[Array, 
         ready=released.ready,
         **released.inputs._asdict(),
     )
+    return after, Span(start, finish)
 
 
 @settings.usual_promotion()
@@ -250,12 +276,12 @@ def makespan(problem: Problem, state: State) -> Float[Array, ""]:
 
 def last_finish(problem: Problem, state: State) -> Float[Array, ""]:
     """Returns the makespan, whether or not the schedule fits."""
-    return jnp.max(jnp.where(problem.device_mask, state.clock, 0))
+    return problem.graph.layout.max(jnp.where(problem.device_mask, state.clock, 0))
 
 
 def even_finish(problem: Problem, state: State, speed: Float[Array, ""]) -> Float[Array, ""]:
     """Returns the makespan if devices of this total `speed` shared the work left perfectly."""
-    work_done = jnp.sum(problem.device_mask * state.clock / problem.costs.slowness)
+    work_done = problem.graph.layout.sum(problem.device_mask * state.clock / problem.costs.slowness)
     return (work_done + state.work_left) / speed
 
 
@@ -284,13 +310,14 @@ def _release(
     finish: Float[Array, ""],
 ) -> _Waiting:
     """Sends the outputs of `op` to its successors, and readies those that waited only for it."""
+    layout = problem.graph.layout
 
     def send(waiting: _Waiting, successors: Neighbours) -> _Waiting:
         waiting_for = successors.spread_add(waiting.waiting_for, -1)
         return _Waiting(
             cost_rule.send(problem, waiting.inputs, successors, finish, device),
             waiting_for,
-            successors.spread_bits(waiting.ready, successors.read(waiting_for) == 0),
+            successors.spread_bits(layout, waiting.ready, successors.read(waiting_for) == 0),
         )
 
-    return problem.graph.layout.fold(problem.graph.successors, op, send, before)
+    return layout.fold(problem.graph.successors, op, send, before)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxsched.env import bitset, cost_rule, environment, memory
 from jaxsched.env.cost_rule import NEVER, Inputs
 from jaxsched.env.environment import State
-from jaxsched.env.layouts.interface import ALL
+from jaxsched.env.layouts.interface import ALL, Layout
 from jaxsched.env.tensors import Costs, Memory, Problem
 
 
@@ -89,9 +89,9 @@ def suspend(problem: Problem, state: State, before: Assignments) -> tuple[Assign
     return assigned, DeviceState(state.clock, *held)
 
 
-def restricted_to(state: State, due: Int[Array, ""]) -> State:
+def restricted_to(layout: Layout, state: State, due: Int[Array, ""]) -> State:
     """Returns the state as a policy should see it: with no ready op but `due`, if that is one."""
-    only = bitset.toggle(jnp.zeros_like(state.ready), due[None], (due >= 0)[None]) & state.ready
-    ready = jnp.where(jnp.any(only > 0), only, state.ready)
+    only = bitset.of(layout, len(state.ready), due[None], (due >= 0)[None]) & state.ready
+    ready = jnp.where(layout.max(only) > 0, only, state.ready)
     occupancy = state.occupancy and memory.offering(state.occupancy, ready)
     return dataclasses.replace(state, ready=ready, occupancy=occupancy)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsched.env import environment, tensors
 from jaxsched.env.construction import Trajectory
+from jaxsched.env.layouts.arithmetic import Arithmetic
 from jaxsched.env.tensors import Plan, Problem
 from jaxsched.models import categorical, rollout
 from jaxsched.models.interface import BoundNetwork
@@ -31,7 +32,8 @@ def _take_apart(
         kept_at = jnp.where(take(is_kept, step_of), step_of, -1)
         is_last = environment.blocking_step(problem, kept_at, device_of) == len(steps)
         logits = policy.network.removal_logits(problem, policy.context, trajectory, is_kept)
-        op = categorical.draw(logits, is_last & (kept_at >= 0), take(uniforms, time))
+        removable = is_last & (kept_at >= 0)
+        op, _ = categorical.draw(Arithmetic(), logits, removable, take(uniforms, time))
         step = jnp.where(time < problem.num_ops, take(step_of, op), time)
         return is_kept & (steps != step), step
 

@@ -1,25 +1,39 @@
 """Masked categorical distributions with finite gradients."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsched.env.sums import prefix_sum
+from jaxsched.env.layouts.arithmetic import Arithmetic
 
 # Not -inf, whose product with a probability of 0 makes the entropy's gradient NaN.
 _EXCLUDED = -1e30
 
 
+class Drawn(NamedTuple):
+    """A choice, and how likely it was."""
+
+    choice: Int[Array, ""]
+    log_probability: Float[Array, ""]
+
+
 def draw(
-    logits: Float[Array, "choices"], mask: Bool[Array, "choices"], uniform: Float[Array, ""]
-) -> Int[Array, ""]:
+    layout: Arithmetic,
+    logits: Float[Array, "choices"],
+    mask: Bool[Array, "choices"],
+    uniform: Float[Array, ""],
+) -> Drawn:
     """Inverts the CDF: one random number per choice made, whatever the padding."""
-    logits = jnp.where(mask, logits, _EXCLUDED)
-    cumulative = prefix_sum(jnp.exp(logits - jnp.max(logits)))
-    index = jnp.arange(len(logits), dtype=jnp.int32)
-    passed = jnp.sum(cumulative <= uniform * cumulative[-1], dtype=jnp.int32)
+    logits = layout.fence(jnp.where(mask, logits, _EXCLUDED))
+    weights = layout.fence(jnp.exp(logits - layout.max(logits)))
+    cumulative = layout.cumsum(weights)
     # Rounding in the sums may point at an excluded choice; take the valid one before it.
-    return jnp.max(jnp.where(mask & (index <= passed), index, 0))
+    before = jnp.pad(cumulative[:-1], (1, 0))
+    is_reached = mask & (weights > 0) & (before <= uniform * cumulative[-1])
+    choice = layout.fence(layout.max(is_reached * jnp.arange(len(logits), dtype=jnp.int32)))
+    return Drawn(choice, jnp.log(layout.pick(weights, choice) / cumulative[-1]))
 
 
 def score(

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 from jaxtyping import Array, Bool, Float
 
 from jaxsched.env.construction import Action, Trajectory
@@ -61,3 +62,16 @@ class BoundNetwork(NamedTuple):
 
     network: Any
     context: Any
+
+
+def with_value(computed: Any, known: Any) -> Any:
+    """Returns `known`, with the gradient of `computed`, which is then computed only for that."""
+    return _with_value(computed, jax.lax.stop_gradient(known))
+
+
+@jax.custom_jvp
+def _with_value(computed: Any, known: Any) -> Any:
+    return known
+
+
+_with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))

@@ -19,7 +19,11 @@ def unroll(
     problem: Problem, act: Callable[[State, Uniforms], Action], keys: PRNGKeyArray
 ) -> Trajectory:
     """Draws a trajectory for each of `keys`."""
-    return construct(problem, act, by_step=uniforms(problem.shape[0], keys))
+
+    def build(some: PRNGKeyArray) -> Trajectory:
+        return construct(problem, act, by_step=uniforms(problem.shape[0], some))
+
+    return problem.graph.layout.in_parts(build, keys)
 
 
 def draw(
@@ -71,8 +75,9 @@ def sample_keys(
 
 def uniforms(steps: int, keys: PRNGKeyArray) -> Uniforms:
     """Returns the random numbers of that many steps, for each of `keys`."""
-    shape = steps, len(Uniforms._fields)
+    kinds = len(Uniforms._fields)
+    # It is flat, since a CPU would otherwise hash three numbers at a time.
     # A longer array of random numbers starts with the shorter one, so padding changes no draw.
     with jax.threefry_partitionable(True):
-        numbers = jax.vmap(lambda key: jax.random.uniform(key, shape, jnp.float32))(keys)
-    return Uniforms(*jnp.unstack(numbers, axis=-1))
+        numbers = jax.vmap(lambda key: jax.random.uniform(key, (steps * kinds,), jnp.float32))(keys)
+    return Uniforms(*(numbers[:, kind::kinds] for kind in range(kinds)))

@@ -45,9 +45,7 @@ class Mlp(nnx.Module):
     def __call__(
         self, inputs: Float[Array, "... inputs"], bias: Float[Array, "... hidden"] | float = 0.0
     ) -> Float[Array, "... outputs"]:
-        """Takes any inputs that are missing at the end to be 0."""
-        kernel = self.hidden.kernel[...][: inputs.shape[-1]]
-        return self.output(jax.nn.relu(inputs @ kernel + self.hidden.bias[...] + bias))  # type: ignore[index]
+        return self.output(jax.nn.relu(self.hidden(inputs) + bias))
 
 
 class Film(nnx.Module):

@@ -160,17 +160,16 @@ def device_memory(mesh: Mesh) -> int | None:
     return (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
 
 
-def fetch(tree: Any, rows: Rows, mesh: Mesh) -> Any:
-    """Brings only `rows` of a call's outputs to the host."""
+def fetch(tree: Any, places: Rows, mesh: Mesh) -> Any:
+    """Brings some of a call's outputs to the host. `places` count along the first two axes."""
     if sharding.is_cpu(mesh) and mesh.size == 1:  # they are there already
-        return trees.rows(tree, rows)
+        return _pick(jax.device_get(tree), places)
     local = jax.tree.map(lambda leaf: leaf.addressable_data(0), tree)
-    return fetch_all(rows, _pick(local, np.resize(rows, power_of_two(len(rows)))))
+    return fetch_all(places, jax.jit(_pick)(local, np.resize(places, power_of_two(len(places)))))
 
 
-@jax.jit
-def _pick(tree: Any, rows: Rows) -> Any:
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
+def _pick(tree: Any, places: Rows) -> Any:
+    return jax.tree.map(lambda leaf: leaf[divmod(places, leaf.shape[1])], tree)
 
 
 def threads(mesh: Mesh) -> int:

@@ -54,10 +54,11 @@ class Call(NamedTuple):
         """Starts it, and returns its outputs on the device."""
         return self.kernel.run(self)
 
-    def compiled_lightly(self, is_small: bool) -> "Call":
-        """Returns the call with less optimisation, if its work `is_small` and on a CPU."""
-        is_light = is_small and is_cpu(self.static["mesh"])
-        return self._replace(options=_light_options()) if is_light else self
+    def tuned(self, is_small: bool = False) -> "Call":
+        """On a CPU, asks for the widest vectors, or less optimisation if the work `is_small`."""
+        if not is_cpu(self.static["mesh"]):
+            return self
+        return self._replace(options=_cpu_options(is_small))
 
 
 class Driver(NamedTuple):
@@ -247,7 +248,9 @@ class Kernel:
             return self._function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
         platforms = ["cpu"] if is_cpu(dict(static)["mesh"]) else None
-        export = jax.export.export(jax.jit(flat), platforms=platforms)
+        # It may change between releases of JAX, but a stored trace serves only one.
+        unstable = [jax.export.DisabledSafetyCheck.custom_call("LayoutConstraint")]
+        export = jax.export.export(jax.jit(flat), platforms=platforms, disabled_checks=unstable)
         shapes = [jax.ShapeDtypeStruct(s, jax.dtypes.canonicalize_dtype(kind)) for s, kind in types]
         content = bytes(export(*shapes).serialize())
         with contextlib.suppress(InputError):  # a full disk only costs the next run its head start
@@ -267,10 +270,12 @@ def _stores_traces(call: Call) -> bool:
 
 
 @functools.cache
-def _light_options() -> tuple[tuple[str, Any], ...]:
-    """These halve the time to compile, and slow the code by up to a third. The user's flags win."""
-    options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-    if jax.__version_info__ < (0, 11):  # an option that XLA lacks is an error
+def _cpu_options(is_light: bool) -> tuple[tuple[str, Any], ...]:
+    """Light ones halve the time to compile, and slow the code by up to a third. XLA_FLAGS win."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if is_light:
+        options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    if is_light and jax.__version_info__ < (0, 11):  # an option that XLA lacks is an error
         options["xla_cpu_use_fusion_emitters"] = False
     is_set = any(name in os.environ.get("XLA_FLAGS", "") for name in options)
     return () if is_set else tuple(options.items())

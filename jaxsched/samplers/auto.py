@@ -13,7 +13,7 @@ from jaxsched.pipelines import on_graphs
 from jaxsched.problem import constraints
 from jaxsched.problem.constraints import DEAD_END
 from jaxsched.runtime import batching, host, kernels, sharding, trees
-from jaxsched.samplers import gflownet, pools
+from jaxsched.samplers import drawing, gflownet, pools
 from jaxsched.samplers.bands import banded
 from jaxsched.samplers.gflownet import Sampling
 from jaxsched.samplers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
@@ -121,7 +121,7 @@ def _is_long_pipeline(job: Job) -> bool:
 def _samplings(job: Job, request: Request, limit: TimeLimit) -> list[Sampling]:
     """Returns the batches of samples that there may be time for."""
     (ops, devices), samplings = job.problem.shape, []
-    is_long, is_banded = ops > SAMPLING.resampled_above, gflownet.is_banded(job.policy, job)
+    is_long, is_banded = ops > SAMPLING.resampled_above, drawing.is_banded(job.policy, job)
     samples = math.ceil(
         request.samples * (SAMPLING.resampled_share if is_long else SAMPLING.drawn_share)
     )

@@ -1,7 +1,7 @@
-"""Draws samples in blocks, and brings only the finalists back from the device.
+"""Draws series of samples in blocks, and brings only the finalists' plans back from the device.
 
-A block is a run of one variant's samples. A sample depends on its variant and number alone, so
-the cut changes no result.
+A block is a run of one series' samples. A sample depends on its series and number alone, so the
+cut changes no result.
 """
 
 from collections.abc import Callable
@@ -10,22 +10,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32, UInt64
 
 from jaxsched.env.tensors import Costs, PaddedGraph, Plan
 from jaxsched.models import rollout
 from jaxsched.problem import constraints
-from jaxsched.runtime import batching
+from jaxsched.runtime import batching, trees
 from jaxsched.runtime.batching import Batches, Rows
 from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.samplers import pools
 from jaxsched.samplers.interface import Job, Pool, Request
 
-_WORTH_THINNING = 4  # telling the finalists apart takes about twice as many as are kept
-
-# A kernel's outputs: the plans and makespans of all its blocks, along one axis.
-Drawn = tuple[Plan, Float[Array, "samples"]]
+_WORTH_THINNING = 2  # times as many samples as are kept
+_MIXERS = np.array([[0x85EBCA6B, 0xC2B2AE35], [0x7FEB352D, 0x846CA68B]], np.uint32)
 
 
 class SampleBlock(NamedTuple):
@@ -42,48 +41,105 @@ class SampleBlock(NamedTuple):
         return rollout.sample_keys(key, self.stream, self.first + jnp.arange(count))
 
 
+class DrawnBlock(NamedTuple):
+    """What a kernel returns for each row."""
+
+    plans: Plan
+    makespan: Float[Array, "*rows samples"]
+    fingerprint: UInt32[Array, "*rows samples 2"]
+    notes: dict[str, Array]  # whatever else the way of drawing has found
+
+    @classmethod
+    def of(
+        cls, plans: Plan, makespan: Float[Array, "samples"], devices: int, **notes: Array
+    ) -> "DrawnBlock":
+        """Returns one row, of schedules for at most that many `devices`."""
+        return cls(plans, makespan, fingerprints(plans, devices), notes)
+
+
+jax.export.register_namedtuple_serialization(DrawnBlock, serialized_name="jaxsched.DrawnBlock")
+
+
+class Samples(NamedTuple):
+    """What the host learns of some blocks."""
+
+    makespan: Float[np.ndarray, "samples"]
+    fingerprint: UInt64[np.ndarray, "samples"]
+    finalists: Pool  # whose variants are their series
+    notes: dict[str, np.ndarray]  # of each series' first block
+
+
+def fingerprints(plans: Plan, devices: int) -> UInt32[Array, "samples 2"]:
+    """Hashes each plan's device lists to 64 bits. The order in which they grew makes no odds."""
+    numbers = jnp.arange(devices, dtype=jnp.int32)[:, None]
+
+    def append(lists: UInt32[Array, "2 devices samples"], step: Plan) -> tuple[Array, None]:
+        mixed = lists + (step.order + 1).astype(jnp.uint32)
+        for mixer in _MIXERS.T:
+            mixed = (mixed ^ mixed >> 15) * mixer[:, None, None]
+        return jnp.where(step.device == numbers, mixed, lists), None
+
+    shape = 2, devices, len(plans.order)
+    empty = jnp.broadcast_to((numbers + 1).astype(jnp.uint32) * _MIXERS[:, :1, None], shape)
+    steps = Plan(plans.order.T, plans.device.T)
+    lists, _ = lax.scan(append, empty, steps)
+    return jnp.sum(lists ^ lists >> 16, axis=1, dtype=jnp.uint32).T
+
+
 def batches(
     job: Job,
     source: str,
     call: Callable[[Int[np.ndarray, "rows"], Int[np.ndarray, "rows"]], Call | Loop],
-    variants: int,
+    counts: Int[np.ndarray, "series"],
     request: Request,
     *,
     block: int,
     most_rows: int,
     mesh: Mesh,
 ) -> Batches:
-    """`call(variant, first)` draws, in each row, a block of that variant from sample `first` on."""
-    variant, first = (
-        np.mgrid[:variants, 0 : request.samples : block].astype(np.int32).reshape(2, -1)
-    )
+    """Returns calls that draw `counts` samples of each series. Each gives `Samples`.
 
-    def collect(rows: Rows, drawn: Drawn) -> Pool:
-        places = np.flatnonzero(first[rows, None] + np.arange(block) < request.samples)
-        makespan, owner = np.asarray(drawn[1])[places], variant[rows][places // block]
+    `call(series, first)` draws, in each row, a `DrawnBlock` of that series from sample `first` on.
+    """
+    is_started = np.arange(0, counts.max(), block) < counts[:, None]
+    series, number = np.array(np.nonzero(is_started), np.int32)
+    first = number * block
+    # Only the host can tell whose live tensors fit, so it then needs them all.
+    keep = None if constraints.limits_lifetimes(job.machine) else request.keep
 
-        def plans(chosen: Rows) -> Plan:
-            return batching.fetch(drawn[0], places[chosen], mesh)
+    def collect(rows: Rows, drawn: DrawnBlock) -> Samples:
+        makespan, halves, notes = batching.fetch_all(rows, drawn[1:])
+        is_wanted = np.arange(block) < (counts[series[rows]] - first[rows])[:, None]
+        owner, makespan = np.repeat(series[rows], is_wanted.sum(axis=1)), makespan[is_wanted]
+        fingerprint = np.ascontiguousarray(halves).view(np.uint64)[..., 0][is_wanted]
+        kept = np.arange(len(owner))
+        if keep and len(owner) > _WORTH_THINNING * keep * (owner[-1] - owner[0] + 1):
+            kept = np.sort(
+                pools.leaders(lambda some: fingerprint[some].tolist(), makespan, owner, keep)
+            )
+        plans = batching.fetch(drawn.plans, np.flatnonzero(is_wanted)[kept], mesh)
+        finalists = Pool.of(source, plans, makespan[kept], owner[kept])
+        return Samples(makespan, fingerprint, finalists, trees.rows(notes, first[rows] == 0))
 
-        kept = np.arange(len(places))
-        # Only the host can tell whose live tensors fit, so it then needs them all.
-        keep = None if constraints.limits_lifetimes(job.machine) else request.keep
-        if keep and len(places) > _WORTH_THINNING * keep * len(np.unique(owner)):
-            kept = np.sort(pools.leaders(job, plans, makespan, owner, keep))
-        return Pool.of(source, _at_full_size(job, plans(kept)), makespan[kept], owner[kept])
-
-    size = batching.call_size(len(variant), most_rows, mesh)
-    return Batches(len(variant), size, lambda rows: call(variant[rows], first[rows]), collect)
+    size = batching.call_size(len(series), most_rows, mesh)
+    return Batches(len(series), size, lambda rows: call(series[rows], first[rows]), collect)
 
 
-def flatten(blocks: Any) -> Any:
-    """Inside a kernel, joins the axes of rows and samples."""
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), blocks)
+def as_pools(job: Job, work: Batches, variants: Int[np.ndarray, "series"]) -> Batches:
+    """Returns the same calls, of which only the finalists are collected, each for its variant."""
+
+    def collect(rows: Rows, drawn: Any) -> Pool:
+        pool = work.collect(rows, drawn).finalists
+        return pool._replace(plans=_at_full_size(job, pool.plans), variant=variants[pool.variant])
+
+    return work._replace(collect=collect)
 
 
 def _at_full_size(job: Job, plans: Plan) -> Plan:
     """A policy may have padded the graph in its own way."""
     count, ops = job.graph.num_ops, job.problem.shape[0]
+    if plans.order.shape[1] == ops:
+        return plans
     order, device = (np.pad(part[:, :count], ((0, 0), (0, ops - count))) for part in plans)
     order[:, count:] = np.arange(count, ops)
     return Plan(order, device)  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """Ranks and thins out pools, and converts between plans and named schedules."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -67,27 +67,29 @@ def check_any_fits(job: Job, pool: Pool) -> None:
 
 
 def leaders(
-    job: Job,
-    plans: Callable[[Rows], Plan],
+    identify: Callable[[Rows], Sequence[Hashable]],
     makespan: Float[np.ndarray, "count"],
     variant: Int[np.ndarray, "count"],
     count: int,
 ) -> Rows:
     """Returns the rows of each variant's `count` best distinct schedules, best first.
 
-    It asks for `plans` of only as many rows as it takes to tell, since they may be on a device.
+    `identify` gives keys that are equal for equal schedules. It is asked of few rows.
     """
-    ranking = np.lexsort((makespan, variant))
-    rank, depth = _rank_within(variant[ranking]), _FIRST_DEPTH * count
-    while True:
-        rows = ranking[rank < depth]
-        keys = zip(variant[rows].tolist(), identities(job, plans(rows)), strict=True)
-        rows = rows[_firsts(list(keys))]
-        place = _rank_within(variant[rows])
-        full, has_more = variant[rows][place == count - 1], variant[ranking][rank == depth]
-        if np.isin(has_more, full).all():
-            return rows[place < count]
-        depth *= _DEEPER
+
+    def among(rows: Rows) -> Rows:
+        times, depth = makespan[rows], _FIRST_DEPTH * count
+        while True:
+            near = rows[times <= np.partition(times, depth)[depth]] if depth < len(rows) else rows
+            near = near[np.argsort(makespan[near], kind="stable")]
+            near = near[_firsts(identify(near))]
+            if len(near) >= count or depth >= len(rows):
+                return near[:count]
+            depth *= _DEEPER
+
+    by_variant = np.argsort(variant, kind="stable")
+    groups = np.split(by_variant, np.flatnonzero(np.diff(variant[by_variant])) + 1)
+    return np.concatenate([among(rows) for rows in groups])
 
 
 def best_per_variant(job: Job, pool: Pool, count: int) -> Pool:
@@ -150,15 +152,12 @@ def peaks(job: Job, pool: Pool) -> Float[np.ndarray, "count devices"]:
 
 
 def _leading(job: Job, pool: Pool, groups: Int[np.ndarray, "count"], count: int) -> Pool:
-    rows = leaders(job, lambda rows: trees.rows(pool.plans, rows), pool.makespan, groups, count)
-    return trees.rows(pool, rows)
+    def identify(rows: Rows) -> list[bytes]:
+        return identities(job, trees.rows(pool.plans, rows))
+
+    return trees.rows(pool, leaders(identify, pool.makespan, groups, count))
 
 
-def _firsts(keys: Sequence[object]) -> Rows:
+def _firsts(keys: Sequence[Hashable]) -> Rows:
     first = dict(zip(reversed(keys), reversed(range(len(keys))), strict=True))
     return np.sort(np.fromiter(first.values(), int))
-
-
-def _rank_within(groups: Int[np.ndarray, "count"]) -> Int[np.ndarray, "count"]:
-    """Counts from 0 within each run of the sorted `groups`."""
-    return np.arange(len(groups)) - np.searchsorted(groups, groups)

@@ -14,7 +14,7 @@ from jaxsched.env.layouts.sparse import Sparse
 def test_bitsets_list_their_members(kind, members):
     mask = np.isin(np.arange(96), list(members))
     words = jax.jit(bitset.pack)(mask)
-    assert bitset.count(words) == len(members)
+    assert bitset.count(kind, words) == len(members)
     assert jax.jit(bitset.select)(kind, words, np.arange(96)).tolist()[: len(members)] == sorted(
         members
     )

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 
 import jax
+import numpy as np
 
 from jaxsched.env.layouts.dense import Dense
 from jaxsched.env.layouts.indexed import Indexed
@@ -17,6 +18,7 @@ NAMES = ("dense", "indexed", "sparse")
 VARIABLE = "JAXSCHED_LAYOUT"
 # Reading a row through a one-hot costs the whole matrix, so a schedule costs the cube of this.
 MAX_DENSE_OPS = 1024
+_WIDTHS = 8, 32  # of the rows of `Indexed`. Each compiles anew.
 
 
 def default_name(for_training: bool = False) -> str:
@@ -36,13 +38,21 @@ def suited(backend: str, for_training: bool = False) -> str:
 
 def choose(graphs: Sequence[Graph], ops: int, name: str | None = None) -> Layout:
     """Returns a layout that holds each of `graphs` when it is padded to `ops`."""
-    return for_size(ops, max(len(graph.edges) for graph in graphs), name)
+    num_edges = max(len(graph.edges) for graph in graphs)
+    return for_size(ops, num_edges, max(map(degree, graphs)), name)
 
 
-def for_size(ops: int, num_edges: int, name: str | None = None) -> Layout:
-    """Returns a layout that holds any graph of that size."""
+def for_size(ops: int, num_edges: int, most_neighbours: int, name: str | None = None) -> Layout:
+    """Returns a layout that holds any graph of that size and `degree`."""
     name = default_name() if name is None else name
     check_choice("layout", name, NAMES)
     if name == "sparse" or ops > MAX_DENSE_OPS:
         return Sparse(edge_bucket(ops, num_edges))
-    return Dense() if name == "dense" else Indexed()
+    if name == "dense":
+        return Dense()
+    return Indexed(next((width for width in _WIDTHS if most_neighbours <= width < ops // 2), None))
+
+
+def degree(graph: Graph) -> int:
+    """Returns the most edges that enter one op, or that leave one."""
+    return max(int(np.bincount(ends).max(initial=0)) for ends in graph.edges.T)

@@ -6,7 +6,7 @@ every turn of a loop whose length it does not know.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
 from jaxsched.env import bitset
-from jaxsched.env.layouts.interface import ALL, Carry, Index, Neighbours, Tree
+from jaxsched.env.layouts.arithmetic import Tree
+from jaxsched.env.layouts.interface import ALL, Carry, Index, Layout, Neighbours
 
 _NO_EDGE = -1.0  # no size is negative, so one product reads both the edges and their sizes
 _WIDE_ROW = 8  # from here on, a matrix product reads a row faster than a masked sum
@@ -61,14 +62,14 @@ class DenseNeighbours(NamedTuple):
         return jnp.where(self.real.reshape((-1,) + (1,) * (table.ndim - 1)), table + amount, table)
 
     def spread_bits(
-        self, words: UInt32[Array, "words"], where: Bool[Array, "ops"]
+        self, layout: Layout, words: UInt32[Array, "words"], where: Bool[Array, "ops"]
     ) -> UInt32[Array, "words"]:
         return words | bitset.pack(self.real & where)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Dense:
+class Dense(Layout):
     """Implements `Layout` for an accelerator, whose vector lanes then run along the batch."""
 
     def edges(
@@ -77,6 +78,9 @@ class Dense:
         matrix: Any = np.full((ops, ops), _NO_EDGE, np.float32)
         matrix[arcs[:, 0], arcs[:, 1]] = sizes
         return Adjacency(matrix)
+
+    def in_parts(self, function: Callable[[Any], Tree], batch: Any) -> Tree:
+        return function(batch)
 
     def orient(self, batch: Tree) -> Tree:
         # So `arrival` is [device, op, batch]: a TPU's vectors span the last two axes.
@@ -97,26 +101,8 @@ class Dense:
     ) -> Float[Array, "..."]:
         return jnp.sum(self.take(table, row) * _one_hot(column, table.shape[1]), axis=-1)
 
-    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
-        leaves, structure = jax.tree.flatten(tables)
-        columns = [leaf.reshape(len(leaf), -1).astype(jnp.float32) for leaf in leaves]
-        ends = np.cumsum([part.shape[1] for part in columns]).tolist()
-        rows = _product(jnp.hstack(columns), index)
-        parts = [
-            rows[..., first:end].reshape(index.shape + leaf.shape[1:]).astype(leaf.dtype)
-            for first, end, leaf in zip([0, *ends], ends, leaves, strict=False)
-        ]
-        return jax.tree.unflatten(structure, parts)
-
     def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
         return jax.tree.map(lambda table: _rows(table, ops), function(ALL))
-
-    def weigh(
-        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
-    ) -> Float[Array, "rows"]:
-        # On a TPU, stacking them would cost a pass over memory for each.
-        terms = (weights[:, index] * column for index, column in enumerate(columns))
-        return functools.reduce(jnp.add, terms)
 
     def read_before_update(self, value: Tree, table: Carry) -> tuple[Tree, Carry]:
         return value, table

@@ -1,13 +1,16 @@
 """The primitives behind which the layouts differ. Each is written for one schedule."""
 
-from collections.abc import Callable, Sequence
+import abc
+from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
+from jaxsched.env.layouts.arithmetic import Arithmetic, Tree
+
 Carry = TypeVar("Carry")
-Tree = TypeVar("Tree")
 Index = Int[Array, "..."] | int | slice
 
 ALL = slice(None)  # an index that keeps its whole axis
@@ -53,14 +56,15 @@ class Neighbours(Protocol):
         """Adds `amount` to each neighbour's row."""
 
     def spread_bits(
-        self, words: UInt32[Array, "words"], where: Bool[Array, "width"]
+        self, layout: "Layout", words: UInt32[Array, "words"], where: Bool[Array, "width"]
     ) -> UInt32[Array, "words"]:
         """Adds the neighbours for which `where` holds to a `bitset` that lacks them."""
 
 
-class Layout(Protocol):
-    """Lookups and loops. A layout has no arrays, so under `jit` it is part of a problem's type."""
+class Layout(Arithmetic, abc.ABC):
+    """Lookups, loops and sums. It has no arrays, so under `jit` it is part of a problem's type."""
 
+    @abc.abstractmethod
     def edges(
         self,
         arcs: Int[np.ndarray, "edges 2"],
@@ -69,24 +73,34 @@ class Layout(Protocol):
     ) -> Edges:
         """Stores (owner, neighbour) `arcs`, on the host."""
 
+    @abc.abstractmethod
     def take(self, table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:
         """Returns `table[index]`, for one index or two of which at most one is an array."""
 
+    def rows(self, table: Shaped[Array, "rows ..."], index: Int[Array, "..."]) -> Array:
+        """Returns `table[index]`, fenced for the arithmetic that reads it."""
+        found = self.take(table, index)
+        return self.fence_rows(found) if jnp.ndim(table) > 1 else self.fence(found)
+
+    @abc.abstractmethod
     def take_pairs(
         self, table: Float[Array, "rows columns"], row: Int[Array, "..."], column: Int[Array, "..."]
     ) -> Float[Array, "..."]:
         """Returns `table[row, column]`, where both may be arrays."""
 
+    @abc.abstractmethod
     def put(
         self, table: Shaped[Array, "rows ..."], index: Int[Array, ""], row: Shaped[Array, "..."]
     ) -> Shaped[Array, "rows ..."]:
         """Returns `table` with one row replaced."""
 
+    @abc.abstractmethod
     def unpermute(
         self, values: Int[Array, "count"], permutation: Int[Array, "count"]
     ) -> Int[Array, "count"]:
         """Returns the table for which `take(table, permutation)` is `values`."""
 
+    @abc.abstractmethod
     def fold(
         self,
         edges: Any,
@@ -97,9 +111,11 @@ class Layout(Protocol):
     ) -> Carry:
         """Folds `visit` over the neighbours of `op`: all at once, or else `width` at a time."""
 
+    @abc.abstractmethod
     def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
         """Returns the length of a loop over the ops. Its body must be harmless on padding."""
 
+    @abc.abstractmethod
     def repeat(
         self,
         step: Callable[[Array, Carry], Carry],
@@ -109,6 +125,7 @@ class Layout(Protocol):
     ) -> Carry:
         """`lax.fori_loop` for `count` turns, which is at most `most`."""
 
+    @abc.abstractmethod
     def scan(
         self,
         step: Callable[[Carry, Any], tuple[Carry, Any]],
@@ -120,22 +137,30 @@ class Layout(Protocol):
 
     # The rest change no result. Each picks the faster of two ways to say the same thing.
 
+    @abc.abstractmethod
+    def in_parts(self, function: Callable[[Any], Tree], batch: Any) -> Tree:
+        """Returns `function(batch)`, for a function that treats each of its rows alone."""
+
+    @abc.abstractmethod
     def orient(self, batch: Tree) -> Tree:
         """Turns a batch's axes between their usual order and the one that a loop should carry."""
 
-    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
-        """`take` for a pytree of tables that a whole batch shares, at about the cost of one."""
-
+    @abc.abstractmethod
     def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
         """Returns `function(ops)`, which may be cheaper to pick out of `function(ALL)`."""
 
-    def weigh(
-        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
-    ) -> Float[Array, "rows"]:
-        """Returns the weighted sum of `columns` in each row."""
-
+    @abc.abstractmethod
     def read_before_update(self, value: Tree, table: Carry) -> tuple[Tree, Carry]:
         """Returns both. `value` was read from `table`, which is about to be updated."""
 
+    @abc.abstractmethod
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
         """Returns `function(ops)`, for some distinct ops that include the `needed` ones."""
+
+    def shortest(self, needed: Int[Array, ""], most: int, function: Callable[[int], Tree]) -> Tree:
+        """Returns `function(length)`, for a length that is `most` or at least `needed`."""
+        return function(most)
+
+    def quick_to_compile(self) -> "Layout":
+        """Returns a layout of the same edges for work that is too small to repay compiling."""
+        return self

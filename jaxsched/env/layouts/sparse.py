@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
 from jaxsched.env import bitset
-from jaxsched.env.layouts.interface import ALL, Carry, Index, Neighbours, Tree
+from jaxsched.env.layouts.arithmetic import Fenced, Tree
+from jaxsched.env.layouts.interface import ALL, Carry, Index, Layout, Neighbours
 
-# `narrow` compiles its function for each of these shares of the ops, and for all of them.
-_NARROW_SHARES, _NARROWEST = (0.25, 0.5), 8
+_LANES = 256  # schedules at once, so that a step's values stay in cache
+_SHARES = 0.25, 0.5, 1  # of an axis, for each of which a function of its first entries compiles
+_DISTINCT = {"unique_indices": True, "wrap_negative_indices": False}
+_NARROWEST = 8  # ops, with fewer of which a policy that reads the whole state saves nothing
 
 
 class CompressedRows(NamedTuple):
@@ -46,21 +50,23 @@ class SparseNeighbours(NamedTuple):
     def spread_max(
         self, table: Float[Array, "ops columns"], rows: Float[Array, "width columns"]
     ) -> Float[Array, "ops columns"]:
-        return self._at(table).max(rows, wrap_negative_indices=False)
+        return self._at(table).max(rows, **_DISTINCT)
 
     def spread_add(
         self, table: Shaped[Array, "ops ..."], amount: ArrayLike
     ) -> Shaped[Array, "ops ..."]:
-        return self._at(table).add(amount, wrap_negative_indices=False)
+        return self._at(table).add(amount, **_DISTINCT)
 
     def spread_bits(
-        self, words: UInt32[Array, "words"], where: Bool[Array, "width"]
+        self, layout: Layout, words: UInt32[Array, "words"], where: Bool[Array, "width"]
     ) -> UInt32[Array, "words"]:
-        return bitset.toggle(words, self.op, self.real & where)
+        return words | bitset.of(layout, len(words), self.op, self.real & where)
 
     def _at(self, table: Shaped[Array, "ops ..."]) -> Any:
         """An update past the end is dropped."""
-        return table.at[jnp.where(self.real, self.op, len(table))]
+        return table.at[
+            jnp.where(self.real, self.op, len(table) + jnp.arange(len(self.op), dtype=jnp.int32))
+        ]
 
 
 class Gathers:
@@ -74,9 +80,6 @@ class Gathers:
     ) -> Float[Array, "..."]:
         return _gather(table, row, column)
 
-    def take_each(self, tables: Tree, index: Int[Array, "..."]) -> Tree:
-        return jax.tree.map(lambda table: _gather(table, index), tables)
-
     def compute_for(self, function: Callable[[Index], Tree], ops: Int[Array, "count"]) -> Tree:
         return function(ops)
 
@@ -88,7 +91,7 @@ class Gathers:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Sparse(Gathers):
+class PlainSparse(Gathers, Layout):
     """Implements `Layout` for a CPU, where a lookup and a loop of any length are both cheap.
 
     Attributes:
@@ -108,13 +111,17 @@ class Sparse(Gathers):
         )
         return CompressedRows(*arrays)
 
+    def in_parts(self, function: Callable[[Any], Tree], batch: Any) -> Tree:
+        count = len(jax.tree.leaves(batch)[0])
+        if count <= _LANES:
+            return function(batch)
+        parts = -(-count // _LANES)
+        rows = np.minimum(np.arange(parts * _LANES), count - 1).reshape(parts, _LANES)
+        found = lax.map(lambda some: function(jax.tree.map(lambda x: x[some], batch)), rows)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], found)
+
     def orient(self, batch: Tree) -> Tree:
         return batch
-
-    def weigh(
-        self, weights: Float[Array, "rows columns"], columns: Sequence[Float[Array, "rows"]]
-    ) -> Float[Array, "rows"]:
-        return jnp.sum(weights * jnp.stack(columns, axis=1), axis=1)
 
     def read_before_update(self, value: Tree, table: Carry) -> tuple[Tree, Carry]:
         # Only if the read comes strictly first does XLA update the table in place.
@@ -142,13 +149,10 @@ class Sparse(Gathers):
         )
 
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
-        sizes = [int(share * len(needed)) for share in _NARROW_SHARES]
-        sizes = [size for size in sizes if size >= _NARROWEST]
-        first = jnp.argsort(~needed, stable=True)
-        choices: list[Index] = [*(first[:size] for size in sizes), ALL]
-        branches = [functools.partial(function, ops) for ops in choices]
-        count = _batch_max(jnp.sum(needed, dtype=jnp.int32))
-        return lax.switch(jnp.sum(count > np.array(sizes, np.int32)), branches)
+        first, ops = jnp.argsort(~needed, stable=True), len(needed)
+        sizes = [size for size in _lengths(ops) if size >= min(_NARROWEST, ops)]
+        count = jnp.sum(needed, dtype=jnp.int32)
+        return _shortest(count, sizes, lambda size: function(first[:size] if size < ops else ALL))
 
     def turns(self, num_ops: Int[Array, ""], ops: int) -> Int[Array, ""] | int:
         return _batch_max(num_ops)
@@ -180,6 +184,28 @@ class Sparse(Gathers):
             return lax.cond(turn[0], step, skip, carry, turn[1])
 
         return lax.scan(step_if_real, initial, (real, inputs))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Sparse(Fenced, PlainSparse):
+    """A `PlainSparse` that XLA can vectorise. It samples far faster, and is slower to compile."""
+
+    def quick_to_compile(self) -> Layout:
+        return PlainSparse(self.capacity)
+
+    def shortest(self, needed: Int[Array, ""], most: int, function: Callable[[int], Tree]) -> Tree:
+        return _shortest(needed, _lengths(most), function)
+
+
+def _lengths(most: int) -> list[int]:
+    return sorted({math.ceil(share * most) for share in _SHARES})
+
+
+def _shortest(needed: Int[Array, ""], lengths: list[int], function: Callable[[int], Tree]) -> Tree:
+    """Calls `function` with the first of `lengths` that serves the whole batch."""
+    branches = [functools.partial(function, length) for length in lengths]
+    return lax.switch(jnp.sum(_batch_max(needed) > np.array(lengths[:-1], np.int32)), branches)
 
 
 def _gather(table: Shaped[Array, "..."], *index: Index) -> Shaped[Array, "..."]:

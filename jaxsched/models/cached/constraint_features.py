@@ -1,4 +1,7 @@
-"""What the cached policy sees of runtimes by device and of memory, at each step."""
+"""What the cached policy sees of runtimes by device and of memory, at each step.
+
+The features of ops and devices take a problem and state that `environment.focus` has narrowed.
+"""
 
 from typing import NamedTuple
 
@@ -15,17 +18,25 @@ from jaxsched.models.cached.features import DeviceFeatures, OpFeatures, Progress
 class Choice(NamedTuple):
     """Each op on offer, on the device where it would finish first."""
 
-    op: Int[Array, "slots"]
-    device: Bool[Array, "slots devices"]
+    device: Int[Array, "slots"]
     start: Float[Array, "slots"]
     finish: Float[Array, "slots"]
 
+    @property
+    def shares_device(self) -> Bool[Array, "slots slots"]:
+        """Which pairs of ops want the same one."""
+        return self.device[:, None] == self.device
 
-def soonest(problem: Problem, state: State, op: Int[Array, "slots"]) -> Choice:
-    """Returns where and when each of `op` would run."""
-    options = environment.placements(problem, state, op)
-    device = jnp.argmin(options.finish, axis=1)[:, None] == jnp.arange(problem.shape[1])
-    return Choice(op, device, jnp.sum(device * options.start, 1), jnp.min(options.finish, axis=1))
+
+def soonest(problem: Problem, state: State) -> Choice:
+    """Returns where and when each op would run."""
+    layout, options = problem.graph.layout, environment.placements(problem, state)
+    finishes, devices = layout.fence(options.finish), jnp.arange(problem.shape[1], dtype=jnp.int32)
+    finish = layout.fence(layout.min(finishes))
+    device = layout.fence(layout.min(jnp.where(finishes <= finish[:, None], devices, len(devices))))
+    free = jnp.where(finish < NEVER, layout.pick(state.clock, device), NEVER)
+    start = cost_rule.start_time(free, layout.pick(options.inputs.arrival, device))
+    return Choice(device, layout.fence(start), finish)
 
 
 def of_ops(
@@ -37,59 +48,57 @@ def of_ops(
     bound: Float[Array, ""],
 ) -> OpFeatures:
     """Adds to `features`. `path` is each op's bottom level."""
-
-    def there(values: Float[Array, "... devices"]) -> Float[Array, "slots"]:
-        return jnp.sum(choice.device * values, axis=1)
+    layout = problem.graph.layout
 
     def least(values: Float[Array, "slots"]) -> Float[Array, "slots"]:
         """Among the ops for the same device."""
-        return there(jnp.min(jnp.where(choice.device, values[:, None], NEVER), axis=0))
+        return layout.min(jnp.where(choice.shares_device, values, NEVER))
 
-    runtime, longest = problem.graph.layout.take(problem.runtime, choice.op), -least(-path)
+    longest, backlog = -least(-path), backlogs(problem, state)
     is_rival = path < longest
     wait = is_rival * jnp.maximum(choice.finish - least(choice.start + NEVER * is_rival), 0)
-    room, relief = _room(problem, state, choice.op)
-    backlog = backlogs(problem, state)
-    return features._replace(
-        waste=squash(choice.finish - choice.start - runtime),
-        backlog=squash(there(backlog - jnp.max(backlog))) / 2,
+    features = features._replace(
+        waste=squash(choice.finish - choice.start - problem.runtime),
+        backlog=squash(layout.pick(backlog, choice.device) - layout.max(backlog)) / 2,
         local_delay=squash(choice.start - least(choice.start)),
         local_path=squash(path - longest),
         delays_critical=squash(wait),
         local_overrun=squash((wait > 0) * jnp.maximum(choice.finish + longest - bound, 0)),
-        room=there(room),
-        relief=there(relief),
     )
+    if state.occupancy is None:
+        return features
+    room, relief = (layout.pick(part, choice.device) for part in _room(problem, state.occupancy))
+    return features._replace(room=room, relief=relief)
 
 
 def of_progress(
     problem: Problem, state: State, progress: Progress, even_finish: Float[Array, ""]
 ) -> Progress:
     """Adds to `progress`."""
-    room = jnp.float32(0)
-    if state.occupancy is not None:
-        shares = memory.total(state.occupancy.room) / memory.tables(problem).capacity
-        room = jnp.min(shares, where=problem.device_mask, initial=1) - 1
-    lead = jnp.max(backlogs(problem, state)) - even_finish
+    layout = problem.graph.layout
+    lead = layout.max(backlogs(problem, state)) - even_finish
+    if state.occupancy is None:
+        return progress._replace(backlog_over_work=lead)
+    shares = memory.total(state.occupancy.room) / memory.tables(problem).capacity
+    room = layout.min(jnp.where(problem.device_mask, jnp.minimum(shares, 1), 1)) - 1
     return progress._replace(backlog_over_work=lead, room=room)
 
 
 def of_devices(
-    problem: Problem,
-    state: State,
-    features: DeviceFeatures,
-    op: Int[Array, ""],
-    allowed: Bool[Array, "devices"],
+    problem: Problem, state: State, features: DeviceFeatures, allowed: Bool[Array, "devices"]
 ) -> DeviceFeatures:
-    """Adds to `features`."""
-    duration = cost_rule.duration(problem, op)
-    backlog = backlogs(problem, state) - cost_rule.demand(problem, op) + duration
-    room, relief = _room(problem, state, op)
+    """Adds to `features`, for a problem of the chosen op alone."""
+    layout, duration = problem.graph.layout, cost_rule.duration(problem)[0]
+    backlog = backlogs(problem, state) - cost_rule.demand(problem)[0] + duration
 
     def lag(values: Float[Array, "devices"]) -> Float[Array, "devices"]:
-        return squash(values - jnp.min(jnp.where(allowed, values, NEVER)))
+        return squash(values - layout.min(jnp.where(allowed, values, NEVER)))
 
-    return features._replace(waste=lag(duration), backlog=lag(backlog), room=room, relief=relief)
+    features = features._replace(waste=lag(duration), backlog=lag(backlog))
+    if state.occupancy is None:
+        return features
+    room, relief = _room(problem, state.occupancy)
+    return features._replace(room=room[0], relief=relief[0])
 
 
 def backlogs(problem: Problem, state: State) -> Float[Array, "devices"]:
@@ -99,13 +108,10 @@ def backlogs(problem: Problem, state: State) -> Float[Array, "devices"]:
 
 
 def _room(
-    problem: Problem, state: State, op: Int[Array, "..."]
-) -> tuple[Float[Array, "... devices"], Float[Array, "... devices"]]:
+    problem: Problem, occupancy: memory.Occupancy
+) -> tuple[Float[Array, "ops devices"], Float[Array, "ops devices"]]:
     """Returns the share of each device that would be in use, negated, and the op's part in it."""
-    if state.occupancy is None:
-        nothing = jnp.zeros((*op.shape, problem.shape[1]), jnp.float32)
-        return nothing, nothing
-    before = jnp.maximum(memory.total(state.occupancy.room), 0)
-    after = jnp.maximum(memory.room_after(problem, state.occupancy.room, op), 0)
+    before = jnp.maximum(memory.total(occupancy.room), 0)
+    after = jnp.maximum(memory.room_after(problem, occupancy.room), 0)
     share = jnp.minimum(after / memory.tables(problem).capacity, 1)
-    return share - 1, (after - before) / (after + before + 1)
+    return problem.graph.layout.fence((share - 1, (after - before) / (after + before + 1)))

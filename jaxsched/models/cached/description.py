@@ -19,6 +19,14 @@ _OVERHEAD_GAIN = 4  # a fraction of a mean runtime already matters
 _LOG_RATIO_LIMIT = 3  # beyond it, either the work or the path alone decides the makespan
 
 
+class Urgency(NamedTuple):
+    """How much hangs on each op."""
+
+    path: Float[Array, "*ops"]  # its bottom level
+    path_with_transfers: Float[Array, "*ops"]
+    load: Float[Array, "*ops"]  # its runtime and the evenly shared work after it
+
+
 class Description(NamedTuple):
     """The encoder's inputs, and what the heads need of the graph."""
 
@@ -27,9 +35,11 @@ class Description(NamedTuple):
     sharpness: Float[Array, ""]  # the log reward lost per mean runtime added to the makespan
     bound: Float[Array, ""]  # on the makespan
     downstream: levels.Levels
-    load: Float[Array, "ops"]
+    urgency: Urgency
     speed: Float[Array, ""]  # of all devices together
     link_cost: Float[Array, "devices"]  # of sending a mean size from each, on average
+    # If ops are confined: how likely each one's critical successor is to run on each device.
+    onward: Float[Array, "ops devices"] | None
 
 
 class _Limits(NamedTuple):
@@ -91,10 +101,20 @@ def describe(
         sharpness=jnp.exp(log_sharpness),
         bound=bound,
         downstream=below,
-        load=loads[0],
+        urgency=Urgency(below.path, below.path_with_transfers, loads[0]),
         speed=speed,
         link_cost=jnp.sum(link_costs, axis=1) / problem.costs.num_devices,
+        onward=_onward(problem, below),
     )
+
+
+def _onward(problem: Problem, below: levels.Levels) -> Float[Array, "ops devices"] | None:
+    if problem.graph.device_runtimes is None:
+        return None
+    shares = problem.graph.layout.take(
+        problem.graph.device_runtimes.share, below.critical_edge.neighbour
+    )
+    return (below.path > problem.runtime)[:, None] * shares
 
 
 def _of_ops(

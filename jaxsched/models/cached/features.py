@@ -15,11 +15,40 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsched.env.tensors import Problem, is_constrained
+
 Feature = Float[Array, "..."]
 
 _LONGEST = 1e4  # longer times look alike, which keeps a forbidden choice's features finite
 _LARGEST_MAGNITUDE = 100
 _SLIGHT = 0.02  # a delay that is half noticed
+
+# The features of ops and devices that only some problems have.
+_OF_CONSTRAINTS = (
+    "waste",
+    "backlog",
+    "local_delay",
+    "local_path",
+    "delays_critical",
+    "local_overrun",
+)
+_OF_MEMORY = "room", "relief"
+_OF_OVERHEAD = (
+    "overhead",
+    "local_wait",
+    "hands_off",
+    "critical_successor_overhead",
+    "join_successor_overhead",
+    "awaited",
+)
+_OF_QUEUES = (
+    "successor_wait",
+    "successor_idle",
+    "successor_backlog",
+    "local_finish",
+    "rivals_wait",
+    "rivals_overrun",
+)
 
 
 class GraphFeatures(NamedTuple):
@@ -156,16 +185,22 @@ def count(kind: Any) -> int:
     return len(kind._fields)
 
 
-def present(features: tuple[Feature | None, ...]) -> list[Feature]:
-    """Returns the features up to the last that this problem has, with zeros for those it lacks."""
-    used = max(index for index, feature in enumerate(features) if feature is not None) + 1
-    zeros = jnp.zeros_like(features[0])  # type: ignore[arg-type]
-    return [zeros if feature is None else feature for feature in features[:used]]
+def by_feature(kind: Any, problem: Problem, weights: Float[Array, "... features"]) -> Any:
+    """Returns the columns of `weights` as a `kind`, with None for what `problem` does not show."""
+    graph = problem.graph
+    hidden = {
+        *(() if is_constrained(problem) else _OF_CONSTRAINTS),
+        *(() if graph.memory is not None else _OF_MEMORY),
+        *(() if graph.device_runtimes is not None else _OF_QUEUES),
+        *(() if problem.costs.overhead is not None else _OF_OVERHEAD),
+    }
+    columns = zip(kind._fields, jnp.unstack(weights, axis=-1), strict=True)
+    return kind(**{name: column for name, column in columns if name not in hidden})
 
 
-def stacked(features: tuple[Feature | None, ...]) -> Float[Array, "... features"]:
-    """Returns those features along a last axis."""
-    return jnp.stack(present(features), axis=-1, dtype=jnp.float32)
+def stacked(features: tuple[Feature, ...]) -> Float[Array, "... features"]:
+    """Returns the features along a last axis."""
+    return jnp.stack(features, axis=-1, dtype=jnp.float32)
 
 
 def rule(kind: Any, **weights: float) -> Float[np.ndarray, "features"]:

@@ -6,21 +6,25 @@ a noisy list scheduler.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsched.env import environment
+from jaxsched.env import bitset, environment, levels
 from jaxsched.env.construction import Action, Trajectory
 from jaxsched.env.environment import State
+from jaxsched.env.layouts.arithmetic import Arithmetic
+from jaxsched.env.packed import Packed
 from jaxsched.env.tensors import Problem
 from jaxsched.models import categorical
-from jaxsched.models.cached import observation
-from jaxsched.models.cached.description import Description, describe
+from jaxsched.models.cached import observation, removals
+from jaxsched.models.cached.description import Description, Urgency, describe
 from jaxsched.models.cached.features import (
     Conditions,
     DeviceFeatures,
@@ -28,13 +32,13 @@ from jaxsched.models.cached.features import (
     OpFeatures,
     Progress,
     RemovalFeatures,
+    by_feature,
     count,
-    present,
     rule,
 )
-from jaxsched.models.cached.observation import Devices, ReadyOps, Removals
+from jaxsched.models.cached.observation import Devices, Outlook, ReadyOps, Slots, num_slots
 from jaxsched.models.config import ModelConfig
-from jaxsched.models.interface import Scores, Uniforms
+from jaxsched.models.interface import Scores, Uniforms, with_value
 from jaxsched.models.topoformer import Mlp, Topoformer
 
 _HIDDEN = 16  # the heads run at every step, so they are narrow
@@ -61,14 +65,30 @@ class Gains(NamedTuple):
     learned: Float[Array, ""]
 
 
+class OpHeadRow(NamedTuple):
+    """What the head that chooses an op looks up for each one on offer."""
+
+    weights: OpFeatures
+    urgency: Urgency
+
+
+class DeviceHeadRow(NamedTuple):
+    """What the head that chooses a device looks up for the chosen op."""
+
+    weights: DeviceFeatures
+    ahead: levels.Levels
+
+
 class Context(NamedTuple):
     """The encoder's output: for each op, its own parameters for the three heads."""
 
     description: Description
     scale: Float[Array, ""]  # of the learned terms
-    op_weights: Float[Array, "ops features"]
+    op_rows: Packed[OpHeadRow]
     progress_bias: Float[Array, "hidden"]
-    device_weights: Float[Array, "ops features"]
+    shared_kernel: Float[Array, "hidden features"]  # gives the weights that all slots share
+    shared_bias: Float[Array, "features"]
+    device_rows: Packed[DeviceHeadRow]
     device_bias: Float[Array, "ops hidden"]
     removal_weights: Float[Array, "features"]
     removal_bias: Float[Array, "ops hidden"]
@@ -77,9 +97,20 @@ class Context(NamedTuple):
 class Seen(NamedTuple):
     """One step's inputs to the forward heads."""
 
+    slots: Slots
     ready: ReadyOps
     slot: Int[Array, ""]
     devices: Devices
+    log_forward: Float[Array, ""] | None = None  # if the policy drew it
+
+
+class _ChosenOp(NamedTuple):
+    op: Int[Array, ""]
+    log_probability: Float[Array, ""]
+    outlook: Outlook
+    slot: Int[Array, ""]
+    slots: Slots
+    ready: ReadyOps
 
 
 class CachedPolicy(nnx.Module):
@@ -114,50 +145,61 @@ class CachedPolicy(nnx.Module):
         base = _gain(description.sharpness)
         capped = _gain(jnp.minimum(description.sharpness, _SHARPEST_LEARNED))
         scale = (_LEARNED_FLOOR + _LEARNED_SHARE * capped) * gains.learned
+        op_weights = scale * self.op_weights(hidden) + base * gains.op_rule * _OP_RULE
+        device_weights = scale * self.device_weights(hidden) / 2
+        device_weights += base * gains.device_rule * _DEVICE_RULE
+        op_rows = OpHeadRow(by_feature(OpFeatures, problem, op_weights), description.urgency)
+        device_rows = DeviceHeadRow(
+            by_feature(DeviceFeatures, problem, device_weights),
+            description.downstream,
+        )
+        used = np.flatnonzero([weights is not None for weights in op_rows.weights])
         return Context(
             description=description,
             scale=scale,
-            op_weights=scale * self.op_weights(hidden) + base * gains.op_rule * _OP_RULE,
-            progress_bias=self.progress_bias(condition),
-            device_weights=scale * self.device_weights(hidden) / 2
-            + base * gains.device_rule * _DEVICE_RULE,
-            device_bias=self.device_bias(hidden),
+            op_rows=Packed.of(op_rows),
+            progress_bias=self.progress_bias(condition) + _bias(self.progress_head.hidden),
+            shared_kernel=self.progress_head.output.kernel[...][:, used],
+            shared_bias=_bias(self.progress_head.output)[used],
+            device_rows=Packed.of(device_rows),
+            device_bias=self.device_bias(hidden)
+            + _bias(self.device_progress)
+            + _bias(self.device_head.hidden),
             removal_weights=jnp.tanh(base) * gains.removal_rule * _REMOVAL_RULE,
             removal_bias=self.removal_bias(hidden),
         )
 
     def act(self, problem: Problem, context: Context, state: State, uniforms: Uniforms) -> Action:
-        description = context.description
-        ready, bound = observation.observe_ops(problem, description, state, uniforms.wildcard)
-        logits = self._op_logits(problem, context, ready)
-        slot = categorical.draw(logits, ready.offered, uniforms.op)
-        op = problem.graph.layout.take(ready.op, slot)
-        devices = observation.observe_devices(problem, description, state, ready, op, bound)
-        logits = self._device_logits(problem, context, op, ready.progress, devices)
-        device = categorical.draw(logits, devices.allowed, uniforms.device)
-        return Action(op, device, Seen(ready, slot, devices))
+        layout = problem.graph.layout
+        state, uniforms = environment.fenced(problem, state), layout.fence(uniforms)
+        num_ready = bitset.count(layout, environment.offered(state))
+        choose_op = functools.partial(self._choose_op, problem, context, state, uniforms)
+        chosen = layout.shortest(num_ready, num_slots(problem), choose_op)
+
+        op, description = chosen.op, context.description
+        row, bias = context.device_rows.take(layout, op), layout.rows(context.device_bias, op)
+        devices = observation.observe_devices(
+            problem, description, state, op, row.ahead, chosen.outlook
+        )
+        logits = self._device_logits(layout, context, row, bias, chosen.ready.progress, devices)
+        device, log_device = categorical.draw(layout, logits, devices.allowed, uniforms.device)
+        log_forward = chosen.log_probability + log_device
+        return Action(
+            op, device, Seen(chosen.slots, chosen.ready, chosen.slot, devices, log_forward)
+        )
 
     def score(
         self, problem: Problem, context: Context, trajectory: Trajectory, on_policy: bool = False
     ) -> Scores:
         if not isinstance(trajectory.seen, Seen):
             return self._score_anothers(problem, context, trajectory)
-
-        def forward(seen: Seen, op: Array, device: Array) -> tuple[Array, Array]:
-            ready, slot, devices = seen
-            logits = self._op_logits(problem, context, ready)
-            log_op, op_entropy = categorical.score(logits, ready.offered, slot)
-            # The wildcard's draw counts only if it is taken. Otherwise the backward policy gives
-            # it the same uniform probability, and the two cancel.
-            log_op -= (slot == len(logits) - 1) * _log_crowd(ready)
-            logits = self._device_logits(problem, context, op, ready.progress, devices)
-            log_device, device_entropy = categorical.score(logits, devices.allowed, device)
-            return log_op + log_device, op_entropy + device_entropy
-
-        log_forward, entropy = jax.vmap(forward)(trajectory.seen, trajectory.op, trajectory.device)
-        removals = observation.observe_removals(problem, context.description.downstream, trajectory)
-        logits = self._removal_logits(problem, context, removals)
-        log_backward, _ = categorical.score(logits, removals.removable, trajectory.device)
+        score_step = jax.vmap(functools.partial(self._score_step, problem, context))
+        log_forward, entropy = score_step(trajectory.seen, trajectory.op, trajectory.device)
+        if on_policy:
+            log_forward = with_value(log_forward, trajectory.seen.log_forward)
+        last = removals.observe_removals(problem, context.description.downstream, trajectory)
+        logits = self._removal_logits(problem, context, last)
+        log_backward, _ = categorical.score(logits, last.removable, trajectory.device)
         return Scores(log_forward, log_backward, entropy)
 
     def removal_logits(
@@ -168,64 +210,117 @@ class CachedPolicy(nnx.Module):
         is_kept: Bool[Array, "steps"],
     ) -> Float[Array, "ops"]:
         downstream = context.description.downstream
-        removals = observation.observe_removal(problem, downstream, trajectory, is_kept)
-        is_own = removals.removable & (removals.op == jnp.arange(problem.shape[0])[:, None])
-        return jnp.sum(is_own * self._removal_logits(problem, context, removals), axis=1)
+        last = removals.observe_removal(problem, downstream, trajectory, is_kept)
+        is_own = last.removable & (last.op == jnp.arange(problem.shape[0])[:, None])
+        return jnp.sum(is_own * self._removal_logits(problem, context, last), axis=1)
+
+    def _choose_op(
+        self, problem: Problem, context: Context, state: State, uniforms: Uniforms, length: int
+    ) -> _ChosenOp:
+        """Draws from the first `length` slots, which hold all ops on offer."""
+        layout, description = problem.graph.layout, context.description
+        slots = observation.fill_slots(problem, state, uniforms.wildcard, length)
+        rows = context.op_rows.take(layout, slots.op)
+        ready, outlook = observation.observe_ops(problem, description, state, slots, rows.urgency)
+        logits = self._op_logits(layout, context, rows, ready)
+        logits += _log_crowd(problem, slots, jnp.arange(length))
+        slot, log_slot = categorical.draw(layout, logits, ready.offered, uniforms.op)
+        op = layout.fence(layout.pick(slots.op, slot))
+        log_op = log_slot - _log_crowd(problem, slots, slot)
+        return _ChosenOp(op, log_op, outlook, slot, *_widened((slots, ready), num_slots(problem)))
+
+    def _score_step(
+        self, problem: Problem, context: Context, seen: Seen, op: Array, device: Array
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Returns its log probability and entropy. Plain products have the cheaper gradient."""
+        layout, plain = problem.graph.layout, Arithmetic()
+        rows = context.op_rows.take(layout, seen.slots.op, plain)
+        logits = self._op_logits(plain, context, rows, seen.ready)
+        logits += _log_crowd(problem, seen.slots, jnp.arange(len(logits)))
+        log_op, op_entropy = categorical.score(logits, seen.ready.offered, seen.slot)
+        # The wildcard's draw counts only if it is taken. Otherwise the backward policy gives
+        # it the same uniform probability, and the two cancel.
+        log_op -= _log_crowd(problem, seen.slots, seen.slot)
+        row, bias = (
+            context.device_rows.take(layout, op, plain),
+            layout.take(context.device_bias, op),
+        )
+        logits = self._device_logits(plain, context, row, bias, seen.ready.progress, seen.devices)
+        log_device, device_entropy = categorical.score(logits, seen.devices.allowed, device)
+        return log_op + log_device, op_entropy + device_entropy
 
     def _score_anothers(self, problem: Problem, context: Context, trajectory: Trajectory) -> Scores:
         """First replays the trajectory, to see what `act` would have."""
+        layout, description = problem.graph.layout, context.description
 
         def follow(state: State, step: tuple[Array, Array]) -> tuple[State, Seen]:
             op, uniform = step[0], observation.wildcard_for(problem, state, step[0])
-            ready, bound = observation.observe_ops(problem, context.description, state, uniform)
-            devices = observation.observe_devices(
-                problem, context.description, state, ready, op, bound
+            slots = observation.fill_slots(problem, state, uniform, num_slots(problem))
+            urgency, ahead = (
+                jax.tree.map(lambda table, ops=ops: layout.take(table, ops), tables)
+                for tables, ops in ((description.urgency, slots.op), (description.downstream, op))
             )
-            seen = Seen(ready, jnp.argmax(ready.op == op), devices)
+            ready, outlook = observation.observe_ops(problem, description, state, slots, urgency)
+            devices = observation.observe_devices(problem, description, state, op, ahead, outlook)
+            seen = Seen(slots, ready, jnp.argmax(slots.op == op), devices)
             return environment.step(problem, state, *step), seen
 
         _, seen = lax.scan(follow, environment.reset(problem), (trajectory.op, trajectory.device))
         scores = self.score(problem, context, dataclasses.replace(trajectory, seen=seen))
         # Under a memory limit, this policy does not take every step that the mask allows.
-        is_open = jnp.any(seen.ready.offered & (seen.ready.op == trajectory.op[:, None]), axis=1)
+        is_open = jnp.any(seen.ready.offered & (seen.slots.op == trajectory.op[:, None]), axis=1)
         is_open &= jnp.take_along_axis(seen.devices.allowed, trajectory.device[:, None], 1)[:, 0]
         return scores._replace(log_forward=jnp.where(is_open, scores.log_forward, -jnp.inf))
 
     def _removal_logits(
-        self, problem: Problem, context: Context, removals: Removals
+        self, problem: Problem, context: Context, last: removals.Removals
     ) -> Float[Array, "rows devices"]:
-        bias = problem.graph.layout.take(context.removal_bias, removals.op)
-        learned = self.removal_head(removals.features, bias)[..., 0]
-        return learned + removals.features @ context.removal_weights
+        bias = problem.graph.layout.take(context.removal_bias, last.op)
+        learned = self.removal_head(last.features, bias)[..., 0]
+        return learned + last.features @ context.removal_weights
 
     def _op_logits(
-        self, problem: Problem, context: Context, ready: ReadyOps
+        self, layout: Arithmetic, context: Context, rows: OpHeadRow, ready: ReadyOps
     ) -> Float[Array, "slots"]:
-        layout, features = problem.graph.layout, present(ready.features)
-        shared = context.scale * self.progress_head(ready.progress, context.progress_bias)
-        weights = layout.take(context.op_weights[:, : len(features)], ready.op)
-        logits = layout.weigh(weights + shared[: len(features)], features)
-        return logits + (jnp.arange(len(logits)) == len(logits) - 1) * _log_crowd(ready)
+        head = self.progress_head
+        hidden = layout.matmul(ready.progress, head.hidden.kernel[...]) + context.progress_bias
+        units = jnp.unstack(layout.fence(jax.nn.relu(hidden)))
+        shared = layout.matmul(units, context.shared_kernel) + context.shared_bias
+        shared = layout.fence(context.scale * shared)
+        features = jax.tree.leaves(ready.features)
+        return layout.dot(ready.features, rows.weights) + layout.dot(features, jnp.unstack(shared))
 
     def _device_logits(
         self,
-        problem: Problem,
+        layout: Arithmetic,
         context: Context,
-        op: Int[Array, ""],
-        progress: Float[Array, "progress"],
+        row: DeviceHeadRow,
+        bias: Float[Array, "hidden"],
+        progress: Progress,
         devices: Devices,
     ) -> Float[Array, "devices"]:
-        tables = context.device_bias, context.device_weights[:, : devices.features.shape[1]]
-        bias, weights = problem.graph.layout.take_each(tables, op)
-        linear = self.device_progress
-        bias += progress @ linear.kernel[...][: len(progress)] + linear.bias[...]  # type: ignore[index]
-        learned = context.scale * self.device_head(devices.features, bias)[:, 0]
-        return learned + jnp.sum(devices.features * weights, axis=1)
+        head = self.device_head
+        bias = layout.fence(bias + layout.matmul(progress, self.device_progress.kernel[...]))
+        hidden = jax.nn.relu(layout.matmul(devices.features, head.hidden.kernel[...]) + bias)
+        units = jnp.unstack(layout.fence(hidden), axis=-1)
+        learned = layout.matmul(units, head.output.kernel[...])[:, 0] + _bias(head.output)
+        return context.scale * learned + layout.dot(devices.features, row.weights)
+
+
+def _bias(layer: nnx.Linear) -> Float[Array, "outputs"]:
+    return layer.bias[...]  # type: ignore[index]
+
+
+def _widened(seen: tuple[Slots, ReadyOps], slots: int) -> tuple[Slots, ReadyOps]:
+    """Adds the slots that were left out, as ones that offer nothing."""
+    return jax.tree.map(lambda x: jnp.pad(x, (0, slots - len(x))) if x.ndim else x, seen)
 
 
 def _gain(sharpness: Float[Array, ""]) -> Float[Array, ""]:
     return sharpness / (1 + sharpness) ** _GAIN_DAMPING
 
 
-def _log_crowd(ready: ReadyOps) -> Float[Array, ""]:
-    return jnp.log(jnp.maximum(ready.crowd, 1))  # a skipped padding step has recorded 0
+def _log_crowd(problem: Problem, slots: Slots, slot: Int[Array, "..."]) -> Float[Array, "..."]:
+    """Returns the logarithm of the number of ops that a `slot` stands for."""
+    crowd = problem.graph.layout.fence(jnp.log(observation.crowd(problem, slots.num_ready)))
+    return jnp.where(slot == num_slots(problem) - 1, crowd, 0)

@@ -5,20 +5,25 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsched.env import cost_rule, environment, levels
 from jaxsched.env.cost_rule import NEVER
-from jaxsched.env.environment import State
+from jaxsched.env.environment import Placements, State
 from jaxsched.env.tensors import Problem
 from jaxsched.models.cached.features import DeviceFeatures, OpFeatures, noticeable, squash
 
 
 def of_ops(
-    problem: Problem, state: State, features: OpFeatures, op: Int[Array, "slots"]
-) -> OpFeatures:
-    """Adds to `features`."""
-    options, excess = environment.placements(problem, state, op), _excess(problem, state, op)
-    soonest = jnp.min(options.finish, axis=1)
-    there = jnp.min(jnp.where(options.finish <= soonest[:, None], excess, NEVER), axis=1)
-    locally = jnp.min(jnp.where(excess > 0, NEVER, options.finish), axis=1)
-    return features._replace(overhead=squash(there), local_wait=squash(locally - soonest))
+    problem: Problem, state: State, features: OpFeatures, offered: Bool[Array, "slots"]
+) -> tuple[OpFeatures, Float[Array, "devices"]]:
+    """Adds to `features`, for a problem of the ops in the slots alone.
+
+    Also returns the overhead that all those `offered` would save by running on each device.
+    """
+    layout, options = problem.graph.layout, environment.placements(problem, state)
+    finish, excess = layout.fence(options.finish), _excess(problem, options)
+    soonest = layout.min(finish)
+    there = layout.min(jnp.where(finish <= soonest[:, None], excess, NEVER))
+    locally = layout.min(jnp.where(excess > 0, NEVER, finish))
+    awaited = layout.sum(jnp.where(offered[:, None], _saved(problem, excess), 0), axis=0)
+    return features._replace(overhead=squash(there), local_wait=squash(locally - soonest)), awaited
 
 
 def of_devices(
@@ -27,27 +32,29 @@ def of_devices(
     features: DeviceFeatures,
     op: Int[Array, ""],
     ahead: levels.Levels,
-    rivals: tuple[Int[Array, "slots"], Bool[Array, "slots"]],
+    awaited: Float[Array, "devices"],
 ) -> DeviceFeatures:
-    """Adds to `features`. `ahead` is what follows `op`, and `rivals` are the ops on offer."""
-
-    def onward(edge: levels.KeyEdge) -> Float[Array, "devices"]:
-        return squash((edge.transfer > 0) * _excess(problem, state, edge.neighbour))
-
-    own, theirs = _excess(problem, state, op), _excess(problem, state, rivals[0])
-    saved = jnp.max(theirs, axis=1, keepdims=True) - theirs
+    """Adds to `features`. `ahead` is what follows `op`, and `awaited` is from `of_ops`."""
+    ops = jnp.stack([op, ahead.critical_edge.neighbour, ahead.join_edge.neighbour])
+    options = environment.placements(*environment.focus(problem, state, ops))
+    own, critical, join = _excess(problem, options)
     return features._replace(
         overhead=squash(own),
         hands_off=noticeable(own),
-        critical_successor_overhead=onward(ahead.critical_edge),
-        join_successor_overhead=onward(ahead.join_edge),
-        awaited=squash(jnp.sum(saved, axis=0, where=(rivals[1] & (rivals[0] != op))[:, None])),
+        critical_successor_overhead=squash((ahead.critical_edge.transfer > 0) * critical),
+        join_successor_overhead=squash((ahead.join_edge.transfer > 0) * join),
+        awaited=squash(awaited - _saved(problem, own)),
     )
 
 
-def _excess(problem: Problem, state: State, op: Int[Array, "..."]) -> Float[Array, "... devices"]:
-    """Returns the overhead that `op` has so far on each device, over its least on any."""
-    options = environment.placements(problem, state, op)
-    overhead = cost_rule.overhead(problem, options.inputs)
-    least = jnp.min(jnp.where(options.allowed, overhead, NEVER), axis=-1, keepdims=True)
-    return jnp.maximum(overhead - least, 0)
+def _excess(problem: Problem, options: Placements) -> Float[Array, "ops devices"]:
+    """Returns the overhead that each op has so far on each device, over its least on any."""
+    layout = problem.graph.layout
+    overhead = layout.fence(cost_rule.overhead(problem, options.inputs))
+    least = layout.min(jnp.where(options.allowed, overhead, NEVER))
+    return layout.fence(jnp.maximum(overhead - least[:, None], 0))
+
+
+def _saved(problem: Problem, excess: Float[Array, "... devices"]) -> Float[Array, "... devices"]:
+    """Returns how much less overhead an op has on each device than on its worst."""
+    return problem.graph.layout.max(excess)[..., None] - excess

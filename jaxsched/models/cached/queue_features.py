@@ -4,10 +4,10 @@ These are the terms of dispatching rules for job shops, such as the work in the 
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsched.env.environment import State
-from jaxsched.env.levels import Levels
 from jaxsched.env.tensors import Problem
 from jaxsched.models.cached.constraint_features import Choice, backlogs
 from jaxsched.models.cached.features import OpFeatures, squash
@@ -19,28 +19,27 @@ def of_ops(
     features: OpFeatures,
     choice: Choice,
     offered: Bool[Array, "slots"],
-    downstream: Levels,
+    path: Float[Array, "slots"],
+    onward: Float[Array, "slots devices"],
     bound: Float[Array, ""],
 ) -> OpFeatures:
-    """Adds to `features`. An op's rivals are the others on offer for its device."""
-    assert problem.graph.device_runtimes is not None
-    layout, backlog = problem.graph.layout, backlogs(problem, state)
-    tables = problem.runtime, downstream.path, downstream.critical_edge.neighbour
-    runtime, path, successor = layout.take_each(tables, choice.op)
-    onward = (path > runtime)[:, None] * layout.take(problem.graph.device_runtimes.share, successor)
-    queued = jnp.sum((offered * runtime)[:, None] * choice.device, axis=0)
-    free = problem.device_mask * state.clock + queued
-    wait = jnp.sum(onward * (free - choice.finish[:, None]), axis=1)
+    """Adds to `features`, for a problem of the ops in the slots alone.
 
-    device = jnp.argmax(choice.device, axis=1)
-    is_rival = offered & (device[:, None] == device) & (choice.op[:, None] != choice.op)
-    held_up = jnp.sum(jnp.maximum(choice.finish[:, None] - choice.start, 0), 1, where=is_rival)
-    first_finish = jnp.min(jnp.where(is_rival, choice.finish, choice.finish[:, None]), axis=1)
-    longest = jnp.max(is_rival * path, axis=1)
+    An op's rivals are the others on offer for its device. `onward` is as in `Description`.
+    """
+    layout, backlog = problem.graph.layout, backlogs(problem, state)
+    is_there = offered & (choice.device == jnp.arange(problem.shape[1])[:, None])
+    free = problem.device_mask * state.clock + layout.sum(is_there * problem.runtime)
+    wait = layout.sum(onward * (free - choice.finish[:, None]))
+
+    is_rival = offered & choice.shares_device & ~np.eye(len(offered), dtype=bool)
+    held_up = layout.sum(is_rival * jnp.maximum(choice.finish[:, None] - choice.start, 0))
+    first_finish = layout.min(jnp.where(is_rival, choice.finish, choice.finish[:, None]))
+    longest = layout.max(is_rival * path)
     return features._replace(
         successor_wait=squash(jnp.maximum(wait, 0)),
         successor_idle=squash(jnp.maximum(-wait, 0)),
-        successor_backlog=squash(jnp.sum(onward * (backlog - jnp.max(backlog)), axis=1)) / 2,
+        successor_backlog=squash(layout.sum(onward * (backlog - layout.max(backlog)))) / 2,
         local_finish=squash(choice.finish - first_finish),
         rivals_wait=squash(held_up),
         rivals_overrun=squash(jnp.where(longest > 0, choice.finish + longest - bound, 0)),

@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsched.env import environment
 from jaxsched.env.construction import Action, Trajectory
 from jaxsched.env.environment import State
-from jaxsched.env.layouts.interface import ALL, Index, Tree
+from jaxsched.env.layouts.arithmetic import Arithmetic, Tree
+from jaxsched.env.layouts.interface import ALL, Index
 from jaxsched.env.tensors import Problem
 from jaxsched.models import categorical
-from jaxsched.models.interface import Scores, Uniforms
+from jaxsched.models.interface import Scores, Uniforms, with_value
 
 # Unmasked: forward for each action, and backward for removing each op.
 Logits = tuple[Float[Array, "ops devices"], Float[Array, "ops"]]
@@ -43,7 +44,9 @@ def act(problem: Problem, reader: Reader, state: State, uniforms: Uniforms) -> A
     """Draws a step. What it saw is the state's scores, which `score` can reuse."""
     masks = _masks(problem, state)
     logits = _narrowed(problem, reader, masks, functools.partial(_read, problem, reader, state))
-    action = categorical.draw(logits[0].ravel(), masks.forward.ravel(), uniforms.op)
+    action, _ = categorical.draw(
+        Arithmetic(), logits[0].ravel(), masks.forward.ravel(), uniforms.op
+    )
     op, device = jnp.divmod(action, problem.shape[1])
     return Action(op, device, _scores(problem, state, masks, logits, action))
 
@@ -59,7 +62,7 @@ def score(
     if on_policy:
         # With the values known from the rollout, the map above runs only in the backward pass,
         # where the checkpoint would have repeated it anyway.
-        scores = _with_value(scores, lax.stop_gradient(trajectory.seen))
+        scores = with_value(scores, trajectory.seen)
     is_last = jnp.arange(len(trajectory.op)) == problem.num_ops - 1
     final = _score_state(problem, reader, last, jnp.int32(0)).log_backward
     return scores._replace(
@@ -147,12 +150,3 @@ def _scores(
     log_forward, entropy = categorical.score(forward.ravel(), masks.forward.ravel(), action)
     last_op = jnp.argmax(jnp.where(problem.op_mask, state.step_of, -1))
     return Scores(log_forward, categorical.score(backward, masks.backward, last_op)[0], entropy)
-
-
-@jax.custom_jvp
-def _with_value(computed: Scores, known: Scores) -> Scores:
-    """Returns `known`, with the gradient of `computed`."""
-    return known
-
-
-_with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))

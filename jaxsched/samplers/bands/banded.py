@@ -33,7 +33,7 @@ class Rollouts:
         self._policy, self._constants = policy, rounds.Constants(*numbers)
 
     def bind(self, rows: SampleBlock) -> Loop:
-        """Returns the calls that draw a block for each row. Their outcome is a `blocks.Drawn`."""
+        """Returns the calls that draw a `DrawnBlock` for each row."""
         return Loop(functools.partial(self._run, rows), self._bands.rounds, self._mesh)
 
     def _run(self, rows: SampleBlock, driver: Driver) -> Any:
@@ -56,10 +56,13 @@ class Rollouts:
                 assigned, received, runtime = launch(call)
             block = rows._replace(costs=rows.costs._replace(runtime=runtime))
             entering = rounds.Entering(block, assigned, received, devices)
-            call = rounds.advance.bind(rounds.Shared(policy, band, constants), entering, **kind)
+            call = rounds.advance.bind(
+                rounds.Shared(policy, band, constants), entering, **kind
+            ).tuned()
             latest, devices, makespan = launch(call)
             past = launch(history.record.bind(past, latest, band, **static))
-        return launch(history.conclude.bind(self._whole.num_ops, (past, makespan), **static))
+        ends, count = (past, makespan), rows.costs.slowness.shape[1]
+        return launch(history.conclude.bind(self._whole.num_ops, ends, devices=count, **static))
 
 
 @once_per_job

@@ -9,6 +9,8 @@ The policy sees nothing beyond the band. When it is also shown the paths that fo
 slack in them that is not there, and lets devices idle.
 """
 
+import functools
+import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +29,7 @@ from jaxsched.runtime import buckets, trees
 OPS, STRIDE, MOST_BEHIND = 192, 32, 48
 AT_ONCE = 16  # rounds that are uploaded together, so that a device does not wait in each
 _EDGES_AT_ONCE = 256
+_KEPT = 8  # stretches, for the calls that follow
 
 
 class Band(NamedTuple):
@@ -92,10 +95,15 @@ class Bands:
         self._offsets = np.searchsorted(self._position[self._arcs[:, 1]], np.arange(len(order) + 1))
         counts = self._offsets[self._firsts[:-1] + OPS] - self._offsets[self._firsts[:-1]]
         self._first_list = np.append(0, np.cumsum(-(-counts.clip(1) // _EDGES_AT_ONCE))).tolist()
-        self.layout = choice.for_size(OPS, OPS * OPS)
+        self.layout = choice.for_size(OPS, OPS * OPS, choice.degree(graph))
+        self._lock, self._kept = threading.Lock(), functools.lru_cache(_KEPT)(self._stretch)
 
     def stretch(self, first: int) -> Stretch:
         """Returns the rounds from `first` on, which is a multiple of `AT_ONCE`."""
+        with self._lock:  # calls that run side by side wait for each other's
+            return self._kept(first)
+
+    def _stretch(self, first: int) -> Stretch:
         numbers = range(first, min(first + AT_ONCE, self.rounds))
         lists = [edges for number in numbers for edges in self._in_edges(number)]
         stacks = [_stack(lists[start : start + AT_ONCE]) for start in range(0, len(lists), AT_ONCE)]

@@ -120,18 +120,20 @@ def conclude(
     num_ops: Int[Array, ""],
     rows: tuple[History, Float[Array, "blocks samples"]],
     *,
+    devices: int,
     layout: Layout,
     mesh: Mesh,
-) -> blocks.Drawn:
+) -> blocks.DrawnBlock:
     """Returns each sample's plan, with the makespan that is given."""
 
-    def conclude_block(num_ops: Array, row: tuple[History, Array]) -> tuple[Plan, Array]:
+    def conclude_block(num_ops: Array, row: tuple[History, Array]) -> blocks.DrawnBlock:
         history, makespan = row
         step = jnp.arange(len(history.steps.order), dtype=jnp.int32)
         order, device = (_own(layout, history, part, step // STRIDE).T for part in history.steps)
-        return Plan(jnp.where(step < num_ops, order, step), (step < num_ops) * device), makespan
+        plans = Plan(jnp.where(step < num_ops, order, step), (step < num_ops) * device)
+        return blocks.DrawnBlock.of(plans, makespan, devices)
 
-    return blocks.flatten(sharding.map_rows(conclude_block, num_ops, rows, mesh))
+    return sharding.map_rows(conclude_block, num_ops, rows, mesh)
 
 
 def _map_blocks(function: Callable[[Any, Any], Any], indices: Any, rows: Any, mesh: Mesh) -> Any:

@@ -76,13 +76,15 @@ def _roll_out(problem: Problem, shared: Shared, row: Entering) -> tuple[State, P
 
     def choose(state: State, inputs: tuple[Uniforms, Array]) -> Action:
         uniforms, due = inputs
-        op, device, _ = network.act(problem, context, resuming.restricted_to(state, due), uniforms)
+        state = resuming.restricted_to(problem.graph.layout, state, due)
+        op, device, _ = network.act(problem, context, state, uniforms)
         return Action(op, device)
 
     key = jax.random.fold_in(jax.random.key(shared.constants.seed), band.round)
     keys = row.block.sample_keys(key, samples)
     by_step = rollout.uniforms(STRIDE, keys), jnp.tile(band.due, (samples, 1))
     states = jax.vmap(resuming.resume, (None, -1, -1, -1))(problem, *row[1:])
-    states, steps = construction.carry_on(problem, choose, states, band.num_scheduled, by_step)
-    steps = steps._replace(order=problem.graph.layout.take(band.op, steps.order))
-    return states, steps, context.description
+    steps = band.num_scheduled + jnp.arange(STRIDE, dtype=jnp.int32)
+    states, taken = construction.extend(problem, choose, states, steps, by_step=by_step)
+    plan = Plan(problem.graph.layout.take(band.op, taken.op.T), taken.device.T)
+    return states, plan, context.description

@@ -111,9 +111,11 @@ def batches(
         return _draw.bind(graph, rows, seed, rule=rule, block=block, mesh=job.mesh)
 
     total, most_rows = len(variants.runtime), lanes // max(block, _LANES_PER_ROW)
-    return blocks.batches(
-        job, source, call, total, request, block=block, most_rows=most_rows, mesh=job.mesh
+    counts = np.full(total, request.samples)
+    work = blocks.batches(
+        job, source, call, counts, request, block=block, most_rows=most_rows, mesh=job.mesh
     )
+    return blocks.as_pools(job, work, np.arange(total))
 
 
 def _argmax(values: Array) -> Int[Array, ""]:
@@ -130,15 +132,16 @@ def _draw(
     rule: Rule,
     block: int,
     mesh: Mesh,
-) -> blocks.Drawn:
-    def draw_row(shared: tuple[PaddedGraph, Array], row: tuple) -> tuple[Plan, Array]:
+) -> blocks.DrawnBlock:
+    def draw_row(shared: tuple[PaddedGraph, Array], row: tuple) -> blocks.DrawnBlock:
         (graph, seed), (costs, stream, first) = shared, row
         problem, numbers = Problem(graph, costs), first + jnp.arange(block)
         keys = sample_keys(jax.random.key(seed), stream, numbers)
         noise = jax.vmap(_noise, (None, 0))(problem, keys)
-        return rule(problem, jax.tree.map(lambda part: (part.T * (numbers > 0)).T, noise))
+        noise = jax.tree.map(lambda part: (part.T * (numbers > 0)).T, noise)
+        return blocks.DrawnBlock.of(*rule(problem, noise), problem.shape[1])
 
-    return blocks.flatten(sharding.map_rows(draw_row, (graph, seed), rows, mesh))
+    return sharding.map_rows(draw_row, (graph, seed), rows, mesh)
 
 
 def _noise(problem: Problem, key: PRNGKeyArray) -> Preferences:

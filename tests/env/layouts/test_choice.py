@@ -29,7 +29,9 @@ def test_the_backend_decides_unless_the_environment_does(diamond, monkeypatch):
 
 def test_a_gpu_gathers_unless_it_trains(diamond, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert choice.choose([diamond], 32) == Indexed()
+    assert choice.choose([diamond], 32) == Indexed(8)
+    star = Graph(dict.fromkeys(range(10), 1), [(op, 9) for op in range(9)])
+    assert [choice.choose([diamond, star], ops).width for ops in (64, 128)] == [None, 32]
     assert choice.default_name(for_training=True) == "dense"
 
 

@@ -54,3 +54,18 @@ ENTRY %main (a: s32[]) -> s32[] {
 }"""
     parsed = hlo.parse(text)
     assert (parsed.launches, parsed.loops[0].launches_per_turn) == (19, 2)
+
+
+def test_an_update_in_place_writes_only_its_own_bytes():
+    text = """
+%update (a: f32[100]) -> f32[100] {
+  %a = f32[100]{0} parameter(0)
+  %row = f32[3]{0} parameter(1)
+  ROOT %b = f32[100]{0} dynamic-update-slice(%a, %row, %zero)
+}
+ENTRY %main (a: s32[]) -> s32[] {
+  %table = f32[100]{0} parameter(0)
+  %pair = (bf16[2,5]{1,0}, pred[7]{0}, s32[]) custom-call(%table)
+  ROOT %new = f32[100]{0} fusion(%table, %pair), kind=kLoop, calls=%update
+}"""
+    assert hlo.parse(text).bytes_per_turn == 20 + 7 + 4 + 12

@@ -10,7 +10,7 @@ from jaxsched.datasets import long_graphs, networks
 from jaxsched.problem.constraints import DEAD_END
 from jaxsched.problem.graph import named_edges
 from jaxsched.problem.hardware import expand
-from jaxsched.samplers import gflownet, pools
+from jaxsched.samplers import drawing, gflownet, pools
 from jaxsched.samplers.bands import cutting
 from jaxsched.samplers.heuristics import list_scheduling
 from jaxsched.samplers.interface import Job, Request
@@ -19,7 +19,7 @@ from tests.helpers import SLOW_LINKS, schedule
 
 
 def draw(job, resampled=False):
-    assert gflownet.is_banded(job.policy, job)
+    assert drawing.is_banded(job.policy, job)
     return gflownet.sampling(job.policy, job, job.nominal, Request(32, 0), resampled).run()
 
 
