@@ -104,8 +104,8 @@ class _Inliner:
         return outputs
 
     def _unroll(self, scan: core.JaxprEqn, inputs: list[Atom], after: tuple) -> list[Atom]:
-        params, shared = scan.params, scan.params["num_consts"]
-        carry, turns = inputs[shared : shared + params["num_carry"]], range(params["length"])
+        params, (shared, carried) = scan.params, _shared_and_carried(scan.params)
+        carry, turns = inputs[shared : shared + carried], range(params["length"])
         scanned, stacks = inputs[shared + len(carry) :], {}
         for turn in reversed(turns) if params["reverse"] else turns:
             pick = functools.partial(lax.index_in_dim, index=turn, keepdims=False)
@@ -134,8 +134,16 @@ def shape_of(atom: Atom, sharding: Any = None) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding)
 
 
+def _shared_and_carried(params: dict[str, Any]) -> tuple[int, int]:
+    """Counts the inputs of a scan that all its turns share, and those that they pass on."""
+    if jax.__version_info__ < (0, 11):
+        return params["num_consts"], params["num_carry"]
+    shared, carried, _ = params["ft_in"].unpack()
+    return len(shared), len(carried)
+
+
 def _is_unrolled(equation: core.JaxprEqn) -> bool:
     params = equation.params
-    if equation.primitive.name != "scan" or "num_carry" not in params or params["length"] < 2:
+    if equation.primitive.name != "scan" or params["length"] < 2:
         return False
     return not 0 < params["unroll"] < params["length"]  # 0 stands for all turns
