@@ -55,3 +55,28 @@ def test_a_model_that_is_more_than_its_blocks_in_turn_is_refused(flaw, message):
 def test_the_blocks_must_be_a_list():
     with pytest.raises(InputError, match=r"one of \['blocks'\]"):
         pytorch.by_blocks(Tower(), torch.randn(5, 4), blocks="front")
+
+
+class Sharing(nn.Linear):
+    def forward(self, hidden, shared):
+        return super().forward(hidden) * shared.setdefault("first", hidden)
+
+
+class WithSharedDict(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.last = nn.Linear(2, 2), nn.Linear(2, 2)
+        self.layers = nn.ModuleList(Sharing(2, 2) for _ in range(3))
+
+    def forward(self, inputs):
+        hidden, shared = self.first(inputs), {}
+        for block in self.layers:
+            hidden = block(hidden, shared)
+        return self.last(hidden)
+
+
+def test_blocks_that_pass_something_on_through_an_argument_are_refused():
+    inputs = torch.ones(1, 2)
+    chain = pytorch.by_blocks(WithSharedDict(), inputs)
+    with pytest.raises(InputError, match=r"layers\.0 changes one of its arguments"):
+        pytorch.profile_layers(chain, inputs, inputs, nn.functional.mse_loss)

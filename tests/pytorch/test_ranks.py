@@ -1,6 +1,5 @@
 """Each rank compares what it holds with a plain model in its own process."""
 
-import contextlib
 import copy
 import functools
 import inspect
@@ -13,6 +12,7 @@ import torch.distributed.checkpoint as checkpoints
 from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.nn.functional import cross_entropy, mse_loss
+from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from jaxsched import Hardware, InputError, pytorch
@@ -239,19 +239,80 @@ def test_what_earlier_releases_offered_and_saved_still_works():
 
 
 @in_ranks
-def test_sharded_layers_get_the_same_gradients():
+def test_layers_that_others_replicate_or_shard_are_refused():
     mesh = dist.init_device_mesh("cpu", (2, 1), mesh_dim_names=("pipeline", "data"))
-    model = linears()
-    plain, plan = copy.deepcopy(model), plan_for(model, splits=1)
-    for name in plan.stages[dist.get_rank()]:
-        fully_shard(model[int(name)], mesh=mesh["data"])
-    rank = pytorch.Rank(plan, model, mse_loss, group=mesh.get_group("pipeline"))
-    for inputs, target in (batch(), batch(9)):
-        rank.step(inputs, target)
-        mse_loss(plain(inputs), target).backward()
-        for name, weight in rank.modules.named_parameters():
-            assert_close(weight.grad.full_tensor(), plain.get_parameter(name).grad)
-    assert_close(rank.clip_grad_norm_(0.01), nn.utils.clip_grad_norm_(plain.parameters(), 0.01))
+    data, options = mesh.get_group("data"), {"group": mesh.get_group("pipeline")}
+
+    def step(model, wrap_later=lambda rank: None):
+        rank = pytorch.Rank(plan_for(model), list(model), mse_loss, **options)
+        wrapper = wrap_later(rank)
+        return rank.step(*batch()), wrapper
+
+    def with_first(wrap):
+        model = linears()
+        model[0] = wrap(model[0])
+        return model
+
+    replicated = functools.partial(DistributedDataParallel, process_group=data)
+    sharded = functools.partial(fully_shard, mesh=mesh["data"])
+    for attempt in (
+        lambda: step(with_first(sharded)),
+        lambda: step(with_first(replicated)),
+        lambda: step(linears(), lambda rank: replicated(rank.modules)),
+        lambda: pytorch.Rank(plan_for("abcd"), sharded(linears()), mse_loss, **options),
+    ):
+        with pytest.raises(InputError, match="the replicas as data_parallel"):
+            attempt()
+
+
+@in_ranks
+def test_steps_in_one_autocast_block_are_those_of_one_process():
+    model = nn.Sequential(*(InFloat32(WIDTH, WIDTH) for _ in range(4)))
+    plain, rank = copy.deepcopy(model), pytorch.Rank(plan_for(model), model, mse_loss)
+    batches = [scale * batch() for scale in (1, 4)]
+    with torch.autocast("cpu", torch.bfloat16):
+        found = [rank.step(*data) for data in batches]
+    for losses, data in zip(found, batches, strict=True):
+        for number, (inputs, target) in enumerate(data.chunk(MICROBATCHES, dim=1)):
+            with torch.autocast("cpu", torch.bfloat16):
+                expected = mse_loss(plain(inputs), target)
+            (expected / MICROBATCHES).backward()
+            assert_close(losses[number : number + 1], [expected] if losses else [])
+    assert_same_gradients(rank, plain)
+
+
+class InFloat32(nn.Linear):
+    """One product under autocast, and one that must keep its precision in the backward too."""
+
+    def forward(self, inputs):
+        hidden = super().forward(inputs).float()
+        with torch.autocast("cpu", enabled=False):
+            return hidden @ self.weight
+
+
+@in_ranks
+def test_a_language_models_keywords_are_obeyed_or_refused():
+    model, tokens = models.language_model("llama"), torch.randint(2, VOCABULARY, (6, 5))
+    plain, names = copy.deepcopy(model), list(pytorch.by_blocks(model).layers)
+    plan = random_plan(names, np.random.default_rng(0), laps=1)
+    rank = pytorch.Rank(plan, model, pytorch.next_token_loss)
+    for name, value in {
+        "labels": tokens + 1,
+        "shift_labels": tokens,
+        "output_router_logits": True,
+    }.items():
+        with pytest.raises(InputError, match=f"the keyword {name}"):
+            rank.step(tokens, tokens, **{name: value})
+    rank.step(tokens, tokens, labels=tokens, num_items_in_batch=70)
+    plain(tokens, labels=tokens, num_items_in_batch=70).loss.backward()
+    assert_same_gradients(rank, plain)
+    with torch.inference_mode():
+        losses = rank.evaluate(tokens.clone(), tokens.clone())
+    assert_close(losses, rank.evaluate(tokens, tokens))
+    if dist.get_rank() == 1:
+        model.model.rotary_emb.to("meta")
+    with pytest.raises(InputError, match=r"rank 1: model\.rotary_emb\.inv_freq is on the meta"):
+        pytorch.Rank(plan, model, pytorch.next_token_loss).step(tokens, tokens)
 
 
 @in_ranks
@@ -283,8 +344,10 @@ def test_every_rank_refuses_what_would_go_wrong():
 
 
 @in_ranks
-def test_padding_under_a_plain_mean_is_warned_of():
+def test_padding_under_a_plain_mean_is_refused():
     model, labels = linears(), torch.tensor([0, 1, 2, -100, 1, 2])
     rank = pytorch.Rank(plan_for(model), model, cross_entropy)
-    with pytest.warns(match="use WeightedLoss") if dist.get_rank() else contextlib.nullcontext():
+    with pytest.raises(InputError, match="a WeightedLoss that counts them"):
         rank.step(batch()[0], labels)
+    with pytest.raises(InputError, match="num_items_in_batch needs a WeightedLoss"):
+        rank.step(batch()[0], labels.abs() % 3, num_items_in_batch=12)

@@ -82,6 +82,7 @@ def ready_layers(
         )
         ready, output = _warmed_up(copy(original), value, context, finish)
         yield ready
+        torch.clear_autocast_cache()  # which would keep each copy's weights alive
         value = tensors.as_leaves(output)
 
 

@@ -1,5 +1,6 @@
 """A stage's backward: whole, or split into the gradients of its inputs and of its weights."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -30,7 +31,8 @@ class Halves(NamedTuple):
 def whole(work: Backward) -> list[Tensor | None]:
     """Adds to the weights' gradients, and returns the inputs'."""
     if work.outputs:
-        torch.autograd.backward(work.outputs, work.slopes)
+        with _without_autocast(work.outputs[0]):
+            torch.autograd.backward(work.outputs, work.slopes)
     gradients = [one.grad for one in work.inputs]
     for one in work.inputs:
         one.grad = None
@@ -50,11 +52,12 @@ def split(work: Backward) -> Halves:
     arriving: dict[Node, Any] = {}
     hooks = [fork.register_prehook(functools.partial(arriving.__setitem__, fork)) for fork in forks]
     try:
-        found = iter(
-            torch.autograd.grad(
-                work.outputs, wanted, work.slopes, retain_graph=True, allow_unused=True
+        with _without_autocast(wanted[0]):
+            found = iter(
+                torch.autograd.grad(
+                    work.outputs, wanted, work.slopes, retain_graph=True, allow_unused=True
+                )
             )
-        )
     finally:
         for hook in hooks:
             hook.remove()
@@ -117,8 +120,16 @@ def _resume(fork: Node, slopes: tuple[Tensor | None, ...], weights: list[Tensor]
     if given:
         hook = fork.register_prehook(lambda _: slopes)  # or a tensor's hook would act twice
         edges = [GradientEdge(fork, number) for number in given]
-        torch.autograd.backward(edges, list(given.values()), inputs=weights)
+        with _without_autocast(weights[0]):
+            torch.autograd.backward(edges, list(given.values()), inputs=weights)
         hook.remove()
+
+
+def _without_autocast(tensor: Tensor) -> contextlib.AbstractContextManager:
+    """A backward has its forward's types. Autocast would also lower what ran in float32."""
+    if tensor.is_meta:
+        return contextlib.nullcontext()
+    return torch.autocast(tensor.device.type, enabled=False)
 
 
 def _runs_only_once(node: Node, is_fork: bool) -> bool:

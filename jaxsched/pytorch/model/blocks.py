@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from jaxsched.pytorch.model import chain, probing, tensors
 from jaxsched.pytorch.model.chain import LayerChain, Microbatch, Modules, PipelineLayer
 from jaxsched.pytorch.model.outer import BlockCall, Outer, Parts, copy_on
 from jaxsched.utils.errors import InputError, brief
+
+_FOR_OWN_LOSS = "shift_labels", "ignore_index", "output_router_logits"  # of Hugging Face's models
 
 
 def by_blocks(
@@ -43,6 +46,7 @@ def by_blocks(
     if inputs is None and not hasattr(model, "dummy_inputs"):
         raise InputError("by_blocks needs an example of the model's inputs")
     inputs = model.dummy_inputs["input_ids"] if inputs is None else inputs  # type: ignore[index]
+    _check_no_router_loss(model, keywords or {})
     given = Microbatch(inputs, None, dict(keywords or {}))
     example = tensors.map_tensors(lambda one: copy_on(one, torch.device("cpu")), given)
     outer = Outer(model, _find_blocks(model, blocks))
@@ -103,7 +107,13 @@ class _BlockLayer(PipelineLayer):
 
     def forward(self, hidden: Tensor, context: _Context) -> Tensor:
         call = context.calls[self._number]
+        given = _contents(call)
         output = self.module(hidden, *call.arguments, **call.keywords)
+        if _contents(call) != given:
+            raise InputError(
+                f"{self.name} changes one of its arguments, which later stages would not see; "
+                "blocks may pass something on only as their output"
+            )
         if isinstance(output, Tensor) == self._in_tuple:
             raise InputError(
                 f"the model treats the output of {self.name} in a way that depends on its type"
@@ -131,6 +141,41 @@ class _Blocks(LayerChain):
             calls = self._outer.calls(microbatch, self._outer.placeholders(device))
         nothing = torch.empty(0)
         return _Context(microbatch, [call._replace(hidden=nothing) for call in calls], device)
+
+    def objection(self, batch: Microbatch) -> str | None:
+        for name in self._outer.without_values():
+            return f"{name} is on the meta device, and each rank needs it for masks and positions"
+        keywords = batch.keywords
+        labels = keywords.get("labels")
+        if not (labels is None or batch.target is None or _are_equal(labels, batch.target)):
+            return "the keyword labels differs from the target, which is what the loss reads"
+        for name in (name for name in _FOR_OWN_LOSS if _is_set(keywords.get(name))):
+            return f"the keyword {name} is for the model's own loss, in place of which loss_fn runs"
+        return None
+
+
+def _is_set(value: Any) -> bool:
+    return value is not None and value is not False
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    return isinstance(one, Tensor) and isinstance(other, Tensor) and torch.equal(one, other)
+
+
+def _contents(call: BlockCall) -> Any:
+    """Returns what differs once a block has written into its other arguments."""
+    leaves, structure = pytree.tree_flatten((call.arguments, call.keywords))
+    return structure, [
+        (id(x), x.is_inference() or x._version) if isinstance(x, Tensor) else x for x in leaves
+    ]
+
+
+def _check_no_router_loss(model: nn.Module, keywords: Mapping[str, Any]) -> None:
+    name = "output_router_logits"
+    if keywords.get(name, getattr(getattr(model, "config", None), name, False)):
+        raise InputError(
+            f"{name} asks for the router's auxiliary loss, which a pipeline's loss leaves out"
+        )
 
 
 def _find_blocks(model: nn.Module, name: str | None) -> str:

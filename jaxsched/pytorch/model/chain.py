@@ -59,6 +59,10 @@ class LayerChain:
         """Returns what the layers need of a microbatch, besides each other's outputs."""
         return microbatch.keywords
 
+    def objection(self, batch: Microbatch) -> str | None:
+        """Names what would make the layers compute something else than the model does."""
+        return None
+
 
 Modules = Mapping[str, nn.Module] | Sequence[nn.Module] | nn.Module | LayerChain
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from jaxsched.pytorch.model import tensors
 from jaxsched.pytorch.model.chain import Microbatch
 from jaxsched.utils.errors import InputError
 
@@ -78,6 +79,13 @@ class Outer:
             (n, key) for n, m in self.ancestors.items() for key in m._non_persistent_buffers_set
         )
         return [f"{name}.{key}".lstrip(".") for name, key in pairs]
+
+    def without_values(self) -> list[str]:
+        """Returns the tensors on the meta device for which `placeholders` could give only zeros."""
+        held = nn.Module()
+        tensors.nest(self.parts(), held)
+        named = *held.named_parameters(), *held.named_buffers()
+        return [name for name, one in named if one.is_meta and id(one) not in self.replaceable]
 
     def placeholders(self, device: torch.device) -> Parts:
         """Returns `parts` with weights that take no memory. They are NaN, so no use is silent."""

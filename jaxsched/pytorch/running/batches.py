@@ -14,6 +14,7 @@ from jaxsched.utils.errors import InputError
 class Report(NamedTuple):
     """What a rank tells the others before each step."""
 
+    objection: str | None  # to going on at all
     signature: str  # all that the shapes between stages can depend on
     lacks_inputs: bool
     rows: dict[str, int]  # of each tensor that it was given, by name
@@ -36,6 +37,8 @@ def rows_of(batch: Microbatch) -> dict[str, int]:
 def check(reports: Sequence[Report], microbatches: int) -> None:
     """Raises the same error on every rank, if any cannot take its part of the batch."""
     for rank, report in enumerate(reports):
+        if report.objection:
+            raise InputError(f"rank {rank}: {report.objection}")
         if report.lacks_inputs:
             raise InputError(f"rank {rank} needs the batch's inputs, and was given none")
     _check_keywords(reports)

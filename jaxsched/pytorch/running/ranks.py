@@ -15,6 +15,7 @@ from jaxsched.pytorch.model import tensors
 from jaxsched.pytorch.model.blocks import as_chain
 from jaxsched.pytorch.model.chain import LayerChain, Modules, PipelineLayer
 from jaxsched.pytorch.model.losses import LossFunction
+from jaxsched.pytorch.running import replicas
 from jaxsched.pytorch.running.schedule import PlannedSchedule
 from jaxsched.pytorch.running.state import OwnLayers
 from jaxsched.search.noise import pairing
@@ -32,13 +33,17 @@ class Rank:
         in which those of a `WeightedLoss` count by their weights.
       device: Where this rank's modules are moved to. By default they stay where they are.
       group: The pipeline's process group, by default the whole world.
+      data_parallel: The ranks that have this one's place in other copies of the pipeline, as a mesh
+        of one dimension or a process group. Each copy passes its own share of the batch, and the
+        gradients are those of all of it.
 
     Attributes:
       modules: This rank's layers under the model's own names, for the optimiser and checkpoints.
       schedule: PyTorch's schedule.
 
     Raises:
-      InputError: The plan is for other modules, or another number of ranks.
+      InputError: The plan is for other modules, or another number of ranks. Or the modules are
+        wrapped in DDP or FSDP.
     """
 
     def __init__(
@@ -49,7 +54,10 @@ class Rank:
         *,
         device: torch.device | str | None = None,
         group: Any = None,
+        data_parallel: Any = None,
     ) -> None:
+        if isinstance(modules, torch.nn.Module) and (fault := replicas.wrapped_inside([modules])):
+            raise InputError(fault)
         rank, size, chain = dist.get_rank(group), dist.get_world_size(group), as_chain(modules)
         if size != len(plan.order):
             raise InputError(f"the plan is for {len(plan.order)} ranks, and the group has {size}")
@@ -58,7 +66,8 @@ class Rank:
         stages = [[chain.layers[name] for name in names] for names in own]
         self._device, self._group = _move(list(itertools.chain(*stages)), chain, device), group
         self.modules = OwnLayers(stages)
-        self.schedule = PlannedSchedule(plan, chain, loss_fn, self._device, group)
+        copies = replicas.Replicas(data_parallel, group)
+        self.schedule = PlannedSchedule(plan, chain, loss_fn, self._device, group, copies)
 
     def step(self, inputs: Any, target: Any, **keywords: Any) -> list[Tensor]:
         """Adds a whole batch's gradients to the weights'.
@@ -67,13 +76,15 @@ class Rank:
           inputs: Only the first stage's rank reads them, unless the model is cut by its blocks.
           target: Only the last stage's rank reads it.
           **keywords: Such as masks and positions, on every rank. A layer gets those it takes.
+            `num_items_in_batch` takes the place of a `WeightedLoss`'s total weight.
 
         Returns:
           On that last rank each microbatch's loss, and on the others nothing. They are weighted so
-          that their mean is the batch's loss.
+          that their mean, over all replicas, is the batch's loss.
 
         Raises:
-          InputError: On every rank, if the batch cannot be split evenly or a layer cannot take it.
+          InputError: On every rank, if the batch cannot be split evenly, a layer cannot take it, or
+            the gradients would not be one process's.
         """
         losses: list[Tensor] = []
         self.schedule.step(inputs, target=target, losses=losses, return_outputs=False, **keywords)
@@ -85,7 +96,7 @@ class Rank:
         modes = [(one, one.training) for layer in self.modules._layers for one in layer.with_mode()]
         self.modules.eval()
         try:
-            with torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad():
                 self.schedule.eval(
                     inputs, target=target, losses=losses, return_outputs=False, **keywords
                 )
@@ -110,7 +121,7 @@ class Rank:
         )
         square = torch.zeros((), dtype=torch.float64, device=self._device)
         for norm in norms:
-            square += (norm.full_tensor() if hasattr(norm, "full_tensor") else norm) ** 2
+            square += norm**2
         dist.all_reduce(square, group=self._group)
         torch.nn.utils.clip_grads_with_norm_(weights, max_norm, square.sqrt())
         return square.sqrt().float()

@@ -2,7 +2,6 @@
 
 import hashlib
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,8 @@ from jaxsched.pipelines import order
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.pytorch.model import tensors
 from jaxsched.pytorch.model.chain import LayerChain, Microbatch
-from jaxsched.pytorch.model.losses import IGNORED, LossFunction, WeightedLoss
-from jaxsched.pytorch.running import batches, sharing, trial
+from jaxsched.pytorch.model.losses import LossFunction
+from jaxsched.pytorch.running import batches, replicas, sharing, trial, weighing
 from jaxsched.pytorch.running.stages import Habits, Stage, StageModule, describe
 from jaxsched.utils.errors import InputError, brief
 
@@ -37,6 +36,7 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
         loss_fn: LossFunction,
         device: torch.device,
         group: Any,
+        copies: replicas.Replicas,
     ) -> None:
         rank, count = dist.get_rank(group), len(plan.stages)
         self._own = {
@@ -59,6 +59,8 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
             self._own, plan.devices, sharing.shared_buffers(plan, chain), group
         )
         self._device, self._group, self._loss = device, group, loss_fn
+        self._chain, self._replicas = chain, copies
+        self._layers = torch.nn.ModuleList(stage.submod for stage in self._own.values())
         self._needs_inputs = 0 in self._own or chain.needs_inputs_everywhere
         self._is_last, self._actions = count - 1 in self._own, self.pipeline_order_with_comms[rank]
         self._habits: dict[tuple[str, ...], dict[int, Habits]] = {}
@@ -81,6 +83,8 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
         self._prepare(
             tensors.map_tensors(lambda one: one.to(self._device), batch), loss_kwargs or {}
         )
+        # Autocast keeps its casts of leaves, and each step receives into the same ones.
+        torch.clear_autocast_cache()
         is_training = self._has_backward
         self.pipeline_order_with_comms[self.rank] = [
             one for one in self._actions if is_training or one.computation_type in _WITHOUT_BACKWARD
@@ -89,21 +93,26 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
             outputs = super().step(
                 losses=losses, return_outputs=return_outputs, loss_kwargs=loss_kwargs
             )
+        if is_training:
+            self._replicas.average_gradients(list(self._layers.parameters()))
+        torch.clear_autocast_cache()
         for stage in self._own.values():
             stage.clear_runtime_states()
-            trial.reshard(stage.submod)
         self._microbatches = []
         return outputs
 
     def _prepare(self, batch: Microbatch, loss_kwargs: dict[str, Any]) -> None:
         """Splits the batch, and has the stages expect its shapes."""
-        reports: list[Any] = [None] * self.pp_group_size
-        dist.all_gather_object(reports, self._report(batch), group=self._group)
-        batches.check(reports, self._n_microbatches)
+        keywords = dict(batch.keywords)
+        total, batch = keywords.pop(weighing.TOTAL, None), batch._replace(keywords=keywords)
+        reports = self._gather(self._report(batch))
+        for own in self._replicas.gather(reports):
+            batches.check(own, self._n_microbatches)
         self._microbatches = batches.split(batch, self._n_microbatches)
-        self._shares = self._weigh() if self._is_last else []
+        self._shares = self._weigh(total)
         signature = tuple(report.signature for report in reports)
         if not self._habits:
+            self._replicas.equalise(self._layers)
             self.tied.equalise()
         if signature not in self._habits:
             self._habits[signature] = self._trial.run(
@@ -128,6 +137,7 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
             and torch.get_autocast_dtype(self._device.type),
         )
         return batches.Report(
+            objection=self._objection(batch),
             signature=hashlib.sha256(repr(modes).encode()).hexdigest(),
             lacks_inputs=self._needs_inputs and batch.inputs is None,
             rows=batches.rows_of(batch),
@@ -136,20 +146,33 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
             takes_any=any(layer.keywords is None for layer in layers),
         )
 
-    def _weigh(self) -> list[float]:
-        """Returns each microbatch's weight, where their mean is 1."""
-        targets = [microbatch.target for microbatch in self._microbatches]
-        if isinstance(self._loss, WeightedLoss):
-            weights = [float(self._loss.weight(target)) for target in targets]
-            return [weight * len(weights) / (sum(weights) or 1) for weight in weights]
-        labels = [one for one in targets if isinstance(one, Tensor) and one.dtype == torch.int64]
-        if len({int((one == IGNORED).sum()) for one in labels}) > 1:
-            warnings.warn(
-                f"the microbatches have unlike numbers of the label {IGNORED}, so a mean of their "
-                "means is not the batch's; use WeightedLoss or next_token_loss",
-                stacklevel=5,
-            )
-        return [1.0] * len(targets)
+    def _objection(self, batch: Microbatch) -> str | None:
+        """Names whatever would make this rank's gradients differ from one process's."""
+        return (
+            replicas.wrapped_inside([self._layers])
+            or (None if self._habits else replicas.wrapped_outside(self._layers.parameters()))
+            or self._chain.objection(batch)
+        )
+
+    def _weigh(self, total: Any) -> list[float]:
+        """Returns each microbatch's factor. All ranks work them out, so that all refuse alike."""
+        own: Any = None
+        try:
+            if self._is_last:
+                own = weighing.of_microbatches(self._loss, self._microbatches, total)
+        except InputError as error:
+            own = error
+        own = next(found for found in self._gather(own) if found is not None)
+        everyone = self._replicas.gather(own)
+        for error in (found for found in everyone if isinstance(found, InputError)):
+            raise error
+        return weighing.shares(own, everyone)
+
+    def _gather(self, own: Any) -> list[Any]:
+        """Returns the value of each rank of this pipeline."""
+        values = [own] * self.pp_group_size
+        dist.all_gather_object(values, own, group=self._group)
+        return values
 
     def _loss_of(self, output: Any, number: int, loss_kwargs: dict[str, Any]) -> Tensor | None:
         target = self._microbatches[number].target

@@ -51,19 +51,19 @@ class TiedWeights:
         leader, *others = self._ranks[weight]
         if leader == self._rank:
             for other in others:
-                _local(value).add_(self._receive(_local(value), other))
+                value.add_(self._receive(value, other))
         else:
-            dist.send(_local(value).contiguous(), group=self._group, group_dst=leader)
+            dist.send(value.contiguous(), group=self._group, group_dst=leader)
         self._spread(weight, value)
         return value
 
     def _spread(self, weight: Tensor, value: Tensor) -> None:
         leader, *others = self._ranks[weight]
         if leader != self._rank:
-            _local(value).copy_(self._receive(_local(value), leader))
+            value.copy_(self._receive(value, leader))
             return
         for other in others:
-            dist.send(_local(value).contiguous(), group=self._group, group_dst=other)
+            dist.send(value.contiguous(), group=self._group, group_dst=other)
 
     def _receive(self, like: Tensor, sender: int) -> Tensor:
         room = like.new_empty(like.shape)
@@ -100,8 +100,3 @@ def _check_visible(plan: PipelinePlan, chain: LayerChain, rank: int) -> None:
                 f"the layer {brief(name)} shares weights with others, so modules must hold it on "
                 "every rank that holds one of those"
             )
-
-
-def _local(value: Any) -> Tensor:
-    """Returns this process's shard, if `fully_shard` has split the tensor."""
-    return value.to_local() if hasattr(value, "to_local") else value

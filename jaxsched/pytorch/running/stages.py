@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributed.fsdp import FSDPModule
 from torch.distributed.pipelining import PipelineStage, _utils
-from torch.nn.parallel import DistributedDataParallel
 from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
@@ -99,9 +97,6 @@ class Stage(PipelineStage):
             for side in (habits.receives, habits.sends)
         )
         self._user_meta = _utils._StageMeta(inputs=inputs, outputs=outputs)
-        # These hold their weights' gradients back until a whole backward has ended.
-        wrappers = FSDPModule, DistributedDataParallel
-        self._can_split = not any(isinstance(one, wrappers) for one in self.submod.modules())
 
     def backward_one_chunk(
         self,
@@ -123,7 +118,7 @@ class Stage(PipelineStage):
             if dy is not None and y.requires_grad
         ]
         work = backward.Backward([y for y, _ in pairs], [dy for _, dy in pairs], inputs)
-        if full_backward or not self._can_split:
+        if full_backward:
             halves = backward.Halves(backward.whole(work), lambda: None)
         else:
             halves = backward.split(work)
@@ -136,7 +131,7 @@ class Stage(PipelineStage):
         self.dw_runner.pop(bwd_chunk_id)()
 
     def _post_metadata_inference_cleanup(self) -> None:
-        """Does nothing. PyTorch's would clear the gradients of sharded layers."""
+        """Does nothing, since no shapes were found by running."""
 
     def scale_grads(self, grad_scale_factor: int) -> None:
         """Does nothing: the losses are scaled, so earlier steps' gradients stay as they are."""

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.distributed.fsdp import FSDPModule
 from torch.utils import _pytree as pytree
 
 from jaxsched.pytorch.model import backward, tensors
@@ -71,7 +70,6 @@ class TrialRun(NamedTuple):
                 for place, now in tensors.buffers_of(module).items()
                 if not _same(now, real.get(place))
             ]
-        reshard(module)
         for owner, name in changed:
             if id(real.get((owner, name))) in self.shared_buffers:
                 raise InputError(
@@ -88,13 +86,6 @@ class TrialRun(NamedTuple):
             overwrites_input=any(one._version for one in tensors.tensors_in(given)),
             stateful={x.name for x in module.layers if tensors.buffers_of(x).keys() & set(changed)},
         )
-
-
-def reshard(module: StageModule) -> None:
-    """Frees the weights that `fully_shard` has gathered for a backward which will not come."""
-    for one in module.modules():
-        if isinstance(one, FSDPModule):
-            one.reshard()
 
 
 def _boundaries(outcomes: list[_Outcome]) -> list[Boundary]:

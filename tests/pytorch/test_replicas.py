@@ -1,0 +1,50 @@
+"""Two replicas of two ranks, each of which compares itself with one process on the whole batch."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.testing import assert_close
+
+from jaxsched import InputError, pytorch
+from tests.pytorch import models
+from tests.pytorch.test_ranks import MICROBATCHES, assert_same_gradients, random_plan
+
+
+def train_a_tied_model_on_padded_batches():
+    mesh = dist.init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "pipeline"))
+    groups = {"group": mesh.get_group("pipeline"), "data_parallel": mesh["data"]}
+    replica = mesh["data"].get_local_rank()
+    torch.manual_seed(0)
+    plain = models.language_model("llama")
+    model = models.language_model("llama") if replica else copy.deepcopy(plain)
+    names, rng = list(pytorch.by_blocks(model).layers), np.random.default_rng(0)
+    plan = random_plan(names, rng, laps=1)
+    rank = pytorch.Rank(plan, model, pytorch.next_token_loss, **groups)
+    for keywords in ({}, {"num_items_in_batch": 90}):  # their gradients add up
+        tokens = torch.tensor(rng.integers(2, models.VOCABULARY, (12, 7)))
+        labels = tokens.masked_fill(
+            torch.arange(7) > torch.tensor(rng.integers(7, size=(12, 1))), -100
+        )
+        expected = plain(tokens, labels=labels, **keywords).loss
+        expected.backward()
+        losses = rank.step(tokens.chunk(2)[replica], labels.chunk(2)[replica], **keywords)
+        total = sum(losses, torch.zeros(())) / (2 * MICROBATCHES)
+        dist.all_reduce(total)
+        assert_close(total, expected)
+        assert_same_gradients(rank, plain)
+    assert_close(rank.clip_grad_norm_(0.1), nn.utils.clip_grad_norm_(plain.parameters(), 0.1))
+    with pytest.raises(InputError, match="7 rows"):
+        rank.step(*[tokens[: 6 + replica]] * 2)
+    with pytest.raises(InputError, match="must share only this rank"):
+        pytorch.Rank(
+            plan, model, pytorch.next_token_loss, **groups | {"data_parallel": groups["group"]}
+        )
+
+
+@pytest.mark.slow
+def test_replicas_get_one_processs_gradients(on_four_ranks):
+    on_four_ranks(train_a_tied_model_on_padded_batches)
