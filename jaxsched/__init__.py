@@ -44,7 +44,7 @@ _HOMES = {
     "save_result": "reports.export",
     "schedule": "search.api",
     "sweep": "analysis.sweeps",
-    "train": "training.trainer",
+    "train": "samplers.training",
 }
 __all__ = ["functional"]
 __all__ += list(_HOMES)
@@ -74,6 +74,7 @@ if TYPE_CHECKING:
     from jaxsched.reports.gantt import plot_gantt as plot_gantt
     from jaxsched.reports.sweeps import plot_sweep as plot_sweep
     from jaxsched.runtime.cache import enable_cache as enable_cache
+    from jaxsched.samplers.training import train as train
     from jaxsched.search.api import Search as Search
     from jaxsched.search.api import schedule as schedule
     from jaxsched.search.surrogate.prior import HardwarePrior as HardwarePrior
@@ -82,7 +83,6 @@ if TYPE_CHECKING:
     from jaxsched.targets.onnx_runtime import OnnxTarget as OnnxTarget
     from jaxsched.targets.simulated import SimulatedTarget as SimulatedTarget
     from jaxsched.training.config import TrainConfig as TrainConfig
-    from jaxsched.training.trainer import train as train
     from jaxsched.utils.errors import InputError as InputError
     from jaxsched.utils.errors import Interrupted as Interrupted
     from jaxsched.utils.errors import TargetError as TargetError

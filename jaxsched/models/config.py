@@ -9,6 +9,7 @@ from jaxsched.utils.errors import InputError, check_choice, check_integer, check
 POLICIES = ("cached", "stepwise")
 FEATURES = ("paper", "relative")
 SHARPEST_TRAINED = math.exp(10)  # training shows `cached` nothing colder
+USUAL_SHARPNESS_PER_OP = 20  # at which a policy is first sampled, and is validated
 MAX_TRAINING_OPS = 1024  # scoring a trajectory takes memory quadratic in its length
 _LARGEST = 4096  # of any size; far past what a device could train
 

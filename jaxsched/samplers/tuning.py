@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+from jaxsched.models.config import USUAL_SHARPNESS_PER_OP
+
 
 class SamplingTuning(NamedTuple):
     """Sharpness is the log reward that a mean runtime added to the makespan costs."""
 
     # Without a temperature, samples are split among these in turn. They are for each op, since a
     # larger graph has more choices to get wrong.
-    sharpness_per_op: tuple[float, ...] = 20, 6, 60, 2
+    sharpness_per_op: tuple[float, ...] = USUAL_SHARPNESS_PER_OP, 6, 60, 2
     # Over thousands of steps, the learned terms' small errors add up where transfers are free.
     # So one of the temperatures for bands leaves the choices to the policy's rule.
     banded_sharpness_per_op: tuple[float, ...] = 20, 1e4, 6, 60

@@ -20,7 +20,6 @@ from jaxsched.problem.bounds import longest_path
 from jaxsched.problem.graph import Graph, runtimes_by_device
 from jaxsched.problem.hardware import Hardware, Machine, device_counts, expand
 from jaxsched.runtime import buckets, trees
-from jaxsched.training import searching
 from jaxsched.training.config import TrainConfig
 
 
@@ -79,6 +78,10 @@ _ACCELERATOR_SHAPES = ((64, 16), (256, 64))
 _STEPWISE_SIZE_CLASS = 25  # its cost is cubic, so a few more compilations pay
 
 
+# Takes a graph, its machine, moves for each op and the padded ops, and finds a good schedule.
+Improver = Callable[[Graph, Machine, int, int, Generator], Plan]
+
+
 class Problems(NamedTuple):
     """Those of one step."""
 
@@ -88,9 +91,16 @@ class Problems(NamedTuple):
 
 
 def make_batch(
-    config: TrainConfig, graphs: Sequence[Graph] | None, step: int, layout: str | None = None
+    config: TrainConfig,
+    graphs: Sequence[Graph] | None,
+    step: int,
+    layout: str | None = None,
+    improve: Improver | None = None,
 ) -> Problems:
-    """Returns one step's problems, in the layout of that name or else the default for training."""
+    """Returns one step's problems, in the layout of that name or else the default for training.
+
+    A `config` with `local_search` needs a way to `improve`.
+    """
     rng = np.random.default_rng([config.seed, step])
     is_broad = config.mix == "broad" and not graphs and config.hardware is None
     strata = _BROAD_STRATA if is_broad else _STRATA
@@ -126,14 +136,12 @@ def make_batch(
         ops, devices = next((o, d) for o, d in _ACCELERATOR_SHAPES if ops <= o and devices <= d)
     shape: dict[str, Any] = {"ops": ops, "devices": devices, "traits": traits}
     problems = padding.pad_alike(drawn, machines, layout=choice.choose(drawn, ops, layout), **shape)
-    searched = [
-        searching.improved_list_schedule(*pair, config.local_search, ops, rng)
-        for pair in zip(drawn, machines, strict=True)
-        if config.local_search
-    ]
-    return Problems(
-        problems, np.array(temperatures, np.float32), trees.stack(searched) if searched else None
-    )
+    searched = None
+    if config.local_search:
+        assert improve is not None, "local search is not the method's own, so a caller brings it"
+        pairs = zip(drawn, machines, strict=True)
+        searched = trees.stack([improve(*pair, config.local_search, ops, rng) for pair in pairs])
+    return Problems(problems, np.array(temperatures, np.float32), searched)
 
 
 def most_ops(config: TrainConfig) -> int:

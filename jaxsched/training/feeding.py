@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple
 from jaxsched.env.layouts import choice
 from jaxsched.problem.graph import Graph
 from jaxsched.training import batches
-from jaxsched.training.batches import Problems
+from jaxsched.training.batches import Improver, Problems
 from jaxsched.training.config import TrainConfig
 
 
@@ -25,21 +25,28 @@ class _Order(NamedTuple):
     graphs: Sequence[Graph] | None
     steps: range
     layout: str
+    improve: Improver | None
 
 
 def problems(
-    config: TrainConfig, graphs: Sequence[Graph] | None, steps: range, workers: int
+    config: TrainConfig,
+    graphs: Sequence[Graph] | None,
+    steps: range,
+    workers: int,
+    improve: Improver | None = None,
 ) -> Generator[Problems, None, None]:
     """Yields `batches.make_batch` of each step. With no `workers`, this process makes them."""
     layout = choice.default_name(for_training=True)
     if not workers:
-        yield from (batches.make_batch(config, graphs, step, layout) for step in steps)
+        yield from (batches.make_batch(config, graphs, step, layout, improve) for step in steps)
         return
     # `multiprocessing` would run the user's script again in each, and a fork is unsafe under JAX.
     with contextlib.ExitStack() as stack:
         started = [stack.enter_context(_worker()) for _ in range(workers)]
         for first, (orders, _) in enumerate(started):
-            pickle.dump(tuple(_Order(config, graphs, steps[first::workers], layout)), orders)
+            pickle.dump(
+                tuple(_Order(config, graphs, steps[first::workers], layout, improve)), orders
+            )
             orders.close()
         for _, (_, answers) in zip(steps, itertools.cycle(started)):
             if isinstance(answer := pickle.load(answers), Exception):
@@ -50,7 +57,7 @@ def problems(
 @contextlib.contextmanager
 def _worker() -> Iterator[tuple[IO[bytes], IO[bytes]]]:
     """Yields a process's input and output. A full pipe keeps it from running far ahead."""
-    path = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, sys.path)])
+    path = os.pathsep.join([str(Path(__file__).parents[3]), *filter(None, sys.path)])
     process: Any = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__],
         stdin=subprocess.PIPE,
@@ -68,7 +75,9 @@ def _worker() -> Iterator[tuple[IO[bytes], IO[bytes]]]:
 def _serve(order: _Order) -> None:
     for step in order.steps:
         try:
-            answer: Any = batches.make_batch(order.config, order.graphs, step, order.layout)
+            answer: Any = batches.make_batch(
+                order.config, order.graphs, step, order.layout, order.improve
+            )
         except Exception as error:  # the trainer raises it
             answer = error
         pickle.dump(answer, sys.stdout.buffer)

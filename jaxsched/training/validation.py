@@ -11,12 +11,12 @@ from jaxsched.env import padding, reward
 from jaxsched.env.layouts import choice
 from jaxsched.env.tensors import Problem
 from jaxsched.models import rollout
+from jaxsched.models.config import USUAL_SHARPNESS_PER_OP
 from jaxsched.models.policy import Policy, op_bucket
 from jaxsched.problem import bounds
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
 from jaxsched.runtime import trees
-from jaxsched.samplers.tuning import SAMPLING
 from jaxsched.training import batches, losses
 from jaxsched.training.config import TrainConfig
 from jaxsched.utils.errors import located
@@ -62,7 +62,7 @@ class Validation:
 
 def _usual_temperature(graph: Graph, machine: Machine) -> float:
     bound = bounds.lower_bound(graph, machine) / padding.units(graph, machine).time
-    return 1 / (max(bound, 1.0) ** 2 * SAMPLING.sharpness_per_op[0])
+    return 1 / (max(bound, 1.0) ** 2 * USUAL_SHARPNESS_PER_OP)
 
 
 @jax.jit

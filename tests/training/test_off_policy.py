@@ -12,6 +12,7 @@ from jaxsched.models import rollout, weights
 from jaxsched.models.policy import Policy
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import trees
+from jaxsched.samplers.local_search.for_training import improved_list_schedule
 from jaxsched.training import batches, objectives, off_policy, trainer
 
 # List scheduling takes 7 on two devices, and the best is 3 + 3 beside 2 + 2 + 2.
@@ -32,7 +33,7 @@ def device_lists(graph, order, device):
 
 
 def test_local_search_gives_each_problem_a_better_schedule_than_list_scheduling():
-    searched = batches.make_batch(CONFIG, [UNEVEN], 0).searched
+    searched = batches.make_batch(CONFIG, [UNEVEN], 0, improve=improved_list_schedule).searched
     assert sorted(map(sorted, device_lists(UNEVEN, *trees.rows(searched, 0)))) == [
         [0, 1],
         [2, 3, 4],
@@ -122,7 +123,12 @@ def test_a_searched_schedule_is_learned_where_the_policy_never_draws_it():
     """It is so cold that the policy's samples all have list scheduling's makespan."""
     cold = {"min_temperature": 1e-4, "max_temperature": 1e-4, "learning_rate": 0.02}
     config = dataclasses.replace(CONFIG, steps=80, backward_likelihood=True, **cold)
-    speedups = [m["speedup"] for _, m in trainer.run(config, [UNEVEN], trainer.start(config))]
+    speedups = [
+        m["speedup"]
+        for _, m in trainer.run(
+            config, [UNEVEN], trainer.start(config), improve=improved_list_schedule
+        )
+    ]
     assert speedups[0] == pytest.approx(12 / 7)
     assert np.mean(speedups[-10:]) > 1.9
 

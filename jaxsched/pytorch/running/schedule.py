@@ -164,8 +164,8 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
             own = error
         own = next(found for found in self._gather(own) if found is not None)
         everyone = self._replicas.gather(own)
-        for error in (found for found in everyone if isinstance(found, InputError)):
-            raise error
+        for refusal in (found for found in everyone if isinstance(found, InputError)):
+            raise refusal
         return weighing.shares(own, everyone)
 
     def _gather(self, own: Any) -> list[Any]:
