@@ -28,11 +28,11 @@ import jaxsched
 from experiments import benchmark
 from experiments.harness import networks, occupancy, runs, timing, tunings
 from jaxsched import ModelConfig, TrainConfig
-from jaxsched.env import padding
+from jaxsched.gflownet.padded import padding
+from jaxsched.gflownet.training import trainer
 from jaxsched.problem.schedule import replay
 from jaxsched.runtime import batching, host, kernels, sharding, trees
-from jaxsched.samplers.interface import Pool
-from jaxsched.training import trainer
+from jaxsched.solvers.interface import Pool
 
 _SECONDS = flags.DEFINE_float("seconds", None, "Start no row after this long. 300 on a GPU or TPU.")
 _ACCELERATOR_SECONDS, _THEN_CPU_SECONDS = 300, 120

@@ -14,17 +14,18 @@ import numpy as np
 import jaxsched
 from experiments.harness import runs, timing
 from jaxsched import Hardware, ModelConfig, TrainConfig
-from jaxsched.analysis import grid
-from jaxsched.env import environment, padding
-from jaxsched.env.tensors import Problem
-from jaxsched.models import weights
-from jaxsched.models.policy import Policy
+from jaxsched.gflownet import environment, update
+from jaxsched.gflownet.padded import padding
+from jaxsched.gflownet.padded.tensors import Problem
+from jaxsched.gflownet.policies import weights
+from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.training import trainer
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import replay
 from jaxsched.runtime import batching, kernels, trees
-from jaxsched.samplers import gflownet, simulation
-from jaxsched.samplers.interface import Job, Request
-from jaxsched.training import trainer, update
+from jaxsched.search.analysis import grid
+from jaxsched.solvers import gflownet, simulation
+from jaxsched.solvers.interface import Job, Request
 from jaxsched.utils import limits
 
 _TEMPERATURE = 0.005

@@ -8,7 +8,7 @@ import jaxsched
 from experiments.harness import runs
 from experiments.peers import exact_count, metropolis
 from jaxsched import Graph
-from jaxsched.datasets.families import PAPER_FAMILIES, random_graph
+from jaxsched.gflownet.datasets.families import PAPER_FAMILIES, random_graph
 
 _TEMPERATURES, _COUNTED_TEMPERATURES = (0.005, 0.02, 0.1), (0.02, 0.1)
 _DEVICES = 4

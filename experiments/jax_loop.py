@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxsched
 from experiments.harness import functions, runs, timing
-from jaxsched.costs import capture, inlining
+from jaxsched.problem.costs import capture, inlining
 from jaxsched.problem.schedule import count_hand_offs
 from jaxsched.search.noise import pairing
 

@@ -11,8 +11,8 @@ import numpy as np
 import jaxsched
 from experiments.harness import functions, networks, reference, runs
 from jaxsched import Hardware
-from jaxsched.costs import capture, equation_costs, inlining
-from jaxsched.costs.op_table import Pricer
+from jaxsched.problem.costs import capture, equation_costs, inlining
+from jaxsched.problem.costs.op_table import Pricer
 from jaxsched.problem.hardware import expand
 from jaxsched.problem.schedule import timeline
 from jaxsched.utils.errors import require

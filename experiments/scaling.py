@@ -13,7 +13,7 @@ import numpy as np
 import jaxsched
 from experiments.harness import runs, timing
 from jaxsched import Graph, Hardware
-from jaxsched.datasets import families, long_graphs, networks
+from jaxsched.gflownet.datasets import families, long_graphs, networks
 from jaxsched.reports.figures import new_figure
 
 _DEVICES, _REACH, _POLICY_SAMPLES = 4, 20, 512

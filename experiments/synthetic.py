@@ -11,7 +11,7 @@ import jaxsched
 from experiments.harness import reference, runs
 from experiments.peers import annealer
 from jaxsched import Graph, Hardware, InputError
-from jaxsched.datasets.families import PAPER_FAMILIES, random_graph
+from jaxsched.gflownet.datasets.families import PAPER_FAMILIES, random_graph
 from jaxsched.problem.graph import with_costs
 from jaxsched.problem.hardware import expand
 from jaxsched.utils.files import write_atomically

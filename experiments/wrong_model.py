@@ -9,7 +9,7 @@ import jaxsched
 from experiments.harness import awkward_targets, networks, reference, runs
 from jaxsched import Graph, Hardware, Schedule
 from jaxsched.reports.figures import new_figure
-from jaxsched.targets import simulated
+from jaxsched.search.targets import simulated
 
 _UNTRAINED = "adaptive, 100, untrained policy"
 _METHODS: dict[str, dict[str, Any]] = {

@@ -10,26 +10,26 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.3.0"
 
 _HOMES = {
-    "CommandTarget": "targets.command",
+    "CommandTarget": "search.targets.command",
     "Graph": "problem.graph",
     "Hardware": "problem.hardware",
     "HardwarePrior": "search.surrogate.prior",
     "InputError": "utils.errors",
     "Interrupted": "utils.errors",
     "JaxTarget": "execution.target",
-    "ModelConfig": "models.config",
-    "OnnxTarget": "targets.onnx_runtime",
+    "ModelConfig": "gflownet.policies.config",
+    "OnnxTarget": "search.targets.onnx_runtime",
     "PipelinePlan": "pipelines.plan",
     "Result": "problem.result",
     "Schedule": "problem.schedule",
     "Search": "search.api",
-    "SimulatedTarget": "targets.simulated",
-    "Sweep": "analysis.sweeps",
+    "SimulatedTarget": "search.targets.simulated",
+    "Sweep": "search.analysis.sweeps",
     "TargetError": "utils.errors",
-    "TrainConfig": "training.config",
+    "TrainConfig": "gflownet.training.config",
     "enable_cache": "runtime.cache",
-    "evaluate": "analysis.evaluation",
-    "example_graph": "datasets.example",
+    "evaluate": "search.analysis.evaluation",
+    "example_graph": "formats.example",
     "load_graph": "formats.load",
     "load_hardware": "formats.load",
     "load_plan": "pipelines.plan",
@@ -39,29 +39,27 @@ _HOMES = {
     "plan_pipeline": "pipelines.planning.api",
     "plot_gantt": "reports.gantt",
     "plot_sweep": "reports.sweeps",
-    "profile": "targets.onnx_program",
+    "profile": "search.targets.onnx_program",
     "save_graph": "formats.native",
     "save_result": "reports.export",
     "schedule": "search.api",
-    "sweep": "analysis.sweeps",
-    "train": "samplers.training",
+    "sweep": "search.analysis.sweeps",
+    "train": "solvers.training",
 }
 __all__ = ["functional"]
 __all__ += list(_HOMES)
 
 if TYPE_CHECKING:
     from jaxsched import functional as functional
-    from jaxsched.analysis.evaluation import evaluate as evaluate
-    from jaxsched.analysis.sweeps import Sweep as Sweep
-    from jaxsched.analysis.sweeps import sweep as sweep
-    from jaxsched.datasets.example import example_graph as example_graph
     from jaxsched.execution.parallel import parallelize as parallelize
     from jaxsched.execution.target import JaxTarget as JaxTarget
+    from jaxsched.formats.example import example_graph as example_graph
     from jaxsched.formats.load import load_graph as load_graph
     from jaxsched.formats.load import load_hardware as load_hardware
     from jaxsched.formats.native import save_graph as save_graph
     from jaxsched.formats.result_file import load_result as load_result
-    from jaxsched.models.config import ModelConfig as ModelConfig
+    from jaxsched.gflownet.policies.config import ModelConfig as ModelConfig
+    from jaxsched.gflownet.training.config import TrainConfig as TrainConfig
     from jaxsched.pipelines.plan import PipelinePlan as PipelinePlan
     from jaxsched.pipelines.plan import load_plan as load_plan
     from jaxsched.pipelines.planning.api import plan_pipeline as plan_pipeline
@@ -74,15 +72,17 @@ if TYPE_CHECKING:
     from jaxsched.reports.gantt import plot_gantt as plot_gantt
     from jaxsched.reports.sweeps import plot_sweep as plot_sweep
     from jaxsched.runtime.cache import enable_cache as enable_cache
-    from jaxsched.samplers.training import train as train
+    from jaxsched.search.analysis.evaluation import evaluate as evaluate
+    from jaxsched.search.analysis.sweeps import Sweep as Sweep
+    from jaxsched.search.analysis.sweeps import sweep as sweep
     from jaxsched.search.api import Search as Search
     from jaxsched.search.api import schedule as schedule
     from jaxsched.search.surrogate.prior import HardwarePrior as HardwarePrior
-    from jaxsched.targets.command import CommandTarget as CommandTarget
-    from jaxsched.targets.onnx_program import profile as profile
-    from jaxsched.targets.onnx_runtime import OnnxTarget as OnnxTarget
-    from jaxsched.targets.simulated import SimulatedTarget as SimulatedTarget
-    from jaxsched.training.config import TrainConfig as TrainConfig
+    from jaxsched.search.targets.command import CommandTarget as CommandTarget
+    from jaxsched.search.targets.onnx_program import profile as profile
+    from jaxsched.search.targets.onnx_runtime import OnnxTarget as OnnxTarget
+    from jaxsched.search.targets.simulated import SimulatedTarget as SimulatedTarget
+    from jaxsched.solvers.training import train as train
     from jaxsched.utils.errors import InputError as InputError
     from jaxsched.utils.errors import Interrupted as Interrupted
     from jaxsched.utils.errors import TargetError as TargetError

@@ -30,7 +30,7 @@ import numpy as np
 import pytest
 
 import jaxsched
-from jaxsched.datasets.families import random_graph
+from jaxsched.gflownet.datasets.families import random_graph
 
 jaxsched.enable_cache()
 hypothesis.settings.register_profile(

@@ -7,12 +7,12 @@ import jax.monitoring
 import numpy as np
 
 import jaxsched
-from jaxsched.env import padding
-from jaxsched.env.tensors import Plan
+from jaxsched.gflownet.padded import padding
+from jaxsched.gflownet.padded.tensors import Plan
 from jaxsched.pipelines.layers import AMOUNTS, TIMES
 from jaxsched.problem.hardware import expand
-from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Job
+from jaxsched.solvers import pools
+from jaxsched.solvers.interface import Job
 from tests import oracles
 
 SLOW_LINKS = jaxsched.Hardware(latency=0.1, bandwidth=1.5)

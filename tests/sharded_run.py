@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 import jaxsched
-from jaxsched.datasets.families import random_graph
-from jaxsched.models import modules
-from jaxsched.models.policy import Policy
-from jaxsched.training import trainer
+from jaxsched.gflownet.datasets.families import random_graph
+from jaxsched.gflownet.policies import modules
+from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.training import trainer
 
 CONFIG = jaxsched.TrainConfig(
     model=jaxsched.ModelConfig(layers=1, width=8, head_size=2),

@@ -10,7 +10,7 @@ from flax import nnx
 import jaxsched
 from jaxsched import Graph, InputError, ModelConfig
 from jaxsched import functional as fn
-from jaxsched.models import rollout
+from jaxsched.gflownet import rollout
 from tests import oracles
 from tests.helpers import SLOW_LINKS
 

@@ -12,9 +12,8 @@ PACKAGE = Path(jaxsched.__file__).parent
 ROOT = PACKAGE.parent
 # Each folder may import only from those before it.
 ROOMS = [
-    *("utils", "attributes", "costs", "problem", "formats", "runtime", "pipelines", "datasets"),
-    *("env", "models", "samplers", "training", "targets", "search", "analysis", "reports"),
-    *("execution", "pytorch", "functional", "cli", "__main__"),
+    *("utils", "runtime", "problem", "formats", "pipelines", "gflownet", "solvers", "search"),
+    *("reports", "execution", "pytorch", "functional", "cli", "__main__"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

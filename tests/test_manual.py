@@ -107,9 +107,9 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "module",
     [
-        *("problem.graph", "search.api", "env.environment", "env.reward"),
+        *("problem.graph", "search.api", "gflownet.environment", "gflownet.reward"),
         *("functional.conversion", "functional.sampling"),
-        *("analysis.sweeps", "models.topoformer", "training.losses", "pipelines.stages"),
+        *("search.analysis.sweeps", "gflownet.topoformer", "gflownet.losses", "pipelines.stages"),
     ],
 )
 def test_docstring_examples(module):

@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 import jaxsched
-from jaxsched.models import weights
+from jaxsched.gflownet.policies import weights
 from tests import oracles
 
 STORED, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6 = (

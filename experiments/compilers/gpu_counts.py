@@ -25,10 +25,10 @@ from experiments.compilers import hlo, subjects, workloads
 from experiments.compilers.subjects import Subject
 from experiments.harness import runs
 from jaxsched import TrainConfig
-from jaxsched.env.layouts import choice
-from jaxsched.models.policy import WHOLE_OPS
+from jaxsched.gflownet.layouts import choice
+from jaxsched.gflownet.policies.policy import WHOLE_OPS
+from jaxsched.gflownet.training import batches
 from jaxsched.runtime import kernels, sharding
-from jaxsched.training import batches
 from jaxsched.utils.errors import require
 
 _BYTES = 60 * 10**9  # that JAX may use

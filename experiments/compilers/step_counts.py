@@ -7,11 +7,12 @@ import jax.numpy as jnp
 
 from experiments.harness import timing
 from jaxsched import Hardware
-from jaxsched.env import environment, padding
-from jaxsched.env.layouts import choice
-from jaxsched.env.tensors import Problem
-from jaxsched.models import weights
-from jaxsched.models.interface import Uniforms
+from jaxsched.gflownet import environment
+from jaxsched.gflownet.layouts import choice
+from jaxsched.gflownet.padded import padding
+from jaxsched.gflownet.padded.tensors import Problem
+from jaxsched.gflownet.policies import weights
+from jaxsched.gflownet.policies.interface import Uniforms
 from jaxsched.problem.hardware import expand
 
 _SAMPLES, _DEVICES = 4096, 4

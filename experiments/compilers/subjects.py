@@ -15,7 +15,7 @@ from jaxsched.problem.graph import named_edges
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import batching, kernels
 from jaxsched.runtime.kernels import Call, Loop
-from jaxsched.samplers.interface import Job
+from jaxsched.solvers.interface import Job
 
 DEVICES = 4
 

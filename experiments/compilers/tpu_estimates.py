@@ -30,12 +30,12 @@ from experiments.compilers.workloads import Workload
 from experiments.harness import runs
 from experiments.paper import presets
 from jaxsched import ModelConfig, TrainConfig
-from jaxsched.env.layouts.choice import MAX_DENSE_OPS
-from jaxsched.models.config import MAX_TRAINING_OPS
-from jaxsched.models.policy import WHOLE_OPS, Policy
+from jaxsched.gflownet.layouts.choice import MAX_DENSE_OPS
+from jaxsched.gflownet.policies.config import MAX_TRAINING_OPS
+from jaxsched.gflownet.policies.policy import WHOLE_OPS, Policy
 from jaxsched.runtime import kernels, sharding
-from jaxsched.samplers import drawing
-from jaxsched.samplers.bands import cutting
+from jaxsched.solvers import drawing
+from jaxsched.solvers.bands import cutting
 from jaxsched.utils import limits
 from jaxsched.utils.errors import require
 

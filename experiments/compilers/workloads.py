@@ -10,16 +10,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxsched import Graph, TrainConfig
-from jaxsched.analysis import grid, sweeps
-from jaxsched.env.tensors import Plan, Problem
-from jaxsched.models import weights
-from jaxsched.models.policy import Policy
+from jaxsched.gflownet import update
+from jaxsched.gflownet.padded.tensors import Plan, Problem
+from jaxsched.gflownet.policies import weights
+from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.training import trainer
 from jaxsched.runtime import batching, kernels, sharding, trees
 from jaxsched.runtime.kernels import Call, Kernel, Loop
-from jaxsched.samplers import gflownet, simulation
-from jaxsched.samplers.heuristics import noisy_list
-from jaxsched.samplers.interface import Job, Request
-from jaxsched.training import trainer, update
+from jaxsched.search.analysis import grid, sweeps
+from jaxsched.solvers import gflownet, simulation
+from jaxsched.solvers.heuristics import noisy_list
+from jaxsched.solvers.interface import Job, Request
 
 SAMPLES = 4096
 

@@ -9,8 +9,8 @@ from unittest import mock
 
 import jax
 
+from jaxsched.gflownet import update
 from jaxsched.runtime.kernels import Call, Kernel
-from jaxsched.training import update
 
 
 class Busy(NamedTuple):

@@ -11,12 +11,12 @@ import numpy as np
 import jaxsched
 from experiments.harness.runs import Run
 from jaxsched import Graph, Hardware, InputError, Schedule
-from jaxsched.datasets import constrained
-from jaxsched.datasets.families import random_graph
+from jaxsched.gflownet.datasets import constrained
+from jaxsched.gflownet.datasets.families import random_graph
 from jaxsched.problem.graph import named_edges
 from jaxsched.problem.hardware import Machine, expand
 from jaxsched.problem.schedule import timeline
-from jaxsched.targets import simulated
+from jaxsched.search.targets import simulated
 
 SYNTHETIC_TARGETS = {
     "noisy": Hardware(),

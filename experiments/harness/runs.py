@@ -20,8 +20,8 @@ from absl import app, flags, logging
 
 import jaxsched
 from jaxsched import InputError, ModelConfig, enable_cache
-from jaxsched.models import weights
-from jaxsched.models.policy import Policy
+from jaxsched.gflownet.policies import weights
+from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.reports.figures import save_figure
 from jaxsched.reports.tables import format_table
 from jaxsched.search.noise import pairing

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsched import Graph
-from jaxsched.datasets.families import random_graph
+from jaxsched.gflownet.datasets.families import random_graph
 
 _WATCHER = """
 import resource, subprocess, sys

@@ -7,14 +7,14 @@ from unittest import mock
 
 from experiments.harness import timing
 from jaxsched import Hardware
-from jaxsched.env.layouts import choice
+from jaxsched.gflownet.layouts import choice
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import batching
 from jaxsched.runtime.batching import Batches
 from jaxsched.runtime.kernels import Call, Driver, Loop
-from jaxsched.samplers import gflownet
-from jaxsched.samplers.interface import Job, Request
 from jaxsched.search import defaults
+from jaxsched.solvers import gflownet
+from jaxsched.solvers.interface import Job, Request
 
 _GPU_LAYOUTS = ("indexed", "dense")
 _BUFFERED = "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE"  # the list replaces XLA's own

@@ -10,7 +10,7 @@ import jaxsched
 from experiments.harness import runs
 from experiments.memory import torch_models
 from jaxsched import Graph, Hardware
-from jaxsched.costs import roofline
+from jaxsched.problem.costs import roofline
 from jaxsched.reports import memory
 
 

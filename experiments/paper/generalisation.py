@@ -9,8 +9,8 @@ from experiments.harness import runs
 from experiments.paper import candidates, presets, protocol, settings
 from experiments.peers import metropolis
 from jaxsched import Graph
-from jaxsched.datasets.families import random_graph
-from jaxsched.models import weights
+from jaxsched.gflownet.datasets.families import random_graph
+from jaxsched.gflownet.policies import weights
 from jaxsched.reports.figures import new_figure
 
 _TEMPERATURES = (1.0, 0.3, 0.1, 0.03, 0.01, presets.TEMPERATURE)

@@ -8,7 +8,7 @@ from experiments.harness.runs import Run
 from experiments.paper import settings
 from experiments.paper.settings import Setting
 from jaxsched import Graph, ModelConfig, TrainConfig
-from jaxsched.training import ppo_sampler
+from jaxsched.solvers import ppo as ppo_sampler
 
 NUM_DEVICES = 4
 TEMPERATURE = 0.005  # to sample at

@@ -11,7 +11,7 @@ from experiments.harness import runs
 from experiments.paper import candidates, targets
 from experiments.paper.presets import NUM_DEVICES
 from jaxsched import Graph
-from jaxsched.datasets import families
+from jaxsched.gflownet.datasets import families
 from jaxsched.problem.graph import with_costs
 from jaxsched.reports.figures import new_figure
 

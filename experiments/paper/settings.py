@@ -9,7 +9,7 @@ import numpy as np
 from experiments.harness import networks
 from experiments.harness.runs import Run
 from jaxsched import Graph
-from jaxsched.datasets import families, variation
+from jaxsched.gflownet.datasets import families, variation
 
 _SMOKE_OPS = 10
 _TRAINING_STREAM, _TEST_STREAM = 1, 2

@@ -15,7 +15,7 @@ from experiments.harness.runs import Run
 from experiments.paper.presets import NUM_DEVICES
 from experiments.peers import free_device
 from jaxsched import Graph, Hardware, Schedule
-from jaxsched.targets import simulated
+from jaxsched.search.targets import simulated
 
 NAMES = ("noisy", "bandwidth", "latency")
 # List scheduling's speedup on the proxy, and then on each target.

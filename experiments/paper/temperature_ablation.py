@@ -6,12 +6,12 @@ from experiments.harness import curves, runs
 from experiments.paper import candidates, presets, settings
 from experiments.peers import metropolis
 from jaxsched import Hardware
-from jaxsched.models.policy import Policy
+from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.training import trainer
 from jaxsched.problem.hardware import expand
 from jaxsched.reports.figures import new_figure
-from jaxsched.samplers import gflownet
-from jaxsched.samplers.interface import Job, Request
-from jaxsched.training import trainer
+from jaxsched.solvers import gflownet
+from jaxsched.solvers.interface import Job, Request
 
 _REGIMES = ("fixed at 0.01", "fixed at 0.03", "0.01 to 1")
 _TESTS, _SAMPLES = 6, 128

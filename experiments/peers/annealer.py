@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from jaxsched import Graph, Schedule
 from jaxsched.problem import constraints, schedule
 from jaxsched.problem.hardware import Machine
-from jaxsched.samplers.local_search.annealing import Cooling
+from jaxsched.solvers.local_search.annealing import Cooling
 
 _OPS_PER_SLICE = 2_000_000  # moves x ops between looks at the clock
 _CHAIN_SHARE, _TRADE_SHARE = 0.3, 0.15  # of the moves that change a device, as in `auto`

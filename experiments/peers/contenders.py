@@ -9,9 +9,9 @@ import jaxsched
 from experiments.harness.curves import Point
 from experiments.harness.reference import Case
 from experiments.peers import annealer, saga_schedulers, tabu
-from jaxsched.samplers import pools
-from jaxsched.samplers.cpsat import solver as cpsat
-from jaxsched.samplers.interface import Job, Request
+from jaxsched.solvers import pools
+from jaxsched.solvers.cpsat import solver as cpsat
+from jaxsched.solvers.interface import Job, Request
 
 _SAGA_PATIENCE = 20  # seconds
 _LONGEST_WARM_UP = 10.0  # seconds. Up to this, a longer limit draws a shop in wider batches.

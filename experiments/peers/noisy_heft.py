@@ -5,11 +5,11 @@ import numpy as np
 from jaxsched import Graph, Hardware, Schedule
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import trees
-from jaxsched.samplers import pools
-from jaxsched.samplers.heuristics import cautious, heft, list_scheduling
-from jaxsched.samplers.heuristics.draft import Draft
-from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.samplers.local_search import effort
+from jaxsched.solvers import pools
+from jaxsched.solvers.heuristics import cautious, heft, list_scheduling
+from jaxsched.solvers.heuristics.draft import Draft
+from jaxsched.solvers.interface import Job, Pool, Request
+from jaxsched.solvers.local_search import effort
 
 _KEPT = 100
 # HEFT is slow, so a large graph gets only about as many draws as `auto` gives the policy.

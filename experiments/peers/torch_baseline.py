@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
-from jaxsched.env.tensors import Problem
-from jaxsched.models.policy import Policy
+from jaxsched.gflownet.padded.tensors import Problem
+from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.problem.topology import NUM_MASKS, Relation
 
 # On the CPU, pieces of 50 to 64 states are the fastest of 32 to 1,024; 50 divides the batch.

@@ -17,7 +17,7 @@ from jaxsched.pipelines.costs import Cuts
 from jaxsched.pipelines.replay import Replay
 from jaxsched.problem.hardware import expand
 from jaxsched.reports.tables import format_table
-from jaxsched.targets import simulated
+from jaxsched.search.targets import simulated
 from jaxsched.utils.errors import InputError, check_integer, located
 from jaxsched.utils.files import write_atomically
 

@@ -3,9 +3,9 @@
 from absl import flags
 
 import jaxsched
-from jaxsched.attributes.naming import Sources
 from jaxsched.cli import convert, shared
 from jaxsched.formats.load import Reading
+from jaxsched.problem.attributes.naming import Sources
 
 ARGUMENTS = "MODEL"
 _SOURCES = Sources("ONNX Runtime, in seconds", "the tensors, in bytes")

@@ -13,11 +13,11 @@ from jaxsched.pipelines import order
 from jaxsched.problem.graph import Graph, runtimes_by_device
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
-from jaxsched.samplers.local_search import annealing
 from jaxsched.search import defaults
 from jaxsched.search.registry import METHODS
 from jaxsched.search.surrogate.prior import HardwarePrior
-from jaxsched.targets import simulated
+from jaxsched.search.targets import simulated
+from jaxsched.solvers.local_search import annealing
 from jaxsched.utils.errors import InputError, Interrupted, TargetError
 
 ARGUMENTS = "GRAPH"
@@ -144,7 +144,7 @@ def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], floa
     if values.inputs and values.target_onnx is None:
         raise InputError("--inputs applies only to --target_onnx")
     if values.target_onnx is not None:
-        from jaxsched.targets import onnx_runtime
+        from jaxsched.search.targets import onnx_runtime
 
         target = onnx_runtime.OnnxTarget(
             values.target_onnx, dims=shared.dims(values), inputs=values.inputs

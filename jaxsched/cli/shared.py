@@ -13,9 +13,9 @@ from typing import Any
 from absl import flags
 
 import jaxsched
-from jaxsched.attributes import units
 from jaxsched.formats import load
 from jaxsched.problem import hardware
+from jaxsched.problem.attributes import units
 from jaxsched.search import defaults
 from jaxsched.utils import files
 from jaxsched.utils.errors import InputError, UnknownFormat, brief, located

@@ -16,7 +16,7 @@ from jaxsched.reports import chart, memory
 
 def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
     """Returns each line by its heading."""
-    from jaxsched.analysis import baselines  # it imports JAX, before which numba is to start
+    from jaxsched.search.analysis import baselines  # it imports JAX, before which numba is to start
 
     graph, best = result.graph, result.best
     found = {

@@ -8,10 +8,10 @@ from absl import flags
 
 import jaxsched
 from jaxsched.cli import cluster, runtime, shared
-from jaxsched.datasets.families import FAMILIES
-from jaxsched.models.config import ModelConfig
+from jaxsched.gflownet.datasets.families import FAMILIES
+from jaxsched.gflownet.policies.config import ModelConfig
+from jaxsched.gflownet.training.config import TrainConfig
 from jaxsched.problem.graph import Graph
-from jaxsched.training.config import TrainConfig
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import check_local
 
@@ -119,7 +119,7 @@ def _read(values: flags.FlagValues, source: str | None) -> list[Graph] | None:
 
 
 def _outcome(log: Path) -> str:
-    from jaxsched.training.validation import CRITERION  # it imports JAX
+    from jaxsched.gflownet.training.validation import CRITERION  # it imports JAX
 
     lines = [line for line in map(json.loads, log.read_bytes().splitlines()) if CRITERION in line]
     first, best = lines[0], max(lines, key=lambda line: line[CRITERION])

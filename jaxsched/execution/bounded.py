@@ -8,12 +8,12 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Float
 
-from jaxsched.costs import inlining
-from jaxsched.costs.equation_costs import tensor
 from jaxsched.execution import calling
 from jaxsched.execution.compiling import Executable
 from jaxsched.execution.dispatch import Copy, Dispatcher, Launch, Residents
 from jaxsched.execution.segments import Segment
+from jaxsched.problem.costs import inlining
+from jaxsched.problem.costs.equation_costs import tensor
 
 
 class BoundedDispatcher(Dispatcher):

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxsched.costs import capture, inlining
-from jaxsched.costs.capture import Captured
 from jaxsched.execution.variants import Variants
+from jaxsched.problem.costs import capture, inlining
+from jaxsched.problem.costs.capture import Captured
 from jaxsched.runtime import settings
 from jaxsched.utils.errors import InputError, brief
 

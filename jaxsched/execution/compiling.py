@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import SingleDeviceSharding
 
-from jaxsched.costs import inlining
 from jaxsched.execution.segments import Segment
+from jaxsched.problem.costs import inlining
 
 Executable = Callable[..., Sequence[jax.Array]]
 

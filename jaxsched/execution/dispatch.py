@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxsched.costs import inlining
 from jaxsched.execution.compiling import Executable
 from jaxsched.execution.segments import Segment
+from jaxsched.problem.costs import inlining
 
 Copy = tuple[core.Var, int]  # a value on a device
 _HOME = 0  # where results go, since arrays on different devices cannot be combined

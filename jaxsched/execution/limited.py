@@ -10,12 +10,12 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Float
 
-from jaxsched.costs import inlining
-from jaxsched.costs.equation_costs import tensor
 from jaxsched.execution import calling, segments
 from jaxsched.execution.bounded import BoundedDispatcher
 from jaxsched.execution.dispatch import Copy, Residents
 from jaxsched.execution.target import JaxTarget
+from jaxsched.problem.costs import inlining
+from jaxsched.problem.costs.equation_costs import tensor
 from jaxsched.problem.graph import Graph, mark_estimated, named_edges
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.schedule import Schedule

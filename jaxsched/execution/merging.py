@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from jax.extend import core
 
-from jaxsched.costs import equation_costs, inlining, roofline
-from jaxsched.costs.equation_costs import tensor
-from jaxsched.costs.op_table import Pricer
-from jaxsched.costs.tracing import warn_of_a_dominant_op
+from jaxsched.problem.costs import equation_costs, inlining, roofline
+from jaxsched.problem.costs.equation_costs import tensor
+from jaxsched.problem.costs.op_table import Pricer
+from jaxsched.problem.costs.tracing import warn_of_a_dominant_op
 from jaxsched.problem.graph import Graph, mark_estimated
 from jaxsched.utils.errors import InputError
 

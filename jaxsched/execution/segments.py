@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend import core
 
-from jaxsched.costs import inlining
 from jaxsched.execution.merging import Merged
 from jaxsched.problem import schedule
+from jaxsched.problem.costs import inlining
 from jaxsched.problem.graph import OpId, index_of
 from jaxsched.problem.hardware import PROXY, expand
 

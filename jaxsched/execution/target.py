@@ -9,11 +9,11 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jaxsched.costs import inlining
 from jaxsched.execution import calling, merging, segments
 from jaxsched.execution.compiling import Compiler
 from jaxsched.execution.dispatch import Dispatcher, Residents
 from jaxsched.execution.variants import Variants
+from jaxsched.problem.costs import inlining
 from jaxsched.problem.schedule import Schedule, linearise
 from jaxsched.runtime import settings
 from jaxsched.utils import limits

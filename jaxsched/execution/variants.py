@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxsched.costs import capture, inlining
-from jaxsched.costs.capture import Captured
+from jaxsched.problem.costs import capture, inlining
+from jaxsched.problem.costs.capture import Captured
 
 _NUMBERS = (bool, int, float, complex)
 _MOST_KEPT = 64

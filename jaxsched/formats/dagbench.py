@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.attributes.naming import Drawing
 from jaxsched.formats.text import field
+from jaxsched.problem.attributes.naming import Drawing
 from jaxsched.problem.hardware import Hardware
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_integer, check_number

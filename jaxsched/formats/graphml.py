@@ -2,8 +2,8 @@
 
 from xml.etree.ElementTree import Element
 
-from jaxsched.attributes.naming import Drawing, Edge, Node
 from jaxsched.formats import groups
+from jaxsched.problem.attributes.naming import Drawing, Edge, Node
 from jaxsched.utils.errors import InputError, brief
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxsched.attributes.naming import Edge
+from jaxsched.problem.attributes.naming import Edge
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 

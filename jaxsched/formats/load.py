@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.attributes.naming import Drawing, Naming, Sources
 from jaxsched.formats import dagbench, diagnosis, graphml, native, shops, stg, task_list, text
 from jaxsched.formats.dot import reader as dot
 from jaxsched.formats.onnx import costs as onnx_costs
@@ -14,6 +13,7 @@ from jaxsched.formats.table import runtimes as runtime_table
 from jaxsched.formats.table import tasks as table
 from jaxsched.formats.workflow import readers as workflows
 from jaxsched.problem import hardware
+from jaxsched.problem.attributes.naming import Drawing, Naming, Sources
 from jaxsched.problem.graph import Graph, mark_estimated
 from jaxsched.utils.errors import InputError, UnknownFormat, check_number, located
 from jaxsched.utils.files import PathLike

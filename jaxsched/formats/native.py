@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
-from jaxsched.attributes import unused, vocabulary
-from jaxsched.attributes.naming import Drawing, Edge, Node
 from jaxsched.formats.text import check_version, field
+from jaxsched.problem.attributes import unused, vocabulary
+from jaxsched.problem.attributes.naming import Drawing, Edge, Node
 from jaxsched.problem.graph import Graph, named_edges, op_attributes, runtimes_by_device
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief

@@ -8,7 +8,7 @@ import io
 import itertools
 import re
 
-from jaxsched.attributes.naming import Drawing, Sources
+from jaxsched.problem.attributes.naming import Drawing, Sources
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 

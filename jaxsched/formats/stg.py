@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from jaxsched.attributes.naming import Drawing, Edge, Node, Sources
+from jaxsched.problem.attributes.naming import Drawing, Edge, Node, Sources
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 

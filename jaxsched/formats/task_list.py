@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from jaxsched.attributes.naming import Drawing, Edge, Node
-from jaxsched.attributes.vocabulary import PREDECESSORS, SUCCESSORS, fold, key
+from jaxsched.problem.attributes.naming import Drawing, Edge, Node
+from jaxsched.problem.attributes.vocabulary import PREDECESSORS, SUCCESSORS, fold, key
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 

@@ -4,17 +4,17 @@
 them works under every layout.
 """
 
-from jaxsched.env.construction import Trajectory
-from jaxsched.env.environment import State, backward_mask, forward_mask, makespan, reset, step
-from jaxsched.env.reward import log_reward, speedup
-from jaxsched.env.tensors import Problem
 from jaxsched.functional.conversion import from_schedules, op_ids, pad, to_schedules
 from jaxsched.functional.sampling import backward_rollout, correct, load_policy, rollout, score
-from jaxsched.models.corrections import Corrected
-from jaxsched.models.interface import Scores
-from jaxsched.models.own import ConditionalPolicy
-from jaxsched.models.topoformer import Topoformer
-from jaxsched.training.losses import trajectory_balance_loss, variance_loss, zeta
+from jaxsched.gflownet.environment import State, backward_mask, forward_mask, makespan, reset, step
+from jaxsched.gflownet.losses import trajectory_balance_loss, variance_loss, zeta
+from jaxsched.gflownet.padded.tensors import Problem
+from jaxsched.gflownet.policies.interface import Scores
+from jaxsched.gflownet.policies.own import ConditionalPolicy
+from jaxsched.gflownet.reward import log_reward, speedup
+from jaxsched.gflownet.sampling.construction import Trajectory
+from jaxsched.gflownet.sampling.corrections import Corrected
+from jaxsched.gflownet.topoformer import Topoformer
 
 __all__ = [
     "ConditionalPolicy",

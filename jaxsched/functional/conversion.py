@@ -6,17 +6,17 @@ import chex
 import jax
 import numpy as np
 
-from jaxsched.env import cost_rule, padding
-from jaxsched.env.construction import Trajectory, follow
-from jaxsched.env.layouts import choice
-from jaxsched.env.tensors import Plan, Problem
+from jaxsched.gflownet.layouts import choice
+from jaxsched.gflownet.padded import cost_rule, padding
+from jaxsched.gflownet.padded.tensors import Plan, Problem
+from jaxsched.gflownet.sampling.construction import Trajectory, follow
 from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph, OpId, check_graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.schedule import Schedule, linearise
 from jaxsched.runtime import settings
-from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Job, Pool
+from jaxsched.solvers import pools
+from jaxsched.solvers.interface import Job, Pool
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, check_integer, located
 

@@ -8,13 +8,14 @@ import chex
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsched.env.construction import Trajectory
-from jaxsched.env.tensors import Problem
-from jaxsched.models import backward, corrections, own, weights
-from jaxsched.models.corrections import Corrected
-from jaxsched.models.interface import Scores
-from jaxsched.models.own import ConditionalPolicy, StatePolicy
-from jaxsched.models.rollout import unroll, without_padding
+from jaxsched.gflownet.padded.tensors import Problem
+from jaxsched.gflownet.policies import own, weights
+from jaxsched.gflownet.policies.interface import Scores
+from jaxsched.gflownet.policies.own import ConditionalPolicy, StatePolicy
+from jaxsched.gflownet.rollout import unroll, without_padding
+from jaxsched.gflownet.sampling import backward, corrections
+from jaxsched.gflownet.sampling.construction import Trajectory
+from jaxsched.gflownet.sampling.corrections import Corrected
 from jaxsched.runtime import settings
 from jaxsched.utils.errors import InputError, check_integer
 from jaxsched.utils.files import PathLike

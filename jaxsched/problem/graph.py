@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.attributes import naming
-from jaxsched.attributes.values import Runtime, UnreadMemory, as_memory
 from jaxsched.problem import op_runtimes
+from jaxsched.problem.attributes import naming
+from jaxsched.problem.attributes.values import Runtime, UnreadMemory, as_memory
 from jaxsched.problem.op_runtimes import ByDevice
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_number, located, require
@@ -152,7 +152,7 @@ class Graph:
         Each argument's and constant's bytes are the memory of the first op that reads it. Whatever
         is no array is static. So are Python's numbers, if given by keyword or if `fn` needs them.
         """
-        from jaxsched.costs.tracing import trace  # it imports JAX
+        from jaxsched.problem.costs.tracing import trace  # it imports JAX
 
         (ops, edges, memory, outputs), dead = trace(fn, args, kwargs)
         return mark_estimated(cls(ops, edges, memory=memory, output_size=outputs), dead)
@@ -166,7 +166,7 @@ class Graph:
         memory of the first op that reads it.
         """
         require("torch", "torch")
-        from jaxsched.costs.torch_export import export
+        from jaxsched.problem.costs.torch_export import export
 
         ops, edges, memory, outputs = export(module, args, kwargs)
         return mark_estimated(cls(ops, edges, memory=memory, output_size=outputs))

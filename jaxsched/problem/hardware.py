@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxsched.attributes import units
+from jaxsched.problem.attributes import units
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_integer, check_number
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsched.attributes.values import Runtime
+from jaxsched.problem.attributes.values import Runtime
 from jaxsched.problem.hardware import names_index
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_number

@@ -146,7 +146,7 @@ def replay(
     order: Int[np.ndarray, "batch ops"],
     device: Int[np.ndarray, "batch ops"],
 ) -> Timeline:
-    """Applies equation 2 in float64. Only finalists come here; `env.simulator` is the fast one."""
+    """Applies equation 2 in float64. Only finalists come here; `simulator` is the fast one."""
     (batch, ops), rows = order.shape, np.arange(len(order))[:, None]
     step_of = np.empty_like(order)
     step_of[rows, order] = np.arange(ops)

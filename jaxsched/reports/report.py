@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsched.analysis import baselines
 from jaxsched.problem.result import Result, describe_estimate
 from jaxsched.problem.schedule import Baseline
 from jaxsched.reports import memory, style
 from jaxsched.reports.chart import Bar, lay_out
 from jaxsched.reports.markup import figure, label, tag, ticks
 from jaxsched.reports.memory import MemoryUse
+from jaxsched.search.analysis import baselines
 
 _MARGIN, _ROW, _BAR, _CHARACTER = 76, 48, 28, 7.5  # pixels
 _WIDTHS, _LONGEST_NAME = (1080, 8000), 16  # of the chart in pixels, and in characters

@@ -15,7 +15,7 @@ from jaxsched.reports.figures import new_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxsched.analysis.sweeps import Sweep
+    from jaxsched.search.analysis.sweeps import Sweep
 
 _PANELS = {
     "speedup\n(solid: best, dashed: mean)": ("best", "mean"),

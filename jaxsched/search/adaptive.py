@@ -7,8 +7,6 @@ from jaxtyping import Bool, Float
 
 from jaxsched.problem.hardware import Hardware
 from jaxsched.problem.result import Estimate
-from jaxsched.samplers import pools, simulation
-from jaxsched.samplers.interface import Job, Pool
 from jaxsched.search.ledger import Entry, Ledger, Observations
 from jaxsched.search.noise import racing
 from jaxsched.search.noise.clock import Gaussian
@@ -18,6 +16,8 @@ from jaxsched.search.surrogate import fitting, hypotheses
 from jaxsched.search.surrogate.fitting import Posterior
 from jaxsched.search.surrogate.regression import STRONG_SHRINKAGE, WEAK_SHRINKAGE
 from jaxsched.search.tuning import MEASURING
+from jaxsched.solvers import pools, simulation
+from jaxsched.solvers.interface import Job, Pool
 
 _LEAST_BATCH = 3
 _LEAST_BUDGET_TO_REPEAT = 10  # below it, a repeat costs more than it can tell

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
-from jaxsched.attributes.values import to_number
 from jaxsched.formats.log import lock as log_lock
-from jaxsched.models.own import ConditionalPolicy
+from jaxsched.gflownet.policies.own import ConditionalPolicy
+from jaxsched.problem.attributes.values import to_number
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.result import Result

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsched.runtime import buckets, sharding, trees
 from jaxsched.runtime.batching import Rows
 from jaxsched.runtime.kernels import Kernel
-from jaxsched.samplers import pools, simulation
-from jaxsched.samplers.interface import Job, Pool, Request
 from jaxsched.search.options import Options
 from jaxsched.search.surrogate import hypotheses
 from jaxsched.search.tuning import MEASURING
+from jaxsched.solvers import pools, simulation
+from jaxsched.solvers.interface import Job, Pool, Request
 
 FEWEST_SAMPLES = 8  # for one draw of the hardware; fewer would not be worth its encoding
 _KEPT_PER_DRAW, _KEPT_FOR_THE_MODEL = 3, 32

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsched.runtime import trees
-from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Job, Pool
 from jaxsched.search.noise.clock import Series
+from jaxsched.solvers import pools
+from jaxsched.solvers.interface import Job, Pool
 
 _EXACT = 1e-6  # a relative change between repeats that is only rounding
 _LONGEST_SERIES = 1000  # of noisy measurements, whose covariance is a full matrix

@@ -6,17 +6,17 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsched.models import weights
-from jaxsched.models.own import ConditionalPolicy, OwnPolicy
-from jaxsched.models.policy import Policy
+from jaxsched.gflownet.policies import weights
+from jaxsched.gflownet.policies.own import ConditionalPolicy, OwnPolicy
+from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph, check_graph, states_output_sizes
 from jaxsched.problem.hardware import PROXY, Hardware, Machine
 from jaxsched.runtime import buckets
-from jaxsched.samplers.interface import Job
 from jaxsched.search import defaults, registry
 from jaxsched.search.registry import Method, OwnSampler
 from jaxsched.search.surrogate.prior import HardwarePrior
+from jaxsched.solvers.interface import Job
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
 from jaxsched.utils.files import PathLike

@@ -4,9 +4,6 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxsched.runtime import trees
-from jaxsched.samplers import pools, simulation
-from jaxsched.samplers.interface import Job, Pool, Request
-from jaxsched.samplers.local_search import effort
 from jaxsched.search import hedging
 from jaxsched.search.ledger import Entry, Ledger
 from jaxsched.search.noise import racing
@@ -14,6 +11,9 @@ from jaxsched.search.options import Options
 from jaxsched.search.surrogate import hypotheses
 from jaxsched.search.surrogate.fitting import Posterior, Surrogate
 from jaxsched.search.tuning import MEASURING
+from jaxsched.solvers import pools, simulation
+from jaxsched.solvers.interface import Job, Pool, Request
+from jaxsched.solvers.local_search import effort
 
 _KEPT_PER_PROPOSER = 3  # at the least; for a large batch, twice its size in all
 _REFINEMENT_PASSES = 8

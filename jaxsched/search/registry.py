@@ -27,17 +27,17 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method("samplers.auto", refines=True),
-    "gflownet": Method("samplers.gflownet"),
-    "list": Method("samplers.heuristics.list_scheduling"),
-    "random_list": Method("samplers.heuristics.noisy_list"),
-    "heft": Method("samplers.heuristics.heft"),
-    "brkga": Method("samplers.brkga", steerable=False),
-    "ppo": Method("training.ppo_sampler", steerable=False),
-    "cpsat": Method("samplers.cpsat.solver", steerable=False),
+    "auto": Method("solvers.auto", refines=True),
+    "gflownet": Method("solvers.gflownet"),
+    "list": Method("solvers.heuristics.list_scheduling"),
+    "random_list": Method("solvers.heuristics.noisy_list"),
+    "heft": Method("solvers.heuristics.heft"),
+    "brkga": Method("solvers.brkga", steerable=False),
+    "ppo": Method("solvers.ppo", steerable=False),
+    "cpsat": Method("solvers.cpsat.solver", steerable=False),
 }
 
 
 def method(sampler: str | OwnSampler) -> Method:
     """Returns the method of a name in `METHODS`, or of a caller's function."""
-    return Method("samplers.own", arguments=(sampler,)) if callable(sampler) else METHODS[sampler]
+    return Method("solvers.own", arguments=(sampler,)) if callable(sampler) else METHODS[sampler]

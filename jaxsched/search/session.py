@@ -10,14 +10,14 @@ from jaxsched.problem.graph import Graph, OpId
 from jaxsched.problem.result import Measurement, Result
 from jaxsched.problem.schedule import Schedule, check_fits, count_hand_offs, peaks_of
 from jaxsched.runtime import settings, trees
-from jaxsched.samplers import pools
-from jaxsched.samplers.interface import Pool, Request, Stopped
-from jaxsched.samplers.local_search import lifetimes
-from jaxsched.samplers.local_search.lifetimes import SAME_MAKESPAN
 from jaxsched.search import adaptive, hedging
 from jaxsched.search.ledger import Entry, Ledger
 from jaxsched.search.options import Options
 from jaxsched.search.tuning import MEASURING
+from jaxsched.solvers import pools
+from jaxsched.solvers.interface import Pool, Request, Stopped
+from jaxsched.solvers.local_search import lifetimes
+from jaxsched.solvers.local_search.lifetimes import SAME_MAKESPAN
 from jaxsched.utils.errors import Interrupted, check_integer, check_number
 
 _MOST_IN_RESERVE = 1000  # of the model's schedules, kept in case the budget outlasts all others

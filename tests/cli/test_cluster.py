@@ -14,7 +14,7 @@ from absl.flags import FlagValues
 
 from jaxsched import InputError
 from jaxsched.cli import cluster
-from jaxsched.models import weights
+from jaxsched.gflownet.policies import weights
 
 
 def launch(folder, steps=12):

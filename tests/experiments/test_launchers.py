@@ -17,7 +17,7 @@ from experiments import against_release
 from experiments.harness import awkward_targets, reference, runs, timing
 from experiments.peers import annealer, tabu
 from jaxsched import Graph, Hardware, Schedule
-from jaxsched.datasets import constrained
+from jaxsched.gflownet.datasets import constrained
 from jaxsched.problem.hardware import expand
 from tests import oracles
 

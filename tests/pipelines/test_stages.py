@@ -6,8 +6,8 @@ from jaxsched.pipelines import hand_made, on_graphs
 from jaxsched.pipelines import stages as pipelines
 from jaxsched.problem.hardware import expand
 from jaxsched.reports import timelines
-from jaxsched.samplers import auto, pools
-from jaxsched.samplers.interface import Job, Request
+from jaxsched.solvers import auto, pools
+from jaxsched.solvers.interface import Job, Request
 from tests import oracles
 from tests.helpers import schedule
 

@@ -7,7 +7,7 @@ import jaxsched
 from jaxsched import Graph, Hardware, InputError
 from jaxsched.problem import constraints, packing
 from jaxsched.problem.hardware import expand
-from jaxsched.samplers.heuristics.draft import Draft
+from jaxsched.solvers.heuristics.draft import Draft
 
 
 def test_it_fits_whenever_brute_force_can():

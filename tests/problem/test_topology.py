@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from jaxsched.datasets import families
+from jaxsched.gflownet.datasets import families
 from jaxsched.problem import topology
 from jaxsched.problem.topology import Relation
 

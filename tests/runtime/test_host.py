@@ -8,13 +8,13 @@ import pytest
 
 import jaxsched
 from jaxsched.runtime import host
-from jaxsched.samplers.local_search import annealing
+from jaxsched.solvers.local_search import annealing
 from tests.helpers import schedule
 
 PROBE = """
 import numpy as np
 from jaxsched.runtime import host
-from jaxsched.samplers.local_search import randomness
+from jaxsched.solvers.local_search import randomness
 
 @host.compiled
 def first(state):
@@ -45,7 +45,7 @@ def run_a_copy(tmp_path):
 
 @pytest.mark.slow
 def test_stored_code_follows_a_change_to_a_function_that_it_calls(run_a_copy, tmp_path):
-    before, source = run_a_copy(), tmp_path / "jaxsched/samplers/local_search/randomness.py"
+    before, source = run_a_copy(), tmp_path / "jaxsched/solvers/local_search/randomness.py"
     assert list(tmp_path.rglob("*first*.nbc"))
     source.write_text(source.read_text().replace("2.0**-32", "2.0**-33"))
     assert run_a_copy() == before / 2

@@ -5,7 +5,7 @@ from hypothesis import given
 
 import jaxsched
 from jaxsched import Graph, Hardware
-from jaxsched.datasets.families import random_graph
+from jaxsched.gflownet.datasets.families import random_graph
 from jaxsched.problem.graph import named_edges
 from tests import oracles
 from tests.helpers import SLOW_LINKS, no_compilation, schedule

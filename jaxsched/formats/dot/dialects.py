@@ -3,9 +3,9 @@
 import re
 from collections.abc import Mapping
 
-from jaxsched.attributes import unused
-from jaxsched.attributes.naming import Drawing
 from jaxsched.formats import groups
+from jaxsched.problem.attributes import unused
+from jaxsched.problem.attributes.naming import Drawing
 from jaxsched.utils.errors import InputError, brief
 
 _TARGETS = re.compile(r"(@{0,2}[\w.~+-]*//[^\\\n]*(\\n|\n))+[^\\\n]+")

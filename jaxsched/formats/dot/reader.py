@@ -8,9 +8,9 @@ import tempfile
 from collections.abc import Iterator
 from typing import IO, Any
 
-from jaxsched.attributes import unused
-from jaxsched.attributes.naming import Drawing, Edge
 from jaxsched.formats.dot import dialects, scanning
+from jaxsched.problem.attributes import unused
+from jaxsched.problem.attributes.naming import Drawing, Edge
 from jaxsched.utils.errors import InputError, brief
 
 _QUOTED = r'"(?:[^"\\\n]|\\.)*+"'

@@ -11,10 +11,10 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxsched.costs import roofline
 from jaxsched.formats import text
 from jaxsched.formats.log import lock as log_lock
 from jaxsched.formats.result_file import read_measurement
+from jaxsched.problem.costs import roofline
 from jaxsched.problem.graph import Graph, dead_ops, fingerprint, is_estimated
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.result import Measurement

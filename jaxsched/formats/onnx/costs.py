@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Mapping, MutableMapping
 from typing import Any, NamedTuple
 
-from jaxsched.attributes.naming import Drawing, Sources
-from jaxsched.costs import roofline
-from jaxsched.costs.op_table import Pricer
-from jaxsched.costs.roofline import ABSENT, OpCall
 from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.formats.onnx import shapes as onnx_shapes
 from jaxsched.formats.onnx.ops import Typed
+from jaxsched.problem.attributes.naming import Drawing, Sources
+from jaxsched.problem.costs import roofline
+from jaxsched.problem.costs.op_table import Pricer
+from jaxsched.problem.costs.roofline import ABSENT, OpCall
 from jaxsched.utils.errors import require
 
 _SCALAR = Typed((), 1)

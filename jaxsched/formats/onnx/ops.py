@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsched.costs import roofline
-from jaxsched.costs.roofline import Tensor
+from jaxsched.problem.costs import roofline
+from jaxsched.problem.costs.roofline import Tensor
 from jaxsched.problem.graph import Graph
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_integer, require

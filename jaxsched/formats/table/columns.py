@@ -5,9 +5,9 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.attributes import units
-from jaxsched.attributes.values import to_number
-from jaxsched.attributes.vocabulary import fold, key
+from jaxsched.problem.attributes import units
+from jaxsched.problem.attributes.values import to_number
+from jaxsched.problem.attributes.vocabulary import fold, key
 from jaxsched.utils.errors import InputError, brief
 
 Rows = dict[int, list[str]]  # by line number

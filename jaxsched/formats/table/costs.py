@@ -4,8 +4,9 @@ import warnings
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from jaxsched.attributes import memory, units
-from jaxsched.attributes.vocabulary import (
+from jaxsched.formats.table.columns import Header, Rows, find_column, read_amounts, read_numbers
+from jaxsched.problem.attributes import memory, units
+from jaxsched.problem.attributes.vocabulary import (
     LONG_TIME_NAMES,
     TIME_NAMES,
     UNIT_NAMES,
@@ -14,7 +15,6 @@ from jaxsched.attributes.vocabulary import (
     key,
     time_unit,
 )
-from jaxsched.formats.table.columns import Header, Rows, find_column, read_amounts, read_numbers
 from jaxsched.utils.errors import InputError, brief
 
 # In order of preference: in a table, a cost beside a time is money.

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.attributes import units, unused
-from jaxsched.attributes.vocabulary import fold, key, words
 from jaxsched.formats import diagnosis, text
 from jaxsched.formats.table import tasks, totals
 from jaxsched.formats.table.columns import Header, Rows, find_column, read_numbers, split_rows
+from jaxsched.problem.attributes import units, unused
+from jaxsched.problem.attributes.vocabulary import fold, key, words
 from jaxsched.utils.errors import InputError, brief
 from jaxsched.utils.files import PathLike
 

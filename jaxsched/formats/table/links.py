@@ -3,9 +3,9 @@
 import re
 from collections.abc import Collection, Iterator
 
-from jaxsched.attributes import unused
-from jaxsched.attributes.vocabulary import PREDECESSORS, SUCCESSORS, fold, key
 from jaxsched.formats.table.columns import Header, Rows
+from jaxsched.problem.attributes import unused
+from jaxsched.problem.attributes.vocabulary import PREDECESSORS, SUCCESSORS, fold, key
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, located
 

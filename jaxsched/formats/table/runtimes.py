@@ -4,14 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.attributes import aliases, units
-from jaxsched.attributes.naming import Node
-from jaxsched.attributes.values import to_number
-from jaxsched.attributes.vocabulary import key
 from jaxsched.formats import diagnosis, text
 from jaxsched.formats.table import tasks
 from jaxsched.formats.table.columns import Header, find_column, read_amounts
 from jaxsched.formats.table.costs import RUNTIME_HEADINGS
+from jaxsched.problem.attributes import aliases, units
+from jaxsched.problem.attributes.naming import Node
+from jaxsched.problem.attributes.values import to_number
+from jaxsched.problem.attributes.vocabulary import key
 from jaxsched.utils.errors import InputError, brief, check_number, located
 from jaxsched.utils.files import PathLike
 

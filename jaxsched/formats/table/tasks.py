@@ -5,9 +5,6 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from jaxsched.attributes import outputs, units, unused, vocabulary
-from jaxsched.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
-from jaxsched.attributes.vocabulary import device_of, key, words
 from jaxsched.formats import groups
 from jaxsched.formats.table import costs as table_costs
 from jaxsched.formats.table import links as table_links
@@ -21,6 +18,9 @@ from jaxsched.formats.table.columns import (
     read_amounts,
     split_rows,
 )
+from jaxsched.problem.attributes import outputs, units, unused, vocabulary
+from jaxsched.problem.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
+from jaxsched.problem.attributes.vocabulary import device_of, key, words
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 

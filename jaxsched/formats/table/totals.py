@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from jaxsched.attributes import unused
-from jaxsched.attributes.vocabulary import fold, words
+from jaxsched.problem.attributes import unused
+from jaxsched.problem.attributes.vocabulary import fold, words
 from jaxsched.utils.errors import InputError, brief
 
 _NAMES = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totaal", "totale")

@@ -5,12 +5,12 @@ import csv
 import itertools
 from collections.abc import Collection
 
-from jaxsched.attributes import unused, vocabulary
-from jaxsched.attributes.naming import Naming
-from jaxsched.attributes.outputs import NAMES as OUTPUT_SIZE_NAMES
-from jaxsched.attributes.vocabulary import key, words
 from jaxsched.formats.table import links as table_links
 from jaxsched.formats.table.columns import LABEL_NAMES, Header, Rows, split_rows
+from jaxsched.problem.attributes import unused, vocabulary
+from jaxsched.problem.attributes.naming import Naming
+from jaxsched.problem.attributes.outputs import NAMES as OUTPUT_SIZE_NAMES
+from jaxsched.problem.attributes.vocabulary import key, words
 from jaxsched.utils.errors import brief
 
 

@@ -9,10 +9,10 @@ import graphlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxsched.attributes import unused
-from jaxsched.attributes.naming import Drawing, Edge, Naming, Node
-from jaxsched.attributes.values import to_number
-from jaxsched.attributes.vocabulary import fold
+from jaxsched.problem.attributes import unused
+from jaxsched.problem.attributes.naming import Drawing, Edge, Naming, Node
+from jaxsched.problem.attributes.values import to_number
+from jaxsched.problem.attributes.vocabulary import fold
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 

@@ -3,10 +3,10 @@
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from jaxsched.attributes import unused
-from jaxsched.attributes.naming import Drawing, Naming
 from jaxsched.formats.text import field
 from jaxsched.formats.workflow.data_flow import Task, join
+from jaxsched.problem.attributes import unused
+from jaxsched.problem.attributes.naming import Drawing, Naming
 from jaxsched.utils import limits
 from jaxsched.utils.errors import brief
 

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from jaxsched.env import padding
-from jaxsched.env.tensors import Plan
+from jaxsched.gflownet.padded import padding
+from jaxsched.gflownet.padded.tensors import Plan
 from jaxsched.problem import constraints
-from jaxsched.samplers import simulation
-from jaxsched.samplers.interface import Job
 from jaxsched.search.ledger import Observations
 from jaxsched.search.noise.clock import Clock, Gaussian
 from jaxsched.search.surrogate.hypotheses import Space
 from jaxsched.search.surrogate.regression import WEAK_SHRINKAGE, Data, Hyperprior, regress
+from jaxsched.solvers import simulation
+from jaxsched.solvers.interface import Job
 
 _STATISTICS = ("cuts", "traffic", "work", "work and sending")
 _NEWTON_STEPS = 3

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from jaxsched.env import padding
-from jaxsched.env.tensors import Costs
+from jaxsched.gflownet.padded import padding
+from jaxsched.gflownet.padded.tensors import Costs
 from jaxsched.problem.hardware import Hardware, as_hardware
 from jaxsched.runtime import trees
-from jaxsched.samplers.interface import Job
 from jaxsched.search.surrogate.prior import HardwarePrior
+from jaxsched.solvers.interface import Job
 
 # Past these, a hundred measurements could not tell the coordinates apart.
 _RUNTIME_GROUPS, _DEVICES_WITH_OWN_LINKS = 64, 6

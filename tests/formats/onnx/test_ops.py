@@ -11,7 +11,7 @@ import jaxsched
 from experiments.harness.networks import onnx_path
 from jaxsched import InputError, OnnxTarget, Schedule, TargetError
 from jaxsched.cli.main import run
-from jaxsched.costs import roofline
+from jaxsched.problem.costs import roofline
 from jaxsched.problem.graph import named_edges
 
 

@@ -1,0 +1,153 @@
+"""Sums and products along one schedule's short axes: its devices, slots and features.
+
+All three forms give the same values, up to rounding. `vmap` adds the batch.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Shaped
+
+from jaxsched.gflownet.layouts.fence import fence
+
+Tree = TypeVar("Tree")
+Columns = Sequence[Float[Array, "*rows"] | None]
+
+_LONGEST_TRIANGLE = 64  # past this, a running sum is dearer as a product
+_CHEAP_TERMS = 4  # so few are quicker to add up again in each reader than to store
+_MOST_TERMS = 8  # XLA stops fusing a value that is read in many more places than this
+_LONGEST_UNROLLED = 128
+TILE = 4  # columns of a table that are looked up together
+
+
+class Arithmetic:
+    """The plain form, which suits a TPU and any gradient."""
+
+    def fence(self, values: Tree) -> Tree:
+        """Returns `values`, which were looked up or will be read more than once."""
+        return values
+
+    def fence_rows(self, rows: Shaped[Array, "... columns"]) -> Shaped[Array, "... columns"]:
+        """Returns `rows`, which were looked up whole."""
+        return rows
+
+    def columns(self, rows: Shaped[Array, "... columns"]) -> Sequence[Shaped[Array, "..."]]:
+        """Returns each column of `rows`, which were looked up whole."""
+        return jnp.unstack(rows, axis=-1)
+
+    def sum(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
+        """Keeps the type of `values`."""
+        return jnp.sum(values, axis, values.dtype)
+
+    def min(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
+        """`jnp.min`."""
+        return jnp.min(values, axis)
+
+    def max(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
+        """`jnp.max`."""
+        return jnp.max(values, axis)
+
+    def matmul(
+        self, columns: Columns, kernel: Float[Array, "inputs outputs"], precision: str | None = None
+    ) -> Float[Array, "*rows outputs"]:
+        """Returns `stack(columns, -1) @ kernel`. A column that is None or missing counts as 0."""
+        rows = np.flatnonzero([column is not None for column in columns])
+        inputs = jnp.stack([column for column in columns if column is not None], -1)
+        return jnp.matmul(inputs, kernel[rows], precision=precision)
+
+    def dot(self, columns: Columns, weights: Columns) -> Float[Array, "*rows"]:
+        """Returns the sum of each column times its weights. Both lack the same ones."""
+        table, factors = (jnp.stack(jax.tree.leaves(part), -1) for part in (columns, weights))
+        return jnp.sum(table * factors, axis=-1)
+
+    def pick(self, values: Shaped[Array, "... count"], index: Int[Array, "..."]) -> Array:
+        """Returns the entries at `index` along the last axis, by a sum and not a lookup."""
+        is_picked = index[..., None] == jnp.arange(values.shape[-1], dtype=jnp.int32)
+        return self.sum(jnp.where(is_picked, values, jnp.zeros((), values.dtype)))
+
+    def cumsum(self, values: Float[Array, "count"]) -> Float[Array, "count"]:
+        """`jnp.cumsum`, as a product where that is faster."""
+        if len(values) > _LONGEST_TRIANGLE:
+            return jnp.cumsum(values)
+        triangle: Any = np.triu(np.ones((len(values),) * 2, np.float32))
+        return self.fence(self.matmul(jnp.unstack(values), triangle, precision="highest"))
+
+
+class Unrolled(Arithmetic):
+    """Writes each out term by term. A reduction or a product would end a fused kernel."""
+
+    def sum(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
+        return (
+            self._reduce(lax.add, values, axis)
+            if _is_short(values, axis)
+            else super().sum(values, axis)
+        )
+
+    def min(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
+        return (
+            self._reduce(lax.min, values, axis)
+            if _is_short(values, axis)
+            else super().min(values, axis)
+        )
+
+    def max(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
+        return (
+            self._reduce(lax.max, values, axis)
+            if _is_short(values, axis)
+            else super().max(values, axis)
+        )
+
+    def matmul(
+        self, columns: Columns, kernel: Float[Array, "inputs outputs"], precision: str | None = None
+    ) -> Float[Array, "*rows outputs"]:
+        return _matmul(list(columns), kernel)
+
+    def dot(self, columns: Columns, weights: Columns) -> Float[Array, "*rows"]:
+        products = jax.tree.map(jnp.multiply, tuple(columns), tuple(weights))
+        return functools.reduce(jnp.add, jax.tree.leaves(products))
+
+    @functools.partial(jax.jit, static_argnums=(0, 1, 3))  # so that each shape is traced once
+    def _reduce(self, combine: Callable[[Array, Array], Array], values: Array, axis: int) -> Array:
+        count = values.shape[axis]
+        if count > _MOST_TERMS and count % _MOST_TERMS == 0:
+            parts = functools.reduce(combine, jnp.split(values, _MOST_TERMS, axis))
+            return self._reduce(combine, self.fence(parts), axis)
+        terms = jnp.unstack(self.fence(values) if count > _MOST_TERMS else values, axis=axis)
+        total = functools.reduce(combine, terms)
+        return self.fence(total) if count > _CHEAP_TERMS else total
+
+
+class Fenced(Unrolled):
+    """Also stores values with the batch last, so that a CPU's vectors run along it."""
+
+    def fence(self, values: Tree) -> Tree:
+        return jax.tree.map(fence, values)
+
+    def fence_rows(self, rows: Shaped[Array, "... columns"]) -> Shaped[Array, "... columns"]:
+        if rows.shape[-1] == TILE:
+            return fence(rows, inner_axes=1)
+        return fence(rows if rows.shape[-1] % TILE else _tiles(rows).reshape(rows.shape))
+
+    def columns(self, rows: Shaped[Array, "... columns"]) -> Sequence[Shaped[Array, "..."]]:
+        tiles = _tiles(rows)
+        return [tiles[..., column // TILE, column % TILE] for column in range(rows.shape[-1])]
+
+
+def _is_short(values: Shaped[Array, "..."], axis: int) -> bool:
+    return values.shape[axis] <= _LONGEST_UNROLLED
+
+
+def _tiles(rows: Shaped[Array, "... columns"]) -> Shaped[Array, "... tiles tile"]:
+    """Keeps a few columns side by side, so that one move copies them out of the table."""
+    return fence(rows.reshape(*rows.shape[:-1], -1, TILE), inner_axes=1)
+
+
+@jax.jit
+def _matmul(columns: Columns, kernel: Float[Array, "inputs outputs"]) -> Array:
+    terms = (one[..., None] * kernel[row] for row, one in enumerate(columns) if one is not None)
+    return functools.reduce(lax.add, terms)

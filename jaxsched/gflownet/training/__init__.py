@@ -1,0 +1,1 @@
+"""Long training runs: their problems, objectives, checkpoints and validation."""

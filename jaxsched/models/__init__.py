@@ -1,1 +1,0 @@
-"""The Topoformer, the two policies and their rollout."""

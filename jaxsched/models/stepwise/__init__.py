@@ -1,1 +1,0 @@
-"""The paper's policy, which encodes every state."""

@@ -1,1 +1,0 @@
-"""Every way to find schedules, behind one interface."""

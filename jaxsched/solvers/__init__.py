@@ -1,0 +1,1 @@
+"""Whatever takes a job and returns schedules: the policy's driver, heuristics and local search."""

@@ -1,1 +1,0 @@
-"""Losses, the trainer and its checkpoints."""
