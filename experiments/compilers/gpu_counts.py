@@ -35,16 +35,16 @@ _BYTES = 60 * 10**9  # that JAX may use
 _DEFAULT_TRAINING = "default training"
 # By work and ops: the most launches in its dearest step, and in a call.
 _BUDGETS = {
-    ("sampling", 50): (50, 3_850),
-    ("simulation", 50): (5, 340),
-    ("sweep", 50): (72, 5_300),
-    ("noisy list", 50): (17, 1_400),
-    ("sampling, constrained", 50): (67, 4_900),
-    ("sampling", 256): (50, 15_100),
-    ("sampling", 1024): (50, 106_000),
-    ("resampling", 1024): (50, 106_000),
-    (_DEFAULT_TRAINING, 64): (78, 6_800),
-    (_DEFAULT_TRAINING, 256): (85, 27_500),
+    ("sampling", 50): (28, 2_550),
+    ("simulation", 50): (4, 280),
+    ("sweep", 50): (32, 2_850),
+    ("noisy list", 50): (16, 1_450),
+    ("sampling, constrained", 50): (46, 3_700),
+    ("sampling", 256): (30, 10_400),
+    ("sampling", 1024): (30, 87_000),
+    ("resampling", 1024): (30, 87_000),
+    (_DEFAULT_TRAINING, 64): (71, 6_400),
+    (_DEFAULT_TRAINING, 256): (73, 24_500),
 }
 
 
@@ -89,7 +89,9 @@ def _count(case: Subject) -> dict[str, Any]:
     began, compiled = time.process_time(), subjects.compile_for(case, h100(), _BYTES)
     programs = [hlo.parse(program.as_text() or "") for program in compiled.programs]
     loops = [loop for program in programs for loop in program.loops]
-    step = max(loops, key=lambda loop: loop.launches)
+    repeated = zip(compiled.runs, programs, strict=True)
+    totals = {loop: runs * loop.launches for runs, program in repeated for loop in program.loops}
+    step = max(totals, key=totals.__getitem__)
     return {
         "work": case.name,
         "ops": case.ops,

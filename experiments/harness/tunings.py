@@ -68,7 +68,7 @@ def draw(tuning: Tuning, ops: int, batch: int) -> Draw:
 def tuned(work: Call | Loop, tuning: Tuning) -> Any:
     """Returns the same work under the tuning's options."""
     if isinstance(work, Call):
-        return work._replace(options=tuning.options)
+        return work._replace(options=work.options + tuning.options)
 
     def script(driver: Driver) -> Any:
         return work.script(driver._replace(launch=lambda call: driver.launch(tuned(call, tuning))))

@@ -24,6 +24,8 @@ from jaxsched.runtime import sharding
 _LARGEST_GRADIENT = 1.0  # one cold batch can otherwise undo much training
 # Trajectories x ops x devices in a batch. Past this, its activations alone could fill a chip.
 _CELLS_AT_ONCE = 2**22
+# On a CPU, the default policy's small heads then stay in memory that the allocator reuses.
+_LIGHT_CELLS_AT_ONCE = 2**14
 
 Metrics = dict[str, Float[Array, ""]]
 
@@ -68,9 +70,11 @@ def update(
         groups = groups._replace(off_policy=_off_policy(policy, batch, recipe))
     prepare = functools.partial(objective.prepare, recipe, learner.params)
     groups = groups._replace(before=jax.vmap(prepare)(groups))
+    is_light = sharding.is_cpu(mesh) and recipe.model.policy == "cached"
+    most_cells = _LIGHT_CELLS_AT_ONCE if is_light else _CELLS_AT_ONCE
 
     def batch_loss(params: Params) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        loss = _map_groups(functools.partial(objective.loss, recipe, params), groups)
+        loss = _map_groups(functools.partial(objective.loss, recipe, params), groups, most_cells)
         return jnp.mean(loss.weighted), jnp.mean(loss.plain)
 
     def descend(learner: Learner, _: None) -> tuple[Learner, Metrics]:
@@ -96,9 +100,9 @@ def _optimiser(recipe: Recipe) -> optax.GradientTransformation:
     return optax.chain(clip, optax.scale_by_adam())
 
 
-def _map_groups(loss: Callable[[Group], Loss], groups: Group) -> Loss:
+def _map_groups(loss: Callable[[Group], Loss], groups: Group, most_cells: int) -> Loss:
     """Takes a large batch a group at a time, and recomputes each in the backward pass."""
-    if groups.trajectories.op.size * groups.problem.shape[1] <= _CELLS_AT_ONCE:
+    if groups.trajectories.op.size * groups.problem.shape[1] <= most_cells:
         return jax.vmap(loss)(groups)
     return lax.map(jax.checkpoint(loss), groups)
 

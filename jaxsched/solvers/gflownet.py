@@ -55,7 +55,7 @@ def sampling(
         variants = variants._replace(runtime=np.pad(variants.runtime[:, :ops], spare))  # type: ignore[arg-type]
         graph = padding.pad(job.graph, job.machine, ops=ops).graph
     if job.is_small:
-        graph = graph._replace(layout=graph.layout.quick_to_compile())
+        graph = graph._replace(layout=graph.layout.plain())
     total = len(variants.runtime)
     series = _series(_ladder(policy, job, request.samples, resampled), total, request.samples)
     work = Draws(policy, job, graph, variants, series, request)

@@ -24,7 +24,7 @@ def test_what_saves_memory_on_large_problems_changes_no_gradient(monkeypatch):
         return learner.optimiser[1].mu, metrics
 
     at_once = step()
-    monkeypatch.setattr(update, "_CELLS_AT_ONCE", 0)
+    monkeypatch.setattr(update, "_LIGHT_CELLS_AT_ONCE", 0)
     monkeypatch.setattr(dense, "_LARGEST_ONE_HOT", 500)
     assert at_once[1]["gradient_norm"] > 0
     chex.assert_trees_all_close(step(), at_once, rtol=1e-3, atol=1e-6)

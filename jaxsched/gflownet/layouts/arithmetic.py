@@ -4,7 +4,7 @@ All three forms give the same values, up to rounding. `vmap` adds the batch.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxsched.gflownet.layouts.fence import fence
 
 Tree = TypeVar("Tree")
-Columns = Sequence[Float[Array, "*rows"] | None]
+Columns = tuple[Float[Array, "*rows"] | None, ...]
+Inputs = Float[Array, "*rows inputs"] | Columns
 
 _LONGEST_TRIANGLE = 64  # past this, a running sum is dearer as a product
 _CHEAP_TERMS = 4  # so few are quicker to add up again in each reader than to store
@@ -36,10 +37,6 @@ class Arithmetic:
         """Returns `rows`, which were looked up whole."""
         return rows
 
-    def columns(self, rows: Shaped[Array, "... columns"]) -> Sequence[Shaped[Array, "..."]]:
-        """Returns each column of `rows`, which were looked up whole."""
-        return jnp.unstack(rows, axis=-1)
-
     def sum(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
         """Keeps the type of `values`."""
         return jnp.sum(values, axis, values.dtype)
@@ -53,17 +50,13 @@ class Arithmetic:
         return jnp.max(values, axis)
 
     def matmul(
-        self, columns: Columns, kernel: Float[Array, "inputs outputs"], precision: str | None = None
+        self, inputs: Inputs, kernel: Float[Array, "inputs outputs"], precision: str | None = None
     ) -> Float[Array, "*rows outputs"]:
-        """Returns `stack(columns, -1) @ kernel`. A column that is None or missing counts as 0."""
-        rows = np.flatnonzero([column is not None for column in columns])
-        inputs = jnp.stack([column for column in columns if column is not None], -1)
-        return jnp.matmul(inputs, kernel[rows], precision=precision)
-
-    def dot(self, columns: Columns, weights: Columns) -> Float[Array, "*rows"]:
-        """Returns the sum of each column times its weights. Both lack the same ones."""
-        table, factors = (jnp.stack(jax.tree.leaves(part), -1) for part in (columns, weights))
-        return jnp.sum(table * factors, axis=-1)
+        """Returns `inputs @ kernel`. They may come as a tuple of columns, in which None is 0."""
+        if isinstance(inputs, tuple):
+            kernel = jnp.stack([kernel[row] for row, one in enumerate(inputs) if one is not None])
+            inputs = jnp.stack(jax.tree.leaves(inputs), -1)
+        return jnp.matmul(inputs, kernel, precision=precision)
 
     def pick(self, values: Shaped[Array, "... count"], index: Int[Array, "..."]) -> Array:
         """Returns the entries at `index` along the last axis, by a sum and not a lookup."""
@@ -75,7 +68,7 @@ class Arithmetic:
         if len(values) > _LONGEST_TRIANGLE:
             return jnp.cumsum(values)
         triangle: Any = np.triu(np.ones((len(values),) * 2, np.float32))
-        return self.fence(self.matmul(jnp.unstack(values), triangle, precision="highest"))
+        return self.fence(self.matmul(values, triangle, precision="highest"))
 
 
 class Unrolled(Arithmetic):
@@ -103,13 +96,11 @@ class Unrolled(Arithmetic):
         )
 
     def matmul(
-        self, columns: Columns, kernel: Float[Array, "inputs outputs"], precision: str | None = None
+        self, inputs: Inputs, kernel: Float[Array, "inputs outputs"], precision: str | None = None
     ) -> Float[Array, "*rows outputs"]:
-        return _matmul(list(columns), kernel)
-
-    def dot(self, columns: Columns, weights: Columns) -> Float[Array, "*rows"]:
-        products = jax.tree.map(jnp.multiply, tuple(columns), tuple(weights))
-        return functools.reduce(jnp.add, jax.tree.leaves(products))
+        return _matmul(
+            inputs if isinstance(inputs, tuple) else jnp.unstack(inputs, axis=-1), kernel
+        )
 
     @functools.partial(jax.jit, static_argnums=(0, 1, 3))  # so that each shape is traced once
     def _reduce(self, combine: Callable[[Array, Array], Array], values: Array, axis: int) -> Array:
@@ -131,18 +122,14 @@ class Fenced(Unrolled):
     def fence_rows(self, rows: Shaped[Array, "... columns"]) -> Shaped[Array, "... columns"]:
         if rows.shape[-1] == TILE:
             return fence(rows, inner_axes=1)
-        return fence(rows if rows.shape[-1] % TILE else _tiles(rows).reshape(rows.shape))
-
-    def columns(self, rows: Shaped[Array, "... columns"]) -> Sequence[Shaped[Array, "..."]]:
-        tiles = _tiles(rows)
-        return [tiles[..., column // TILE, column % TILE] for column in range(rows.shape[-1])]
+        return fence(rows if rows.shape[-1] % TILE else tiles(rows).reshape(rows.shape))
 
 
 def _is_short(values: Shaped[Array, "..."], axis: int) -> bool:
     return values.shape[axis] <= _LONGEST_UNROLLED
 
 
-def _tiles(rows: Shaped[Array, "... columns"]) -> Shaped[Array, "... tiles tile"]:
+def tiles(rows: Shaped[Array, "... columns"]) -> Shaped[Array, "... tiles tile"]:
     """Keeps a few columns side by side, so that one move copies them out of the table."""
     return fence(rows.reshape(*rows.shape[:-1], -1, TILE), inner_axes=1)
 

@@ -1,7 +1,7 @@
 """The primitives behind which the layouts differ. Each is written for one schedule."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
 
 import jax.numpy as jnp
@@ -82,6 +82,12 @@ class Layout(Arithmetic, abc.ABC):
         found = self.take(table, index)
         return self.fence_rows(found) if jnp.ndim(table) > 1 else self.fence(found)
 
+    def columns(
+        self, table: Float[Array, "rows columns"], index: Int[Array, "..."]
+    ) -> Sequence[Float[Array, "..."]]:
+        """Returns each column of `table[index]`. Their number is a multiple of `TILE`."""
+        return jnp.unstack(self.take(table, index), axis=-1)
+
     @abc.abstractmethod
     def take_pairs(
         self, table: Float[Array, "rows columns"], row: Int[Array, "..."], column: Int[Array, "..."]
@@ -161,6 +167,6 @@ class Layout(Arithmetic, abc.ABC):
         """Returns `function(length)`, for a length that is `most` or at least `needed`."""
         return function(most)
 
-    def quick_to_compile(self) -> "Layout":
-        """Returns a layout of the same edges for work that is too small to repay compiling."""
+    def plain(self) -> "Layout":
+        """Returns a layout of the same edges that suits a gradient, and is quicker to compile."""
         return self

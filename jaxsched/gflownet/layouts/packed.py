@@ -1,4 +1,4 @@
-"""Several tables side by side, so that one lookup reads a row of them all."""
+"""Pytrees held as one array, so that one lookup reads them or one write records them."""
 
 import dataclasses
 from typing import Any, Generic
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsched.gflownet.layouts.arithmetic import TILE, Arithmetic, Tree
+from jaxsched.gflownet.layouts.arithmetic import TILE, Tree
 from jaxsched.gflownet.layouts.interface import Layout
 
 
@@ -29,10 +29,27 @@ class Packed(Generic[Tree]):
         )
         return cls(matrix, structure, tuple(leaf.dtype for leaf in leaves))
 
-    def take(
-        self, layout: Layout, index: Int[Array, "..."], sums: Arithmetic | None = None
-    ) -> Tree:
-        """Returns each table's entries at `index`, stored as `sums` or else `layout` wants them."""
-        columns = (sums or layout).columns(layout.take(self.matrix, index))
+    def take(self, layout: Layout, index: Int[Array, "..."]) -> Tree:
+        """Returns each table's entries at `index`."""
+        columns = layout.columns(self.matrix, index)
         leaves = [column.astype(kind) for column, kind in zip(columns, self.types, strict=False)]
         return jax.tree.unflatten(self.structure, leaves)  # type: ignore[no-any-return]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stacked(Generic[Tree]):
+    """A pytree of float arrays of one shape as one array, which a scan records with one write."""
+
+    values: Float[Array, "leaves ..."]
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Tree) -> "Stacked[Tree]":
+        """Stacks its leaves, after broadcasting them."""
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(jnp.stack(jnp.broadcast_arrays(*leaves)), structure)
+
+    def get(self) -> Tree:
+        """Returns the pytree."""
+        return jax.tree.unflatten(self.structure, jnp.unstack(self.values))  # type: ignore[no-any-return]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 
 from jaxsched.gflownet.layouts import bitset
-from jaxsched.gflownet.layouts.arithmetic import Fenced, Tree
+from jaxsched.gflownet.layouts.arithmetic import TILE, Fenced, Tree, tiles
 from jaxsched.gflownet.layouts.interface import ALL, Carry, Index, Layout, Neighbours
 
 _LANES = 256  # schedules at once, so that a step's values stay in cache
@@ -111,6 +111,11 @@ class PlainSparse(Gathers, Layout):
         )
         return CompressedRows(*arrays)
 
+    def columns(
+        self, table: Float[Array, "rows columns"], index: Int[Array, "..."]
+    ) -> Sequence[Float[Array, "..."]]:
+        return [_gather(column, index) for column in table.T]  # each fuses into its reader
+
     def in_parts(self, function: Callable[[Any], Tree], batch: Any) -> Tree:
         count = len(jax.tree.leaves(batch)[0])
         if count <= _LANES:
@@ -191,8 +196,14 @@ class PlainSparse(Gathers, Layout):
 class Sparse(Fenced, PlainSparse):
     """A `PlainSparse` that XLA can vectorise. It samples far faster, and is slower to compile."""
 
-    def quick_to_compile(self) -> Layout:
+    def plain(self) -> Layout:
         return PlainSparse(self.capacity)
+
+    def columns(
+        self, table: Float[Array, "rows columns"], index: Int[Array, "..."]
+    ) -> Sequence[Float[Array, "..."]]:
+        found = tiles(_gather(table, index))
+        return [found[..., column // TILE, column % TILE] for column in range(table.shape[1])]
 
     def shortest(self, needed: Int[Array, ""], most: int, function: Callable[[int], Tree]) -> Tree:
         return _shortest(needed, _lengths(most), function)

@@ -8,8 +8,10 @@ of constraints or overhead, and a problem without those leaves them out. An op's
 would finish first, and a device's backlog is when it would finish the work that it can expect.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -196,6 +198,11 @@ def by_feature(kind: Any, problem: Problem, weights: Float[Array, "... features"
     }
     columns = zip(kind._fields, jnp.unstack(weights, axis=-1), strict=True)
     return kind(**{name: column for name, column in columns if name not in hidden})
+
+
+def weighted_sum(weights: Any, features: Any) -> Feature:
+    """Returns the sum of each feature times its weight. Stacking them would cost a pass each."""
+    return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(jnp.multiply, weights, features)))
 
 
 def stacked(features: tuple[Feature, ...]) -> Float[Array, "... features"]:

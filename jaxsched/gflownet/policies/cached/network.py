@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -20,11 +19,10 @@ from jaxsched.gflownet import environment
 from jaxsched.gflownet.environment import State
 from jaxsched.gflownet.layouts import bitset
 from jaxsched.gflownet.layouts.arithmetic import Arithmetic
-from jaxsched.gflownet.layouts.packed import Packed
-from jaxsched.gflownet.padded import levels
+from jaxsched.gflownet.layouts.packed import Packed, Stacked
 from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.policies.cached import observation, removals
-from jaxsched.gflownet.policies.cached.description import Description, Urgency, describe
+from jaxsched.gflownet.policies.cached.description import describe
 from jaxsched.gflownet.policies.cached.features import (
     Conditions,
     DeviceFeatures,
@@ -35,6 +33,7 @@ from jaxsched.gflownet.policies.cached.features import (
     by_feature,
     count,
     rule,
+    weighted_sum,
 )
 from jaxsched.gflownet.policies.cached.observation import (
     Devices,
@@ -42,6 +41,14 @@ from jaxsched.gflownet.policies.cached.observation import (
     ReadyOps,
     Slots,
     num_slots,
+)
+from jaxsched.gflownet.policies.cached.records import (
+    Context,
+    DeviceHeadRow,
+    OpHeadRow,
+    Seen,
+    SeenOps,
+    widened,
 )
 from jaxsched.gflownet.policies.config import ModelConfig
 from jaxsched.gflownet.policies.interface import Scores, Uniforms, with_value
@@ -73,52 +80,12 @@ class Gains(NamedTuple):
     learned: Float[Array, ""]
 
 
-class OpHeadRow(NamedTuple):
-    """What the head that chooses an op looks up for each one on offer."""
-
-    weights: OpFeatures
-    urgency: Urgency
-
-
-class DeviceHeadRow(NamedTuple):
-    """What the head that chooses a device looks up for the chosen op."""
-
-    weights: DeviceFeatures
-    ahead: levels.Levels
-
-
-class Context(NamedTuple):
-    """The encoder's output: for each op, its own parameters for the three heads."""
-
-    description: Description
-    scale: Float[Array, ""]  # of the learned terms
-    op_rows: Packed[OpHeadRow]
-    progress_bias: Float[Array, "hidden"]
-    shared_kernel: Float[Array, "hidden features"]  # gives the weights that all slots share
-    shared_bias: Float[Array, "features"]
-    device_rows: Packed[DeviceHeadRow]
-    device_bias: Float[Array, "ops hidden"]
-    removal_weights: Float[Array, "features"]
-    removal_bias: Float[Array, "ops hidden"]
-
-
-class Seen(NamedTuple):
-    """One step's inputs to the forward heads."""
-
-    slots: Slots
-    ready: ReadyOps
-    slot: Int[Array, ""]
-    devices: Devices
-    log_forward: Float[Array, ""] | None = None  # if the policy drew it
-
-
 class _ChosenOp(NamedTuple):
     op: Int[Array, ""]
     log_probability: Float[Array, ""]
+    progress: Progress
     outlook: Outlook
-    slot: Int[Array, ""]
-    slots: Slots
-    ready: ReadyOps
+    seen: SeenOps
 
 
 class CachedPolicy(nnx.Module):
@@ -161,14 +128,14 @@ class CachedPolicy(nnx.Module):
             by_feature(DeviceFeatures, problem, device_weights),
             description.downstream,
         )
-        used = np.flatnonzero([weights is not None for weights in op_rows.weights])
+        shared = self.progress_head.output
         return Context(
             description=description,
             scale=scale,
             op_rows=Packed.of(op_rows),
             progress_bias=self.progress_bias(condition) + _bias(self.progress_head.hidden),
-            shared_kernel=self.progress_head.output.kernel[...][:, used],
-            shared_bias=_bias(self.progress_head.output)[used],
+            shared_kernel=_used_columns(problem, shared.kernel[...]),
+            shared_bias=_used_columns(problem, _bias(shared)),
             device_rows=Packed.of(device_rows),
             device_bias=self.device_bias(hidden)
             + _bias(self.device_progress)
@@ -189,12 +156,10 @@ class CachedPolicy(nnx.Module):
         devices = observation.observe_devices(
             problem, description, state, op, row.ahead, chosen.outlook
         )
-        logits = self._device_logits(layout, context, row, bias, chosen.ready.progress, devices)
+        logits = self._device_logits(layout, context, row, bias, chosen.progress, devices)
         device, log_device = categorical.draw(layout, logits, devices.allowed, uniforms.device)
-        log_forward = chosen.log_probability + log_device
-        return Action(
-            op, device, Seen(chosen.slots, chosen.ready, chosen.slot, devices, log_forward)
-        )
+        seen = Seen.of(chosen.seen, chosen.progress, devices)
+        return Action(op, device, seen._replace(log_forward=chosen.log_probability + log_device))
 
     def score(
         self, problem: Problem, context: Context, trajectory: Trajectory, on_policy: bool = False
@@ -235,26 +200,27 @@ class CachedPolicy(nnx.Module):
         slot, log_slot = categorical.draw(layout, logits, ready.offered, uniforms.op)
         op = layout.fence(layout.pick(slots.op, slot))
         log_op = log_slot - _log_crowd(problem, slots, slot)
-        return _ChosenOp(op, log_op, outlook, slot, *_widened((slots, ready), num_slots(problem)))
+        seen = widened(
+            SeenOps(slots, ready.offered, Stacked.of(ready.features), slot), num_slots(problem)
+        )
+        return _ChosenOp(op, log_op, ready.progress, outlook, seen)
 
     def _score_step(
         self, problem: Problem, context: Context, seen: Seen, op: Array, device: Array
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """Returns its log probability and entropy. Plain products have the cheaper gradient."""
-        layout, plain = problem.graph.layout, Arithmetic()
-        rows = context.op_rows.take(layout, seen.slots.op, plain)
-        logits = self._op_logits(plain, context, rows, seen.ready)
-        logits += _log_crowd(problem, seen.slots, jnp.arange(len(logits)))
-        log_op, op_entropy = categorical.score(logits, seen.ready.offered, seen.slot)
+        """Returns its log probability and entropy."""
+        layout, (slots, offered, features, slot) = problem.graph.layout.plain(), seen.ops
+        ready = ReadyOps(offered, features.get(), seen.progress.get())
+        logits = self._op_logits(layout, context, context.op_rows.take(layout, slots.op), ready)
+        logits += _log_crowd(problem, slots, jnp.arange(len(logits)))
+        log_op, op_entropy = categorical.score(logits, offered, slot)
         # The wildcard's draw counts only if it is taken. Otherwise the backward policy gives
         # it the same uniform probability, and the two cancel.
-        log_op -= _log_crowd(problem, seen.slots, seen.slot)
-        row, bias = (
-            context.device_rows.take(layout, op, plain),
-            layout.take(context.device_bias, op),
-        )
-        logits = self._device_logits(plain, context, row, bias, seen.ready.progress, seen.devices)
-        log_device, device_entropy = categorical.score(logits, seen.devices.allowed, device)
+        log_op -= _log_crowd(problem, slots, slot)
+        row, bias = context.device_rows.take(layout, op), layout.take(context.device_bias, op)
+        devices = Devices(seen.allowed, seen.device_features.get())
+        logits = self._device_logits(layout, context, row, bias, ready.progress, devices)
+        log_device, device_entropy = categorical.score(logits, devices.allowed, device)
         return log_op + log_device, op_entropy + device_entropy
 
     def _score_anothers(self, problem: Problem, context: Context, trajectory: Trajectory) -> Scores:
@@ -270,14 +236,16 @@ class CachedPolicy(nnx.Module):
             )
             ready, outlook = observation.observe_ops(problem, description, state, slots, urgency)
             devices = observation.observe_devices(problem, description, state, op, ahead, outlook)
-            seen = Seen(slots, ready, jnp.argmax(slots.op == op), devices)
-            return environment.step(problem, state, *step), seen
+            ops = SeenOps(
+                slots, ready.offered, Stacked.of(ready.features), jnp.argmax(slots.op == op)
+            )
+            return environment.step(problem, state, *step), Seen.of(ops, ready.progress, devices)
 
         _, seen = lax.scan(follow, environment.reset(problem), (trajectory.op, trajectory.device))
         scores = self.score(problem, context, dataclasses.replace(trajectory, seen=seen))
         # Under a memory limit, this policy does not take every step that the mask allows.
-        is_open = jnp.any(seen.ready.offered & (seen.slots.op == trajectory.op[:, None]), axis=1)
-        is_open &= jnp.take_along_axis(seen.devices.allowed, trajectory.device[:, None], 1)[:, 0]
+        is_open = jnp.any(seen.ops.offered & (seen.ops.slots.op == trajectory.op[:, None]), axis=1)
+        is_open &= jnp.take_along_axis(seen.allowed, trajectory.device[:, None], 1)[:, 0]
         return scores._replace(log_forward=jnp.where(is_open, scores.log_forward, -jnp.inf))
 
     def _removal_logits(
@@ -292,11 +260,11 @@ class CachedPolicy(nnx.Module):
     ) -> Float[Array, "slots"]:
         head = self.progress_head
         hidden = layout.matmul(ready.progress, head.hidden.kernel[...]) + context.progress_bias
-        units = jnp.unstack(layout.fence(jax.nn.relu(hidden)))
+        units = layout.fence(jax.nn.relu(hidden))
         shared = layout.matmul(units, context.shared_kernel) + context.shared_bias
         shared = layout.fence(context.scale * shared)
-        features = jax.tree.leaves(ready.features)
-        return layout.dot(ready.features, rows.weights) + layout.dot(features, jnp.unstack(shared))
+        weights = map(jnp.add, jax.tree.leaves(rows.weights), shared)
+        return weighted_sum(list(weights), jax.tree.leaves(ready.features))
 
     def _device_logits(
         self,
@@ -310,18 +278,19 @@ class CachedPolicy(nnx.Module):
         head = self.device_head
         bias = layout.fence(bias + layout.matmul(progress, self.device_progress.kernel[...]))
         hidden = jax.nn.relu(layout.matmul(devices.features, head.hidden.kernel[...]) + bias)
-        units = jnp.unstack(layout.fence(hidden), axis=-1)
-        learned = layout.matmul(units, head.output.kernel[...])[:, 0] + _bias(head.output)
-        return context.scale * learned + layout.dot(devices.features, row.weights)
+        learned = layout.matmul(layout.fence(hidden), head.output.kernel[...])[:, 0] + _bias(
+            head.output
+        )
+        return context.scale * learned + weighted_sum(row.weights, devices.features)
 
 
 def _bias(layer: nnx.Linear) -> Float[Array, "outputs"]:
     return layer.bias[...]  # type: ignore[index]
 
 
-def _widened(seen: tuple[Slots, ReadyOps], slots: int) -> tuple[Slots, ReadyOps]:
-    """Adds the slots that were left out, as ones that offer nothing."""
-    return jax.tree.map(lambda x: jnp.pad(x, (0, slots - len(x))) if x.ndim else x, seen)
+def _used_columns(problem: Problem, weights: Float[Array, "... features"]) -> Array:
+    """Leaves out the features of ops that `problem` does not have."""
+    return jnp.stack(jax.tree.leaves(by_feature(OpFeatures, problem, weights)), axis=-1)
 
 
 def _gain(sharpness: Float[Array, ""]) -> Float[Array, ""]:

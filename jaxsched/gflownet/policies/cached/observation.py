@@ -125,7 +125,7 @@ def observe_ops(
     # An op that takes the first free device keeps the most critical of the others waiting.
     rival_finish = jnp.minimum(finish, now.second_free) + jnp.where(slot == 0, path[1], path[0])
     features = OpFeatures(
-        constant=jnp.ones_like(start),
+        constant=jnp.float32(1),
         delay=squash(start - soonest),
         path_with_transfers=squash(slow_path - layout.max(slow_path)),
         overrun=squash(start + path - bound),
