@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32, UInt64
 from jaxsched.gflownet import rollout
 from jaxsched.gflownet.padded.tensors import Costs, PaddedGraph, Plan
 from jaxsched.problem import constraints
-from jaxsched.runtime import batching, trees
+from jaxsched.runtime import batching
 from jaxsched.runtime.batching import Batches, Rows
 from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.solvers import pools
@@ -66,7 +66,7 @@ class Samples(NamedTuple):
     makespan: Float[np.ndarray, "samples"]
     fingerprint: UInt64[np.ndarray, "samples"]
     finalists: Pool  # whose variants are their series
-    notes: dict[str, np.ndarray]  # of each series' first block
+    notes: dict[str, np.ndarray]  # with a row for each block
 
 
 def fingerprints(plans: Plan, devices: int) -> UInt32[Array, "samples 2"]:
@@ -119,7 +119,7 @@ def batches(
             )
         plans = batching.fetch(drawn.plans, np.flatnonzero(is_wanted)[kept], mesh)
         finalists = Pool.of(source, plans, makespan[kept], owner[kept])
-        return Samples(makespan, fingerprint, finalists, trees.rows(notes, first[rows] == 0))
+        return Samples(makespan, fingerprint, finalists, notes)
 
     size = batching.call_size(len(series), most_rows, mesh)
     return Batches(len(series), size, lambda rows: call(series[rows], first[rows]), collect)

@@ -15,8 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt32
 from jaxsched.gflownet.layouts import bitset
 from jaxsched.gflownet.layouts.arithmetic import TILE, Fenced, Tree, tiles
 from jaxsched.gflownet.layouts.interface import ALL, Carry, Index, Layout, Neighbours
+from jaxsched.runtime.buckets import round_up
 
 _LANES = 256  # schedules at once, so that a step's values stay in cache
+_VECTOR = 16  # floats in the widest
 _SHARES = 0.25, 0.5, 1  # of an axis, for each of which a function of its first entries compiles
 _DISTINCT = {"unique_indices": True, "wrap_negative_indices": False}
 _NARROWEST = 8  # ops, with fewer of which a policy that reads the whole state saves nothing
@@ -121,7 +123,8 @@ class PlainSparse(Gathers, Layout):
         if count <= _LANES:
             return function(batch)
         parts = -(-count // _LANES)
-        rows = np.minimum(np.arange(parts * _LANES), count - 1).reshape(parts, _LANES)
+        lanes = round_up(-(-count // parts), _VECTOR)
+        rows = np.minimum(np.arange(parts * lanes), count - 1).reshape(parts, lanes)
         found = lax.map(lambda some: function(jax.tree.map(lambda x: x[some], batch)), rows)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], found)
 

@@ -22,6 +22,7 @@ from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.runtime import batching, settings, trees
 from jaxsched.search import defaults
 from jaxsched.search.analysis import evaluation, grid
+from jaxsched.search.analysis.consistency import SCORED_SAMPLES
 from jaxsched.search.analysis.diversity import Diversity
 from jaxsched.search.options import Options, check_samples
 from jaxsched.solvers import drawing, pools
@@ -228,13 +229,16 @@ def _summaries(jobs: list[Job], group: Draws) -> list[_Summary]:
 
 
 def _of_series(drawn: Samples, series: int, samples: int) -> Samples:
-    own = slice(series * samples, (series + 1) * samples)
+    own, count = slice(series * samples, (series + 1) * samples), len(drawn.makespan) // samples
     finalists = slice(*np.searchsorted(drawn.finalists.variant, [series, series + 1]))
     return Samples(
         drawn.makespan[own],
         drawn.fingerprint[own],
         trees.rows(drawn.finalists, finalists),
-        trees.rows(drawn.notes, series),
+        {
+            name: rows.reshape(count, -1, *rows.shape[1:])[series]
+            for name, rows in drawn.notes.items()
+        },
     )
 
 
@@ -255,10 +259,12 @@ def _statistics(job: Job, drawn: Samples, top_k: int) -> _Statistics:
     }
     if "zeta" in drawn.notes:
         # It is a rough estimate, and float32's last digits depend on the batch's shape.
-        spread = np.std(drawn.notes["zeta"][: len(makespan)], dtype=np.float64)
+        spread = np.std(
+            drawn.notes["zeta"].ravel()[: min(len(makespan), SCORED_SAMPLES)], dtype=np.float64
+        )
         figures["zeta_spread"] = float(f"{spread:.3g}")
     if "log_z" in drawn.notes:
-        figures |= _corrections(job, drawn.notes)
+        figures |= _corrections(job, trees.rows(drawn.notes, 0))
     # If none fits, any one stands for them, since it is at no distance from any other.
     rivals = trees.rows(finalists, finalists.makespan < DEAD_END if fits.any() else [0])
     return _Statistics(speedups, figures, pools.best(job, rivals, top_k).plans)
