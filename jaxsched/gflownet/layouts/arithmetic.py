@@ -49,6 +49,10 @@ class Arithmetic:
         """`jnp.max`."""
         return jnp.max(values, axis)
 
+    def argmin(self, values: Float[Array, "... count"]) -> Int[Array, "..."]:
+        """`jnp.argmin`, along the last axis."""
+        return jnp.argmin(values, axis=-1).astype(jnp.int32)
+
     def matmul(
         self, inputs: Inputs, kernel: Float[Array, "inputs outputs"], precision: str | None = None
     ) -> Float[Array, "*rows outputs"]:
@@ -75,25 +79,19 @@ class Unrolled(Arithmetic):
     """Writes each out term by term. A reduction or a product would end a fused kernel."""
 
     def sum(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
-        return (
-            self._reduce(lax.add, values, axis)
-            if _is_short(values, axis)
-            else super().sum(values, axis)
-        )
+        if values.shape[axis] > _LONGEST_UNROLLED:
+            return super().sum(values, axis)
+        return self._reduce(lax.add, values, axis)
 
     def min(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
-        return (
-            self._reduce(lax.min, values, axis)
-            if _is_short(values, axis)
-            else super().min(values, axis)
-        )
+        if values.shape[axis] > _LONGEST_UNROLLED:
+            return super().min(values, axis)
+        return self._reduce(lax.min, values, axis)
 
     def max(self, values: Shaped[Array, "..."], axis: int = -1) -> Shaped[Array, "..."]:
-        return (
-            self._reduce(lax.max, values, axis)
-            if _is_short(values, axis)
-            else super().max(values, axis)
-        )
+        if values.shape[axis] > _LONGEST_UNROLLED:
+            return super().max(values, axis)
+        return self._reduce(lax.max, values, axis)
 
     def matmul(
         self, inputs: Inputs, kernel: Float[Array, "inputs outputs"], precision: str | None = None
@@ -124,9 +122,10 @@ class Fenced(Unrolled):
             return fence(rows, inner_axes=1)
         return fence(rows if rows.shape[-1] % TILE else tiles(rows).reshape(rows.shape))
 
-
-def _is_short(values: Shaped[Array, "..."], axis: int) -> bool:
-    return values.shape[axis] <= _LONGEST_UNROLLED
+    def argmin(self, values: Float[Array, "... count"]) -> Int[Array, "..."]:
+        # Only stored values may be compared so. Those computed twice can round differently.
+        values, places = fence(values), jnp.arange(values.shape[-1], dtype=jnp.int32)
+        return self.min(jnp.where(values <= self.min(values)[..., None], places, places[-1]))
 
 
 def tiles(rows: Shaped[Array, "... columns"]) -> Shaped[Array, "... tiles tile"]:

@@ -32,9 +32,8 @@ class Choice(NamedTuple):
 def soonest(problem: Problem, state: State) -> Choice:
     """Returns where and when each op would run."""
     layout, options = problem.graph.layout, environment.placements(problem, state)
-    finishes, devices = layout.fence(options.finish), jnp.arange(problem.shape[1], dtype=jnp.int32)
-    finish = layout.fence(layout.min(finishes))
-    device = layout.fence(layout.min(jnp.where(finishes <= finish[:, None], devices, len(devices))))
+    finishes = layout.fence(options.finish)
+    finish, device = layout.fence((layout.min(finishes), layout.argmin(finishes)))
     free = jnp.where(finish < NEVER, layout.pick(state.clock, device), NEVER)
     start = cost_rule.start_time(free, layout.pick(options.inputs.arrival, device))
     return Choice(device, layout.fence(start), finish)
