@@ -187,7 +187,7 @@ def test_a_checkpoint_that_cannot_be_written_gets_one_message(stored):
     code = """if True:
         import resource
         from jaxsched.cli import main
-        from jaxsched.training.checkpoints import RunFolder
+        from jaxsched.gflownet.training.checkpoints import RunFolder
         save = RunFolder.save
         RunFolder.save = lambda *a: (resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99)), save(*a))
         main.main()"""

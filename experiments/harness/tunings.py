@@ -17,22 +17,21 @@ from jaxsched.solvers import gflownet
 from jaxsched.solvers.interface import Job, Request
 
 _GPU_LAYOUTS = ("indexed", "dense")
-_BUFFERED = "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE"  # the list replaces XLA's own
 
 
 class Tuning(NamedTuple):
     """A layout, and what to ask of XLA's GPU compiler. `None` is what other devices have."""
 
     layout: str
-    command_buffers: bool | None = None  # for whole loops, which XLA leaves out by default
+    command_buffers: bool | None = None  # for whole loops, as sampling has by default
     unrolled: bool | None = None  # two steps in each turn
 
     @property
     def options(self) -> tuple[tuple[str, Any], ...]:
         """The compiler's options."""
         options = {}
-        if self.command_buffers is not None:
-            options["xla_gpu_enable_command_buffer"] = _BUFFERED if self.command_buffers else ""
+        if self.command_buffers is False:
+            options["xla_gpu_enable_command_buffer"] = ""
         if self.unrolled:
             options["xla_gpu_enable_while_loop_unrolling"] = "WHILE_LOOP_UNROLLING_DOUBLE_BUFFER"
         return tuple(options.items())
@@ -40,10 +39,10 @@ class Tuning(NamedTuple):
 
 def on(backend: str) -> list[Tuning]:
     """Returns those to try on a kind of device, with its default first."""
-    default = Tuning(choice.suited(backend))
     if backend == "gpu":
-        switches = itertools.product(_GPU_LAYOUTS, (False, True), (False, True))
-        return [default, *itertools.starmap(Tuning, switches)]
+        switches = itertools.product(_GPU_LAYOUTS, (True, False), (False, True))
+        return list(itertools.starmap(Tuning, switches))
+    default = Tuning(choice.suited(backend))
     return [default, *(Tuning(name) for name in _GPU_LAYOUTS if name != default.layout)]
 
 

@@ -18,8 +18,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
-from jaxsched.runtime import host, settings
-from jaxsched.runtime.sharding import by_rows, everywhere, is_cpu, place
+from jaxsched.runtime import host, settings, sharding
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import write_atomically
 
@@ -55,10 +54,8 @@ class Call(NamedTuple):
         return self.kernel.run(self)
 
     def tuned(self, is_small: bool = False) -> "Call":
-        """On a CPU, asks for the widest vectors, or less optimisation if the work `is_small`."""
-        if not is_cpu(self.static["mesh"]):
-            return self
-        return self._replace(options=_cpu_options(is_small))
+        """Asks the compiler for what suits a long loop of small steps on the call's device."""
+        return self._replace(options=_options(sharding.platform(self.static["mesh"]), is_small))
 
 
 class Driver(NamedTuple):
@@ -82,16 +79,16 @@ class Loop(NamedTuple):
         def launch(call: Call) -> Any:
             outputs = call.run()
             if not jax.tree.leaves(outputs)[0].committed:  # or the next kernel would compile twice
-                outputs = jax.device_put(outputs, by_rows(self.mesh))
+                outputs = jax.device_put(outputs, sharding.by_rows(self.mesh))
             # A CPU gains nothing when the host runs ahead, and its progress is then unknown.
-            return jax.block_until_ready(outputs) if is_cpu(self.mesh) else outputs
+            return jax.block_until_ready(outputs) if sharding.is_cpu(self.mesh) else outputs
 
         def turns() -> Iterator[int]:
             for turn in range(self.turns):
                 after_share(turn / self.turns)
                 yield turn
 
-        return self.script(Driver(launch, lambda tree: place(tree, self.mesh), turns()))
+        return self.script(Driver(launch, lambda tree: sharding.place(tree, self.mesh), turns()))
 
 
 def dry_run(work: Call | Loop, outline: Callable[[Call], Any]) -> None:
@@ -103,7 +100,7 @@ def dry_run(work: Call | Loop, outline: Callable[[Call], Any]) -> None:
     def shapes(tree: Any, where: Any) -> Any:
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where), tree)
 
-    rows, whole = by_rows(work.mesh), everywhere(work.mesh)
+    rows, whole = sharding.by_rows(work.mesh), sharding.everywhere(work.mesh)
     work.script(
         Driver(lambda call: shapes(outline(call), rows), lambda x: shapes(x, whole), iter([0]))
     )
@@ -135,9 +132,9 @@ def bytes_needed(work: Call | Loop) -> int:
     sizes = []
 
     def measure(call: Call) -> Any:
-        lowered = call.kernel.lower(call)
-        sizes.append(footprint(lowered.compile()))
-        return lowered.out_info
+        outline = call.kernel.outline(call)
+        sizes.append(outline.num_bytes)
+        return outline.outputs
 
     dry_run(work, measure)
     return max(sizes)
@@ -165,6 +162,13 @@ class _Signature(NamedTuple):
         return cls(structure, types, tuple(call.static.items()), call.options)
 
 
+class _Outline(NamedTuple):
+    """What the compiler says of a program."""
+
+    num_bytes: int
+    outputs: Any  # their shapes
+
+
 class Kernel:
     """Jits a function whose keyword arguments are static and are told apart by their `repr`.
 
@@ -178,6 +182,7 @@ class Kernel:
         self._function, self._donated = function, int(donates_first)
         self.jitted = self._jit(())
         self._programs: dict[tuple[_Signature, bool], Any] = {}
+        self._outlines: dict[_Signature, _Outline] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
@@ -200,6 +205,14 @@ class Kernel:
         """Traces a call. JAX's own caches make a second time cheap."""
         with self._prepared(call) as (program, arguments, static):
             return program.lower(*arguments, **static)
+
+    def outline(self, call: Call) -> _Outline:
+        """Compiles a call. The answer is kept: on a GPU, asking takes longer than a draw."""
+        signature = _Signature.of(call)
+        if signature not in self._outlines:
+            lowered = self.lower(call)
+            self._outlines[signature] = _Outline(footprint(lowered.compile()), lowered.out_info)
+        return self._outlines[signature]
 
     @contextlib.contextmanager
     def _prepared(self, call: Call) -> Iterator[tuple[Any, tuple, dict]]:
@@ -247,7 +260,7 @@ class Kernel:
         def flat(*leaves: Any) -> Any:
             return self._function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
-        platforms = ["cpu"] if is_cpu(dict(static)["mesh"]) else None
+        platforms = ["cpu"] if sharding.is_cpu(dict(static)["mesh"]) else None
         # It may change between releases of JAX, but a stored trace serves only one.
         unstable = [jax.export.DisabledSafetyCheck.custom_call("LayoutConstraint")]
         export = jax.export.export(jax.jit(flat), platforms=platforms, disabled_checks=unstable)
@@ -260,7 +273,7 @@ class Kernel:
 
 def _on(mesh: Mesh) -> contextlib.AbstractContextManager:
     """Sends NumPy's arrays to the host's CPU, if that is the mesh and JAX's default is not."""
-    is_aside = is_cpu(mesh) and jax.default_backend() != "cpu"
+    is_aside = sharding.is_cpu(mesh) and jax.default_backend() != "cpu"
     return jax.default_device(mesh.devices.flat[0]) if is_aside else contextlib.nullcontext()
 
 
@@ -270,13 +283,17 @@ def _stores_traces(call: Call) -> bool:
 
 
 @functools.cache
-def _cpu_options(is_light: bool) -> tuple[tuple[str, Any], ...]:
-    """Light ones halve the time to compile, and slow the code by up to a third. XLA_FLAGS win."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if is_light:
+def _options(platform: str, is_small: bool) -> tuple[tuple[str, Any], ...]:
+    """Returns the compiler's options, unless XLA_FLAGS sets one of them."""
+    options: dict[str, Any] = {}
+    if platform == "gpu":  # replays a whole loop as one CUDA graph. The list replaces XLA's own.
+        options = {"xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE"}
+    elif platform == "cpu" and not is_small:
+        options = {"xla_cpu_prefer_vector_width": 512}
+    elif platform == "cpu":  # halves the time to compile, and slows the code by up to a third
         options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-    if is_light and jax.__version_info__ < (0, 11):  # an option that XLA lacks is an error
-        options["xla_cpu_use_fusion_emitters"] = False
+        if jax.__version_info__ < (0, 11):  # an option that XLA lacks is an error
+            options["xla_cpu_use_fusion_emitters"] = False
     is_set = any(name in os.environ.get("XLA_FLAGS", "") for name in options)
     return () if is_set else tuple(options.items())
 

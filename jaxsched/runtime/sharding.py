@@ -1,5 +1,6 @@
 """Spreads a batch over every device that JAX knows, on this host and others."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,9 +36,15 @@ def host_mesh() -> Mesh | None:
         return None
 
 
+@functools.cache  # a GPU can take a millisecond to answer
+def platform(mesh: Mesh) -> str:
+    """Returns `cpu`, `gpu` or `tpu`."""
+    return str(mesh.devices.flat[0].platform)
+
+
 def is_cpu(mesh: Mesh) -> bool:
     """Whether the devices are CPUs."""
-    return bool(mesh.devices.flat[0].platform == "cpu")
+    return platform(mesh) == "cpu"
 
 
 def shardable(count: int, mesh: Mesh) -> int:
