@@ -11,20 +11,25 @@ __version__ = "0.3.0"
 
 _HOMES = {
     "CommandTarget": "search.targets.command",
+    "EstimateWarning": "utils.errors",
     "Graph": "problem.graph",
     "Hardware": "problem.hardware",
     "HardwarePrior": "search.surrogate.prior",
     "InputError": "utils.errors",
     "Interrupted": "utils.errors",
     "JaxTarget": "execution.target",
+    "JaxschedWarning": "utils.errors",
+    "MeasurementWarning": "utils.errors",
     "ModelConfig": "gflownet.policies.config",
     "OnnxTarget": "search.targets.onnx_runtime",
     "PipelinePlan": "pipelines.plan",
+    "ReadingWarning": "utils.errors",
     "Result": "problem.result",
     "Schedule": "problem.schedule",
     "Search": "search.api",
+    "ServerTarget": "search.targets.server",
     "SimulatedTarget": "search.targets.simulated",
-    "Sweep": "search.analysis.sweeps",
+    "Sweep": "search.analysis.sweep_result",
     "TargetError": "utils.errors",
     "TrainConfig": "gflownet.training.config",
     "enable_cache": "runtime.cache",
@@ -73,7 +78,7 @@ if TYPE_CHECKING:
     from jaxsched.reports.sweeps import plot_sweep as plot_sweep
     from jaxsched.runtime.cache import enable_cache as enable_cache
     from jaxsched.search.analysis.evaluation import evaluate as evaluate
-    from jaxsched.search.analysis.sweeps import Sweep as Sweep
+    from jaxsched.search.analysis.sweep_result import Sweep as Sweep
     from jaxsched.search.analysis.sweeps import sweep as sweep
     from jaxsched.search.api import Search as Search
     from jaxsched.search.api import schedule as schedule
@@ -81,10 +86,15 @@ if TYPE_CHECKING:
     from jaxsched.search.targets.command import CommandTarget as CommandTarget
     from jaxsched.search.targets.onnx_program import profile as profile
     from jaxsched.search.targets.onnx_runtime import OnnxTarget as OnnxTarget
+    from jaxsched.search.targets.server import ServerTarget as ServerTarget
     from jaxsched.search.targets.simulated import SimulatedTarget as SimulatedTarget
     from jaxsched.solvers.training import train as train
+    from jaxsched.utils.errors import EstimateWarning as EstimateWarning
     from jaxsched.utils.errors import InputError as InputError
     from jaxsched.utils.errors import Interrupted as Interrupted
+    from jaxsched.utils.errors import JaxschedWarning as JaxschedWarning
+    from jaxsched.utils.errors import MeasurementWarning as MeasurementWarning
+    from jaxsched.utils.errors import ReadingWarning as ReadingWarning
     from jaxsched.utils.errors import TargetError as TargetError
 
 

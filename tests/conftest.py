@@ -26,6 +26,7 @@ if os.name == "posix":
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 import hypothesis
+import jax
 import numpy as np
 import pytest
 
@@ -33,6 +34,7 @@ import jaxsched
 from jaxsched.gflownet.datasets.families import random_graph
 
 jaxsched.enable_cache()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # for the tests' own programs
 hypothesis.settings.register_profile(
     "quick",
     max_examples=25,

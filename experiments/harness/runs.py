@@ -122,10 +122,14 @@ def launch(experiment: Callable[[Run], None], seeds: str = "0", takes: Sequence[
     data = flags.DEFINE_string("data", None, "The folder of reference graphs; see docs/data.md.")
     flags.register_validator(chosen, lambda words: bool(words) and all(map(str.isdigit, words)))
 
+    for flag in (preset, chosen, output, data, *optional.values()):  # so that --help lists them
+        flags.FLAGS.register_key_flag_for_module(sys.argv[0], flags.FLAGS[flag.name])
+
     def main(arguments: list[str]) -> None:
         if len(arguments) > 1:
             raise app.UsageError(f"unexpected argument {arguments[1]!r}", exitcode=2)
-        logging.set_verbosity(logging.WARNING)  # Orbax narrates every save
+        if not flags.FLAGS["verbosity"].present:
+            logging.set_verbosity(logging.WARNING)  # Orbax narrates every save
         enable_cache()
         folder = Path(output.value, preset.value)
         try:

@@ -4,7 +4,6 @@ import ipaddress
 import os
 import signal
 import socket
-import warnings
 
 from absl import flags
 
@@ -68,8 +67,8 @@ def _join_detected() -> None:
         raise InputError(f"--distributed found no cluster ({error}); give --coordinator") from None
 
 
-def _bind_address(host: str, port: str) -> str | None:
-    """Returns the address given, so as not to listen on every interface, unless it must."""
+def _bind_address(host: str, port: str) -> str:
+    """Returns the address given, so as not to listen on every interface."""
     try:
         found = [str(entry[4][0]) for entry in socket.getaddrinfo(host.strip("[]"), None)]
     except (OSError, UnicodeError) as error:
@@ -78,12 +77,10 @@ def _bind_address(host: str, port: str) -> str | None:
     if is_meant_locally or not any(ipaddress.ip_address(one).is_loopback for one in found):
         return f"{host}:{port}"
     # Debian and Ubuntu give a machine's own name 127.0.1.1, which no other host can reach.
-    warnings.warn(
-        f"{host} is a loopback address on this host, so the coordinator listens on every "
-        "interface; give --coordinator an IP address to listen on that one alone",
-        stacklevel=2,
+    raise InputError(
+        f"--coordinator: {host} is a loopback address on this host, which no other can reach; give "
+        "the IP address of the interface to listen on"
     )
-    return None
 
 
 def _slurm_gpus() -> list[int] | None:

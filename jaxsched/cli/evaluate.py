@@ -1,4 +1,4 @@
-"""Score a result file on the paper's simulated targets, or time a pipeline's PyTorch CSV."""
+"""Score a result file or measure it again on any target, or time a pipeline's PyTorch CSV."""
 
 import json
 import sys
@@ -8,7 +8,7 @@ from typing import Any
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import shared, summary
+from jaxsched.cli import shared, summary, targets
 from jaxsched.formats import text
 from jaxsched.formats.table import layers as layer_table
 from jaxsched.pipelines import layers, on_graphs, order
@@ -17,8 +17,9 @@ from jaxsched.pipelines.costs import Cuts
 from jaxsched.pipelines.replay import Replay
 from jaxsched.problem.hardware import expand
 from jaxsched.reports.tables import format_table
-from jaxsched.search.targets import simulated
-from jaxsched.utils.errors import InputError, check_integer, located
+from jaxsched.search import defaults
+from jaxsched.search.targets import command, simulated
+from jaxsched.utils.errors import InputError, JaxschedWarning, check_integer, located
 from jaxsched.utils.files import write_atomically
 
 ARGUMENTS = "GRAPH RESULT"
@@ -33,6 +34,9 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_integer(
         "seed", 0, "Decides the true runtimes of noisy_runtimes.", flag_values=values
     )
+    targets.define_real(values)
+    meaning = f"How many candidates such a target measures, by default {defaults.SWEEP_BUDGET}."
+    flags.DEFINE_integer("budget", None, meaning, flag_values=values)
     flags.DEFINE_string("output", None, "Write the scores as JSON here.", values)
     flags.DEFINE_list(
         "stage_layers",
@@ -46,7 +50,8 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues, graph_path: str, result_path: str) -> None:
     """Runs the command."""
-    shared.check_outputs(values, ["output"], [graph_path, result_path, values.hardware])
+    inputs = [graph_path, result_path, values.hardware, *targets.files_read(values)]
+    shared.check_outputs(values, ["output"], inputs)
     with located(result_path):
         is_order = order.recognises(text.read_bytes(result_path))
     scores = (_score_order if is_order else _score_result)(values, graph_path, result_path)
@@ -63,17 +68,26 @@ def _score_result(values: flags.FlagValues, graph_path: str, path: str) -> dict[
     reading = shared.read_graph(values, graph_path)
     result = jaxsched.load_result(path, reading.graph)
     jaxsched.enable_cache()
-    scores = jaxsched.evaluate(result, values.target, seed=values.seed)
+    with targets.opened(values, result.hardware.kinds) as target_of:
+        target = values.target
+        if target_of and target is None:
+            target = command.named(target_of(reading.graph), reading.graph, graph_path)
+        scores = jaxsched.evaluate(result, target, seed=values.seed, budget=values.budget)
     print(shared.what_was_read(graph_path, reading), file=sys.stderr)
+    for name, line in targets.plain_time(target, scores.get("fastest")).items():
+        print(f"{name} {line}", file=sys.stderr)
     return scores
 
 
 def _score_order(values: flags.FlagValues, graph_path: str, path: str) -> dict[str, Any]:
+    if name := targets.chosen(values) or ("budget" if values.budget is not None else None):
+        raise InputError(f"--{name} is for a result file, not for a pipeline's CSV")
     rows, hardware = order.read(path), shared.read_hardware(values)
     if not order.runs_in_pytorch(rows):
         warnings.warn(
             f"{path}: the last stage's forwards are out of order, on which PyTorch crashes or "
             "takes the wrong losses",
+            JaxschedWarning,
             stacklevel=1,
         )
     with located(graph_path):

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NoReturn
 
-from absl import flags
+from absl import flags, logging
 
 import jaxsched
 from jaxsched.cli.shared import printable
@@ -79,16 +79,28 @@ def _dispatch(words: Sequence[str]) -> None:
     # A registry of its own keeps out the flags that JAX and others define globally.
     command, values = _command(name), flags.FlagValues()
     command.define_flags(values)
+    own = list(values)
+    for flag in flags.FLAGS.get_flags_for_module("absl.logging"):
+        values[flag.name] = flag
     usage = f"usage: jaxsched {name} {command.ARGUMENTS}".rstrip() + " [--FLAG=VALUE...]"
     if _HELP.intersection(words):
         print(f"{usage}\n\n{command.__doc__}\n")
-        print("\n".join(_describe(values[flag]) for flag in values))
+        print(
+            "\n".join(
+                _describe(values[flag]) for flag in (values if "--helpfull" in words else own)
+            )
+        )
+        print("\nabsl's --flagfile and its flags for logging work too. --helpfull lists those.")
         return
     arguments = values(list(words))[1:]
     expected = len(command.ARGUMENTS.split())
     fewest = expected - command.ARGUMENTS.count("[")
     if len(arguments) < fewest or (len(arguments) > expected and "..." not in command.ARGUMENTS):
         raise InputError(f"got {len(arguments)} arguments; {usage}")
+    if any(values[flag].present for flag in values if flag not in own):
+        flags.FLAGS.mark_as_parsed()  # or absl would log to standard error, whatever they say
+        logging.use_absl_handler()
+    logging.info("jaxsched %s: %s", jaxsched.__version__, name)
     command.run(values, *arguments)
 
 

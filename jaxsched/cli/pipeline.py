@@ -13,7 +13,7 @@ from jaxsched.pipelines import layers as tables
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.pipelines.stages import MOST_STAGES_PER_DEVICE, PLACEMENTS
 from jaxsched.problem.hardware import PROXY, device_counts
-from jaxsched.utils.errors import InputError, Interrupted
+from jaxsched.utils.errors import InputError, Interrupted, JaxschedWarning
 from jaxsched.utils.files import write_atomically
 
 ARGUMENTS = "[LAYERS]"
@@ -55,7 +55,7 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "megatron",
         None,
-        "With LAYERS: write the layout of the best plan that it runs here.",
+        "With LAYERS: take the best plan that Megatron runs, and write its layout here.",
         values,
     )
     flags.DEFINE_bool("recompute", False, "With LAYERS: also choose layers to recompute.", values)
@@ -126,27 +126,30 @@ def _plan(values: flags.FlagValues, path: str) -> None:
 
 
 def _report(values: flags.FlagValues, plan: PipelinePlan, heading: dict[str, str]) -> None:
+    plan = _for_megatron(plan) if values.megatron else plan
+
     def write_settings() -> None:
         settings = json.dumps(plan.torchtitan(values.torch_csv), indent=1)
         write_atomically(values.torchtitan, settings + "\n")
 
     own = {values.plan: lambda: jaxsched.save_result(plan, values.plan, "json")}
     own[values.torchtitan] = write_settings
-    own[values.megatron] = lambda: write_atomically(values.megatron, _megatron_layout(plan) + "\n")
+    own[values.megatron] = lambda: write_atomically(values.megatron, plan.megatron() + "\n")
     writers = {path: write for path, write in own.items() if path} | schedule.writers(values, plan)
     with shared.writing(writers) as written:
         summary.show(heading | summary.plan_lines(plan), written)
 
 
-def _megatron_layout(plan: PipelinePlan) -> str:
-    """Returns that of the plan or, with a warning, of its fastest alternative that has one."""
-    try:
-        return plan.megatron()
-    except InputError as error:
-        for other in plan.alternatives:
-            with contextlib.suppress(InputError):
-                layout = other.megatron()
-                instead = f"the layout is that of {other.source}, which takes {other.makespan:.6g}"
-                warnings.warn(f"{error}; {instead}", stacklevel=1)
-                return layout
-        raise
+def _for_megatron(plan: PipelinePlan) -> PipelinePlan:
+    """Returns the fastest of a plan and its alternatives that has a layout, or else the plan."""
+    for candidate in (plan, *plan.alternatives):
+        with contextlib.suppress(InputError):
+            candidate.megatron()
+            if candidate is not plan:
+                instead = (
+                    f"all outputs hold {candidate.source}, which takes {candidate.makespan:.6g}"
+                )
+                message = f"Megatron cannot run the best plan, of {plan.makespan:.6g}; {instead}"
+                warnings.warn(message, JaxschedWarning, stacklevel=1)
+            return candidate
+    return plan

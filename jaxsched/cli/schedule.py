@@ -8,15 +8,14 @@ from typing import Any
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import cluster, runtime, shared, summary
+from jaxsched.cli import cluster, runtime, shared, summary, targets
 from jaxsched.pipelines import order
+from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph, runtimes_by_device
-from jaxsched.problem.result import Result
-from jaxsched.problem.schedule import Schedule
 from jaxsched.search import defaults
 from jaxsched.search.registry import METHODS
 from jaxsched.search.surrogate.prior import HardwarePrior
-from jaxsched.search.targets import simulated
+from jaxsched.search.targets import command
 from jaxsched.solvers.local_search import annealing
 from jaxsched.utils.errors import InputError, Interrupted, TargetError
 
@@ -55,26 +54,12 @@ def define_searching(values: flags.FlagValues) -> None:
     flags.DEFINE_float(
         "time_limit",
         None,
-        "Seconds for auto to go on improving. For cpsat it is 10 by default.",
+        "Seconds for auto to improve, or gflownet to learn the graph. cpsat has 10 by default.",
         flag_values=values,
     )
     for name, (_, meaning) in OUTPUTS.items():
         flags.DEFINE_string(name, None, meaning, values)
-    flags.DEFINE_string(
-        "target_cmd",
-        None,
-        "Measure with this command, run without a shell. It gets the path of a schedule as its "
-        "last argument, and prints the makespan on its last line.",
-        values,
-    )
-    shared.define_inputs(values)
-    flags.DEFINE_float("target_timeout", None, "Seconds to allow --target_cmd.", flag_values=values)
-    flags.DEFINE_string(
-        "target", None, f"Measure on a simulation: {', '.join(simulated.NAMES)}.", values
-    )
-    flags.DEFINE_string(
-        "target_onnx", None, "Measure by running this ONNX model's ops on threads.", values
-    )
+    targets.define_flags(values)
     flags.DEFINE_integer("budget", defaults.BUDGET, "The most measurements.", flag_values=values)
     flags.DEFINE_string(
         "search", defaults.SEARCH, "adaptive, or top_k to measure the model's best.", values
@@ -90,18 +75,20 @@ def run(values: flags.FlagValues, path: str) -> None:
     """Runs the command."""
     check_outputs(values, path)
     reading = shared.read_graph(values, path)
-    search(values, reading.graph, {"read": reading.describe()})
+    search(values, reading.graph, {"read": reading.describe()}, path)
 
 
 def check_outputs(
     values: flags.FlagValues, path: str | None = None, extra: Sequence[str] = ()
 ) -> None:
     """Refuses outputs that clash with each other, or with the graph at `path` or another input."""
-    inputs = [path, values.hardware, values.checkpoint, values.target_onnx]
+    inputs = [path, values.hardware, values.checkpoint, *targets.files_read(values)]
     shared.check_outputs(values, [*OUTPUTS, "log", *extra], inputs)
 
 
-def search(values: flags.FlagValues, graph: Graph, heading: dict[str, str]) -> None:
+def search(
+    values: flags.FlagValues, graph: Graph, heading: dict[str, str], name: str | None = None
+) -> None:
     """Schedules `graph`, writes the outputs, and prints the summary after `heading`."""
     if values.torch_csv and not order.actions(graph.ids):
         raise InputError("--torch_csv needs a pipeline, whose ops have names like 2F0, 2I0 and 2W0")
@@ -109,58 +96,33 @@ def search(values: flags.FlagValues, graph: Graph, heading: dict[str, str]) -> N
     options |= shared.pick(
         values, "sampler", "temperature", "time_limit", "budget", "search", "log", "hedge"
     )
-    prior = HardwarePrior(**{name: getattr(values, f"prior_{name}") for name in _PRIOR})
-    target = _target(values, graph)
-    if values.sampler == "auto" and not runtimes_by_device(graph):  # which tabu search may serve
-        annealing.compile_ahead(options["hardware"].lifetimes)
-    is_writer = runtime.start(values)
-    try:
-        with shared.working("scheduling"):
-            result = jaxsched.schedule(graph, target=target, prior=prior, **options)
-    except (Interrupted, InputError, TargetError) as error:
-        if error.result is not None and (
-            error.result.best.measured is not None or isinstance(error, Interrupted)
-        ):
-            with contextlib.suppress(OSError):  # the terminal may be gone
-                # On a large graph the baselines take seconds, which Ctrl-C does not wait for.
-                _report(values, error.result, heading, not isinstance(error, Interrupted))
-        raise
+    options["prior"] = HardwarePrior(**{one: getattr(values, f"prior_{one}") for one in _PRIOR})
+    with targets.opened(values, options["hardware"].kinds) as target_of:
+        target = command.named(target_of(graph), graph, name) if target_of else None
+        if values.sampler == "auto" and not runtimes_by_device(graph):  # which tabu may serve
+            annealing.compile_ahead(constraints.searches_lifetimes(graph, options["hardware"]))
+        is_writer = runtime.start(values)
+        try:
+            with shared.working("scheduling"):
+                result = jaxsched.schedule(graph, target=target, **options)
+        except (Interrupted, InputError, TargetError) as error:
+            _report_so_far(values, error, heading)
+            raise
     if is_writer:
-        _report(values, result, heading)
+        with shared.writing(writers(values, result)) as written:
+            lines = summary.lines(result) | targets.plain_time(target, result.best.measured)
+            summary.show(heading | lines, written)
 
 
-def _target(values: flags.FlagValues, graph: Graph) -> Callable[[Schedule], float] | None:
-    given = [
-        name for name in ("target", "target_cmd", "target_onnx") if values[name].value is not None
-    ]
-    if len(given) > 1:
-        raise InputError(f"give --{given[0]} or --{given[1]}, not both")
-    if given and (values.distributed or values.coordinator):
-        raise InputError(f"--{given[0]} measures from one process, so it cannot join other hosts")
-    if values.target_cmd is not None:
-        return jaxsched.CommandTarget(values.target_cmd, values.target_timeout)
-    if values.target_timeout is not None:
-        raise InputError("--target_timeout applies only to --target_cmd")
-    if values.inputs and values.target_onnx is None:
-        raise InputError("--inputs applies only to --target_onnx")
-    if values.target_onnx is not None:
-        from jaxsched.search.targets import onnx_runtime
-
-        target = onnx_runtime.OnnxTarget(
-            values.target_onnx, dims=shared.dims(values), inputs=values.inputs
-        )
-        onnx_runtime.check_matches(target, graph)
-        return target
-    if values.target is None:
-        return None
-    return simulated.SimulatedTarget(graph, values.target, kinds=shared.read_hardware(values).kinds)
-
-
-def _report(
-    values: flags.FlagValues, result: Result, heading: dict[str, str], with_baselines: bool = True
+def _report_so_far(
+    values: flags.FlagValues, error: Interrupted | InputError | TargetError, heading: dict[str, str]
 ) -> None:
-    with shared.writing(writers(values, result)) as written:
-        summary.show(heading | summary.lines(result, with_baselines), written)
+    result, is_stopped = error.result, isinstance(error, Interrupted)
+    if result is not None and (result.best.measured is not None or is_stopped):
+        # The terminal may be gone. On a large graph the baselines take seconds, and Ctrl-C does not
+        # wait for them.
+        with contextlib.suppress(OSError), shared.writing(writers(values, result)) as written:
+            summary.show(heading | summary.lines(result, with_baselines=not is_stopped), written)
 
 
 def writers(values: flags.FlagValues, result: Any) -> dict[str, Callable[[], None]]:

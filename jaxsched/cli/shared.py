@@ -18,7 +18,7 @@ from jaxsched.problem import hardware
 from jaxsched.problem.attributes import units
 from jaxsched.search import defaults
 from jaxsched.utils import files
-from jaxsched.utils.errors import InputError, UnknownFormat, brief, located
+from jaxsched.utils.errors import InputError, ReadingWarning, UnknownFormat, brief, located
 
 
 def define_reading(values: flags.FlagValues) -> None:
@@ -36,6 +36,15 @@ def define_reading(values: flags.FlagValues) -> None:
     )
     flags.DEFINE_float(
         "default_runtime", None, "The runtime of ops that have none.", flag_values=values
+    )
+    flags.DEFINE_float(
+        "hours_per_day",
+        None,
+        "The length of a day, if times mix days with hours.",
+        flag_values=values,
+    )
+    flags.DEFINE_list(
+        "ignore", [], "Attributes or columns to leave out, or a table's lags.", values
     )
     define_dims(values)
 
@@ -68,7 +77,10 @@ def define_hardware(values: flags.FlagValues) -> None:
         "overhead", 0.0, "What each input from another device adds to an op.", flag_values=values
     )
     flags.DEFINE_bool(
-        "lifetimes", False, "Count each op's output as memory while it lives.", values
+        "lifetimes",
+        None,
+        "Count each op's output as memory while it lives. By default, if ops state output sizes.",
+        values,
     )
     flags.DEFINE_string(
         "hardware",
@@ -93,12 +105,25 @@ def define_sampling(values: flags.FlagValues, samples: int) -> None:
     flags.DEFINE_string(
         "checkpoint", None, "A weights file, a training run's folder, or `paper`.", values
     )
+    flags.DEFINE_integer(
+        "active_search",
+        0,
+        "Steps for which the policy learns each graph first.",
+        flag_values=values,
+    )
+    flags.DEFINE_integer(
+        "corrections",
+        0,
+        "Rounds that move the samples towards R/Z, such as 100.",
+        flag_values=values,
+    )
 
 
 def read_graph(values: flags.FlagValues, path: files.PathLike) -> load.Reading:
     """Reads a graph as the flags say."""
     options = pick(values, "runtime_attr", "size_attr", "clamp_negative", "encoding")
     options |= pick(values, "runtimes", "default_runtime", "memory_attr", "reverse_edges")
+    options |= pick(values, "hours_per_day", "ignore")
     return load.read(path, dims=dims(values), **options)
 
 
@@ -106,26 +131,44 @@ def read_graphs(values: flags.FlagValues, sources: Sequence[str]) -> dict[str, l
     """Reads files, and the graphs in folders. Returns them by path."""
     found: dict[str, load.Reading] = {}
     for source in sources:
-        own = (
-            _read_folder(values, source)
-            if os.path.isdir(source)
-            else {source: read_graph(values, source)}
-        )
+        if os.path.isdir(source):
+            own = _read_folder(values, source)
+        else:
+            with _naming_warnings(source):
+                own = {source: read_graph(values, source)}
         for path, reading in own.items():
             found[f"{path} ({len(found)})" if path in found else path] = reading
     return found
 
 
 def _read_folder(values: flags.FlagValues, folder: str) -> dict[str, load.Reading]:
+    """Reads the graphs in it and in its subfolders, but for the hidden ones."""
     found = {}
-    for path in sorted(p for p in Path(folder).iterdir() if p.is_file() and p.name[0] != "."):
+    for path in sorted(Path(folder).rglob("*")):
+        if any(part.startswith(".") for part in path.relative_to(folder).parts):
+            continue
         try:
-            found[str(path)] = read_graph(values, path)
+            if path.is_file():
+                with _naming_warnings(path):
+                    found[str(path)] = read_graph(values, path)
+            elif path.is_symlink():
+                warnings.warn(
+                    f"skipped {path}: it is a link to no file", ReadingWarning, stacklevel=2
+                )
         except UnknownFormat as error:  # a folder may hold notes too, but no broken graph
-            warnings.warn(f"skipped {str(error).partition(';')[0]}", stacklevel=2)
+            warnings.warn(f"skipped {str(error).partition(';')[0]}", ReadingWarning, stacklevel=2)
     if not found:
         raise InputError(f"{folder}: the folder holds no graph")
     return found
+
+
+@contextlib.contextmanager
+def _naming_warnings(path: files.PathLike) -> Iterator[None]:
+    """Among many files, a warning must say of which it speaks."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for one in caught:
+        warnings.warn(f"{path}: {one.message}", one.category, stacklevel=3)
 
 
 def what_was_read(path: files.PathLike, reading: load.Reading) -> str:
@@ -164,6 +207,7 @@ def read_hardware(values: flags.FlagValues) -> hardware.Hardware:
 def sampling_options(values: flags.FlagValues) -> dict[str, Any]:
     """Returns the arguments that `schedule` and `sweep` share."""
     options = pick(values, "num_devices", "samples", "top_k", "seed", "checkpoint")
+    options |= pick(values, "active_search", "corrections")
     return {"hardware": read_hardware(values), **options}
 
 
@@ -192,6 +236,8 @@ def check_outputs(
     from jaxsched.reports.figures import check_image_path
 
     inputs = [*inputs, *(values[name].value for name in ("runtimes", "inputs") if name in values)]
+    if "checkpoint" in values and values.checkpoint and os.path.isdir(values.checkpoint):
+        inputs.append(os.path.join(values.checkpoint, "policy.npz"))
     taken = {os.path.realpath(path): "an input" for path in inputs if path}
     for name, path in pick(values, *names).items():
         if path is not None:

@@ -1,17 +1,12 @@
 """What `schedule` and `pipeline` print about a result."""
 
-import math
-
-import numpy as np
-
 from jaxsched.cli.shared import printable
 from jaxsched.pipelines import plan as plans
 from jaxsched.pipelines.layers import Layers
 from jaxsched.pipelines.plan import PipelinePlan
-from jaxsched.problem.hardware import Hardware
-from jaxsched.problem.result import Result, describe_estimate, shows_memory
+from jaxsched.problem.result import Result, describe_estimate, measured_alone, shows_memory
 from jaxsched.problem.schedule import Schedule, count_hand_offs
-from jaxsched.reports import chart, memory
+from jaxsched.reports import chart
 
 
 def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
@@ -29,16 +24,18 @@ def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
     found["hand-offs"] = str(count_hand_offs(graph, best.devices))
     if shows_memory(result):
         found["peak memory"] = ", ".join(chart.memory_labels(result))
-    if result.hardware.lifetimes and graph.memory.any():
-        peaks = ", ".join(f"{use.preloaded_peak:.6g}" for use in memory.over_time(result))
-        found["weights first"] = f"{peaks}  (if all are loaded before the first op)"
+        found["which counts"] = result.peak_memory_counts
     found["candidates"] = str(len(result.candidates))
     if best.measured is not None:
         found["measured"] = f"{best.measured:<12.6g}{_measurements(result)}"
+    if best.measured and (alone := measured_alone(result)):
+        found["one device"] = (
+            f"{alone:<12.6g}measured; the best takes {best.measured / alone:.3f} of that"
+        )
     if result.estimate:
         found |= describe_estimate(result.estimate)
     if result.fitted_hardware is not None:
-        found["fitted hardware"] = _describe(result.fitted_hardware)
+        found["fitted hardware"] = chart.describe_hardware(result.fitted_hardware)
     return found
 
 
@@ -71,6 +68,13 @@ def describe_layers(table: Layers) -> str:
     return f"{len(table.rows)} layers; {table.units}{estimate}"
 
 
+def reuse(reused: int, unverified: int) -> str:
+    """Returns a remark on the measurements that came from a log, if any did."""
+    return f"; {reused} reused from the log" * bool(reused) + f", {unverified} unverified" * bool(
+        unverified
+    )
+
+
 def show(found: dict[str, str], written: list[str]) -> None:
     """Prints the lines, and the paths that were written."""
     found = found | ({"wrote": ", ".join(written)} if written else {})
@@ -82,20 +86,9 @@ def _measurements(result: Result) -> str:
     failed = len(result.measurements) - len(values)
     own = sum(m.devices == result.best.devices for m in values)
     which = f"mean of its {own} among" if result.estimate else "best of"
-    return f"{which} {len(values)} measurements" + f"; {failed} more failed" * bool(failed)
+    remarks = f"; {failed} more failed" * bool(failed) + reuse(result.reused, result.unverified)
+    return f"{which} {len(values)} measurements{remarks}"
 
 
 def _timing(schedule: Schedule) -> str:
     return f"{schedule.makespan:<12.6g}speedup {schedule.speedup:.3f}"
-
-
-def _describe(hardware: Hardware) -> str:
-    speeds = np.array(hardware.speeds)
-    between = ~np.eye(len(speeds), dtype=bool)
-    latency, bandwidth = (
-        float(np.median(np.array(links)[between])) if between.any() else alone
-        for links, alone in ((hardware.latency, 0.0), (hardware.bandwidth, math.inf))
-    )
-    shown = ",".join(f"{speed:.3g}" for speed in speeds)
-    links = f"median latency {latency:.3g}, median bandwidth {bandwidth:.3g}"
-    return f"{links}, overhead {hardware.overhead:.3g}, speeds {shown}"

@@ -10,7 +10,7 @@ import jaxsched
 from jaxsched.cli import cluster, runtime, shared
 from jaxsched.gflownet.datasets.families import FAMILIES
 from jaxsched.gflownet.policies.config import ModelConfig
-from jaxsched.gflownet.training.config import TrainConfig
+from jaxsched.gflownet.training.config import TrainConfig, describe
 from jaxsched.problem.graph import Graph
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import check_local
@@ -23,11 +23,12 @@ _TRAINING = {
     "graphs_per_step": "Problems in a batch.",
     "trajectories": "Trajectories for each of those problems.",
     "learning_rate": "Adam's peak rate.",
-    "min_temperature": "Temperatures are log-uniform from here.",
+    "min_temperature": "Temperatures are log-uniform from here: 3e-5, or 0.01 with --as_published.",
     "max_temperature": "And up to here.",
     "entropy_bonus": "PPO's first entropy coefficient.",
     "mix": "varied draws hardware and costs at random, broad adds networks and constrained "
-    "problems, and proxy is the paper's setting.",
+    "problems, and proxy is the paper's setting. By default proxy with --graphs or "
+    "--as_published, and else varied.",
     "min_ops": "The smallest graph or sub-graph. By default sizes vary from 8 to 256.",
     "max_ops": "The largest. Graphs of yours that fit are whole, and others are cut.",
     "num_devices": "By default it varies from 2 to 64; for stepwise it is 4.",
@@ -72,11 +73,12 @@ def define_flags(values: flags.FlagValues) -> None:
     for config, meanings in ((TrainConfig, _TRAINING), (ModelConfig, _MODEL)):
         for name, meaning in meanings.items():
             default = getattr(config, name)
+            kind = {"min_temperature": float, "mix": str}.get(name, type(default))
             define = {
                 str: flags.DEFINE_string,
                 bool: flags.DEFINE_bool,
                 float: flags.DEFINE_float,
-            }.get(type(default), flags.DEFINE_integer)
+            }.get(kind, flags.DEFINE_integer)
             define(name, default, meaning, flag_values=values)  # type: ignore[operator]
     shared.define_hardware(values)
     shared.define_reading(values)
@@ -103,12 +105,22 @@ def run(values: flags.FlagValues) -> None:
         )
     given = {name: _read(values, values[name].value) for name in ("graphs", "validation")}
     is_writer = runtime.start(values)
+    if is_writer:
+        print(_setting(values.output_dir, config, given["graphs"]))
     options = shared.pick(values, "checkpoint", "checkpoint_every", "validate_every", "tensorboard")
     path = jaxsched.train(values.output_dir, config, **given, **options)  # type: ignore[arg-type]
     if is_writer:
         if values.validation:
             print(_outcome(path.with_name("metrics.jsonl")))
         print(f"wrote {shared.printable(path)}")
+
+
+def _setting(folder: str, config: TrainConfig, graphs: list[Graph] | None) -> str:
+    from jaxsched.gflownet.training import batches, checkpoints  # they import JAX
+
+    return describe(
+        checkpoints.resumed_config(folder, config, graphs), batches.fixed_devices(config, graphs)
+    )
 
 
 def _read(values: flags.FlagValues, source: str | None) -> list[Graph] | None:

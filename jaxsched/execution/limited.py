@@ -14,9 +14,10 @@ from jaxsched.execution import calling, segments
 from jaxsched.execution.bounded import BoundedDispatcher
 from jaxsched.execution.dispatch import Copy, Residents
 from jaxsched.execution.target import JaxTarget
+from jaxsched.problem.attributes.naming import Parts
 from jaxsched.problem.costs import inlining
 from jaxsched.problem.costs.equation_costs import tensor
-from jaxsched.problem.graph import Graph, mark_estimated, named_edges
+from jaxsched.problem.graph import Graph, from_parts, named_edges
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.problem.schedule import Schedule
 from jaxsched.runtime import settings
@@ -123,9 +124,8 @@ class LimitedTarget(JaxTarget):
             outputs[op] = sum(tensor(value).bytes for value in made if value in readers)
             places = self._places(reads[index], readers)
             runtimes[op] = dict.fromkeys(places, graph.runtimes[index]) or graph.runtimes[index]
-        return mark_estimated(
-            Graph(runtimes, named_edges(graph), memory=memory, output_size=outputs)
-        )
+        parts = Parts(list(runtimes.items()), named_edges(graph), memory, outputs)
+        return from_parts(parts, is_estimated=True)
 
     def _places(self, reads: list[core.Var], readers: collections.Counter) -> list[int]:
         """Returns the devices that hold most of what an op reads, unless all are alike."""

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 from jax.extend import core
 
+from jaxsched.problem.attributes.naming import Parts
 from jaxsched.problem.costs import equation_costs, inlining, roofline
 from jaxsched.problem.costs.equation_costs import tensor
 from jaxsched.problem.costs.op_table import Pricer
 from jaxsched.problem.costs.tracing import warn_of_a_dominant_op
-from jaxsched.problem.graph import Graph, mark_estimated
+from jaxsched.problem.graph import Graph, from_parts
 from jaxsched.utils.errors import InputError
 
 # On arguments and constants these only change how a value is read, so each reader does its own.
@@ -78,8 +79,8 @@ def merge(flat: inlining.Flat) -> Merged:
     data = _data(named, views, inlining.variables(flat.outputs))
     edges += [(*edge, size) for edge, size in data.sizes.items()]
     runtimes = {ids[op]: op.seconds for op in ops}
-    graph = Graph(runtimes, edges, memory=data.memory, output_size=data.outputs)
-    return Merged(mark_estimated(graph), bodies, views)
+    parts = Parts(list(runtimes.items()), edges, data.memory, data.outputs)
+    return Merged(from_parts(parts, is_estimated=True), bodies, views)
 
 
 def _split_views(

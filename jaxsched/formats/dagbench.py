@@ -12,9 +12,16 @@ from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_integer, check_number
 
 
-def read(document: dict[str, Any]) -> Drawing:
-    """Returns the nodes and edges of the task graph."""
-    graph = field(document, "task_graph", dict, "the file")
+def is_task_graph(document: Any) -> bool:
+    """Whether it is a task graph alone, as SAGA saves one."""
+    if not isinstance(document, dict) or not isinstance(document.get("tasks"), list):
+        return False
+    links = document.get("dependencies")
+    return isinstance(links, list) and all(isinstance(x, dict) and "source" in x for x in links)
+
+
+def read(graph: dict[str, Any]) -> Drawing:
+    """Returns the nodes and edges of a task graph."""
     tasks = enumerate(field(graph, "tasks", list, "task_graph"))
     dependencies = enumerate(field(graph, "dependencies", list, "task_graph"))
     return Drawing(

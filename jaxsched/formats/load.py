@@ -13,8 +13,9 @@ from jaxsched.formats.table import runtimes as runtime_table
 from jaxsched.formats.table import tasks as table
 from jaxsched.formats.workflow import readers as workflows
 from jaxsched.problem import hardware
+from jaxsched.problem.attributes import units
 from jaxsched.problem.attributes.naming import Drawing, Naming, Sources
-from jaxsched.problem.graph import Graph, mark_estimated
+from jaxsched.problem.graph import Graph, from_parts
 from jaxsched.utils.errors import InputError, UnknownFormat, check_number, located
 from jaxsched.utils.files import PathLike
 
@@ -52,10 +53,12 @@ def load_graph(
     default_runtime: float | None = None,
     memory_attr: str | None = None,
     reverse_edges: bool | None = None,
+    hours_per_day: float | None = None,
+    ignore: Sequence[str] = (),
 ) -> Graph:
     """Reads a graph in any supported format.
 
-    It warns of data that looks like a dependency, a runtime or a size, and that it does not use.
+    It refuses a file that states an order, a time or a unit that it would not use.
 
     Args:
       path: The file. Its name and extension do not matter.
@@ -70,7 +73,9 @@ def load_graph(
       default_runtime: The runtime of ops that still have none.
       memory_attr: The attribute or column with the ops' memory, if several could be.
       reverse_edges: Each edge leads from an op to one that it depends on, as in Bazel's graphs. By
-        default none is reversed, with a warning if the file looks like that.
+        default none is reversed, and a file that looks like that is refused.
+      hours_per_day: The length of a day, where times mix days with hours: 8, say, or 24.
+      ignore: Attributes or columns to leave out. A table's "lags" and "indentation" count as such.
 
     Returns:
       The graph.
@@ -93,7 +98,7 @@ def read(
     """Does the work of `load_graph`."""
     if default_runtime is not None:
         default_runtime = check_number("default_runtime", default_runtime)
-    listings = runtime_table.load(runtimes, encoding)
+    listings = runtime_table.load(runtimes, encoding, Naming(**choices).times)
     # A reader needs to know only whether there are any. The ops decide which listing it is.
     naming = Naming(
         **choices, runtimes=runtime_table.as_listed(listings), default_runtime=default_runtime
@@ -104,12 +109,14 @@ def read(
             name, drawing = "ONNX", onnx_costs.estimate(onnx_ops.parse(content, dims))
             naming = Naming()  # it has no attributes to choose among
         else:
-            name, drawing = _read_text(text.decode(content, encoding), naming)
+            decoded = text.decode(content, encoding)
+            name, drawing = _read_text(decoded, naming)
+            if units.has_days_and_minutes(decoded):
+                drawing = drawing._replace(was_read_otherwise=True)
     given = runtime_table.matching(listings, drawing.nodes)
     with located(path):
         parts, sources = dataclasses.replace(naming, runtimes=given).resolve(drawing)
-        graph = Graph(parts.ops, parts.edges, memory=parts.memory, output_size=parts.output_size)
-    return Reading(mark_estimated(graph) if name == "ONNX" else graph, name, sources)
+        return Reading(from_parts(parts, is_estimated=name == "ONNX"), name, sources)
 
 
 def load_hardware(path: PathLike) -> hardware.Hardware:
@@ -142,15 +149,17 @@ def _read_json(content: str, naming: Naming) -> tuple[str, Drawing]:
     document = text.parse_json(content, is_graph=True)
     keys = document if isinstance(document, dict) else {}
     if "nodes" in keys and (keys.get("edges") or keys.get("links")):
-        return "node-link JSON", native.read(document)
+        return "node-link JSON", native.read(document, naming)
     if "workflow" in keys:
         return "WfFormat", workflows.read_wfformat(document, naming)
     if "task_graph" in keys:
-        return "DAGBench", dagbench.read(document)
+        return "DAGBench", dagbench.read(text.field(document, "task_graph", dict, "the file"))
+    if dagbench.is_task_graph(document):
+        return "SAGA", dagbench.read(document)
     if drawing := task_list.read(document):
         return "JSON list of tasks", drawing
     if "nodes" in keys:
-        return "node-link JSON", native.read(document)
+        return "node-link JSON", native.read(document, naming)
     if not isinstance(document, dict):
         raise UnknownFormat(f"the JSON is no graph: {task_list.EXPECTED}")
     lacks = 'the JSON has no "nodes", "workflow" or "task_graph"'
@@ -177,7 +186,9 @@ def _recognise(content: str, naming: Naming) -> tuple[str, Drawing]:
     if stg.recognises(content):
         return "STG", stg.read(content)
     if shops.recognises(content):
-        return shops.read(content)
+        return shops.read(shops.without_title(content) or content)
     if rest := dot.without_preamble(content):
         return "DOT", dot.read(rest)
-    raise UnknownFormat(_UNKNOWN)
+    if rest := shops.without_title(content):
+        return shops.read(rest)
+    raise UnknownFormat("; ".join(filter(None, [table.missing_column(content), _UNKNOWN])))

@@ -5,18 +5,21 @@ from typing import Any
 
 from jaxsched.formats.text import check_version, field
 from jaxsched.problem.attributes import unused, vocabulary
-from jaxsched.problem.attributes.naming import Drawing, Edge, Node
-from jaxsched.problem.graph import Graph, named_edges, op_attributes, runtimes_by_device
+from jaxsched.problem.attributes.naming import Drawing, Edge, Naming, Node, with_attributes
+from jaxsched.problem.graph import (
+    Graph,
+    graph_attributes,
+    named_edges,
+    op_attributes,
+)
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 from jaxsched.utils.files import PathLike, write_atomically
 
-# Version 2 adds runtimes by device and memory, and 3 output sizes. A graph is written as the lowest
-# version that holds it.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4  # docs/formats.md says what each added
 
 
-def read(document: dict[str, Any]) -> Drawing:
+def read(document: dict[str, Any], naming: Naming) -> Drawing:
     """Returns the nodes and edges. Older networkx calls the edges `links`."""
     check_version(document, FORMAT_VERSION, default=1)
     if not field(document, "directed", bool, "the graph", True):
@@ -30,8 +33,12 @@ def read(document: dict[str, Any]) -> Drawing:
     records = {key: field(document, key, list, "the graph") for key in ("nodes", *keys)}
     limits.check_graph_size(len(records["nodes"]), sum(len(records[key]) for key in keys))
     for key, value in document.items():
-        if value and vocabulary.LIKE_DEPENDENCY.search(vocabulary.words(key)):
-            unused.warn(f'{brief(key)} is not read; only "edges" order the ops')
+        if (
+            value
+            and vocabulary.LIKE_DEPENDENCY.search(vocabulary.words(key))
+            and not naming.ignores(key)
+        ):
+            unused.refuse(f'{brief(key)} is not read; only "edges" order the ops', key)
     nodes: list[Node] = [
         (field(node, "id", object, f"nodes[{index}]"), _without(node, "id"))
         for index, node in enumerate(records["nodes"])
@@ -47,7 +54,8 @@ def read(document: dict[str, Any]) -> Drawing:
     ]
     # In a file that is native throughout, `size` defaults to 0.
     is_native = any("runtime" in data for _, data in nodes)
-    return Drawing(nodes, edges, size_names=["size"] if is_native else vocabulary.SIZE_NAMES)
+    drawing = Drawing(nodes, edges, size_names=["size"] if is_native else vocabulary.SIZE_NAMES)
+    return with_attributes(drawing, document.get("graph"))
 
 
 def save_graph(graph: Graph, path: PathLike) -> None:
@@ -62,13 +70,12 @@ def save_graph(graph: Graph, path: PathLike) -> None:
     """
     records = zip(graph.ids, op_attributes(graph), strict=True)
     nodes = [{"id": op, **attributes} for op, attributes in records]
-    is_plain = not runtimes_by_device(graph) and not any("memory" in node for node in nodes)
-    version = 3 if any("output_size" in node for node in nodes) else 1 if is_plain else 2
     edges = [{"source": a, "target": b, "size": size} for a, b, size in named_edges(graph)]
     node_lines, edge_lines = (",\n".join(map(json.dumps, rows)) for rows in (nodes, edges))
     write_atomically(
         path,
-        f'{{"format_version": {version}, "directed": true, "multigraph": false,\n'
+        f'{{"format_version": {FORMAT_VERSION}, "directed": true, "multigraph": false,\n'
+        f'"graph": {json.dumps(graph_attributes(graph))},\n'
         f'"nodes": [\n{node_lines}\n],\n"edges": [\n{edge_lines}\n]}}\n',
     )
 

@@ -2,6 +2,7 @@
 
 After "jobs machines", each job is a line. In a job shop it has a pair "machine time" for each op.
 In a flexible one it has a count of ops, and for each a count of machines and that many pairs.
+Taillard (1993) has a matrix of times instead, and then one of machines.
 """
 
 import io
@@ -16,11 +17,27 @@ Job = list[dict[int, int]]  # each op's time by machine
 
 # The third number, the mean count of machines for an op, is not needed.
 _HEADER = re.compile(r"(?:\s*+#.*+)*+\s*+\d+[ \t]+\d+([ \t]+\d+([.,]\d+)?)?[ \t]*(#.*)?\n")
+_NUMBERS = re.compile(r"[ \t]*\d+([ \t]+\d+([.,]\d+)?)+[ \t]*")
+_DIVIDER = re.compile(r"[\s+=*-]*|\s*(times|machines)\s*:?\s*", re.IGNORECASE)
+_LONGEST_TITLE = 20  # lines
 
 
 def recognises(text: str) -> bool:
     """Whether the first line that is no comment holds the two counts."""
     return bool(_HEADER.match(text))
+
+
+def without_title(text: str) -> str | None:
+    """Returns a shop with any lines of words above or between its numbers left blank."""
+    lines = text.split("\n")
+    numbered = [bool(_NUMBERS.fullmatch(line)) for line in lines]
+    if sum(numbered) < 2 or numbered.index(True) > _LONGEST_TITLE:
+        return None
+    first = numbered.index(True)
+    pairs = list(zip(lines, numbered, strict=True))
+    if any(not is_kept and not _DIVIDER.fullmatch(line) for line, is_kept in pairs[first:]):
+        return None
+    return "\n".join(line * is_kept for line, is_kept in pairs)
 
 
 def read(text: str) -> tuple[str, Drawing]:
@@ -29,6 +46,8 @@ def read(text: str) -> tuple[str, Drawing]:
     (_, header), *others = ((number, words) for number, words in lines if words)
     rows = {number: _integers(number, words) for number, words in others}
     count, machines = (int(word[:18]) for word in header[:2])
+    if matrices := _from_matrices(rows, count, machines):
+        rows, header = matrices, header[:2]
     if len(rows) != count:
         raise InputError(f"the header announces {count} jobs, but {len(rows)} lines follow")
     name, jobs = _jobs(rows, machines, is_flexible=len(header) == 3)
@@ -47,6 +66,17 @@ def read(text: str) -> tuple[str, Drawing]:
     edges = [(f"{j}.{s - 1}", f"{j}.{s}") for j, job in enumerate(jobs) for s in range(1, len(job))]
     timed = f"the times, on machines that count from {first}"
     return name, Drawing(list(nodes), [(*edge, {}) for edge in edges], Sources(timed, None))
+
+
+def _from_matrices(rows: dict[int, list[int]], count: int, machines: int) -> dict[int, list[int]]:
+    """Returns Taillard's two matrices as lines of pairs, or nothing if `rows` are not those."""
+    lines = list(rows.values())
+    if len(lines) != 2 * count or any(len(line) != machines for line in lines):
+        return {}
+    return {
+        number: list(itertools.chain(*zip(route, times, strict=True)))
+        for number, times, route in zip(rows, lines[:count], lines[count:], strict=False)
+    }
 
 
 def _jobs(rows: dict[int, list[int]], machines: int, is_flexible: bool) -> tuple[str, list[Job]]:

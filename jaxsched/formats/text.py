@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsched.formats import diagnosis
 from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, brief
+from jaxsched.utils.errors import InputError, ReadingWarning, brief
 from jaxsched.utils.files import PathLike
 
 # The only code page is the one that Windows saves in, since a short file fits many.
@@ -32,12 +32,12 @@ def is_onnx(content: bytes) -> bool:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """Reads a file within the size limit for its kind. What jaxsched wrote itself has none."""
+    """Reads a file within the size limit for its kind."""
     try:
         with open(path, "rb") as file:
             head, stated = file.peek(len(_OWN)), os.fstat(file.fileno()).st_size  # 0 for a pipe
             limit = limits.MAX_ONNX_BYTES if is_onnx(head) else limits.MAX_TEXT_BYTES
-            limit = max(limit, stated * head.startswith(_OWN))
+            limit = limits.MAX_STORED_BYTES if stated and head.startswith(_OWN) else limit
             content = b"" if stated > limit else file.read((stated or limit) + 1)
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
@@ -157,6 +157,7 @@ def _detected_encoding(content: bytes) -> str | None:
         warnings.warn(
             "the file is not UTF-8 and was read as Windows-1252; "
             "if names look wrong, give --encoding",
+            ReadingWarning,
             stacklevel=3,
         )
     return found

@@ -5,7 +5,8 @@ them works under every layout.
 """
 
 from jaxsched.functional.conversion import from_schedules, op_ids, pad, to_schedules
-from jaxsched.functional.sampling import backward_rollout, correct, load_policy, rollout, score
+from jaxsched.functional.sampling import backward_rollout, correct, rollout, score
+from jaxsched.functional.training import load_policy, save_policy, train_step, untrained_policy
 from jaxsched.gflownet.environment import State, backward_mask, forward_mask, makespan, reset, step
 from jaxsched.gflownet.losses import trajectory_balance_loss, variance_loss, zeta
 from jaxsched.gflownet.padded.tensors import Problem
@@ -36,11 +37,14 @@ __all__ = [
     "pad",
     "reset",
     "rollout",
+    "save_policy",
     "score",
     "speedup",
     "step",
     "to_schedules",
+    "train_step",
     "trajectory_balance_loss",
+    "untrained_policy",
     "variance_loss",
     "zeta",
 ]

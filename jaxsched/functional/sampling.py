@@ -1,7 +1,6 @@
 """Draws, scores and corrects a policy's trajectories."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import chex
@@ -9,39 +8,15 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsched.gflownet.padded.tensors import Problem
-from jaxsched.gflownet.policies import own, weights
+from jaxsched.gflownet.policies import own
 from jaxsched.gflownet.policies.interface import Scores
-from jaxsched.gflownet.policies.own import ConditionalPolicy, StatePolicy
-from jaxsched.gflownet.rollout import unroll, without_padding
+from jaxsched.gflownet.policies.own import StatePolicy
+from jaxsched.gflownet.rollout import unroll
 from jaxsched.gflownet.sampling import backward, corrections
 from jaxsched.gflownet.sampling.construction import Trajectory
 from jaxsched.gflownet.sampling.corrections import Corrected
 from jaxsched.runtime import settings
 from jaxsched.utils.errors import InputError, check_integer
-from jaxsched.utils.files import PathLike
-
-
-def load_policy(checkpoint: PathLike | None = None) -> ConditionalPolicy:
-    """Returns trained weights, as a pytree that `jax.grad` and Optax can work on.
-
-    >>> from jaxsched import Graph
-    >>> from jaxsched.functional import pad
-    >>> problem = pad(Graph({"a": 1, "b": 1}), num_devices=2)
-    >>> policy = load_policy()(problem, 0.01)
-    >>> rollout(problem, policy, jax.random.key(0), samples=2).makespan.tolist()
-    [1.0, 1.0]
-
-    Args:
-      checkpoint: A weights file, a training run's folder or "paper", in place of the default.
-
-    Returns:
-      A function of a problem and a temperature. The other functions here take what that returns
-      as their `policy`.
-
-    Raises:
-      InputError: The checkpoint cannot be read.
-    """
-    return jax.device_put(weights.load(checkpoint))
 
 
 @settings.usual_promotion()
@@ -67,8 +42,7 @@ def rollout(problem: Problem, policy: StatePolicy, key: PRNGKeyArray, samples: i
       The trajectories, along a leading axis. No gradient passes through them: use `score`.
     """
     keys = jax.random.split(key, check_integer("samples", samples, 1))
-    network, context = own.bound(policy)
-    drawn = unroll(problem, functools.partial(network.act, problem, context), keys)
+    drawn = unroll(problem, own.bound(problem, policy).act, keys)
     return dataclasses.replace(drawn, seen=None)
 
 
@@ -94,9 +68,7 @@ def score(problem: Problem, policy: StatePolicy, trajectories: Trajectory) -> Sc
       Scores of shape (samples, ops).
     """
     chex.assert_shape([trajectories.op, trajectories.device], (None, problem.shape[0]))
-    network, context = own.bound(policy)
-    scores = jax.vmap(lambda one: network.score(problem, context, one))(trajectories)
-    return without_padding(problem, scores)
+    return own.bound(problem, policy).score(trajectories)
 
 
 @settings.usual_promotion()
@@ -140,7 +112,7 @@ def correct(
     """
     if problem.graph.memory is not None:
         raise InputError("corrections need every schedule in reach, and so no memory limit")
-    evaluate = corrections.evaluator(problem, own.bound(policy), log_reward)
+    evaluate = corrections.evaluator(problem, own.bound(problem, policy), log_reward)
     first_key, later_key = jax.random.split(key)
     keys = jax.random.split(first_key, check_integer("samples", samples, 1))
     start = corrections.init(problem, evaluate, keys)
@@ -175,4 +147,4 @@ def backward_rollout(
     """
     chex.assert_shape([trajectories.op, trajectories.device], (None, problem.shape[0]))
     keys = jax.random.split(key, len(trajectories.op))
-    return backward.unroll(problem, own.bound(policy), trajectories, keys)
+    return backward.unroll(problem, own.bound(problem, policy), trajectories, keys)

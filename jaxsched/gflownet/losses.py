@@ -70,4 +70,6 @@ def trajectory_balance_loss(
       The loss.
     """
     chex.assert_rank([zetas, jnp.asarray(log_partition)], [1, 0])
-    return jnp.mean(jnp.square(zetas - log_partition), where=where)
+    errors = zetas - log_partition
+    errors = errors if where is None else jnp.where(where, errors, 0)  # or 0 * inf in the gradient
+    return jnp.mean(jnp.square(errors), where=where)

@@ -14,7 +14,7 @@ from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.policies import whole_state
 from jaxsched.gflownet.policies.cached.features import squash
 from jaxsched.gflownet.policies.config import ModelConfig
-from jaxsched.gflownet.policies.interface import Scores, Uniforms
+from jaxsched.gflownet.policies.interface import Logits, Scores, Uniforms
 from jaxsched.gflownet.sampling.construction import Action, Trajectory
 from jaxsched.gflownet.topoformer import Mlp, Topoformer
 
@@ -72,7 +72,7 @@ class StepwisePolicy(nnx.Module):
 
     def logits(
         self, problem: Problem, context: Float[Array, "width"], state: State, ops: Index = ALL
-    ) -> whole_state.Logits:
+    ) -> Logits:
         """Returns the logits of `ops`."""
         hidden = self.encoder(self._inputs(problem, state), problem.relations, context, only=ops)
         forward = _columns(self.forward_head(hidden), problem.shape[1])

@@ -24,10 +24,11 @@ def speedup(problem: Problem, makespan: Float[Array, "..."]) -> Float[Array, "..
       makespan: Any number of makespans, in the problem's units.
 
     Returns:
-      `sum(runtime) / makespan`.
+      `sum(runtime) / makespan`, or 1 if both are 0.
     """
     chex.assert_rank(problem.runtime, 1)
-    return jnp.sum(problem.runtime) / jnp.maximum(makespan, _SHORTEST)
+    work = jnp.sum(problem.runtime)
+    return jnp.where((work == 0) & (makespan == 0), 1, work / jnp.maximum(makespan, _SHORTEST))
 
 
 @settings.usual_promotion()

@@ -35,21 +35,18 @@ def draw(
     policy: Policy, problem: Problem, temperature: Float[Array, ""], keys: PRNGKeyArray
 ) -> Trajectory:
     """Draws one group: trajectories of one problem at one temperature, which is encoded once."""
-    network = policy.network()
-    context = network.encode(problem, temperature)
-    return unroll(problem, functools.partial(network.act, problem, context), keys)
+    return unroll(problem, policy.bind(problem, temperature).act, keys)
 
 
 def draw_resampled(
     policy: Policy, problem: Problem, temperature: Float[Array, ""], keys: PRNGKeyArray
 ) -> tuple[Plan, Float[Array, "samples"]]:
-    """The same through `resampling`, for a `cached` policy. Returns plans and makespans."""
-    network = policy.network()
-    context = network.encode(problem, temperature)
-    act = functools.partial(network.act, problem, context)
-    hook = functools.partial(resampling.resample, problem, context.description.downstream.path)
+    """Draws a `cached` policy's samples through `resampling`. Returns plans and makespans."""
+    bound = policy.bind(problem, temperature)
+    path = bound.context.description.downstream.path
+    hook = functools.partial(resampling.resample, problem, path)
     by_step = uniforms(problem.shape[0], keys)
-    return construct_in_rounds(problem, act, by_step, hook, resampling.INTERVAL)
+    return construct_in_rounds(problem, bound.act, by_step, hook, resampling.INTERVAL)
 
 
 def score(
@@ -60,15 +57,7 @@ def score(
     on_policy: bool = False,
 ) -> Scores:
     """Scores each step of one group's trajectories."""
-    network = policy.network()
-    context = network.encode(problem, temperature)
-    scores = jax.vmap(lambda one: network.score(problem, context, one, on_policy))(trajectories)
-    return without_padding(problem, scores)
-
-
-def without_padding(problem: Problem, scores: Scores) -> Scores:
-    """Returns `scores` with zeros at the padding steps."""
-    return Scores(*(jnp.where(problem.op_mask, values, 0) for values in scores))
+    return policy.bind(problem, temperature).score(trajectories, on_policy)
 
 
 def sample_keys(

@@ -64,7 +64,7 @@ class PipelinePlan:
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a plan file."""
         others = [{name: getattr(one, name) for name in _OWN_FIELDS} for one in self.alternatives]
-        fields = {**vars(self), "hardware": hardwares.to_json(self.hardware)}
+        fields = {**vars(self), "hardware": hardwares.to_json(self.hardware, with_lifetimes=False)}
         return {"format_version": FORMAT_VERSION, **fields, "alternatives": others}
 
     def torchtitan(self, csv_path: PathLike) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Where each op can run and for how long, and whether a schedule fits in memory. All in float64."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -8,7 +9,11 @@ from jaxtyping import Bool, Float, Int
 from jaxsched.problem import topology
 from jaxsched.problem.graph import (
     Graph,
+    own_memory,
+    provenance,
     runtimes_by_device,
+    shared_weights,
+    states_output_sizes,
     topological_order,
     unread_memory,
     unread_outputs,
@@ -20,21 +25,44 @@ DEAD_END = 1e20  # the least makespan of a schedule that does not fit; no real o
 _ROUNDING = 1e-9  # by which a sum of fractions may seem to pass a limit that it only meets
 
 
+class OpMemory(NamedTuple):
+    """What each op adds to its device, by when it does."""
+
+    from_start: Float[np.ndarray, "ops"]
+    in_turn: Float[np.ndarray, "ops"]
+
+
 def machine_for(graphs: list[Graph], hardware: Hardware, num_devices: int | None) -> Machine:
     """Returns the machine, once it is clear that nothing plainly keeps `graphs` from it.
 
     By default it has as many devices as `hardware` describes, or else as the ops name.
     """
     machine = expand(hardware, num_devices, max(map(_default_devices, graphs)))
+    machine = machine._replace(lifetimes=any(searches_lifetimes(g, hardware) for g in graphs))
     for graph in graphs:
         runtime_table(graph, machine)
-        if machine.lifetimes:
-            _check_outputs(graph)
+        if (doubt := provenance(graph).doubts.transfers) and np.isfinite(machine.bandwidth).any():
+            raise InputError(f"a bandwidth needs the edges' sizes, but reading {doubt}")
+        if machine.lifetimes and (doubt := _doubt_of_tensors(graph)):
+            raise InputError(doubt)
         if is_limited(machine):
             _check_memory(graph, machine)
-            if not machine.lifetimes:  # with them, only a search can tell how much would do
-                _check_room(graph, machine)
+            _check_room(graph, machine)
     return machine
+
+
+def searches_lifetimes(graph: Graph, hardware: Hardware) -> bool:
+    """Whether live tensors matter to a search: if it is asked to count them, or a limit does."""
+    if hardware.lifetimes is None:
+        return hardware.memory is not None and states_output_sizes(graph)
+    return hardware.lifetimes
+
+
+def counts_lifetimes(graph: Graph, hardware: Hardware) -> bool:
+    """Whether live tensors are part of a schedule's peak memory."""
+    if hardware.lifetimes is None:
+        return states_output_sizes(graph) and not _doubt_of_tensors(graph)
+    return hardware.lifetimes
 
 
 def runtime_table(graph: Graph, machine: Machine) -> Float[np.ndarray, "ops devices"]:
@@ -92,9 +120,23 @@ def is_limited(machine: Machine) -> bool:
     return bool(np.isfinite(machine.memory).any())
 
 
-def limits_lifetimes(machine: Machine) -> bool:
-    """Whether a schedule's times, and not only its lists, decide if it fits."""
-    return machine.lifetimes and is_limited(machine)
+def is_beyond_masks(graph: Graph, machine: Machine) -> bool:
+    """Whether a limit counts what no sampler sees: live tensors, or copies of shared weights."""
+    return is_limited(machine) and (machine.lifetimes or len(shared_weights(graph).size) > 0)
+
+
+def memory_by_op(graph: Graph) -> OpMemory:
+    """Returns the ops' own memory. Where nothing is freed it is weights, which are loaded first."""
+    own, nothing = own_memory(graph), np.zeros(graph.num_ops)
+    return OpMemory(nothing, own) if (own < 0).any() else OpMemory(own, nothing)
+
+
+def resident(
+    graph: Graph, device: Int[np.ndarray, "ops"], devices: int
+) -> Float[np.ndarray, "devices"]:
+    """Returns the weights that each device holds from the start."""
+    own = np.bincount(device, memory_by_op(graph).from_start, devices)
+    return own + shared_weights(graph).held(device, devices)
 
 
 def tolerance(graph: Graph, lifetimes: bool = False) -> float:
@@ -109,10 +151,11 @@ def stated_peaks(
     order: Int[np.ndarray, "batch ops"],
     device: Int[np.ndarray, "batch ops"],
 ) -> Float[np.ndarray, "batch devices"]:
-    """Returns the highest running sum of `memory` on each device, given each op's `device`."""
-    amounts, where = graph.memory[order], np.take_along_axis(device, order, axis=1)
+    """Returns the most that each device holds without live tensors, given each op's `device`."""
+    amounts, where = memory_by_op(graph).in_turn[order], np.take_along_axis(device, order, axis=1)
     sums = (np.cumsum(amounts * (where == number), axis=1) for number in range(devices))
-    return np.stack([running.max(axis=1, initial=0) for running in sums], axis=1)
+    highest = np.stack([running.max(axis=1, initial=0) for running in sums], axis=1)
+    return highest + np.reshape([resident(graph, one, devices) for one in device], highest.shape)
 
 
 def overfull(
@@ -141,11 +184,12 @@ def _default_devices(graph: Graph) -> int:
     return max([0 if is_spelled_out else 3, *indices]) + 1  # four is the paper's number
 
 
-def _check_outputs(graph: Graph) -> None:
+def _doubt_of_tensors(graph: Graph) -> str | None:
     for op, text in unread_outputs(graph).items():
-        raise InputError(
-            f"the output_size of op {brief(graph.ids[op])} is no amount of memory: {brief(text)}"
-        )
+        return f"the output_size of op {brief(graph.ids[op])} is no amount of memory: {brief(text)}"
+    doubts = provenance(graph).doubts
+    cause = doubts.tensors or (doubts.transfers and f"reading {doubts.transfers}")
+    return cause and f"live tensors cannot be counted as memory, since {cause}"
 
 
 def _check_memory(graph: Graph, machine: Machine) -> None:
@@ -166,7 +210,8 @@ def _check_room(graph: Graph, machine: Machine) -> None:
     home, memory = homes(graph, machine), graph.memory
     pinned = memory[:, None] * (home[:, None] == np.arange(len(machine.speeds)))
     allowed = np.isfinite(runtime_table(graph, machine))
-    needs = np.where(allowed, _least_use(graph, pinned, allowed), np.inf)
+    least = _least_use(graph, pinned, allowed) + _operands(graph)[:, None] * machine.lifetimes
+    needs = np.where(allowed, least, np.inf)
     is_stuck = (np.isinf(needs) | overfull(graph, machine, needs)).all(axis=1)
     for op in np.flatnonzero(is_stuck)[:1]:
         usable = np.flatnonzero(np.isfinite(needs[op]))
@@ -183,6 +228,13 @@ def _check_room(graph: Graph, machine: Machine) -> None:
             f"the ops need {memory.sum():.12g} of memory, and devices 0 to "
             f"{len(machine.speeds) - 1} have {machine.memory.sum():.12g} together"
         )
+
+
+def _operands(graph: Graph) -> Float[np.ndarray, "ops"]:
+    """Returns the tensors that are alive during each op, wherever it runs."""
+    sources, targets = graph.edges.T
+    inputs = np.minimum(graph.sizes, graph.output_sizes[sources])
+    return graph.output_sizes + np.bincount(targets, inputs, graph.num_ops)
 
 
 def _least_use(

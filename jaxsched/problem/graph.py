@@ -8,16 +8,17 @@ import graphlib
 import hashlib
 import json
 import numbers
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsched.problem import op_runtimes
 from jaxsched.problem.attributes import naming
-from jaxsched.problem.attributes.values import Runtime, UnreadMemory, as_memory
+from jaxsched.problem.attributes.values import Doubts, Runtime, UnreadMemory, as_memory
 from jaxsched.problem.op_runtimes import ByDevice
+from jaxsched.problem.weights import SharedWeights
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_number, located, require
 
@@ -25,6 +26,16 @@ if TYPE_CHECKING:
     import networkx as nx
 
 OpId = str | int
+
+
+class Provenance(NamedTuple):
+    """What a reader knows of a graph beyond its content."""
+
+    doubts: Doubts = Doubts()
+    is_estimated: bool = False  # by the roofline, so that its digest follows the release
+    # Logs of version 1 know a graph only by its digest, and by the ops of their own release.
+    was_read_otherwise: bool = False  # by release 0.3
+    dead_ops: frozenset[str] = frozenset()  # which release 0.2 traced
 
 
 class Graph:
@@ -45,14 +56,16 @@ class Graph:
       memory: By id, what an op adds to its device, or frees there if negative; by default 0. Only
         an op that can run on a single device may free any.
       output_size: By id, the size of what an op makes; by default that of its largest outgoing
-        edge. Only `Hardware(lifetimes=True)` counts it, and `==` does not compare it.
+        edge. Where any op states one, a device's memory counts the outputs that are alive.
+      shared_memory: (size, ops) for each weight that several ops read. Every device that runs one
+        of those ops holds it once.
 
     Attributes:
       ids: The ops' ids, in the order given. Arrays over ops follow this order.
       runtimes: Each op's least runtime on a device of speed 1.
       edges: The (source, target) indices of each edge, sorted.
       sizes: The amount of data on each edge.
-      memory: Each op's memory.
+      memory: Each op's memory, with each shared weight at the first op that reads it.
       output_sizes: The size of each op's output.
     """
 
@@ -61,8 +74,7 @@ class Graph:
     edges: Int[np.ndarray, "edges 2"]
     sizes: Float[np.ndarray, "edges"]
     memory: Float[np.ndarray, "ops"]
-    _is_estimated = False
-    _dead_ops: frozenset[str] = frozenset()
+    _provenance = Provenance()
 
     def __init__(
         self,
@@ -71,6 +83,7 @@ class Graph:
         *,
         memory: Mapping[Any, float] | None = None,
         output_size: Mapping[Any, float] | None = None,
+        shared_memory: Iterable[tuple[float, Sequence[Any]]] = (),
     ) -> None:
         pairs = list(ops.items() if isinstance(ops, Mapping) else ops)
         if not pairs:
@@ -82,7 +95,10 @@ class Graph:
             if self._index.setdefault(str(op), index) != index:
                 raise InputError(f"the op id {brief(op)} is repeated")
         self.runtimes, self._by_device = op_runtimes.read_runtimes(pairs)
-        self.memory, self._unread_memory = self._read_amounts("memory", memory, 0.0)
+        self._own_memory, self._unread_memory = self._read_amounts("memory", memory, 0.0)
+        with located("shared_memory"):
+            self._shared = SharedWeights.read(shared_memory, functools.partial(index_of, self))
+        self.memory = self._own_memory + self._shared.at_first_readers(self.num_ops)
         self._stated_outputs, self._unread_outputs = self._read_amounts(
             "output_size", output_size, np.nan
         )
@@ -128,19 +144,21 @@ class Graph:
         *,
         runtime_attr: str | None = None,
         size_attr: str | None = None,
+        reverse_edges: bool | None = None,
+        ignore: Sequence[str] = (),
     ) -> Graph:
         """Reads a directed networkx graph, under the same attribute names as `load_graph`."""
         if not graph.is_directed():
             raise InputError("the graph is undirected, so its ops have no order")
         drawing = naming.Drawing(list(graph.nodes(data=True)), list(graph.edges(data=True)))
-        parts, _ = naming.Naming(runtime_attr, size_attr).resolve(drawing)
-        return cls(parts.ops, parts.edges, memory=parts.memory, output_size=parts.output_size)
+        choices = naming.Naming(runtime_attr, size_attr, reverse_edges=reverse_edges, ignore=ignore)
+        return from_parts(choices.resolve(naming.with_attributes(drawing, graph.graph))[0])
 
     def to_networkx(self) -> nx.DiGraph:
         """Returns a networkx graph, with the attributes of the native file."""
         import networkx as nx
 
-        graph: nx.DiGraph = nx.DiGraph()
+        graph: nx.DiGraph = nx.DiGraph(**graph_attributes(self))
         graph.add_nodes_from(zip(self.ids, op_attributes(self), strict=True))
         graph.add_weighted_edges_from(named_edges(self), weight="size")
         return graph
@@ -149,13 +167,13 @@ class Graph:
     def from_jax(cls, fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Graph:
         """Traces a call. Each equation becomes an op, with estimated seconds and bytes.
 
-        Each argument's and constant's bytes are the memory of the first op that reads it. Whatever
+        Each argument's and constant's bytes are the memory of the ops that read it. Whatever
         is no array is static. So are Python's numbers, if given by keyword or if `fn` needs them.
         """
         from jaxsched.problem.costs.tracing import trace  # it imports JAX
 
-        (ops, edges, memory, outputs), dead = trace(fn, args, kwargs)
-        return mark_estimated(cls(ops, edges, memory=memory, output_size=outputs), dead)
+        parts, dead = trace(fn, args, kwargs)
+        return from_parts(parts, is_estimated=True, dead_ops=frozenset(dead))
 
     @classmethod
     def from_torch(cls, module: Any, /, *args: Any, **kwargs: Any) -> Graph:
@@ -163,19 +181,21 @@ class Graph:
 
         Nothing is computed, so the module and its arguments may be on the meta device. An op is
         named after its module, as in `layers.0.attention.q/linear`. Each weight and argument is the
-        memory of the first op that reads it.
+        memory of the ops that read it.
         """
         require("torch", "torch")
         from jaxsched.problem.costs.torch_export import export
 
-        ops, edges, memory, outputs = export(module, args, kwargs)
-        return mark_estimated(cls(ops, edges, memory=memory, output_size=outputs))
+        return from_parts(export(module, args, kwargs), is_estimated=True)
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Graph)
             and self._digest == other._digest
             and np.array_equal(self.memory, other.memory)
+            and np.array_equal(self.output_sizes, other.output_sizes)
+            and states_output_sizes(self) == states_output_sizes(other)
+            and all(map(np.array_equal, self._shared, other._shared))
         )
 
     def __hash__(self) -> int:
@@ -255,20 +275,39 @@ def fingerprint(graph: Graph) -> str:
     return graph._digest
 
 
-def mark_estimated(graph: Graph, dead: Iterable[str] = ()) -> Graph:
-    """Records that the roofline priced this new graph, so that its digest follows the release."""
-    graph._is_estimated, graph._dead_ops = True, frozenset(dead)
+def shape_fingerprint(graph: Graph) -> str:
+    """Returns a digest of all that a run depends on, which the prices of ops are not."""
+    digest = hashlib.sha256(json.dumps([str(op) for op in graph.ids]).encode())
+    for array in (graph.edges, graph.sizes, graph.output_sizes, graph.memory):
+        digest.update(array.astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def from_parts(parts: naming.Parts, **known: Any) -> Graph:
+    """Returns the graph that a reader found. `known` are further fields of its `Provenance`."""
+    memory: Any = {
+        name: getattr(parts, name) for name in ("memory", "output_size", "shared_memory")
+    }
+    graph = Graph(parts.ops, parts.edges, **memory)
+    graph._provenance = Provenance(
+        parts.doubts, was_read_otherwise=parts.was_read_otherwise, **known
+    )
     return graph
 
 
-def dead_ops(graph: Graph) -> frozenset[str]:
-    """Returns the equations that tracing left out. Logs of release 0.2 list them among the ops."""
-    return graph._dead_ops
+def provenance(graph: Graph) -> Provenance:
+    """Returns what its reader knew."""
+    return graph._provenance
 
 
-def is_estimated(graph: Graph) -> bool:
-    """Returns whether the roofline priced it."""
-    return graph._is_estimated
+def own_memory(graph: Graph) -> Float[np.ndarray, "ops"]:
+    """Returns each op's memory without the shared weights."""
+    return graph._own_memory
+
+
+def shared_weights(graph: Graph) -> SharedWeights:
+    """Returns the weights that several ops read."""
+    return graph._shared
 
 
 def topological_order(graph: Graph) -> Int[np.ndarray, "ops"]:
@@ -287,13 +326,13 @@ def unread_memory(graph: Graph) -> Mapping[int, UnreadMemory]:
 
 
 def unread_outputs(graph: Graph) -> Mapping[int, UnreadMemory]:
-    """The same for output sizes."""
+    """Returns, by the op's index, what a file gave as an output size that is no amount."""
     return graph._unread_outputs
 
 
 def states_output_sizes(graph: Graph) -> bool:
-    """Returns whether any op was given an `output_size` above 0."""
-    return bool((graph._stated_outputs > 0).any())
+    """Returns whether any op was given an `output_size` other than 0."""
+    return bool((graph._stated_outputs > 0).any() or graph._unread_outputs)
 
 
 def op_attributes(graph: Graph) -> list[dict[str, Any]]:
@@ -301,13 +340,25 @@ def op_attributes(graph: Graph) -> list[dict[str, Any]]:
     records = []
     for index, least in enumerate(graph.runtimes.tolist()):
         record = {"runtime": (graph._by_device and graph._by_device.of(index)) or least}
-        if memory := graph._unread_memory.get(index) or float(graph.memory[index]):
+        if memory := graph._unread_memory.get(index) or float(graph._own_memory[index]):
             record["memory"] = memory
         if index in graph._unread_outputs or not np.isnan(graph._stated_outputs[index]):
             stated = float(graph._stated_outputs[index])
             record["output_size"] = graph._unread_outputs.get(index, stated)
         records.append(record)
     return records
+
+
+def graph_attributes(graph: Graph) -> dict[str, Any]:
+    """Returns any `shared_memory` and `doubts`, which `naming.with_attributes` reads."""
+    shared = [
+        {"size": size, "ops": [graph.ids[op] for op in ops]}
+        for size, ops in graph._shared.by_weight()
+    ]
+    doubts = {name: text for name, text in graph._provenance.doubts._asdict().items() if text}
+    return {
+        name: value for name, value in {"shared_memory": shared, "doubts": doubts}.items() if value
+    }
 
 
 def named_edges(graph: Graph) -> list[tuple[OpId, OpId, float]]:

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from jaxsched.problem.attributes import units
 from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, brief, check_integer, check_number
+from jaxsched.utils.errors import InputError, brief, check_integer, check_number, plain
 
 _INDEX = re.compile(r"[0-9]{1,9}")
-# These are stored only if set, so that an earlier release can read the rest.
+# These are stored only if they differ.
 _UNSET = {"kinds": None, "memory": None, "overhead": 0.0, "lifetimes": False}
 
 
@@ -37,6 +37,7 @@ class Hardware:
       overhead: What each hand-off adds to the op that receives it. Unlike latency, it keeps the
         device busy. `speeds` does not divide it.
       lifetimes: Whether a device's memory also counts the ops' outputs, for as long as they live.
+        By default it does if the ops state an `output_size`. True also takes sizes from the edges.
     """
 
     latency: ArrayLike = 0.0
@@ -45,7 +46,7 @@ class Hardware:
     kinds: Sequence[str] | None = None
     memory: ArrayLike | None = None
     overhead: float = 0.0
-    lifetimes: bool = False
+    lifetimes: bool | None = None
 
     def __post_init__(self) -> None:
         latency, bandwidth = _links("latency", self.latency), _links("bandwidth", self.bandwidth)
@@ -57,9 +58,9 @@ class Hardware:
         object.__setattr__(self, "latency", _frozen(latency.tolist()))
         object.__setattr__(self, "bandwidth", _frozen(bandwidth.tolist()))
         object.__setattr__(self, "overhead", check_number("overhead", self.overhead))
-        if not isinstance(self.lifetimes, bool | np.bool_):
+        if not isinstance(plain(self.lifetimes), bool | None):
             raise InputError(f"lifetimes must be true or false, not {brief(self.lifetimes)}")
-        object.__setattr__(self, "lifetimes", bool(self.lifetimes))
+        object.__setattr__(self, "lifetimes", plain(self.lifetimes))
         if self.speeds is not None:
             speeds = _array("speeds", self.speeds)
             if speeds.ndim != 1 or not speeds.size or not np.all((speeds > 0) & (speeds < np.inf)):
@@ -89,7 +90,7 @@ class Machine(NamedTuple):
     kinds: tuple[str, ...]  # empty if they have none
     memory: Float[np.ndarray, "devices"]
     overhead: float
-    lifetimes: bool
+    lifetimes: bool  # `constraints.machine_for` settles the default, which depends on the graph
 
     def transfer(
         self, size: Float[np.ndarray, "..."], sender: Any = ..., receiver: Any = slice(None)
@@ -116,7 +117,7 @@ def expand(hardware: Hardware, num_devices: int | None, default: int = 4) -> Mac
         kinds=tuple(hardware.kinds or ()),
         memory=np.full(num_devices, np.inf if hardware.memory is None else hardware.memory),
         overhead=hardware.overhead,
-        lifetimes=hardware.lifetimes,
+        lifetimes=bool(hardware.lifetimes),
     )
 
 
@@ -137,9 +138,10 @@ def device_counts(hardware: Hardware) -> dict[str, int]:
     return {name: len(value) for name, value in vars(hardware).items() if isinstance(value, tuple)}
 
 
-def to_json(hardware: Hardware) -> dict[str, Any]:
+def to_json(hardware: Hardware, with_lifetimes: bool = True) -> dict[str, Any]:
     """Returns the fields as strict JSON, which has no infinity: what is unlimited is null."""
-    fields = {k: v for k, v in vars(hardware).items() if k not in _UNSET or v != _UNSET[k]}
+    fields = vars(hardware) | ({} if with_lifetimes else {"lifetimes": False})
+    fields = {k: v for k, v in fields.items() if k not in _UNSET or v != _UNSET[k]}
     return json.loads(json.dumps(fields), parse_constant=lambda _: None)
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
 
@@ -71,10 +72,13 @@ def holdings(graph: Graph, machine: Machine, lineup: Lineup) -> Holdings:
 
 def levels(graph: Graph, lineup: Lineup, held: Holdings) -> Float[np.ndarray, "slots"]:
     """Returns what its device holds at each slot: the live tensors, and the ops' `memory`."""
-    gained = graph.memory[lineup.op] + np.bincount(held.first, held.size, graph.num_ops)
+    in_turn, devices = constraints.memory_by_op(graph).in_turn, lineup.device[-1] + 1
+    weights = constraints.resident(graph, lineup.device[np.argsort(lineup.op)], devices)
+    gained = in_turn[lineup.op] + np.bincount(held.first, held.size, graph.num_ops)
     freed = np.bincount(held.last, held.size, graph.num_ops)
     by_device = np.split(gained - freed, np.flatnonzero(np.diff(lineup.device)) + 1)
-    return np.concatenate([np.cumsum(changes) for changes in by_device]) + freed
+    running = np.concatenate([np.cumsum(changes) for changes in by_device])
+    return weights[lineup.device] + running + freed
 
 
 def peaks(graph: Graph, machine: Machine, lineup: Lineup) -> Float[np.ndarray, "devices"]:

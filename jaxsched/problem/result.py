@@ -1,16 +1,16 @@
 """What a search returns."""
 
+import collections
 import dataclasses
+import statistics
 from typing import Any, NamedTuple
 
-from jaxsched.problem import hardware
+from jaxsched.problem import constraints, hardware
 from jaxsched.problem.graph import Graph, OpId, fingerprint
-from jaxsched.problem.hardware import Hardware
+from jaxsched.problem.hardware import Hardware, Machine
 from jaxsched.problem.schedule import Schedule, peaks_of
 
-# Version 2 adds kinds, memory limits and peaks, 3 the estimate, 4 the overhead and 5 lifetimes. A
-# result is written as the lowest version that holds it.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6  # docs/formats.md says what each added
 CONFIDENCE = 0.95
 
 
@@ -51,6 +51,8 @@ class Result:
       estimate: After an adaptive search on a noisy target, the `makespan` of `best` there and its
         `gain` over the choice without measuring. Each has a `value`, and a 95% interval from `low`
         to `high`.
+      reused: How many of the measurements a log held before this search began.
+      unverified: How many of those the log cannot vouch for, since it does not name this target.
     """
 
     graph: Graph
@@ -60,6 +62,8 @@ class Result:
     measurements: list[Measurement] = dataclasses.field(default_factory=list, repr=False)
     fitted_hardware: Hardware | None = None
     estimate: Estimate | None = dataclasses.field(default=None, repr=False)
+    reused: int = dataclasses.field(default=0, repr=False, compare=False)
+    unverified: int = dataclasses.field(default=0, repr=False, compare=False)
 
     @property
     def num_devices(self) -> int:
@@ -80,15 +84,23 @@ class Result:
     @property
     def peak_memory(self) -> list[float]:
         """The most memory that `best` holds on each device."""
-        machine = hardware.expand(self.hardware, self.num_devices)
-        return peaks_of(self.graph, machine, self.best.devices).tolist()
+        return peaks_of(self.graph, machine_of(self), self.best.devices).tolist()
+
+    @property
+    def peak_memory_counts(self) -> str:
+        """Says in words what `peak_memory` counts, and what it does not."""
+        if machine_of(self).lifetimes:
+            return "the ops' memory and live tensors, but no kernel's scratch space"
+        return "the ops' memory, but no live tensor and no kernel's scratch space"
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a result file."""
-        peaks = {"peak_memory": self.peak_memory} if shows_memory(self) else {}
+        peaks = {
+            n: getattr(self, n) for n in ("peak_memory", "peak_memory_counts") if shows_memory(self)
+        }
         estimate = {"estimate": _to_json(self.estimate)} if self.estimate else {}
         return {
-            "format_version": _lowest_version(self),
+            "format_version": FORMAT_VERSION,
             "graph": fingerprint(self.graph),
             "num_devices": self.num_devices,
             "hardware": hardware.to_json(self.hardware),
@@ -99,13 +111,35 @@ class Result:
             **estimate,
             "candidates": [schedule.to_dict() for schedule in self.candidates],
             "measurements": [measurement._asdict() for measurement in self.measurements],
+            "reused": self.reused,
+            "unverified": self.unverified,
         }
 
 
+def machine_of(result: Result) -> Machine:
+    """Returns the machine under which its peak memory is counted."""
+    lifetimes = constraints.counts_lifetimes(result.graph, result.hardware)
+    return hardware.expand(result.hardware, result.num_devices)._replace(lifetimes=lifetimes)
+
+
 def shows_memory(result: Result) -> bool:
-    """Whether the ops have memory, or the devices have limits or count lifetimes."""
-    given = result.hardware
-    return bool(result.graph.memory.any()) or given.memory is not None or given.lifetimes
+    """Whether the ops have memory or live tensors, or the devices have limits."""
+    is_limited = result.hardware.memory is not None
+    return bool(result.graph.memory.any()) or is_limited or machine_of(result).lifetimes
+
+
+def shows_lifetimes(result: Result) -> bool:
+    """Whether its search counted live tensors, so that charts show memory over time."""
+    return constraints.searches_lifetimes(result.graph, result.hardware)
+
+
+def measured_alone(result: Result) -> float | None:
+    """Returns the mean time of the fastest schedule that was measured on one device alone."""
+    times = collections.defaultdict(list)
+    for devices, measured in result.measurements:
+        if measured and sum(map(bool, devices)) == 1 < len(devices):
+            times[str(devices)].append(measured)
+    return min(map(statistics.fmean, times.values()), default=None)
 
 
 def describe_estimate(estimate: Estimate) -> dict[str, str]:
@@ -117,14 +151,6 @@ def describe_estimate(estimate: Estimate) -> dict[str, str]:
     elif gain:
         lines["gain"] = "{:.1%} ({:.1%} to {:.1%}) over the model's own best".format(*gain)
     return lines
-
-
-def _lowest_version(result: Result) -> int:
-    if result.hardware.lifetimes:
-        return 5
-    if result.hardware.overhead or (result.fitted_hardware and result.fitted_hardware.overhead):
-        return 4
-    return 3 if result.estimate else 2 if shows_memory(result) or result.hardware.kinds else 1
 
 
 def _to_json(estimate: Estimate) -> dict[str, Any]:

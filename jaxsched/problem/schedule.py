@@ -76,6 +76,11 @@ def linearise(
     return sort_ops(graph, arcs, "the schedule deadlocks"), device
 
 
+def without_limits(machine: Machine) -> Machine:
+    """Returns the same machine with unlimited memory."""
+    return machine._replace(memory=np.full_like(machine.memory, np.inf))
+
+
 def check_fits(graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]) -> None:
     """Refuses a schedule that is invalid, or that breaks a constraint of this machine."""
     order, device = linearise(graph, devices)
@@ -105,7 +110,7 @@ def peak_memory(
 def peaks_of(
     graph: Graph, machine: Machine, devices: Sequence[Sequence[OpId]]
 ) -> Float[np.ndarray, "devices"]:
-    """The same for one schedule."""
+    """Returns the most that each device holds under one schedule."""
     order, device = linearise(graph, devices)
     return peak_memory(graph, machine, order[None], device[None])[0]
 

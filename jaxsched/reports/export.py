@@ -1,5 +1,6 @@
 """Writes a result in any output format."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,7 +10,8 @@ from jaxsched.pipelines import plan as plans
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Baseline
-from jaxsched.reports import figures, gantt, timelines
+from jaxsched.reports import figures, gantt, sweeps, tables, timelines
+from jaxsched.search.analysis.sweep_result import Sweep
 from jaxsched.utils.errors import InputError, check_choice, located
 from jaxsched.utils.files import PathLike, write_atomically
 
@@ -29,11 +31,14 @@ _TEXT: dict[str, Callable[[Result], str]] = {
 }
 
 
-def save_result(result: Result | PipelinePlan, path: PathLike, kind: str | None = None) -> None:
+def save_result(
+    result: Result | PipelinePlan | Sweep, path: PathLike, kind: str | None = None
+) -> None:
     """Writes a result atomically.
 
     Args:
-      result: What to write. For a pipeline's plan, `json` is the plan file.
+      result: What to write. For a pipeline's plan, `json` is the plan file. A sweep can be
+        written as `json`, `csv` or `plot`.
       path: Where.
       kind: `json` (the result file), `trace` (for Perfetto), `csv`, `html` (the report), `plot`
         (a Gantt chart) or `torch` (a pipeline's CSV for PyTorch). By default the name decides:
@@ -48,14 +53,18 @@ def save_result(result: Result | PipelinePlan, path: PathLike, kind: str | None 
             raise InputError(f"{path}: the name does not say which format to write; give `kind`")
     check_choice("kind", kind, (*_TEXT, "plot"))
     if kind == "plot":
-        figures.save_figure(gantt.plot_gantt(result), path)
+        is_sweep = isinstance(result, Sweep)
+        figures.save_figure((sweeps.plot_sweep if is_sweep else gantt.plot_gantt)(result), path)  # type: ignore[arg-type]
     else:
         with located(path):
             content = _text(result, kind)
         write_atomically(path, content)
 
 
-def _text(result: Result | PipelinePlan, kind: str) -> str:
+def _text(result: Result | PipelinePlan | Sweep, kind: str) -> str:
+    if isinstance(result, Sweep):
+        check_choice("for a sweep, kind", kind, ("json", "csv", "plot"))
+        return json.dumps(result.to_dict()) + "\n" if kind == "json" else tables.to_csv(result.rows)
     if isinstance(result, Result):
         return _TEXT[kind](result)
     if kind in ("json", "torch"):

@@ -9,9 +9,9 @@ from jaxsched.pipelines import on_graphs
 from jaxsched.pipelines import plan as plans
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.problem.hardware import expand
-from jaxsched.problem.result import Result
+from jaxsched.problem.result import Result, shows_lifetimes
 from jaxsched.problem.schedule import Baseline
-from jaxsched.reports import memory, style
+from jaxsched.reports import chart, memory, style
 from jaxsched.reports.chart import lay_out
 from jaxsched.reports.figures import new_figure
 
@@ -25,7 +25,9 @@ _MEMORY_HEIGHT = 2.5  # inches
 
 
 def plot_gantt(result: Result | PipelinePlan) -> Figure:
-    """Draws the best schedule under the hardware model, with its critical path and transfers.
+    """Draws the best schedule, with its critical path and transfers.
+
+    Times are under the fitted hardware if there is any, and else under the model.
 
     A pipeline is coloured by action instead. Each device shows its peak memory, if ops have any.
     With lifetimes, a second panel shows each device's memory over time.
@@ -47,7 +49,7 @@ def _draw(result: Result, beside: dict[str, Baseline]) -> Figure:
     best, devices = result.best, result.num_devices
     width = min(18, max(12, len(bars) / 20))
     height = 1.5 + min(0.7 * devices, 16)
-    if result.hardware.lifetimes:
+    if shows_lifetimes(result):
         panels = {"rows": 2, "sharex": True, "height_ratios": (height, _MEMORY_HEIGHT)}
         figure, (axes, below) = new_figure(width, height + _MEMORY_HEIGHT, **panels)  # type: ignore[arg-type]
         _draw_memory(below, result)
@@ -56,7 +58,7 @@ def _draw(result: Result, beside: dict[str, Baseline]) -> Figure:
     from matplotlib.collections import LineCollection
     from matplotlib.patches import Patch
 
-    span, colours = best.makespan or 1.0, style.colouring(bars)
+    span, colours = chart.span(bars), style.colouring(bars)
     for device in range(devices):
         row = [bar for bar in bars if bar.device == device]
         axes.broken_barh(
@@ -103,15 +105,19 @@ def _draw(result: Result, beside: dict[str, Baseline]) -> Figure:
                 zorder=3 if critical else 1,
             )
             handles.append(axes.add_collection(lines))
-    handles.append(
-        axes.axvline(result.lower_bound, color="black", ls=":", lw=1, label="lower bound")
-    )
+    if not result.fitted_hardware:  # under which the model's bound does not hold
+        handles.append(
+            axes.axvline(result.lower_bound, color="black", ls=":", lw=1, label="lower bound")
+        )
     axes.set(xlim=(0, span * 1.01), ylim=(devices - 0.5, -0.5))
-    axes.set_xlabel("time under the hardware model")
+    axes.set_xlabel(f"time under {chart.basis(result)}")
     labels = ["\n".join(lines) for lines in style.device_labels(result)]
     axes.set_yticks(range(devices), labels, size=8, parse_math=False, usetex=False)
     measured = "" if best.measured is None else f", measured {best.measured:.4g}"
     title = f"{len(bars)} ops: makespan {best.makespan:.4g}, speedup {best.speedup:.2f}{measured}"
+    if result.fitted_hardware:
+        title = f"{len(bars)} ops{measured}: makespan {span:.4g} under the fitted hardware"
+        title += f", and {best.makespan:.4g} under the model"
     for name, usual in beside.items():
         title += f"; {name} takes {usual.schedule.makespan:.4g}"
         title += " and passes the memory limit" * (not usual.fits)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsched.problem import lifetimes, schedule
+from jaxsched.problem import constraints, lifetimes, schedule
 from jaxsched.problem.graph import Graph, OpId
-from jaxsched.problem.hardware import expand
 from jaxsched.problem.lifetimes import Holdings, Lineup
-from jaxsched.problem.result import Result
+from jaxsched.problem.result import Result, machine_of
+from jaxsched.reports.chart import timing_machine
 
 
 class Live(NamedTuple):
@@ -27,35 +27,41 @@ class MemoryUse(NamedTuple):
     levels: list[float]
     peak_op: OpId | None
     live: list[Live]  # during that op, the largest first
-    preloaded_peak: float  # were the ops' own memory all there from the start, as weights often are
 
 
 def over_time(result: Result) -> list[MemoryUse]:
-    """Returns the use of each device."""
-    graph, machine = result.graph, expand(result.hardware, result.num_devices)
+    """Returns the use of each device, as the model counts it, at the times that charts show."""
+    graph, machine = result.graph, machine_of(result)
     order, _ = schedule.linearise(graph, result.best.devices)
-    lineup = lifetimes.line_up(order, *schedule.timeline(graph, machine, result.best.devices))
+    times_by_op = schedule.timeline(graph, machine, result.best.devices)
+    lineup = lifetimes.line_up(order, *times_by_op)
     held = lifetimes.holdings(graph, machine, lineup)
     levels, uses = lifetimes.levels(graph, lineup, held), []
+    weights = constraints.resident(graph, times_by_op.device, result.num_devices).tolist()
+    shown = schedule.timeline(graph, timing_machine(result), result.best.devices)
     for device, limit in enumerate(machine.memory.tolist()):
         slots = np.flatnonzero(lineup.device == device)
-        times, own = [0.0, *lineup.start[slots].tolist()], [0.0, *levels[slots].tolist()]
-        use = MemoryUse(device, limit, [*times, result.best.makespan], [*own, own[-1]], None, [], 0)
+        times, own = (
+            [0.0, *shown.start[lineup.op[slots]].tolist()],
+            [weights[device], *levels[slots].tolist()],
+        )
+        use = MemoryUse(
+            device, limit, [*times, float(shown.finish.max())], [*own, own[-1]], None, []
+        )
         if len(slots):
             peak = slots[levels[slots].argmax()]
-            live = _live_at(graph, lineup, held, range(slots[0], peak + 1))
-            stated = graph.memory[lineup.op[slots]].cumsum()
-            preloaded = float(np.max(levels[slots] - stated) + max(stated.max(), 0))
-            use = use._replace(
-                peak_op=graph.ids[lineup.op[peak]], live=live, preloaded_peak=preloaded
-            )
+            live = _live_at(graph, lineup, held, range(slots[0], peak + 1), weights[device])
+            use = use._replace(peak_op=graph.ids[lineup.op[peak]], live=live)
         uses.append(use)
     return uses
 
 
-def _live_at(graph: Graph, lineup: Lineup, held: Holdings, so_far: range) -> list[Live]:
+def _live_at(
+    graph: Graph, lineup: Lineup, held: Holdings, so_far: range, weights: float
+) -> list[Live]:
     """Returns what a device holds at the last of the slots that it has run `so_far`."""
-    found = [Live("the ops' own memory", float(graph.memory[lineup.op[so_far]].sum()))]
+    taken = float(constraints.memory_by_op(graph).in_turn[lineup.op[so_far]].sum())
+    found = [Live("the ops' own memory", weights + taken)]
     for tensor in np.flatnonzero((held.first <= so_far[-1]) & (so_far[-1] <= held.last)):
         kind = "a copy of the output" if held.is_copy[tensor] else "the output"
         found.append(Live(f"{kind} of {graph.ids[held.op[tensor]]}", float(held.size[tensor])))

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsched.problem.result import Result, describe_estimate
+from jaxsched.problem.result import Result, describe_estimate, shows_lifetimes
 from jaxsched.problem.schedule import Baseline
-from jaxsched.reports import memory, style
+from jaxsched.reports import chart, measured, memory, style
 from jaxsched.reports.chart import Bar, lay_out
 from jaxsched.reports.markup import figure, label, tag, ticks
 from jaxsched.reports.memory import MemoryUse
@@ -23,7 +23,7 @@ _MOST_LIVE = 20  # rows for a device's peak
 
 def render(result: Result, beside: Mapping[str, Baseline] | None = None) -> str:
     """Returns the page. By default it has the usual heuristics `beside` the result."""
-    best = result.best
+    best, beside = result.best, beside or baselines.beside(result)
     facts = {
         "ops": result.graph.num_ops,
         "devices": result.num_devices,
@@ -44,10 +44,12 @@ def render(result: Result, beside: Mapping[str, Baseline] | None = None) -> str:
         summary="".join(
             tag("div", tag("dt", name), tag("dd", value)) for name, value in facts.items()
         ),
-        comparison=_comparison(result, beside or baselines.beside(result)),
+        measured=measured.section(result, beside),
+        basis=chart.basis(result),
+        comparison=_comparison(result, beside),
         legend=_legend(result),
         gantt=_gantt(result),
-        memory=_memory(result) if result.hardware.lifetimes else "",
+        memory=_memory(result) if shows_lifetimes(result) else "",
         scatter=_scatter(result),
         candidates="\n".join(rows),
     )
@@ -94,7 +96,7 @@ def _gantt(result: Result) -> str:
     bars, transfers = lay_out(result)
     width, bottom = _width(bars), result.num_devices * _ROW
     span, colours, labels = (
-        result.best.makespan or 1.0,
+        chart.span(bars),
         style.colouring(bars),
         style.device_labels(result),
     )
@@ -156,7 +158,8 @@ def _memory(result: Result) -> str:
     return tag(
         "section",
         tag("h2", "Memory over time"),
-        tag("div", _memory_curves(uses, result.best.makespan or 1.0), class_="scroll"),
+        tag("p", f"It counts {result.peak_memory_counts}."),
+        tag("div", _memory_curves(uses, uses[0].times[-1] or 1.0), class_="scroll"),
         *(_live_at_peak(use) for use in uses if use.live),
         id="memory",
     )
@@ -193,19 +196,15 @@ def _live_at_peak(use: MemoryUse) -> str:
     rows += [(f"{len(rest)} smaller ones", figure(sum(one.size for one in rest)))] * bool(rest)
     swatch = tag("span", "\N{BLACK SQUARE} ", style=f"color: {style.device_colour(use.device)}")
     heading = f"Device {use.device} peaks at {figure(max(use.levels))}, during {use.peak_op}"
-    if use.preloaded_peak > max(use.levels):
-        heading += f"; at {figure(use.preloaded_peak)} if all weights are loaded first"
     table = tag("table", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
     return tag("details", tag("summary", swatch, heading), table)
 
 
 def _scatter(result: Result) -> str:
-    measured = [
-        (rank, one) for rank, one in enumerate(result.candidates) if one.measured is not None
-    ]
-    if not measured:
+    timed = [(rank, one) for rank, one in enumerate(result.candidates) if one.measured is not None]
+    if not timed:
         return tag("p", "Nothing was measured.")
-    points = np.array([(one.makespan, one.measured) for _, one in measured])
+    points = np.array([(one.makespan, one.measured) for _, one in timed])
     low, spread = points.min(axis=0), np.ptp(points, axis=0)
     spread = np.where(spread > 1e-9 * low, spread, np.maximum(0.1 * low, 1e-300))
     left, bottom, extent = _MARGIN + 10, 300, np.array([480, -270])
@@ -220,7 +219,7 @@ def _scatter(result: Result) -> str:
     for actual in ticks(low[1], low[1] + spread[1], 6):
         up = (actual - low[1]) / spread[1] * extent[1]
         shapes.append(label(f"{actual:.10g}", left - 6, bottom + up + 4, "end"))
-    for (rank, one), (across, up) in zip(measured, (points - low) / spread * extent, strict=True):
+    for (rank, one), (across, up) in zip(timed, (points - low) / spread * extent, strict=True):
         tip = f"candidate {rank}\nmodel {figure(one.makespan)}, measured {figure(one.measured)}"
         colour, radius = (style.CRITICAL_TRANSFER, 7) if one is result.best else ("#3182bd", 4)
         shapes.append(

@@ -1,84 +1,108 @@
-"""Speedup, diversity and consistency against temperature."""
+"""Speedup, diversity and consistency against temperature, with the choice marked."""
 
 from __future__ import annotations
 
-import math
+import textwrap
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsched.reports import style
 from jaxsched.reports.figures import new_figure
+from jaxsched.search.analysis.sweep_result import Sweep, column, is_measured
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxsched.search.analysis.sweeps import Sweep
-
-_PANELS = {
-    "speedup\n(solid: best, dashed: mean)": ("best", "mean"),
-    "GED of the top k": ("ged",),
-    "distance\n(solid: d_sen, dashed: d_inv)": ("d_sen", "d_inv"),
-    "spread of zeta (0 is exact sampling)": ("zeta_spread",),
-}
-_CORRECTED_PANELS = {
-    "mean speedup\n(solid: corrected, dashed: policy)": ("mean", "policy_mean"),
-    "GED of the top k": ("ged",),
-    "effective samples\n(under 10: add rounds)": ("effective_samples",),
-    "policy\n(solid: KL, dashed: spread of zeta)": ("kl", "zeta_spread"),
-}
 _MOST_LINES = 10  # graphs with a colour each: Matplotlib has no more
+_PANEL_INCHES = 3.8
+Table = Float[np.ndarray, "graphs temperatures"]
+
+
+class _Panel(NamedTuple):
+    title: str
+    solid: Table
+    dashed: Table | None = None
+    is_ratio: bool = False  # so that graphs are averaged geometrically
+    is_wide: bool = False  # its values span orders of magnitude
 
 
 def plot_sweep(sweep: Sweep) -> Figure:
-    """Draws a sweep, with one colour per graph or, of more than ten, their median and quartiles.
+    """Draws a sweep: a line for each graph or, of more than ten, a band for their middle half.
 
     Args:
       sweep: From `jaxsched.sweep`.
 
     Returns:
-      A Matplotlib figure of speedup, diversity and the spread of zeta against temperature. With
-      corrections, it shows the policy beside the corrected samples.
+      A Matplotlib figure of the model's speedup, any measured speedup, diversity and the spread of
+      zeta against temperature, with `best_temperature` marked. Speedups are shares of each graph's
+      best, so that all graphs have one scale. Corrections add their effective samples.
     """
-    titles = _CORRECTED_PANELS if "log_z" in sweep.rows[0] else _PANELS
-    figure, panels = new_figure(15, 3.6, len(titles))
-    temperatures, count = np.sort(sweep.temperatures), len(sweep.speedups)
-    draw = _draw_each if count <= _MOST_LINES else _draw_quartiles
-    for axes, (title, columns) in zip(panels, titles.items(), strict=True):
-        for column, line in zip(columns, ("o-", ".--"), strict=False):
-            draw(axes, temperatures, _table(sweep, column), line)
-        axes.set(xscale="log", xlabel="temperature", title=title)
-    panels[-1].set_yscale("symlog", linthresh=1)
-    if count > _MOST_LINES:
-        figure.suptitle(f"The median and the middle half of {count:,} graphs", fontsize="medium")
-    elif count > 1:
-        names = [
-            style.label(row.get("name", row["graph"]), 30)
-            for row in sweep.rows[:: len(temperatures)]
-        ]
-        legend = figure.legend(
-            panels[0].lines[:count], names, loc="outside right upper", frameon=False
-        )
+    panels, order = _panels(sweep), np.argsort(sweep.temperatures)
+    figure, all_axes = new_figure(_PANEL_INCHES * len(panels) + 1, 4.2, len(panels))
+    temperatures, count = np.array(sweep.temperatures)[order], len(sweep.speedups)
+    for axes, panel in zip(all_axes, panels, strict=True):
+        with warnings.catch_warnings(action="ignore"):  # of graphs that lack a figure
+            _draw(axes, temperatures, panel.solid[:, order], "o-", panel.is_ratio)
+            if panel.dashed is not None:
+                _draw(axes, temperatures, panel.dashed[:, order], "--", panel.is_ratio)
+        axes.axvline(sweep.best_temperature, color=style.CRITICAL, lw=6, alpha=0.5, zorder=0)
+        axes.set(xscale="log", xlabel="temperature")
+        axes.set_title(panel.title, size="medium")
+        if panel.is_wide:
+            axes.set_yscale("symlog", linthresh=1)
+        if not panel.is_ratio:
+            axes.set_ylim(bottom=0)
+    heading = f"Marked: {sweep.verdict}."
+    heading += f" Bands hold the middle half of {count:,} graphs." * (count > _MOST_LINES)
+    figure.suptitle(textwrap.fill(heading, 40 * len(panels)), fontsize="medium")
+    if 1 < count <= _MOST_LINES:
+        names = [style.label(row["name"], 24) for row in sweep.rows[:: len(temperatures)]]
+        lines = all_axes[0].lines[: count + 1]
+        legend = figure.legend(lines, [*names, "mean"], loc="outside right center", frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
     return figure
 
 
-def _table(sweep: Sweep, column: str) -> Float[np.ndarray, "graphs temperatures"]:
-    """Returns one column of the rows, by rising temperature."""
-    values = np.array([row.get(column, math.nan) for row in sweep.rows], float)
-    return values.reshape(len(sweep.speedups), -1)[:, np.argsort(sweep.temperatures)]
+def _panels(sweep: Sweep) -> list[_Panel]:
+    best, mean, is_alone = column(sweep, "best"), column(sweep, "mean"), len(sweep.speedups) == 1
+    scale, share = (
+        (1, "") if is_alone else (best.max(axis=1, keepdims=True), ", over each graph's best")
+    )
+    title = f"model's speedup{share}\n(solid: best sample, dashed: mean)"
+    panels = [_Panel(title, best / scale, mean / scale, is_ratio=True)]
+    if is_measured(sweep):
+        times = np.maximum(column(sweep, "measured"), np.finfo(float).tiny)
+        shares = np.fmin.reduce(times, axis=1, keepdims=True) / times
+        panels.append(_Panel("measured speedup, over each graph's best", shares, is_ratio=True))
+    panels.append(_Panel("diversity of the best samples\n(GED: 0 to 100)", column(sweep, "ged")))
+    spread = column(sweep, "zeta_spread")
+    if "log_z" in sweep.rows[0]:
+        title = "effective samples\n(under 10, trust nothing)"
+        panels.append(_Panel(title, column(sweep, "effective_samples")))
+        title = "policy before corrections\n(solid: KL, dashed: spread of zeta)"
+        panels.append(_Panel(title, column(sweep, "kl"), spread, is_wide=True))
+    elif np.isfinite(spread).any():
+        panels.append(_Panel("spread of zeta\n(0 is exact sampling)", spread, is_wide=True))
+    return panels
 
 
-def _draw_each(axes: Any, temperatures: np.ndarray, table: np.ndarray, line: str) -> None:
-    for graph, values in enumerate(table):
-        axes.plot(temperatures, values, line, color=f"C{graph}")
-
-
-def _draw_quartiles(axes: Any, temperatures: np.ndarray, table: np.ndarray, line: str) -> None:
-    with warnings.catch_warnings(action="ignore"):  # graphs in bands have no zeta
-        low, middle, high = np.nanquantile(table, [0.25, 0.5, 0.75], axis=0)
-    (drawn,) = axes.plot(temperatures, middle, line)
-    axes.fill_between(temperatures, low, high, color=drawn.get_color(), alpha=0.2, linewidth=0)
+def _draw(
+    axes: Any,
+    temperatures: Float[np.ndarray, "temperatures"],
+    table: Table,
+    line: str,
+    is_ratio: bool,
+) -> None:
+    """Draws the graphs faintly, and their mean boldly."""
+    if len(table) > _MOST_LINES:
+        low, high = np.nanquantile(table, [0.25, 0.75], axis=0)
+        axes.fill_between(temperatures, low, high, color="C0", alpha=0.2, linewidth=0)
+    elif len(table) > 1:
+        for graph, values in enumerate(table):
+            axes.plot(temperatures, values, line.strip("o"), color=f"C{graph}", lw=0.9, alpha=0.8)
+    mean = np.exp(np.nanmean(np.log(table), axis=0)) if is_ratio else np.nanmean(table, axis=0)
+    axes.plot(temperatures, mean, line, color="black", lw=2, ms=4)

@@ -1,6 +1,11 @@
-"""Plain-text tables that are also Markdown."""
+"""Tables: in plain text that is also Markdown, and in CSV."""
 
+import csv
+import io
+import json
 from collections.abc import Mapping, Sequence
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def format_table(rows: Sequence[Mapping[str, object]]) -> str:
@@ -14,3 +19,22 @@ def format_table(rows: Sequence[Mapping[str, object]]) -> str:
         )
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def to_csv(rows: Sequence[Mapping[str, object]]) -> str:
+    """Returns `rows` for a spreadsheet, which the mark at the start tells that it is UTF-8."""
+    buffer = io.StringIO()
+    writer = csv.DictWriter(buffer, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({key: _as_cell(value) for key, value in row.items()} for row in rows)
+    return "\ufeff" + buffer.getvalue()
+
+
+def _as_cell(value: object) -> object:
+    """An apostrophe keeps a spreadsheet from running a name as a formula. A list becomes JSON."""
+    if isinstance(value, list):
+        return json.dumps(value, ensure_ascii=False)
+    if not isinstance(value, str) or not value:
+        return value
+    is_risky = value.lstrip().startswith(_FORMULA_STARTS) or value[0] in "\t\r'"
+    return f"'{value}" if is_risky else value

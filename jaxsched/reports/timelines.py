@@ -1,7 +1,6 @@
 """The best schedule as a trace for Perfetto, as a CSV table, and as PyTorch's pipeline CSV."""
 
-import csv
-import io
+import dataclasses
 import json
 import math
 import warnings
@@ -9,13 +8,12 @@ from typing import Any
 
 from jaxsched.pipelines import on_graphs, order
 from jaxsched.pipelines.order import StageAction
-from jaxsched.problem.graph import OpId, index_of
-from jaxsched.problem.result import Result
+from jaxsched.problem.graph import index_of
+from jaxsched.problem.result import Result, shows_lifetimes
 from jaxsched.reports import memory
-from jaxsched.reports.chart import lay_out
-from jaxsched.utils.errors import InputError
-
-_FORMULA_STARTS = ("=", "+", "-", "@")
+from jaxsched.reports.chart import basis, lay_out, span
+from jaxsched.reports.tables import to_csv
+from jaxsched.utils.errors import InputError, JaxschedWarning
 
 
 def trace(result: Result) -> str:
@@ -25,7 +23,7 @@ def trace(result: Result) -> str:
     """
     bars, transfers = lay_out(result)
     # Times are shown as seconds unless that would leave Perfetto's range of whole nanoseconds.
-    makespan = result.best.makespan or 1.0
+    makespan = span(bars)
     scale = 1e6 if 1e-4 <= makespan <= 1e6 else 1e6 / 1000.0 ** math.floor(math.log(makespan, 1000))
 
     def at(device: int, time: float) -> dict[str, Any]:
@@ -59,22 +57,24 @@ def trace(result: Result) -> str:
             )
     events += [
         {"ph": "C", "name": f"memory {use.device}", **at(use.device, time), "args": {"held": level}}
-        for use in (memory.over_time(result) if result.hardware.lifetimes else [])
+        for use in (memory.over_time(result) if shows_lifetimes(result) else [])
         for time, level in zip(use.times, use.levels, strict=True)
     ]
-    return json.dumps({"traceEvents": events, "otherData": {"microseconds_per_unit": scale}}) + "\n"
+    title = {"name": f"times under {basis(result)}"}
+    events += [{"ph": "M", "name": "process_name", "pid": 1, "args": title}] * bool(
+        result.fitted_hardware
+    )
+    notes = {"microseconds_per_unit": scale, "times_under": basis(result)}
+    return json.dumps({"traceEvents": events, "otherData": notes}) + "\n"
 
 
 def table(result: Result) -> str:
-    """Returns one row per op, in each device's order. The mark tells spreadsheets it is UTF-8."""
-    buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow(["op", "device", "start", "finish", "critical"])
-    writer.writerows(
-        [_as_text(bar.op), bar.device, bar.start, bar.finish, int(bar.critical)]
-        for bar in lay_out(result)[0]
+    """Returns one row per op, in each device's order, with its times under the hardware model."""
+    columns = ("op", "device", "start", "finish")
+    bars, _ = lay_out(dataclasses.replace(result, fitted_hardware=None))
+    return to_csv(
+        [{n: getattr(bar, n) for n in columns} | {"critical": int(bar.critical)} for bar in bars]
     )
-    return "\ufeff" + buffer.getvalue()
 
 
 def torch_table(result: Result) -> str:
@@ -101,6 +101,7 @@ def _within_its_peak(result: Result, rank: int, row: list[StageAction]) -> list[
     warnings.warn(
         f"in PyTorch this order would hold {peak:.6g} on rank {rank}, so the first stage's "
         "backwards are written whole; pipeline_graph(pytorch=True) lets the search allow for that",
+        JaxschedWarning,
         stacklevel=2,
     )
     return [
@@ -108,9 +109,3 @@ def _within_its_peak(result: Result, rank: int, row: list[StageAction]) -> list[
         for action in row
         for one in ([action] if action.stage else order.in_wholes([[action]])[0])
     ]
-
-
-def _as_text(op: OpId) -> OpId:
-    """An apostrophe keeps a spreadsheet from running a name as a formula."""
-    risky = isinstance(op, str) and (op.lstrip().startswith(_FORMULA_STARTS) or op[:1] in "\t\r'")
-    return f"'{op}" if risky and op else op

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 import os
 import time
 import warnings
@@ -11,7 +12,7 @@ from pathlib import Path
 import jax
 
 from jaxsched.runtime import kernels, settings
-from jaxsched.utils.errors import check_integer
+from jaxsched.utils.errors import JaxschedWarning, check_integer
 
 _MOST_BYTES = 2**29
 _ENTRIES = ("*-cache", "*.trace")  # JAX's, and those of `kernels`
@@ -21,9 +22,8 @@ _ZSTANDARD = b"\x28\xb5\x2f\xfd"  # JAX uses it where it is installed, and else 
 def enable_cache(*, max_bytes: int = _MOST_BYTES) -> None:
     """Shares the command's cache of compiled code, so that a later process starts in seconds.
 
-    The folder is `jaxsched` under `XDG_CACHE_HOME` or `~/.cache`. It becomes JAX's compilation
-    cache for the whole process, unless JAX has one already or has it switched off. On a CPU this
-    also hides XLA's log, which raises a false alarm at each load (openxla/xla#44565).
+    The folder is `jaxsched` under `XDG_CACHE_HOME` or `~/.cache`, and keeps only jaxsched's own
+    programs. If JAX has a compilation cache already, or has it switched off, that stands.
 
     Args:
       max_bytes: The least recently used entries are now removed, down to this size.
@@ -31,8 +31,7 @@ def enable_cache(*, max_bytes: int = _MOST_BYTES) -> None:
     check_integer("max_bytes", max_bytes, 0)
     settings.start_devices()
     options = jax.config.values
-    if jax.default_backend() == "cpu" and options["jax_logging_level"] == "NOTSET":
-        jax.config.update("jax_logging_level", "CRITICAL")  # real failures still raise
+    settings.hide_false_alarms()
     if options["jax_compilation_cache_dir"] or not options["jax_enable_compilation_cache"]:
         return
     if (folder := _private_folder()) is None:
@@ -40,7 +39,8 @@ def enable_cache(*, max_bytes: int = _MOST_BYTES) -> None:
     with contextlib.suppress(OSError):  # another process may be tidying too
         tidy(folder, max_bytes)
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", math.inf)
+    settings.keep_programs()
     kernels.keep_in(folder)
 
 
@@ -72,7 +72,9 @@ def _private_folder() -> Path | None:
     # Whoever can write to the cache can run code as this user.
     if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         warnings.warn(
-            f"others can write to {folder}, so compiled code is not kept there", stacklevel=3
+            f"others can write to {folder}, so compiled code is not kept there",
+            JaxschedWarning,
+            stacklevel=3,
         )
         return None
     return folder

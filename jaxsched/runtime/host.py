@@ -62,7 +62,7 @@ def compiled(function: Function) -> Function:
             with _loading:
                 if code.child:
                     code.child.wait()  # if it failed, this process compiles
-                code.dispatcher.compile(_types(code.dispatcher, arguments))
+                _load_or_compile(code.dispatcher, _types(code.dispatcher, arguments))
                 code.is_loaded = True
         return code.dispatcher(*arguments)
 
@@ -123,6 +123,14 @@ def _record_type(fields: type) -> np.dtype:
 
 def _types(dispatcher: Any, arguments: tuple) -> tuple:
     return tuple(map(dispatcher.typeof_pyval, arguments))
+
+
+def _load_or_compile(dispatcher: Any, signature: tuple) -> None:
+    try:
+        dispatcher.compile(signature)
+    except Exception:  # a stored file that is damaged fails in any way; a real error comes again
+        dispatcher.recompile()  # which empties the function's cache
+        dispatcher.compile(signature)
 
 
 def _start_child(task: bytes) -> subprocess.Popen:

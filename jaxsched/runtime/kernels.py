@@ -112,7 +112,7 @@ def compile_together(works: Sequence[Call | Loop]) -> None:
 
     def submit(call: Call) -> Any:
         is_new, lowered = not call.kernel.is_ready(call), call.kernel.lower(call)
-        compiling.extend([pool.submit(_noted()(lowered.compile))] if is_new else [])
+        compiling.extend([pool.submit(_compile, lowered)] if is_new else [])
         return lowered.out_info
 
     try:
@@ -125,6 +125,12 @@ def compile_together(works: Sequence[Call | Loop]) -> None:
                 future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for the compiler
+
+
+@settings.isolated()
+def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    with _noted():
+        return lowered.compile()
 
 
 def bytes_needed(work: Call | Loop) -> int:
@@ -162,7 +168,7 @@ class _Signature(NamedTuple):
         return cls(structure, types, tuple(call.static.items()), call.options)
 
 
-class _Outline(NamedTuple):
+class _Analysis(NamedTuple):
     """What the compiler says of a program."""
 
     num_bytes: int
@@ -182,7 +188,7 @@ class Kernel:
         self._function, self._donated = function, int(donates_first)
         self.jitted = self._jit(())
         self._programs: dict[tuple[_Signature, bool], Any] = {}
-        self._outlines: dict[_Signature, _Outline] = {}
+        self._outlines: dict[_Signature, _Analysis] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
@@ -206,12 +212,12 @@ class Kernel:
         with self._prepared(call) as (program, arguments, static):
             return program.lower(*arguments, **static)
 
-    def outline(self, call: Call) -> _Outline:
+    def outline(self, call: Call) -> _Analysis:
         """Compiles a call. The answer is kept: on a GPU, asking takes longer than a draw."""
         signature = _Signature.of(call)
         if signature not in self._outlines:
             lowered = self.lower(call)
-            self._outlines[signature] = _Outline(footprint(lowered.compile()), lowered.out_info)
+            self._outlines[signature] = _Analysis(footprint(_compile(lowered)), lowered.out_info)
         return self._outlines[signature]
 
     @contextlib.contextmanager

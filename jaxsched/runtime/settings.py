@@ -4,12 +4,18 @@ Each works as a decorator too. They hold for one thread, so a worker thread ente
 """
 
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Iterator
 
 import jax
+import jaxlib.utils
+from jax._src import config as jax_config
 
+from jaxsched.utils.errors import InputError
+
+_FATAL = 3  # a level of XLA's log. Real failures still raise.
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 _ALLOCATION = (_PREALLOCATE, "XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
 
@@ -28,6 +34,60 @@ def start_devices() -> None:
         jax.devices()
     finally:
         os.environ.pop(_PREALLOCATE, None)
+
+
+@functools.cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def _check_process() -> None:
+    """A fork leaves JAX's threads behind, and the child would wait for them for ever."""
+    if _first_process() != os.getpid():
+        raise InputError(
+            "this process was forked after JAX had started, and cannot use it; start workers with "
+            'multiprocessing.get_context("spawn")'
+        )
+
+
+@dataclasses.dataclass
+class _CacheUse:
+    """What `enable_cache` has asked for, which holds only while jaxsched is at work."""
+
+    keeps_programs: bool = False
+    hides_log: bool = False
+    workers: set[object] = dataclasses.field(default_factory=set)
+
+
+_cache = _CacheUse()
+
+
+def keep_programs() -> None:
+    """Has JAX's compilation cache take all that is compiled under `isolated`, however quickly."""
+    _cache.keeps_programs = True
+
+
+def hide_false_alarms() -> None:
+    """Hides XLA's log under `isolated` on a CPU, where each load raises one (openxla/xla#44565)."""
+    _cache.hides_log = jax.default_backend() == "cpu"
+
+
+@contextlib.contextmanager
+def _cache_scope() -> Iterator[None]:
+    with contextlib.ExitStack() as scope:
+        if _cache.keeps_programs:  # JAX has no public form of this setting for one thread
+            scope.enter_context(jax_config.persistent_cache_min_compile_time_secs(0))
+        if _cache.hides_log and jax.config.values["jax_logging_level"] == "NOTSET":
+            _cache.workers.add(worker := object())
+            jaxlib.utils.absl_set_min_log_level(_FATAL)
+            scope.callback(_show_log, worker)
+        yield
+
+
+def _show_log(worker: object) -> None:
+    _cache.workers.discard(worker)
+    if not _cache.workers:
+        jaxlib.utils.absl_set_min_log_level(int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "0")))
 
 
 @contextlib.contextmanager
@@ -49,6 +109,7 @@ def own_placement() -> Iterator[None]:
 def isolated() -> Iterator[None]:
     """Gives all that could break a search, or change its result, JAX's default."""
     start_devices()
+    _check_process()
     with (
         usual_promotion(),
         own_placement(),
@@ -60,5 +121,6 @@ def isolated() -> Iterator[None]:
         jax.check_tracer_leaks(False),
         jax.default_prng_impl("threefry2x32"),
         jax.threefry_partitionable(True),
+        _cache_scope(),
     ):
         yield

@@ -60,9 +60,8 @@ class Adaptive:
         size = min(count or max(_LEAST_BATCH, int(MEASURING.batch_growth * spent)), remaining)
         is_open = not seen.is_noisy or spent < MEASURING.survey_share * self._budget
         hyperprior = WEAK_SHRINKAGE if is_open else STRONG_SHRINKAGE
-        self._posterior = posterior = self._surrogate.fit(
-            seen, self._posterior, self._rng, hyperprior
-        )
+        self._proposer.surrogate = surrogate = self._surrogate.widened(seen)
+        self._posterior = posterior = surrogate.fit(seen, self._posterior, self._rng, hyperprior)
         if posterior.belief is None:
             return self._without_noise(posterior, seen, size)
         reserve = int(MEASURING.race_share * self._budget)
@@ -76,10 +75,11 @@ class Adaptive:
     def verdict(self) -> Verdict:
         """Fits anew, apart from the search's own state, so that looking changes nothing."""
         seen, rng = self._ledger.observations(), np.random.default_rng(0)
-        wide = self._surrogate.fit(seen, None, rng, WEAK_SHRINKAGE)
+        surrogate = self._surrogate.widened(seen)
+        wide = surrogate.fit(seen, None, rng, WEAK_SHRINKAGE)
         if wide.belief is None:
             return Verdict(seen.entries, self._hardware(wide, seen, seen.series.value), None)
-        posterior = self._surrogate.fit(seen, wide, rng, STRONG_SHRINKAGE)
+        posterior = surrogate.fit(seen, wide, rng, STRONG_SHRINKAGE)
         belief = posterior.belief or wide.belief
         best = self._winner(belief, seen)
         ranking = [seen.entries[row] for row in dict.fromkeys([best, *np.argsort(belief.mean)])]

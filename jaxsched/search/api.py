@@ -1,28 +1,24 @@
 """The main entry points: sample, shortlist, measure, and return the best."""
 
-import itertools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
-from tqdm.auto import tqdm
-
-from jaxsched.formats.log import lock as log_lock
 from jaxsched.gflownet.policies.own import ConditionalPolicy
-from jaxsched.problem.attributes.values import to_number
-from jaxsched.problem.graph import Graph
+from jaxsched.problem.graph import Graph, check_graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.problem.result import Result
 from jaxsched.problem.schedule import Schedule
-from jaxsched.search import defaults
+from jaxsched.search import defaults, measuring
 from jaxsched.search.options import Options
 from jaxsched.search.registry import OwnSampler
 from jaxsched.search.session import Session
 from jaxsched.search.surrogate.prior import HardwarePrior
-from jaxsched.utils.errors import InputError, Interrupted, TargetError, brief, check_number
+from jaxsched.utils.errors import (
+    Interrupted,
+    MeasurementWarning,
+)
 from jaxsched.utils.files import PathLike
-
-_FAILURES_IN_A_ROW = 5
 
 
 def schedule(
@@ -44,6 +40,8 @@ def schedule(
     log: PathLike | None = None,
     time_limit: float | None = None,
     policy: ConditionalPolicy | None = None,
+    active_search: int = 0,
+    corrections: int = 0,
 ) -> Result:
     """Finds many good and different schedules and, given a target, the fastest on it.
 
@@ -62,7 +60,7 @@ def schedule(
       samples: How many schedules to draw. The effort of `auto` and `brkga` grows with it.
       top_k: The most candidates to return.
       temperature: The policy's sigma, in units of speedup. By default, four that suit the graph.
-      seed: One seed gives one result.
+      seed: One seed gives one result, unless there is a time limit.
       checkpoint: A weights file or a training run's folder, in place of the default weights. Or
         "paper", for the shipped weights of the paper's own network.
       hedge: Choose candidates to cover hardware that differs from `hardware`.
@@ -71,43 +69,34 @@ def schedule(
       search: `adaptive` learns from each measurement; `top_k` measures the candidates in order.
       prior: How far the hardware may differ, for `hedge` and the adaptive search.
       log: A file to which each measurement is appended, and from which a rerun resumes.
-      time_limit: Seconds for which `auto` goes on improving, compilation aside, unless it reaches
-        the lower bound. The result then depends on the clock. For `cpsat` it is 10 by default.
+      time_limit: Seconds for which `auto` goes on improving or `gflownet` learns this graph,
+        compilation aside, unless it reaches the lower bound. For `cpsat` it is 10 by default.
       policy: Your own `functional.ConditionalPolicy`, in place of `checkpoint`.
+      active_search: Steps for which `gflownet` learns this graph, by the paper's loss.
+      corrections: Rounds that move `gflownet`'s samples towards R/Z, at the given `temperature`.
 
     Returns:
       The candidates, of which `best` is the one to use.
 
     Raises:
-      InputError: An argument or file cannot be used, or no schedule was found that fits in memory.
-        If `log` could no longer be written, it holds the best so far as `result`.
+      InputError: An argument or file cannot be used, the sampler would ignore an argument, or no
+        schedule was found that fits in memory. If `log` could no longer be written, it holds the
+        best so far as `result`.
       TargetError: The target failed five times in a row, or every time.
       Interrupted: Ctrl-C arrived in `auto`, `cpsat` or a measurement. It holds the best so far.
     """
     options = Options.among(locals())
-    if target is not None and not callable(target):
-        raise InputError(f"target must be a function of a Schedule, not {brief(target)}")
-    session = Session(graph, options)
-    if target is not None and options.budget and not session.remaining:
-        warnings.warn(f"{log}: measured nothing new: the log has spent the budget", stacklevel=2)
-    with log_lock.held(None if target is None else log):
-        try:
-            failures = _Failures() if target is None else _measure(session, target)
-            result = session.result()
-        except KeyboardInterrupt:
-            raise Interrupted(result=session.result()) from None
-        except InputError as broken_log:
-            broken_log.result = session.result()
-            raise
-    if failures.in_a_row >= _FAILURES_IN_A_ROW or (
-        failures.in_a_row and result.best.measured is None
-    ):
-        error = TargetError(
-            f"the target failed {failures.in_a_row} times in a row; last: {failures.cause}"
-        )
-        error.result = result
-        raise error from failures.cause
-    return result
+    target = None if target is None else measuring.prepared(target, check_graph(graph))
+    session = Session(graph, options, target)
+    if target is not None:
+        if options.budget and not session.remaining:
+            message = f"{log}: measured nothing new: the log has spent the budget"
+            warnings.warn(message, MeasurementWarning, stacklevel=2)
+        measuring.spend(session, target, session.result)
+    try:
+        return session.result()
+    except KeyboardInterrupt:
+        raise Interrupted(result=session.result()) from None
 
 
 class Search(Session):
@@ -117,53 +106,5 @@ class Search(Session):
     any order and at any time, and `tell` each outcome. With a `log`, a later process can carry on.
     """
 
-    def __init__(
-        self,
-        graph: Graph,
-        num_devices: int | None = None,
-        *,
-        hardware: Hardware = PROXY,
-        sampler: str | OwnSampler = defaults.SAMPLER,
-        samples: int = defaults.SAMPLES,
-        top_k: int = defaults.TOP_K,
-        temperature: float | None = None,
-        seed: int = 0,
-        checkpoint: PathLike | None = None,
-        hedge: bool = False,
-        budget: int = defaults.BUDGET,
-        search: str = defaults.SEARCH,
-        prior: HardwarePrior = defaults.PRIOR,
-        log: PathLike | None = None,
-        time_limit: float | None = None,
-        policy: ConditionalPolicy | None = None,
-    ) -> None:
-        super().__init__(graph, Options.among(locals()))
-
-
-class _Failures(NamedTuple):
-    in_a_row: int = 0
-    cause: Exception | None = None
-
-
-def _measure(session: Session, target: Callable[[Schedule], float]) -> _Failures:
-    """Spends the budget, and returns the run of failures with which that ended."""
-    failures, numbers = _Failures(), itertools.count(1)
-    with tqdm(total=session.remaining, desc="measuring", disable=None, delay=1, leave=False) as bar:
-        while batch := session.ask():
-            for candidate, number in zip(batch, numbers, strict=False):
-                try:
-                    # A copy, so that a target which edits its argument corrupts nothing.
-                    answer = target(Schedule(**candidate.to_dict()))
-                    value = check_number("the makespan", to_number(answer))
-                    failures = _Failures()
-                except Exception as error:  # a target may fail in any way
-                    value, failures = None, _Failures(failures.in_a_row + 1, error)
-                    cause = f"{type(error).__name__}: {error}".splitlines()[0]
-                    warnings.warn(
-                        f"measurement {number} failed and was skipped: {cause}", stacklevel=3
-                    )
-                session.tell(candidate, value)
-                bar.update()
-                if failures.in_a_row >= _FAILURES_IN_A_ROW:
-                    return failures
-    return failures
+    def __init__(self, graph: Graph, num_devices: int | None = None, **options: Any) -> None:
+        super().__init__(graph, Options(num_devices=num_devices, **options))

@@ -10,15 +10,22 @@ from jaxsched.gflownet.policies import weights
 from jaxsched.gflownet.policies.own import ConditionalPolicy, OwnPolicy
 from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.problem import constraints
-from jaxsched.problem.graph import Graph, check_graph, states_output_sizes
-from jaxsched.problem.hardware import PROXY, Hardware, Machine
+from jaxsched.problem.graph import Graph, check_graph
+from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.runtime import buckets
 from jaxsched.search import defaults, registry
 from jaxsched.search.registry import Method, OwnSampler
 from jaxsched.search.surrogate.prior import HardwarePrior
 from jaxsched.solvers.interface import Job
 from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
+from jaxsched.utils.errors import (
+    InputError,
+    JaxschedWarning,
+    brief,
+    check_choice,
+    check_integer,
+    check_number,
+)
 from jaxsched.utils.files import PathLike
 
 _SMALL_WORK = 2**17  # samples x padded ops: well under a second of search
@@ -43,6 +50,8 @@ class Options:
     log: PathLike | None = None
     time_limit: float | None = None
     policy: ConditionalPolicy | None = None
+    active_search: int = 0
+    corrections: int = 0
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -61,6 +70,12 @@ class Options:
             "top_k": check_integer("top_k", self.top_k, 1),
             "budget": check_integer("budget", self.budget, 0),
             "seed": check_integer("seed", self.seed, 0, limits.MAX_SEED),
+            "active_search": check_integer(
+                "active_search", self.active_search, 0, limits.MAX_STEPS
+            ),
+            "corrections": check_integer(
+                "corrections", self.corrections, 0, limits.MAX_CORRECTIONS
+            ),
         }
         for name in ("temperature", "time_limit"):
             if (value := getattr(self, name)) is not None:
@@ -70,11 +85,19 @@ class Options:
             weights.load(self.checkpoint)
         if self.policy is not None:
             self._check_policy()
-        if callable(self.sampler) and self.temperature is not None:
-            warnings.warn(
-                "temperature does not reach a sampler of your own; pass a policy instead",
-                stacklevel=2,
-            )
+        self._check_obeyed()
+
+    def _check_obeyed(self) -> None:
+        """Refuses an option that the sampler has no use for."""
+        takes = self.method.takes
+        if self.sampler in ("list", "heft") and getattr(self.hardware, "memory", None) is not None:
+            takes += ("time_limit",)  # for repairs, which are all that could take long
+        for name in registry.OPTIONAL:
+            if getattr(self, name) not in (None, 0) and name not in takes:
+                *others, last = (key for key, one in registry.METHODS.items() if name in one.takes)
+                raise InputError(
+                    f"{name} needs the sampler {', '.join(others)}{' or ' * bool(others)}{last}"
+                )
 
     def _check_policy(self) -> None:
         if not callable(self.policy):
@@ -83,8 +106,8 @@ class Options:
             )
         if self.checkpoint is not None:
             raise InputError("give policy or checkpoint, not both")
-        if self.sampler not in ("auto", "gflownet"):
-            raise InputError("policy needs the sampler auto or gflownet")
+        if isinstance(self.policy, Policy):
+            weights.check_finite(self.policy)
 
     @functools.cached_property
     def _own_policy(self) -> Policy | OwnPolicy | None:
@@ -99,10 +122,16 @@ class Options:
 
     def job(self, graph: Graph) -> Job:
         """Returns what the samplers are given."""
-        check_samples(check_graph(graph), self.samples)
+        _check_samples(check_graph(graph), self.samples)
         machine = constraints.machine_for([graph], self.hardware, self.num_devices)
-        if constraints.is_limited(machine):
-            _warn_of_uncounted_memory(graph, machine)
+        has_memory = graph.memory.any() or (machine.lifetimes and graph.output_sizes.any())
+        if constraints.is_limited(machine) and not has_memory:
+            warnings.warn(
+                "the memory limit has no effect, since no op has any memory; --memory_attr names "
+                "the attribute that holds it, and --lifetimes counts the edges' tensors",
+                JaxschedWarning,
+                stacklevel=3,
+            )
         is_brief = self.sampler == "auto" and self.time_limit is None
         is_small = is_brief and self.samples * buckets.op_bucket(graph.num_ops) <= _SMALL_WORK
         return Job(
@@ -113,31 +142,15 @@ class Options:
             self.time_limit,
             is_small,
             self._own_policy,
+            self.active_search,
+            self.corrections,
         )
 
 
-def check_samples(graph: Graph, samples: int) -> None:
+def _check_samples(graph: Graph, samples: int) -> None:
     """Refuses more schedules of `graph` than fit in memory."""
-    check_integer("samples", samples, 1, limits.MAX_SAMPLES)
     if samples * graph.num_ops > limits.MAX_SAMPLED_OPS:
         raise InputError(
             f"{samples:,} samples of {graph.num_ops:,} ops is past the limit of "
             f"{limits.MAX_SAMPLED_OPS:,} for their product"
-        )
-
-
-def _warn_of_uncounted_memory(graph: Graph, machine: Machine) -> None:
-    has_memory = graph.memory.any() or (machine.lifetimes and graph.output_sizes.any())
-    if states_output_sizes(graph) and not machine.lifetimes:
-        effect = "counts only the ops' memory" if has_memory else "has no effect"
-        warnings.warn(
-            f"the memory limit {effect}: it leaves out their outputs, of up to "
-            f"{graph.output_sizes.max():.6g} each; --lifetimes (lifetimes=True) counts those too",
-            stacklevel=3,
-        )
-    elif not has_memory:
-        warnings.warn(
-            "the memory limit has no effect, since no op has any memory; --memory_attr names "
-            "the attribute that holds it",
-            stacklevel=3,
         )

@@ -30,7 +30,7 @@ class Proposer:
         self, job: Job, options: Options, ledger: Ledger, surrogate: Surrogate, pool: Pool
     ) -> None:
         self._job, self._options, self._ledger, self._archive = job, options, ledger, pool
-        self._method, self._surrogate = options.method, surrogate
+        self._method, self.surrogate = options.method, surrogate
 
     def choose(
         self, posterior: Posterior, measured: Pool, count: int, rng: Generator, probes: int = 0
@@ -48,7 +48,7 @@ class Proposer:
         if not len(pool.source):
             return []
         judges = posterior.draw(MEASURING.judges, rng)
-        predicted, known = (self._surrogate.predict(p.plans, judges) for p in (pool, measured))
+        predicted, known = (self.surrogate.predict(p.plans, judges) for p in (pool, measured))
         if self._method.steerable:
             self._archive = trees.rows(pool, np.argsort(predicted.mean(axis=1))[:_ARCHIVE])
         chosen = racing.probes(predicted - known.mean(axis=0), probes)
@@ -59,7 +59,7 @@ class Proposer:
 
     def _propose(self, draws: np.ndarray, measured: Pool, count: int, rng: Generator) -> Pool:
         """Samples under each of `draws`, and refines the best known schedule for each."""
-        job, surrogate, seed = self._job, self._surrogate, int(rng.integers(2**32))
+        job, surrogate, seed = self._job, self.surrogate, int(rng.integers(2**32))
         variants = hypotheses.normalised(surrogate.space.costs(surrogate.hypotheses(draws)))
         samples = int(MEASURING.proposal_share * self._options.samples) // MEASURING.proposers
         keep = max(_KEPT_PER_PROPOSER, 2 * count // MEASURING.proposers)

@@ -11,6 +11,9 @@ from jaxsched.problem.hardware import Hardware
 OwnSampler = Callable[[Graph, Hardware, int, int], Iterable[Any]]
 
 
+OPTIONAL = ("temperature", "checkpoint", "policy", "time_limit", "active_search", "corrections")
+
+
 class Method(NamedTuple):
     """A sampler, and how hedging and adaptive search may use it."""
 
@@ -18,6 +21,7 @@ class Method(NamedTuple):
     function: str = "sample"  # which implements `interface.Sampler`
     steerable: bool = True  # cheap enough to run on many guesses at the hardware
     refines: bool = False  # its schedules may come from local search
+    takes: tuple[str, ...] = ()  # those of `OPTIONAL` that it obeys
     arguments: tuple = ()  # that the function takes first
 
     def sample(self, job: Any, variants: Any, request: Any) -> Any:
@@ -27,14 +31,16 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "auto": Method("solvers.auto", refines=True),
-    "gflownet": Method("solvers.gflownet"),
+    "auto": Method(
+        "solvers.auto", refines=True, takes=("temperature", "checkpoint", "policy", "time_limit")
+    ),
+    "gflownet": Method("solvers.gflownet", takes=OPTIONAL),
     "list": Method("solvers.heuristics.list_scheduling"),
     "random_list": Method("solvers.heuristics.noisy_list"),
     "heft": Method("solvers.heuristics.heft"),
     "brkga": Method("solvers.brkga", steerable=False),
-    "ppo": Method("solvers.ppo", steerable=False),
-    "cpsat": Method("solvers.cpsat.solver", steerable=False),
+    "ppo": Method("solvers.ppo", steerable=False, takes=("temperature", "checkpoint")),
+    "cpsat": Method("solvers.cpsat.solver", steerable=False, takes=("time_limit",)),
 }
 
 

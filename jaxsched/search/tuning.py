@@ -8,6 +8,7 @@ class MeasuringTuning(NamedTuple):
 
     hedging_judges: int = 512  # fresh draws, so that none judges the schedule that was made for it
     first_batch: int = 4  # of hedged schedules, before there is anything to fit
+    budget_for_one_device: int = 4  # from which a call goes to the whole graph on one device
     batch_growth: float = 0.25  # a fit is dear, so each batch adds this share of the data
 
     proposers: int = 16  # draws to sample for in each batch. Each costs an encoding.

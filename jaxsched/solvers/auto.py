@@ -145,7 +145,7 @@ def _improvements(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> I
     """Yields all that local search has found, again and again."""
     if not limit.allows(_PASS_COST):
         return
-    counts_tensors = constraints.limits_lifetimes(job.machine)
+    counts_tensors = job.is_beyond_masks
     # The candidates have yet to be named, and timed in float64.
     candidates = min(len(pool.source), request.keep or math.inf)
     deadline = limit.deadline() - (_PASS_COST + _CANDIDATE_COST * candidates) * limit.unit
@@ -166,7 +166,7 @@ def _improvements(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> I
 def _tidied(job: Job, found: Pool, starts: Pool, request: Request, deadline: float) -> Pool:
     """Returns schedules as fast as the best, with less memory or else with fewer hand-offs."""
     pool = trees.concatenate([found, pools.best(job, starts, _TIED_STARTS)])
-    if constraints.limits_lifetimes(job.machine):
+    if job.is_beyond_masks:
         pool = pools.marked(job, pool)
     elif job.machine.lifetimes:
         return lifetimes.lower_peak(job, pool, request, deadline)
@@ -192,11 +192,12 @@ def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
 
 def _compile(job: Job, start: Pool, samplings: list[Sampling]) -> None:
     """Compiles the device's kernels and the host's side by side."""
-    if _has_choice(job) or job.machine.lifetimes:
-        annealing.compile_ahead(job.machine.lifetimes)
+    counts_tensors = job.machine.lifetimes or job.is_beyond_masks
+    if _has_choice(job) or counts_tensors:
+        annealing.compile_ahead(counts_tensors)
     thread = concurrent.futures.ThreadPoolExecutor(1)
     searches = [thread.submit(effort.prepare, job, start, _has_choice(job))]
-    if job.machine.lifetimes:
+    if counts_tensors:
         searches.append(thread.submit(lifetimes.prepare, job, start))
     thread.shutdown(wait=False)
     kernels.compile_together([one.batcher(one.lanes).first_call() for one in samplings])

@@ -16,12 +16,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32, UInt64
 
 from jaxsched.gflownet import rollout
 from jaxsched.gflownet.padded.tensors import Costs, PaddedGraph, Plan
-from jaxsched.problem import constraints
 from jaxsched.runtime import batching
 from jaxsched.runtime.batching import Batches, Rows
 from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.solvers import pools
 from jaxsched.solvers.interface import Job, Pool, Request
+from jaxsched.utils.errors import InputError
 
 _WORTH_THINNING = 2  # times as many samples as are kept
 _MIXERS = np.array([[0x85EBCA6B, 0xC2B2AE35], [0x7FEB352D, 0x846CA68B]], np.uint32)
@@ -104,13 +104,14 @@ def batches(
     is_started = np.arange(0, counts.max(), block) < counts[:, None]
     series, number = np.array(np.nonzero(is_started), np.int32)
     first = number * block
-    # Only the host can tell whose live tensors fit, so it then needs them all.
-    keep = None if constraints.limits_lifetimes(job.machine) else request.keep
+    # Only the host can tell which of them fit, so it then needs them all.
+    keep = None if job.is_beyond_masks else request.keep
 
     def collect(rows: Rows, drawn: DrawnBlock) -> Samples:
         makespan, halves, notes = batching.fetch_all(rows, drawn[1:])
         is_wanted = np.arange(block) < (counts[series[rows]] - first[rows])[:, None]
         owner, makespan = np.repeat(series[rows], is_wanted.sum(axis=1)), makespan[is_wanted]
+        check_sound(makespan)
         fingerprint = np.ascontiguousarray(halves).view(np.uint64)[..., 0][is_wanted]
         kept = np.arange(len(owner))
         if keep and len(owner) > _WORTH_THINNING * keep * (owner[-1] - owner[0] + 1):
@@ -125,18 +126,27 @@ def batches(
     return Batches(len(series), size, lambda rows: call(series[rows], first[rows]), collect)
 
 
+def check_sound(makespans: Float[np.ndarray, "..."]) -> None:
+    """Refuses samples of which a rollout has marked any."""
+    if np.isnan(makespans).any():
+        raise InputError(
+            "the policy's forward logits are no distribution: in some state one is NaN or +inf, or "
+            "all that are allowed are -inf"
+        )
+
+
 def as_pools(job: Job, work: Batches, variants: Int[np.ndarray, "series"]) -> Batches:
     """Returns the same calls, of which only the finalists are collected, each for its variant."""
 
     def collect(rows: Rows, drawn: Any) -> Pool:
         pool = work.collect(rows, drawn).finalists
-        return pool._replace(plans=_at_full_size(job, pool.plans), variant=variants[pool.variant])
+        return pool._replace(plans=at_full_size(job, pool.plans), variant=variants[pool.variant])
 
     return work._replace(collect=collect)
 
 
-def _at_full_size(job: Job, plans: Plan) -> Plan:
-    """A policy may have padded the graph in its own way."""
+def at_full_size(job: Job, plans: Plan) -> Plan:
+    """Returns plans as the job pads them, which a policy may have done in its own way."""
     count, ops = job.graph.num_ops, job.problem.shape[0]
     if plans.order.shape[1] == ops:
         return plans

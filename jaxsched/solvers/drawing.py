@@ -15,8 +15,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsched.gflownet import rollout
+from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.tensors import Costs, PaddedGraph, Plan, Problem
-from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.policies.own import OwnPolicy
+from jaxsched.gflownet.policies.policy import WHOLE_OPS, Policy, op_bucket
 from jaxsched.runtime import batching, buckets, sharding, trees
 from jaxsched.runtime.kernels import Call, Kernel, Loop
 from jaxsched.solvers import blocks
@@ -44,6 +46,16 @@ class SampleSeries(NamedTuple):
     samples: Int[np.ndarray, "series"]
 
 
+class Refinement(NamedTuple):
+    """How much is done to bring samples nearer to R/Z."""
+
+    steps: Any = 0  # of active search
+    rounds: Any = 0  # of corrections
+
+
+UNREFINED = Refinement()
+
+
 class Undrawn(NamedTuple):
     """A block's samples before they are drawn, inside a kernel."""
 
@@ -52,7 +64,7 @@ class Undrawn(NamedTuple):
     temperature: Float[Array, ""]
     keys: PRNGKeyArray  # one for each sample
     spare_key: PRNGKeyArray  # which is no sample's
-    rounds: Int[Array, ""]  # of corrections
+    refinement: Refinement
 
 
 def independently(block: Undrawn) -> DrawnBlock:
@@ -78,7 +90,7 @@ class Draws(NamedTuple):
     request: Request  # for its seed, and how many to keep of each series
     method: Callable[[Undrawn], DrawnBlock] = independently
     block: int | None = None  # if the method's samples depend on each other
-    rounds: int = 0
+    refinement: Refinement = UNREFINED
 
     @property
     def lanes(self) -> int:
@@ -141,7 +153,7 @@ class Draws(NamedTuple):
             policy,
             graph,
             np.uint32(seed),
-            np.int32(self.rounds),
+            Refinement(*map(np.int32, self.refinement)),
             method=self.method,
             block=block,
             mesh=job.all_devices,
@@ -152,6 +164,24 @@ class Draws(NamedTuple):
 def is_banded(policy: Policy, job: Job) -> bool:
     """Whether `policy` sees the graph through a band."""
     return policy.config.policy == "cached" and job.graph.num_ops > policy.whole_ops
+
+
+def shape_for(policy: Policy, job: Job) -> tuple[int, int]:
+    """Returns the padded ops and devices. A caller's own policy was written for no padding."""
+    ops, devices = job.graph.num_ops, len(job.machine.speeds)
+    if isinstance(policy, OwnPolicy):
+        return ops, devices
+    return op_bucket(policy.config, ops), buckets.device_bucket(devices)
+
+
+def problem_for(policy: Policy, job: Job, is_whole: bool = False) -> Problem:
+    """Returns the job's problem as `policy` wants it. `is_whole` asks for all that bands spare."""
+    ops, devices = shape_for(policy, job)
+    if is_whole and ops > WHOLE_OPS:  # a whole large graph is dear enough to earn a closer fit
+        ops = min(ops, buckets.round_up(job.graph.num_ops, WHOLE_OPS // 2))
+    elif (ops, devices) == job.problem.shape:
+        return job.problem
+    return padding.pad(job.graph, job.machine, ops=ops, devices=devices, related=True)
 
 
 def check_fits(policy: Policy, job: Job) -> None:
@@ -176,7 +206,7 @@ def _draw(
     policy: Policy,
     graph: PaddedGraph | None,
     seed: Int[Array, ""],
-    rounds: Int[Array, ""],
+    refinement: Refinement,
     rows: SampleBlock,
     *,
     method: Callable[[Undrawn], DrawnBlock],
@@ -185,11 +215,13 @@ def _draw(
 ) -> DrawnBlock:
     """Draws a block for each row, of `graph` or else of the row's own."""
 
-    def draw_row(shared: tuple[Policy, PaddedGraph, Array, Array], row: SampleBlock) -> DrawnBlock:
-        policy, graph, seed, rounds = shared
+    def draw_row(
+        shared: tuple[Policy, PaddedGraph, Array, Refinement], row: SampleBlock
+    ) -> DrawnBlock:
+        policy, graph, seed, refinement = shared
         problem, key = Problem(row.graph or graph, row.costs), jax.random.key(seed)
         (spare_key,) = row._replace(first=jnp.int32(_SPARE_SAMPLE)).sample_keys(key, 1)
         keys = row.sample_keys(key, block)
-        return method(Undrawn(policy, problem, row.temperature, keys, spare_key, rounds))
+        return method(Undrawn(policy, problem, row.temperature, keys, spare_key, refinement))
 
-    return sharding.map_rows(draw_row, (policy, graph, seed, rounds), rows, mesh)
+    return sharding.map_rows(draw_row, (policy, graph, seed, refinement), rows, mesh)

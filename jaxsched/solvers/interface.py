@@ -16,7 +16,7 @@ from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.gflownet.policies import weights
 from jaxsched.gflownet.policies.policy import Policy
-from jaxsched.problem import bounds
+from jaxsched.problem import bounds, constraints
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
 from jaxsched.runtime import batching, sharding, trees
@@ -36,6 +36,8 @@ class Job:
     time_limit: float | None = None
     is_small: bool = False  # so that compiling its kernels well would cost more than it saves
     own_policy: Any = None  # a `Policy` or an `OwnPolicy`, in place of `checkpoint`
+    active_search: int = 0
+    corrections: int = 0
     all_devices: Mesh = dataclasses.field(default_factory=sharding.default_mesh)
 
     @functools.cached_property
@@ -77,6 +79,11 @@ class Job:
     def bound(self) -> float:
         """The same in the padded problem's unit."""
         return self.lower_bound / self.units.time
+
+    @property
+    def is_beyond_masks(self) -> bool:
+        """Whether only the host can tell if a schedule fits in memory."""
+        return constraints.is_beyond_masks(self.graph, self.machine)
 
     @property
     def frees_memory(self) -> bool:

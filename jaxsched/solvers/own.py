@@ -9,7 +9,7 @@ from jaxsched.gflownet.padded.tensors import Costs
 from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph, with_costs
 from jaxsched.problem.hardware import Hardware, as_hardware
-from jaxsched.problem.schedule import Schedule, check_fits
+from jaxsched.problem.schedule import Schedule, check_fits, without_limits
 from jaxsched.runtime import trees
 from jaxsched.solvers import pools, simulation
 from jaxsched.solvers.interface import Job, Pool, Request
@@ -20,7 +20,7 @@ def sample(sampler: Callable[..., Iterable], job: Job, variants: Costs, request:
     """Implements `Sampler`, by calling `sampler` once for each variant."""
     name, total = getattr(sampler, "__name__", "own"), len(variants.runtime)
     # A schedule that does not fit in memory is only dropped, as any sampler's is.
-    unlimited = job.machine._replace(memory=np.full_like(job.machine.memory, np.inf))
+    unlimited = without_limits(job.machine)
     device_lists, owners = [], []
     for variant in range(total):
         problem = job.graph, as_hardware(job.machine)

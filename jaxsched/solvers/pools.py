@@ -1,16 +1,15 @@
 """Ranks and thins out pools, and converts between plans and named schedules."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.tensors import Plan
 from jaxsched.problem import constraints, lifetimes, schedule
 from jaxsched.problem.constraints import DEAD_END
-from jaxsched.problem.graph import Graph, OpId
-from jaxsched.problem.hardware import Machine
+from jaxsched.problem.graph import OpId
 from jaxsched.problem.schedule import Schedule
 from jaxsched.runtime import trees
 from jaxsched.runtime.batching import Rows
@@ -35,16 +34,20 @@ def distinct(job: Job, pool: Pool) -> Pool:
     return trees.rows(pool, _firsts(identities(job, pool.plans)))
 
 
-def fitting(job: Job, pool: Pool) -> Pool:
-    """Drops the schedules that pass a memory limit, as float64 has it."""
+def fits(job: Job, pool: Pool) -> Bool[np.ndarray, "count"]:
+    """Returns which schedules keep to the memory limits, as float64 has it."""
     if not constraints.is_limited(job.machine):
-        return pool
-    overfull = constraints.overfull(job.graph, job.machine, peaks(job, pool))
-    return trees.rows(pool, ~overfull.any(axis=1))
+        return np.ones(len(pool.source), bool)
+    return np.asarray(~constraints.overfull(job.graph, job.machine, peaks(job, pool)).any(axis=1))
+
+
+def fitting(job: Job, pool: Pool) -> Pool:
+    """Drops the schedules that pass a memory limit."""
+    return trees.rows(pool, fits(job, pool)) if constraints.is_limited(job.machine) else pool
 
 
 def marked(job: Job, pool: Pool) -> Pool:
-    """Marks the makespans of schedules whose live tensors do not fit, which no sampler sees."""
+    """Marks the makespans of schedules that do not fit by what no sampler sees."""
     held, limit = peaks(job, pool), job.machine.memory
     is_over = constraints.overfull(job.graph, job.machine, held)
     scale = np.maximum(limit, lifetimes.typical_size(job.graph))
@@ -53,17 +56,16 @@ def marked(job: Job, pool: Pool) -> Pool:
     return pool._replace(makespan=makespan.astype(np.float32))
 
 
-def check_any_fits(job: Job, pool: Pool) -> None:
-    """Says how near the best of `pool` came, if all of them pass a memory limit."""
-    if not len(fitting(job, pool).source):
-        held = peaks(job, pool)
-        nearest = held[np.argmin(np.max(held - job.machine.memory, axis=1))]
-        device = int(np.argmax(nearest - job.machine.memory))
-        raise InputError(
-            "found no schedule that fits in memory; the least peak that it reached was "
-            f"{constraints.excess(job.machine, device, nearest[device])}. "
-            "Raise the limit, or search harder with the sampler auto and a time limit"
-        )
+def nothing_fits(job: Job, pool: Pool) -> InputError:
+    """Returns an error that says how near the best of `pool` came."""
+    held = peaks(job, pool)
+    nearest = held[np.argmin(np.max(held - job.machine.memory, axis=1))]
+    device = int(np.argmax(nearest - job.machine.memory))
+    return InputError(
+        "found no schedule that fits in memory; the least peak that it reached was "
+        f"{constraints.excess(job.machine, device, nearest[device])}. "
+        "Raise the limit, or search harder with the sampler auto and a time limit"
+    )
 
 
 def leaders(
@@ -105,7 +107,17 @@ def best(job: Job, pool: Pool, count: int) -> Pool:
 def to_schedules(job: Job, pool: Pool) -> list[Schedule]:
     """Names the ops, and computes each makespan again in float64."""
     pieces = _pieces(job, pool)
-    return [s for piece in pieces for s in _name(job.graph, job.machine, piece.plans, piece.source)]
+    return [one for piece in pieces for one in _name(job, piece)]
+
+
+def device_lists(job: Job, plans: Plan) -> list[list[list[OpId]]]:
+    """Returns the ids of each plan's ops, by device."""
+    ids, numbers = np.array(job.graph.ids, dtype=object), range(len(job.machine.speeds))
+    steps = (
+        (ids[order], device[order])
+        for order, device in zip(*padding.unpad(job.graph, plans), strict=True)
+    )
+    return [[names[where == number].tolist() for number in numbers] for names, where in steps]
 
 
 def _pieces(job: Job, pool: Pool) -> list[Pool]:
@@ -113,22 +125,19 @@ def _pieces(job: Job, pool: Pool) -> list[Pool]:
     return [trees.rows(pool, slice(i, i + at_once)) for i in range(0, len(pool.source), at_once)]
 
 
-def _name(graph: Graph, machine: Machine, plans: Plan, sources: Iterable[str]) -> list[Schedule]:
-    ids, (orders, devices) = np.array(graph.ids, dtype=object), padding.unpad(graph, plans)
-    makespans = schedule.replay(graph, machine, orders, devices).finish.max(axis=1).tolist()
-    schedules = []
-    for order, device, makespan, source in zip(orders, devices, makespans, sources, strict=True):
-        names, where = ids[order], device[order]
-        device_lists = [names[where == number].tolist() for number in range(len(machine.speeds))]
-        speedup = schedule.speedup(graph, makespan)
-        schedules.append(Schedule(device_lists, makespan, speedup, source=str(source)))
-    return schedules
+def _name(job: Job, pool: Pool) -> list[Schedule]:
+    times = schedule.replay(job.graph, job.machine, *padding.unpad(job.graph, pool.plans))
+    columns = device_lists(job, pool.plans), times.finish.max(axis=1).tolist(), pool.source.tolist()
+    return [
+        Schedule(devices, makespan, schedule.speedup(job.graph, makespan), source=source)
+        for devices, makespan, source in zip(*columns, strict=True)
+    ]
 
 
 def from_device_lists(job: Job, schedules: Sequence[Sequence[Sequence[OpId]]]) -> Plan:
     """Returns the plans of named schedules, after checking them."""
     numbers = np.argsort(padding.numbering(job.graph))
-    linearised = (schedule.linearise(job.graph, device_lists) for device_lists in schedules)
+    linearised = (schedule.linearise(job.graph, lists) for lists in schedules)
     steps = [(numbers[order], device[order]) for order, device in linearised]
     return padding.pad_plans(steps, job.problem.shape[0])
 

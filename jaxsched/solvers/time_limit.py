@@ -1,4 +1,4 @@
-"""Shares a time limit among the stages of `auto`."""
+"""Shares a time limit among the stages of a sampler."""
 
 import contextlib
 import math

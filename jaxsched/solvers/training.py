@@ -3,18 +3,20 @@
 import contextlib
 import dataclasses
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
+from absl import logging
 from tqdm.auto import tqdm
 
 from jaxsched.gflownet import update
 from jaxsched.gflownet.policies import weights
 from jaxsched.gflownet.policies.policy import WHOLE_OPS, Policy
 from jaxsched.gflownet.training import batches, trainer
-from jaxsched.gflownet.training.config import TrainConfig
+from jaxsched.gflownet.training.config import TrainConfig, describe
 from jaxsched.gflownet.training.preemption import Preemption
 from jaxsched.gflownet.training.validation import Validation
 from jaxsched.problem import hardware
@@ -40,6 +42,8 @@ def train(
 ) -> Path:
     """Trains a policy, or resumes the same run if `output_dir` holds part of it.
 
+    More `steps` extend a run, and its learning rate then follows the longer run's schedule.
+
     Args:
       output_dir: The folder for checkpoints, `metrics.jsonl` and `policy.npz`.
       config: What to train, and how.
@@ -57,6 +61,7 @@ def train(
       The path of the weights file, for `schedule(checkpoint=...)`.
 
     Raises:
+      InputError: A setting cannot be used, or the run has diverged. Its last checkpoint is kept.
       Interrupted: Ctrl-C, SIGTERM or SIGHUP reached a host. The step in hand is saved first, and
         the signal then takes its usual course.
     """
@@ -77,7 +82,9 @@ def train(
     writer = require("tensorboardX", "tensorboard").SummaryWriter if tensorboard else None
     initial = None if checkpoint is None else checkpoints.starting_policy(output_dir, checkpoint)
     model = checkpoints.resumed_model(output_dir, initial.config if initial else config.model)
-    config = dataclasses.replace(config, model=model)
+    config = checkpoints.resumed_config(
+        output_dir, dataclasses.replace(config, model=model), graphs
+    )
     devices = batches.fixed_devices(config, graphs)
     if model.policy == "stepwise" and (devices or 0) > model.num_devices:
         raise InputError(f"this stepwise network serves at most {model.num_devices} devices")
@@ -85,7 +92,7 @@ def train(
         raise InputError("loss=likelihood needs policy=stepwise")
 
     held_out = Validation(config, validation) if validation else None
-    machine = config.hardware and hardware.to_json(config.hardware)
+    machine = config.hardware and hardware.to_json(config.hardware, with_lifetimes=False)
     description = dataclasses.asdict(config) | {"hardware": machine, "graphs": _digest_of(graphs)}
     description["start"] = initial and _digest(initial)
     description["validation"] = validation and f"{_digest_of(validation)} every {validate_every}"
@@ -96,6 +103,7 @@ def train(
     def policy(learner: update.Learner) -> Policy:
         return Policy(model, learner.params["policy"], whole_ops)
 
+    logging.info("%s", describe(config, devices))
     bar = tqdm(initial=done, total=config.steps, unit="step", disable=None)
     watch = watching.Watch(folder, held_out, callback, writer, done)
     with Preemption() as preemption, bar, contextlib.closing(watch):
@@ -103,6 +111,11 @@ def train(
             watch.validate(0, policy(learner))
         history = trainer.run(config, graphs, restored, done, for_training.improved_list_schedule)
         for step, (learner, metrics) in enumerate(history, done + 1):
+            if not math.isfinite(metrics["loss"]):
+                raise InputError(
+                    f"{folder.path}: training diverged: the loss is {metrics['loss']} at step "
+                    f"{step}. Any earlier checkpoint is kept; try a lower learning_rate"
+                )
             watch.log({"step": step, **metrics})
             if step % validate_every == 0 or step == config.steps:
                 watch.validate(step, policy(learner))

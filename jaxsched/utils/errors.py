@@ -41,6 +41,22 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
+class JaxschedWarning(UserWarning):
+    """The base of all of jaxsched's warnings."""
+
+
+class ReadingWarning(JaxschedWarning):
+    """Says how a file was read, where it could have been read in another way."""
+
+
+class EstimateWarning(JaxschedWarning):
+    """Some of a model's estimated costs are rough."""
+
+
+class MeasurementWarning(JaxschedWarning):
+    """A measurement or an entry of a log was set aside, or cannot be verified."""
+
+
 @contextlib.contextmanager
 def located(place: str | os.PathLike[str]) -> Iterator[None]:
     """Puts `place` in front of the message of any `InputError` raised inside."""

@@ -1,5 +1,6 @@
 """Writes files whole or not at all."""
 
+import functools
 import os
 import re
 import secrets
@@ -7,7 +8,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from jaxsched.utils.errors import InputError
+from jaxsched.utils import limits
+from jaxsched.utils.errors import InputError, located
 
 PathLike = str | os.PathLike[str]
 
@@ -49,16 +51,20 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     if is_stream(path):
         append(path, data)
         return
+    with located(path):
+        limits.check_stored_size(len(data))
     destination = Path(os.path.realpath(path))
     draft = destination.with_name(f".jaxsched-{secrets.token_hex(8)}")
     try:
         try:
-            with draft.open("xb") as file:
+            # The draft must at no time be open to more readers than the file that it replaces.
+            mode = destination.stat().st_mode if destination.exists() else 0o666
+            with open(draft, "xb", opener=functools.partial(os.open, mode=mode)) as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
             if destination.exists():
-                draft.chmod(destination.stat().st_mode)
+                draft.chmod(mode)  # of which the umask may have taken some
             draft.replace(destination)
         finally:
             draft.unlink(missing_ok=True)

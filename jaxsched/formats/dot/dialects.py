@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 
 from jaxsched.formats import groups
-from jaxsched.problem.attributes import unused
 from jaxsched.problem.attributes.naming import Drawing
 from jaxsched.utils.errors import InputError, brief
 
@@ -19,12 +18,11 @@ def adapt(drawing: Drawing) -> Drawing:
     members = {op: re.split(r"\\n|\n", op) for op, data in drawing.nodes if _is_factored(op, data)}
     if not members:
         return drawing
-    for op, lines in members.items():
+    for lines in members.values():
         if _MORE.fullmatch(lines[-1]):
-            unused.warn(
+            raise InputError(
                 f"Bazel has left out targets after {brief(lines[0])}; --nograph:factored lists all"
             )
-            members[op] = lines[:-1]
     nodes = [(one, data) for op, data in drawing.nodes for one in members.get(op, [op])]
     return drawing._replace(nodes=nodes, edges=groups.expand(drawing.edges, members))
 

@@ -57,13 +57,6 @@ def read(text: str) -> Drawing:
     if not graph.is_directed():
         raise InputError("this is an undirected `graph`; the order of ops needs a `digraph`")
     edges: list[Edge] = [(str(edge[0]), str(edge[1]), _attributes(edge)) for edge in graph.edges()]
-    for source, target, data in edges:
-        if data.get("dir") == "back" or "lhead" in data or "ltail" in data:
-            unused.warn(
-                f"edge {brief(source)} -> {brief(target)} is read as it is written, though `dir`, "
-                "`lhead` or `ltail` draws it backwards or to a whole cluster"
-            )
-            break
     if both := sorted(filter(graph.has_node, _subgraph_names(graph))):
         unused.warn(
             f"{brief(both[0])} is read as an op of its own, not as the subgraph of that name"

@@ -28,6 +28,7 @@ class Lock:
 
 
 _HELD: weakref.WeakValueDictionary[str, Lock] = weakref.WeakValueDictionary()
+_MEASURING: dict[str, object] = {}  # by path. Threads share the lock, so this keeps them apart.
 
 
 def _close(descriptor: int, owner: int) -> None:
@@ -42,6 +43,7 @@ def _close(descriptor: int, owner: int) -> None:
 
 def _let_go_after_fork() -> None:
     """Or a worker that outlives a killed parent would keep its lock."""
+    _MEASURING.clear()
     for lock in list(_HELD.values()):
         lock.release()
 
@@ -70,9 +72,16 @@ def acquire(path: PathLike) -> Lock | None:
 @contextlib.contextmanager
 def held(path: PathLike | None) -> Iterator[None]:
     """Holds the lock throughout, and releases it even if a traceback keeps a search alive."""
-    lock = None if path is None else acquire(path)
+    if path is None or is_stream(path):
+        yield
+        return
+    name, token, lock = os.path.realpath(path), object(), None
+    if _MEASURING.setdefault(name, token) is not token:
+        raise InputError(f"{path}: another search is measuring with this log; use another log")
     try:
+        lock = acquire(path)
         yield
     finally:
+        _MEASURING.pop(name, None)
         if lock:
             lock.release()

@@ -15,17 +15,18 @@ from jaxsched.formats import text
 from jaxsched.formats.log import lock as log_lock
 from jaxsched.formats.result_file import read_measurement
 from jaxsched.problem.costs import roofline
-from jaxsched.problem.graph import Graph, dead_ops, fingerprint, is_estimated
+from jaxsched.problem.graph import Graph, fingerprint, provenance, shape_fingerprint
 from jaxsched.problem.hardware import Machine
 from jaxsched.problem.result import Measurement
-from jaxsched.utils import files
-from jaxsched.utils.errors import InputError, located
+from jaxsched.utils import files, limits
+from jaxsched.utils.errors import InputError, MeasurementWarning, brief, located
 from jaxsched.utils.files import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 knew neither the target nor the shapes
 
 # A crash can leave NUL bytes, or part of an entry with the next one right behind it.
 _BREAK = re.compile(r'\0+|(?=\{"devices":)')
+_STRING = re.compile(r'"(?:[^"\\]|\\.)*+"')
 _HEADER_KEY = b'"format_version"'
 
 
@@ -34,23 +35,30 @@ class Record(NamedTuple):
 
     measurement: Measurement
     source: str
+    is_verified: bool = False  # as a measurement of this graph on this target
 
 
 class Log:
-    """One search's view of a log, which is made if it is absent."""
+    """One search's view of a log, which is made if it is absent.
 
-    def __init__(self, path: PathLike, graph: Graph, machine: Machine) -> None:
+    A header speaks for the entries below it. `target` is None if it has no name to go by.
+    """
+
+    def __init__(self, path: PathLike, graph: Graph, machine: Machine, target: str | None) -> None:
         files.check_writable(path)
         self._path, self._graph, self._machine = path, graph, machine
-        self._header = {
+        self._header: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "graph": fingerprint(graph),
             "num_devices": len(machine.speeds),
-            **({"prices": roofline.EDITION} if is_estimated(graph) else {}),
+            "shapes": shape_fingerprint(graph),
+            **({"prices": roofline.EDITION} if provenance(graph).is_estimated else {}),
+            "target": target,
         }
         self._lock: log_lock.Lock | None = None
         self._own: collections.Counter[str] = collections.Counter()  # lines not yet read back
         self._lines_read, self._has_header = 0, False
+        self._last_target, self._is_verified = target, False  # under the last header
         content = self._content(0)
         lines = _decode(path, content)
         self._unread, self._bytes_read = self._parse(lines), len(content)
@@ -75,6 +83,9 @@ class Log:
         if not os.path.exists(self._path):  # someone has moved it away
             self._write(json.dumps(self._header))
             self._bytes_read = self._lines_read = 0
+        elif self._last_target != self._header["target"]:
+            self._write(json.dumps(self._header))
+        self._last_target = self._header["target"]
         self._own[line] += 1
         self._write(line)
 
@@ -90,7 +101,8 @@ class Log:
         if files.is_stream(self._path) or not os.path.exists(self._path):
             return b""
         try:
-            with open(self._path, "rb") as file:
+            with open(self._path, "rb") as file, located(self._path):
+                limits.check_stored_size(os.fstat(file.fileno()).st_size)
                 file.seek(start)
                 return file.read()
         except OSError as error:
@@ -98,6 +110,8 @@ class Log:
 
     def _write(self, line: str) -> None:
         size = Path(self._path).stat().st_size if os.path.isfile(self._path) else 0
+        with located(self._path):
+            limits.check_stored_size(size + len(line) + 2)
         is_torn = self._content(max(size - 1, 0)) not in (b"", b"\n")
         files.append(self._path, "\n" * is_torn + line + "\n")
 
@@ -111,6 +125,7 @@ class Log:
                     elif self._is_cut_short(piece, line):
                         warnings.warn(
                             f"{self._path}: line {number}: skipped an entry that was cut short",
+                            MeasurementWarning,
                             stacklevel=2,
                         )
                     elif record := self._read(text.parse_json(piece, one_line=True)):
@@ -122,23 +137,67 @@ class Log:
         if not self._has_header:  # whatever else a file starts with, it is no log
             header = json.dumps(self._header)
             return piece != header and header.startswith(piece)
-        return not (piece.startswith("{") and piece.endswith("}")) and (
-            piece.startswith("{") or "\0" in line
-        )
+        if not piece.startswith("{"):
+            return "\0" in line
+        return not piece.endswith("}") or '"' in _STRING.sub("", piece)  # a name may hold a brace
 
     def _read(self, entry: Any) -> Record | None:
         """Two processes that start at once may both write a header."""
         if not self._has_header or (isinstance(entry, dict) and "format_version" in entry):
-            _check_header(self._path, entry, self._header)
+            is_same_graph = self._check_header(entry)
+            self._last_target = entry.get("target")
+            self._is_verified = is_same_graph and None not in (
+                self._last_target,
+                self._header["target"],
+            )
             self._has_header = True
             return None
-        if dead := dead_ops(self._graph):
+        if dead := provenance(self._graph).dead_ops:
             entry["devices"] = [
                 [op for op in ops if str(op) not in dead] if isinstance(ops, list) else ops
                 for ops in text.field(entry, "devices", list, "the entry")
             ]
         measurement = read_measurement(entry, self._graph, self._machine)
-        return Record(measurement, text.field(entry, "source", str, "the entry", ""))
+        return Record(
+            measurement, text.field(entry, "source", str, "the entry", ""), self._is_verified
+        )
+
+    def _check_header(self, record: dict[str, Any]) -> bool:
+        """Refuses another search's log. Returns whether its graph is known to be this one."""
+        text.check_version(record, FORMAT_VERSION)
+        is_same_graph, own = self._check_graph(record), self._header
+        if record.get("num_devices") != own["num_devices"]:
+            raise InputError(
+                f"this log was made for {record.get('num_devices')} devices, "
+                f"not {own['num_devices']}"
+            )
+        if own["target"] and record.get("target") not in (None, own["target"]):
+            raise InputError(
+                f"this log was made with the target {brief(record['target'])}, not "
+                f"{brief(own['target'])}; use a new log"
+            )
+        return is_same_graph
+
+    def _check_graph(self, record: dict[str, Any]) -> bool:
+        own = self._header
+        if text.field(record, "graph", str, "the header") == own["graph"]:
+            return True
+        # Other prices change the digest, but neither the ops nor what they measured.
+        is_repriced = "prices" in own and record.get("prices") != own["prices"]
+        if is_repriced and record.get("shapes") == own["shapes"]:
+            return True
+        if "shapes" in record or not (is_repriced or provenance(self._graph).was_read_otherwise):
+            raise InputError(
+                "this log was made for another graph. If it is the same, with costs that are now "
+                f"read differently, put this digest in that line: {own['graph']}"
+            )
+        warnings.warn(
+            f"{self._path}: this log was made when the graph was read or priced differently, so "
+            "its measurements are unverified; use a new log if the graph has changed",
+            MeasurementWarning,
+            stacklevel=2,
+        )
+        return False
 
 
 def _is_plain(content: bytes) -> bool:
@@ -151,24 +210,3 @@ def _decode(path: PathLike, content: bytes) -> str:
         return content.decode().replace("\r\n", "\n").replace("\r", "\n")
     with located(path):
         return text.decode(content.replace(b"\0", b"\n") if _HEADER_KEY in content else content)
-
-
-def _check_header(path: PathLike, record: dict, expected: dict) -> None:
-    text.check_version(record, FORMAT_VERSION)
-    if text.field(record, "graph", str, "the header") != expected["graph"]:
-        # Other prices change the digest, but neither the ops nor what they measured.
-        if "prices" not in expected or record.get("prices") == expected["prices"]:
-            raise InputError(
-                "this log was made for another graph. If it is the same, with costs that are now "
-                f"read differently, put this digest in that line: {expected['graph']}"
-            )
-        warnings.warn(
-            f"{path}: this log was made when ops were priced differently, so only its schedules "
-            "are checked against the graph; use a new log if the model's shapes have changed",
-            stacklevel=2,
-        )
-    if record.get("num_devices") != expected["num_devices"]:
-        raise InputError(
-            f"this log was made for {record.get('num_devices')} devices, "
-            f"not {expected['num_devices']}"
-        )

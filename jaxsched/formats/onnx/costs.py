@@ -8,10 +8,11 @@ from jaxsched.formats.onnx import ops as onnx_ops
 from jaxsched.formats.onnx import shapes as onnx_shapes
 from jaxsched.formats.onnx.ops import Typed
 from jaxsched.problem.attributes.naming import Drawing, Sources
+from jaxsched.problem.attributes.values import Doubts
 from jaxsched.problem.costs import roofline
 from jaxsched.problem.costs.op_table import Pricer
 from jaxsched.problem.costs.roofline import ABSENT, OpCall
-from jaxsched.utils.errors import require
+from jaxsched.utils.errors import EstimateWarning, require
 
 _SCALAR = Typed((), 1)
 _MOST_TURNS = 2**31 - 2  # exporters give the largest integer as the length of a while loop
@@ -79,18 +80,22 @@ def estimate(network: onnx_ops.OnnxModel) -> Drawing:
     seconds = {op.id: estimator.seconds(op.node, scope) for op in network.ops}
     estimator.pricer.warn()
     onnx_ops.warn_of_a_dominant_body(network, seconds)
+    guess = network.guess
     if estimator.shapeless:
-        warnings.warn(
+        unknown = (
             f"found no shape for {estimator.shapeless} tensors, "
             f"{estimator.shapeless / estimator.tensors:.0%} of all, and gave each that of its op's "
-            "first input, so their sizes and runtimes may be far off; `jaxsched profile` measures",
-            stacklevel=2,
+            "first input, so their sizes and runtimes may be far off; `jaxsched profile` measures "
+            "them, at the shapes that --dims gives"
         )
+        warnings.warn(unknown, EstimateWarning, stacklevel=2)
+        guess = guess or f"reading {unknown}"
 
     def size(name: str) -> float:
         return scope.types.get(name, _SCALAR).tensor.bytes
 
-    (edges, memory), outputs = onnx_ops.links(network, size), onnx_ops.output_sizes(network, size)
+    (edges, weights), outputs = onnx_ops.links(network, size), onnx_ops.output_sizes(network, size)
+    memory, shared = weights.split()
     columns = {"runtime": seconds, "memory": memory, "output_size": outputs}
     return Drawing(
         [
@@ -99,6 +104,8 @@ def estimate(network: onnx_ops.OnnxModel) -> Drawing:
         ],
         [(source, target, {"size": size}) for source, target, size in edges],
         Sources("the roofline, in seconds", "the tensors' shapes, in bytes", "the weights"),
+        shared_memory=shared,
+        doubts=Doubts(tensors=guess),
     )
 
 

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsched.problem.attributes.naming import Parts
+from jaxsched.problem.attributes.values import Doubts
 from jaxsched.problem.costs import roofline
 from jaxsched.problem.costs.roofline import Tensor
-from jaxsched.problem.graph import Graph
+from jaxsched.problem.graph import Graph, from_parts
+from jaxsched.problem.weights import WeightReads
 from jaxsched.utils import limits
-from jaxsched.utils.errors import InputError, brief, check_integer, require
+from jaxsched.utils.errors import EstimateWarning, InputError, brief, check_integer, require
 
 Dims = Mapping[str, int | Sequence[int]]  # a symbolic dimension's length, or an input's shape
 
@@ -55,6 +58,7 @@ class OnnxModel(NamedTuple):
     model: Any
     ops: list[Op]
     constants: list[Op]  # nodes that depend on no input, and that a runtime computes only once
+    guess: str | None  # says which dimensions were guessed
 
 
 def parse(content: bytes, dims: Dims | None = None, inline: bool = True) -> OnnxModel:
@@ -64,14 +68,14 @@ def parse(content: bytes, dims: Dims | None = None, inline: bool = True) -> Onnx
         model = onnx.load_model_from_string(content)
     except Exception as error:  # protobuf's own DecodeError
         raise InputError(f"the file is no valid ONNX model: {error}") from None
-    _fix_dimensions(model.graph, dims or {})
+    guess = _fix_dimensions(model.graph, dims or {})
     if inline and model.functions:
         model = _inlined(model)
     nodes = _sorted(_identify(list(model.graph.node)))
     constant = weight_names(model.graph)
     known = constant | {value.name for value in model.graph.input}
     known.update(name for op in nodes for name in op.outputs)
-    network = OnnxModel(model, [], [])
+    network = OnnxModel(model, [], [], guess)
     for op in nodes:
         if missing := set(op.inputs) - known:
             raise InputError(f"op {brief(op.id)} reads {brief(min(missing))}, which nothing makes")
@@ -94,9 +98,10 @@ def to_graph(
     network: OnnxModel, seconds: Callable[[Op], float], size: Callable[[str], float]
 ) -> Graph:
     """Returns the graph with these costs."""
-    edges, memory = links(network, size)
-    runtimes = [(op.id, seconds(op)) for op in network.ops]
-    return Graph(runtimes, edges, memory=memory, output_size=output_sizes(network, size))
+    edges, weights = links(network, size)
+    runtimes, (memory, shared) = [(op.id, seconds(op)) for op in network.ops], weights.split()
+    outputs, doubts = output_sizes(network, size), Doubts(tensors=network.guess)
+    return from_parts(Parts(list(runtimes), list(edges), memory, outputs, shared, doubts))
 
 
 def output_sizes(network: OnnxModel, size: Callable[[str], float]) -> dict[str, float]:
@@ -108,26 +113,25 @@ def output_sizes(network: OnnxModel, size: Callable[[str], float]) -> dict[str, 
 
 def links(
     network: OnnxModel, size: Callable[[str], float]
-) -> tuple[list[tuple[str, str, float]], dict[str, float]]:
-    """Returns the edges, which carry each shared tensor once, and the ops' memory.
+) -> tuple[list[tuple[str, str, float]], WeightReads]:
+    """Returns the edges, which carry each shared tensor once, and the ops' weights.
 
-    A weight, or any other constant, is the memory of the first op that reads it. An op also holds
-    the weights inside its bodies.
+    Any constant counts as a weight. An op also holds the weights inside its bodies.
     """
     producer = {name: op.id for op in network.ops for name in op.outputs}
     sizes: dict[tuple[str, str], float] = collections.defaultdict(float)
-    memory: dict[str, float] = collections.defaultdict(float)
-    stored, held = _stored_forms(network), set[str]()
+    stored, weights = _stored_forms(network), WeightReads()
     for op in network.ops:
         for name in op.inputs:
             if name in producer:
                 sizes[producer[name], op.id] += size(name)
-            for tensor in (tensor for tensor in stored.get(name, ()) if tensor not in held):
-                held.add(tensor)
-                memory[op.id] += size(tensor)
-        for tensor in _weights_inside(op.node):
-            memory[op.id] += Typed(tuple(tensor.dims), tensor.data_type).tensor.bytes
-    return [(*edge, total) for edge, total in sizes.items()], memory
+            for tensor in stored.get(name, ()):
+                weights.add(tensor, size(tensor), op.id)
+        for number, inner in enumerate(_weights_inside(op.node)):
+            weights.add(
+                (op.id, number), Typed(tuple(inner.dims), inner.data_type).tensor.bytes, op.id
+            )
+    return [(*edge, total) for edge, total in sizes.items()], weights
 
 
 def warn_of_a_dominant_body(network: OnnxModel, seconds: Mapping[str, float]) -> None:
@@ -138,6 +142,7 @@ def warn_of_a_dominant_body(network: OnnxModel, seconds: Mapping[str, float]) ->
             warnings.warn(
                 f"the {op.node.op_type} {brief(op.id)} holds {seconds[op.id] / total:.0%} of the "
                 "time and stays one op, which leaves little to schedule; export its body alone",
+                EstimateWarning,
                 stacklevel=2,
             )
 
@@ -259,7 +264,9 @@ def _sorted(ops: list[Op]) -> list[Op]:
         raise InputError(f"the graph has a cycle: {cycle}") from None
 
 
-def _fix_dimensions(graph: Any, dims: Dims) -> None:
+def _fix_dimensions(graph: Any, dims: Dims) -> str | None:
+    """Gives each dimension a length. Returns a remark if any had to be guessed."""
+
     def dimensions(values: Any) -> list[Any]:
         return [dim for value in values for dim in value.type.tensor_type.shape.dim]
 
@@ -282,15 +289,17 @@ def _fix_dimensions(graph: Any, dims: Dims) -> None:
     free = [
         d for d in dimensions(v for v in graph.input if v.name not in is_set) if d.dim_value <= 0
     ]
+    guess = None
     if unset := sorted({dim.dim_param or "?" for dim in free} - lengths.keys()):
-        warnings.warn(
+        guess = (
             f"took the symbolic dimensions {', '.join(unset)} as 1; --dims={unset[0]}=8 sets one, "
-            f"and --dims={next(iter(inputs), 'x')}=8x128 the shape of an input",
-            stacklevel=2,
+            f"and --dims={next(iter(inputs), 'x')}=8x128 the shape of an input"
         )
+        warnings.warn(guess, EstimateWarning, stacklevel=2)
     stated = [d for d in dimensions([*graph.value_info, *graph.output]) if d.dim_param in names]
     for dim in (*free, *stated):
         dim.dim_value = lengths.get(dim.dim_param or "?", 1)
+    return guess and f"reading {guess}"
 
 
 def _set_shape(value: Any, shape: list[Any]) -> dict[str, int]:

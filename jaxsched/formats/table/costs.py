@@ -1,11 +1,10 @@
 """A table's runtimes, in one column or in one for each device or kind, and its memory."""
 
-import warnings
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from jaxsched.formats.table.columns import Header, Rows, find_column, read_amounts, read_numbers
-from jaxsched.problem.attributes import memory, units
+from jaxsched.problem.attributes import memory, units, unused
 from jaxsched.problem.attributes.vocabulary import (
     LONG_TIME_NAMES,
     TIME_NAMES,
@@ -53,7 +52,7 @@ def find_runtime_columns(header: Header, chosen: str | None) -> dict[str | None,
 
 
 def read_runtimes(
-    rows: Rows, columns: dict[str | None, int], header: Header
+    rows: Rows, columns: dict[str | None, int], header: Header, known: dict[str, units.Unit]
 ) -> tuple[list[Any], str | None]:
     """Returns the runtimes, and their unit if the cells name any.
 
@@ -61,8 +60,8 @@ def read_runtimes(
     """
     found: dict[int, Any] = {}
     if list(columns) == [None]:
-        return read_amounts(rows, columns[None], header, units.TIMES)
-    spelled, factors, unit = _in_one_unit(rows, columns.values(), header)
+        return read_amounts(rows, columns[None], header, known)
+    spelled, factors, unit = _in_one_unit(rows, columns.values(), header, known)
     if None in columns:
         shared = columns[None]
         found = {line: time for (line, column), time in spelled.items() if column == shared}
@@ -72,10 +71,10 @@ def read_runtimes(
     rest = {line: row for line, row in rows.items() if line not in found}
     for device, column in columns.items():
         if device is not None and any(rows[line][column] for line in rows.keys() - rest.keys()):
-            warnings.warn(
-                f"where {brief(header.cells[columns[None]])} is filled, "
-                f"{brief(header.cells[column])} is not read",
-                stacklevel=2,
+            unused.refuse(
+                f"{brief(header.cells[columns[None]])} and {brief(header.cells[column])} both give "
+                "a row's runtime; --runtime_attr names the columns to use",
+                header.cells[column],
             )
         filled = {line: row for line, row in rest.items() if fold(row[column]) not in _CANNOT_RUN}
         bare = {line: row for line, row in filled.items() if (line, column) not in spelled}
@@ -97,15 +96,13 @@ class _Scale(NamedTuple):
     unit: str | None
 
 
-def _in_one_unit(rows: Rows, columns: Collection[int], header: Header) -> _Scale:
+def _in_one_unit(
+    rows: Rows, columns: Collection[int], header: Header, known: dict[str, units.Unit]
+) -> _Scale:
     """Keeps the unit if the cells and the headings name only one, and else takes seconds."""
     cells = {(line, column): row[column] for line, row in rows.items() for column in columns}
-    own = {
-        at: units.amount(c, units.TIMES)
-        for at, c in cells.items()
-        if units.has_unit(c, units.TIMES)
-    }
-    named = {column: time_unit(header.cells[column]) for column in columns}
+    own = {at: units.amount(c, known) for at, c in cells.items() if units.has_unit(c, known)}
+    named = {column: time_unit(header.cells[column], known) for column in columns}
     used = {unit for unit in named.values() if unit} | {unit for _, unit in own.values()}
     if not own and len(used) < 2:
         return _Scale({}, {}, None)
@@ -115,6 +112,7 @@ def _in_one_unit(rows: Rows, columns: Collection[int], header: Header) -> _Scale
             raise InputError(
                 f"line {line}: {brief(header.cells[column])} has no unit, unlike other times"
             )
+    units.check_comparable(used)
     base = used.pop() if len(used) == 1 else units.TIMES["s"]
     spelled = {place: number * (unit.size / base.size) for place, (number, unit) in own.items()}
     return _Scale(

@@ -1,5 +1,7 @@
 """A CSV table with a row for each layer of a model."""
 
+import difflib
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +15,8 @@ from jaxsched.utils.files import PathLike
 
 _HEADER_WITHIN = 10_000  # characters, to leave room for a title
 _NAMES = ("name", "layer")
+_LIKENESS = 0.8  # from which a heading is taken for a misspelling
+_LIKE_MEMORY = re.compile(r"\b(mem|memory|v?ram|hbm|bytes|[kmgt]i?b|weights|activations?)\b")
 
 
 class LayerTable(NamedTuple):
@@ -40,7 +44,7 @@ def read(
     }
     for column, heading in enumerate(present):
         if heading.strip() and column not in (names, *columns.values()):
-            unused.warn(f"the column {brief(heading)} of the layers is not read")
+            _check_unread(heading, [name for name in (*times, *amounts) if name not in columns])
     cells = {
         name: _cells(rows, header, column, units.TIMES if name in times else units.MEMORY_SIZES)
         for name, column in columns.items()
@@ -48,6 +52,7 @@ def read(
     used = {unit for name in times for _, unit in cells.get(name, {}).values()}
     if None in used and len(used) > 1:
         raise InputError("some of the times have a unit and others have none")
+    units.check_comparable(filter(None, used))
     records: dict[int, dict[str, Any]] = {line: {"name": row[names]} for line, row in rows.items()}
     for name, column_cells in cells.items():
         for line, (number, unit) in column_cells.items():
@@ -68,6 +73,20 @@ def find_header(content: str) -> Header | None:
             if "forward" in found and found.intersection(_NAMES):
                 return Header(delimiter, row, cells)
     return None
+
+
+def _check_unread(heading: str, absent: Sequence[str]) -> None:
+    """Refuses a heading that may be meant as one of the `absent` columns."""
+    names = {key(name): name for name in absent}
+    like = difflib.get_close_matches(key(heading), names, n=1, cutoff=_LIKENESS)
+    meant = [names[one] for one in like] or [
+        name for name in absent if "memory" in name and _LIKE_MEMORY.search(words(heading))
+    ]
+    if meant:
+        raise InputError(
+            f"the column {brief(heading)} is not read; name it {' or '.join(meant)}, or remove it"
+        )
+    unused.warn(f"the column {brief(heading)} of the layers is not read")
 
 
 def _cells(

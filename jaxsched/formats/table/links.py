@@ -25,22 +25,24 @@ def holds_links(cell: str) -> bool:
     return bool(_LINKS.fullmatch(key(cell)))
 
 
-def read_links(rows: Rows, header: Header, ids: dict[int, str]) -> dict[int, list[tuple[str, str]]]:
-    """Returns the arcs in each column that was read. Only the first must make sense."""
+def read_links(
+    rows: Rows, header: Header, ids: dict[int, str], drops_lags: bool
+) -> dict[int, list[tuple[str, str]]]:
+    """Returns the arcs in each column of predecessors or successors."""
     matches = {i: m for i, cell in enumerate(header.cells) if (m := _LINKS.fullmatch(key(cell)))}
     if not matches:
         raise InputError(f"the header {brief(header.cells)} has no column named predecessors")
     names = {_plain(op): op for op in ids.values()} | {op: op for op in ids.values()}
-    first = min(matches, key=lambda column: not matches[column][1])
     found: dict[int, list[tuple[str, str]]] = {}
     for column, match in matches.items():
         try:
-            arcs = _read_column(rows, column, ids, names, sum(map(len, found.values())))
+            arcs = _read_column(rows, column, ids, names, sum(map(len, found.values())), drops_lags)
         except _UnknownOp as error:
-            if column == first or _stem(header.cells[column]) == _stem(header.cells[first]):
+            if len(matches) == 1:
                 raise
-            unused.warn(f"{brief(header.cells[column])} is not read, because of {error}")
-            continue
+            unused.refuse(
+                f"{error}, in the column {brief(header.cells[column])}", header.cells[column]
+            )
         found[column] = arcs if match[1] else [(source, target) for target, source in arcs]
     return found
 
@@ -83,21 +85,22 @@ class _UnknownOp(InputError):
 
 
 def _read_column(
-    rows: Rows, column: int, ids: dict[int, str], names: dict[str, str], counted: int
+    rows: Rows,
+    column: int,
+    ids: dict[int, str],
+    names: dict[str, str],
+    counted: int,
+    drops_lags: bool,
 ) -> list[tuple[str, str]]:
     arcs: list[tuple[str, str]] = []
-    lags = []
     for line, row in rows.items():
         with located(f"line {line}"):
             for other, lag in _split(row[column], names):
                 arcs.append((other, ids[line]))
-                lags += [line] * bool(lag)
+                if lag and not drops_lags:
+                    cause = f"{brief(row[column])} has a lag, which is not modelled"
+                    unused.refuse(f"{cause}; add a row for the wait", "lags")
         limits.check_graph_size(edges=counted + len(arcs))
-    if lags:
-        unused.warn(
-            f"line {lags[0]}: {brief(rows[lags[0]][column])} has a lag ({len(lags)} in all); lags "
-            "are not modelled, and count as 0"
-        )
     return arcs
 
 
@@ -137,10 +140,6 @@ def _finish_to_start(op: str, kind: str, lag: str | None) -> tuple[str, str | No
 def _plain(name: str) -> str:
     whole = _WHOLE_FLOAT.fullmatch(name)
     return whole[1] if whole else name
-
-
-def _stem(cell: str) -> str:
-    return key(cell).rstrip("0123456789.#").removesuffix("s")
 
 
 def _by_level(levels: dict[int, str]) -> dict[int, list[int]]:

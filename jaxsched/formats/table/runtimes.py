@@ -31,7 +31,9 @@ class NamedTime(NamedTuple):
 Listing = list[NamedTime]  # the runtimes under the names of one column
 
 
-def load(source: Mapping[Any, Any] | PathLike | None, encoding: str | None) -> list[Listing]:
+def load(
+    source: Mapping[Any, Any] | PathLike | None, encoding: str | None, known: dict[str, units.Unit]
+) -> list[Listing]:
     """Returns a listing for each column that could name the ops, the likeliest first."""
     if source is None or isinstance(source, Mapping):
         return [_listed(source, "runtimes")] if source else []
@@ -42,7 +44,7 @@ def load(source: Mapping[Any, Any] | PathLike | None, encoding: str | None) -> l
         if content.lstrip().startswith("{"):
             return [_listed(text.parse_json(content), str(source))]
         try:
-            return _read_table(content, str(source))
+            return _read_table(content, str(source), known)
         except InputError as error:
             raise InputError(diagnosis.of_text(content) or str(error)) from None
 
@@ -91,7 +93,7 @@ def _checked(name: Any, time: Any) -> Any:
     )
 
 
-def _read_table(content: str, path: str) -> list[Listing]:
+def _read_table(content: str, path: str, known: dict[str, units.Unit]) -> list[Listing]:
     """Without known headings, it must have two columns: a name, and then a runtime."""
     if header := tasks.find_header(content, _NAME_HEADINGS):
         name, time = find_column(header, _NAME_HEADINGS), find_column(header, _TIME_HEADINGS)
@@ -108,7 +110,7 @@ def _read_table(content: str, path: str) -> list[Listing]:
         del rows[min(rows)]
     if not rows:
         raise InputError("the table holds no runtime")
-    values = read_amounts(rows, time, header, units.TIMES).values
+    values = read_amounts(rows, time, header, known).values
     times = {line: _checked(rows[line][name], v) for line, v in zip(rows, values, strict=True)}
     columns = dict.fromkeys([name, *(c for c in range(len(header.cells)) if c != time)])
     return [

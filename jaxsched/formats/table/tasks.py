@@ -2,14 +2,14 @@
 
 import csv
 import itertools
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from jaxsched.formats import groups
 from jaxsched.formats.table import costs as table_costs
 from jaxsched.formats.table import links as table_links
-from jaxsched.formats.table import totals
-from jaxsched.formats.table import unread as table_warnings
+from jaxsched.formats.table import totals, unread
 from jaxsched.formats.table.columns import (
     LABEL_NAMES,
     Header,
@@ -20,7 +20,8 @@ from jaxsched.formats.table.columns import (
 )
 from jaxsched.problem.attributes import outputs, units, unused, vocabulary
 from jaxsched.problem.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
-from jaxsched.problem.attributes.vocabulary import device_of, key, words
+from jaxsched.problem.attributes.values import Doubts
+from jaxsched.problem.attributes.vocabulary import device_of, key
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 
@@ -31,6 +32,21 @@ ID_NAMES = (
 )
 _HEADER_WITHIN = 50  # rows, to leave room for a title
 _MOST_COLUMNS, _LONGEST_HEADING = 1000, 200  # past these, a row is no header
+
+
+def missing_column(text: str) -> str | None:
+    """Says what the first row lacks, if it is the header of a table with some known columns."""
+    first = text.lstrip().partition("\n")[0][: _MOST_COLUMNS * _LONGEST_HEADING]
+    cells = re.split(r"[,;\t|]", first.replace('"', ""))
+    has = {
+        "id": any(key(cell) in ID_NAMES for cell in cells),
+        "runtime": any(key(cell) in table_costs.RUNTIME_HEADINGS for cell in cells),
+        "predecessors": any(map(table_links.holds_links, cells)),
+    }
+    if len(cells) < 2 or not any(has.values()):
+        return None
+    lacks = " and none named ".join(name for name, is_there in has.items() if not is_there)
+    return f"read as CSV, the header {brief(cells)} has no column named {lacks}"
 
 
 def find_header(text: str, id_names: Sequence[str] = ID_NAMES) -> Header | None:
@@ -54,12 +70,13 @@ def find_header(text: str, id_names: Sequence[str] = ID_NAMES) -> Header | None:
 
 def read(text: str, header: Header, naming: Naming) -> Drawing:
     """Returns the nodes and edges. A column of sizes is what an op sends to each successor."""
-    id_column, rows = find_column(header, ID_NAMES), body(text, header)
+    header, rows = _without_ignored(header, body(text, header), naming)
+    id_column = find_column(header, ID_NAMES)
     ids = {line: cells[id_column] for line, cells in rows.items()}
     for line in (line for line, op in ids.items() if not op):
         raise InputError(f"line {line}: the row has no id")
     columns = _runtime_columns(header, naming)
-    links = table_links.read_links(rows, header, ids)
+    links = table_links.read_links(rows, header, ids, drops_lags=naming.ignores("lags"))
     arcs = list(dict.fromkeys(itertools.chain(*links.values())))
     summaries = table_links.find_summaries(rows, header, ids)
     tasks = {line: row for line, row in rows.items() if ids[line] not in summaries}
@@ -68,8 +85,8 @@ def read(text: str, header: Header, naming: Naming) -> Drawing:
             f"{len(summaries)} summary rows, such as {brief(next(iter(summaries)))}, are no ops; "
             "their links were passed to their tasks"
         )
-    else:
-        table_warnings.indentation(text, header)
+    elif not naming.ignores("indentation"):
+        unread.indentation(text, header)
     nodes, time_unit = _nodes(tasks, header, ids, columns, naming)
     runtime = naming.runtime_attr or "runtime"
     times = (
@@ -81,15 +98,16 @@ def read(text: str, header: Header, naming: Naming) -> Drawing:
         sizes, size_unit = read_amounts(tasks, size_column, header, units.SIZES, blank="0")
         name = naming.size_attr or "size"
         sent = {op: {name: size} for (op, _), size in zip(nodes, sizes, strict=True)}
-    for name, sizes in _output_columns(header, tasks, size_column, size_unit).items():
+    for name, sizes in _output_columns(header, tasks).items():
         nodes = [(op, {**data, name: s}) for (op, data), s in zip(nodes, sizes, strict=True)]
     between = groups.expand([(a, b, {}) for a, b in arcs], summaries)
     edges: list[Edge] = [(a, b, sent.get(a, {})) for a, b, _ in between]
-    table_warnings.unused_costs(tasks, header, naming, columns.values(), size_column)
-    table_warnings.unread_links(rows, header, ids, {id_column, *links, *columns.values()})
+    doubt = unread.unused_costs(tasks, header, naming, columns.values(), size_column)
+    unread.unread_links(rows, header, ids, {id_column, *links, *columns.values()})
     sized = [] if size_column is None else [header.cells[size_column]]
     timed = source((header.cells[column] for column in columns.values()), time_unit)
-    return Drawing(nodes, edges, Sources(timed or "", source(sized, size_unit)))
+    doubts = Doubts(doubt if edges else None, unused.other_unit(sized, size_unit))
+    return Drawing(nodes, edges, Sources(timed or "", source(sized, size_unit)), doubts=doubts)
 
 
 def body(text: str, header: Header) -> Rows:
@@ -151,7 +169,7 @@ def _nodes(
         for line, row in rows.items()
         if not naming.supplies_runtimes or any(row[column] for column in columns.values())
     }
-    times, unit = table_costs.read_runtimes(timed, columns, header)
+    times, unit = table_costs.read_runtimes(timed, columns, header, naming.times)
     runtimes, name = dict(zip(timed, times, strict=True)), naming.runtime_attr or "runtime"
     labels = [i for i, cell in enumerate(header.cells) if key(cell) in LABEL_NAMES]
     nodes: list[Node] = []
@@ -163,19 +181,25 @@ def _nodes(
     return nodes, unit
 
 
-def _output_columns(
-    header: Header, rows: Rows, size_column: int | None, size_unit: str | None
-) -> dict[str, list[Any]]:
-    """Returns the output sizes by heading. They become bytes, and the edges' sizes may not."""
-    found = {}
-    for column, heading in enumerate(header.cells):
-        if key(heading) in outputs.NAMES:
-            found[heading] = table_costs.read_bytes(rows, column, header)
-            named = (units.SIZES[w].name for w in words(heading).split() if w in units.SIZES)
-            if column == size_column and (unit := size_unit or next(named, "bytes")) != "bytes":
-                cause = f"the edges' sizes stay in {unit}, and memory is in bytes; give it in bytes"
-                found[heading] = [f"{row[column]}, but {cause}" for row in rows.values()]
-    return found
+def _output_columns(header: Header, rows: Rows) -> dict[str, list[Any]]:
+    """Returns the output sizes by heading."""
+    return {
+        heading: table_costs.read_bytes(rows, column, header)
+        for column, heading in enumerate(header.cells)
+        if key(heading) in outputs.NAMES
+    }
+
+
+def _without_ignored(header: Header, rows: Rows, naming: Naming) -> tuple[Header, Rows]:
+    ignored = {column for column, heading in enumerate(header.cells) if naming.ignores(heading)}
+    if not ignored:
+        return header, rows
+
+    def blanked(cells: list[str]) -> list[str]:
+        return ["" if column in ignored else cell for column, cell in enumerate(cells)]
+
+    kept = {line: blanked(cells) for line, cells in rows.items()}
+    return header._replace(cells=blanked(header.cells)), kept
 
 
 def _size_column(header: Header, rows: Rows, naming: Naming) -> int | None:

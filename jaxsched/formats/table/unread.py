@@ -1,4 +1,4 @@
-"""Warns of what a table seems to say, and that is not read."""
+"""Refuses or names what a table seems to say, and that is not read."""
 
 import contextlib
 import csv
@@ -11,23 +11,26 @@ from jaxsched.problem.attributes import unused, vocabulary
 from jaxsched.problem.attributes.naming import Naming
 from jaxsched.problem.attributes.outputs import NAMES as OUTPUT_SIZE_NAMES
 from jaxsched.problem.attributes.vocabulary import key, words
-from jaxsched.utils.errors import brief
+from jaxsched.utils.errors import InputError, brief
 
 
 def unused_costs(
     rows: Rows, header: Header, naming: Naming, runtimes: Collection[int], size: int | None
-) -> None:
-    """Names the columns that could be the runtime or the size, or give their units."""
+) -> str | None:
+    """Checks the columns that could be costs or their units. Returns any doubt of the sizes."""
     records = [dict(zip(header.cells, row, strict=False)) for row in rows.values()]
     chosen = [header.cells[column] for column in runtimes]
     unused.mixed_units(records)
     if not naming.runtime_attr:
         unused.rival_runtimes(records, chosen)
         for name in filter(vocabulary.LIKE_MONEY.search, chosen):
-            unused.warn(f"took {brief(name)} as the runtime, though it looks like money")
-    if not naming.size_attr:
-        outputs = [cell for cell in header.cells if key(cell) in OUTPUT_SIZE_NAMES]
-        unused.sizes_on_ops(records, chosen + outputs, None if size is None else header.cells[size])
+            raise InputError(f"{brief(name)} looks like money; --runtime_attr names the runtimes")
+    if naming.size_attr:
+        return None
+    outputs = [cell for cell in header.cells if key(cell) in OUTPUT_SIZE_NAMES]
+    return unused.sizes_on_ops(
+        records, chosen + outputs, None if size is None else header.cells[size]
+    )
 
 
 def indentation(text: str, header: Header) -> None:
@@ -43,21 +46,23 @@ def indentation(text: str, header: Header) -> None:
         depths = [len(name) - len(name.lstrip()) for name in names]
         is_aligned = len(set(map(len, names))) == 1
         if depths and not is_aligned and max(depths) > depths[0] + 1:
-            unused.warn(
-                "the names are indented, but every row is read as an op; if some only sum up "
-                "others, add a column Outline Level"
+            unused.refuse(
+                "the names are indented, so some rows may only sum up others; a column Outline "
+                "Level says which",
+                "indentation",
             )
 
 
 def unread_links(rows: Rows, header: Header, ids: dict[int, str], used: Collection[int]) -> None:
-    """Names the columns that look like dependencies."""
+    """Refuses the columns that look like dependencies."""
     for column, cell in enumerate(header.cells):
         if column in used or table_links.holds_links(cell):
             continue
         is_named = vocabulary.LIKE_DEPENDENCY.search(words(cell)) or "lag" in words(cell).split()
         is_filled = any(row[column].strip("0") for row in rows.values())
         if (is_named and is_filled) or table_links.names_other_ops(rows, column, ids):
-            unused.warn(
+            unused.refuse(
                 f"column {column + 1}, {brief(cell)}, looks like dependencies or their lags, and "
-                "is not read; columns named predecessors or successors are"
+                "is not read; columns named predecessors or successors are",
+                cell,
             )

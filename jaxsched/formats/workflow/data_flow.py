@@ -5,14 +5,16 @@ task that reads a file waits for its writer, whether or not that is declared.
 """
 
 import collections
+import contextlib
 import graphlib
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 from jaxsched.problem.attributes import unused
 from jaxsched.problem.attributes.naming import Drawing, Edge, Naming, Node
 from jaxsched.problem.attributes.values import to_number
-from jaxsched.problem.attributes.vocabulary import fold
+from jaxsched.problem.attributes.vocabulary import LIKE_MEMORY, words
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 
@@ -33,8 +35,10 @@ class Task(NamedTuple):
 def join(tasks: list[Task], declared: Iterable[Arc], naming: Naming) -> Drawing:
     """Returns the tasks, with the declared edges and those that their files imply."""
     by_id, arcs = {task.id: task for task in tasks}, list(dict.fromkeys(declared))
+    count = len(arcs)
     if all(end in by_id for arc in arcs for end in arc):  # otherwise `Graph` names the unknown one
-        arcs += _implied(tasks, arcs)
+        with contextlib.suppress(graphlib.CycleError):  # which `Graph` names too
+            arcs += _implied(tasks, arcs)
         _warn_of_missing_outputs(by_id, arcs)
     edges: list[Edge] = [
         (parent, child, {_SIZES: _size(by_id.get(parent), by_id.get(child), naming)})
@@ -43,12 +47,12 @@ def join(tasks: list[Task], declared: Iterable[Arc], naming: Naming) -> Drawing:
     nodes: list[Node] = [(task.id, _attributes(task)) for task in tasks]
     if naming.size_attr:
         edges = [(parent, child, {"size": data[_SIZES]}) for parent, child, data in edges]
-    return Drawing(nodes, edges, size_names=[_SIZES])
+    return Drawing(nodes, edges, size_names=[_SIZES], was_read_otherwise=len(arcs) > count)
 
 
 def _attributes(task: Task) -> dict[str, Any]:
     # A task's `memory` here is its own peak, which it does not go on holding.
-    own = {name: value for name, value in task.attributes.items() if fold(name) != "memory"}
+    own = {k: v for k, v in task.attributes.items() if not LIKE_MEMORY.search(words(k))}
     sizes = [to_number(size) for size in task.writes.values()]
     unread = [size for size in sizes if not isinstance(size, int | float)]
     if sizes:
@@ -59,7 +63,7 @@ def _attributes(task: Task) -> dict[str, Any]:
 def _size(parent: Task | None, child: Task | None, naming: Naming) -> float:
     sizes = []
     if parent and child:
-        for name in sorted(child.reads & parent.writes.keys()):
+        for name in sorted(_common(child.reads, parent.writes)):
             sizes.append(to_number(parent.writes[name]))
             if not isinstance(sizes[-1], int | float):
                 raise InputError(
@@ -70,57 +74,81 @@ def _size(parent: Task | None, child: Task | None, naming: Naming) -> float:
     return lowest if lowest < 0 and (total == 0 or not naming.clamp_negative) else total
 
 
-def _implied(tasks: list[Task], declared: list[Arc]) -> list[Arc]:
-    """Returns an arc for each read that the declared ones put after no write of its file.
+def _common(*names: Collection[str]) -> list[str]:
+    """A task may read or write thousands of files, so this goes through the fewer."""
+    fewer, more = sorted(names, key=len)
+    return [name for name in fewer if name in more]
 
-    Names are reused, so of several writers the reader waits for those listed before it, if any are.
+
+def _implied(tasks: list[Task], declared: list[Arc]) -> list[Arc]:
+    """Returns an arc from the writer of each file that a task reads, where none is declared.
+
+    Names are reused. Of several writers, a reader takes the last that is declared to run before it,
+    or else those listed before it, or else all.
     """
     number = {task.id: index for index, task in enumerate(tasks)}
-    if (ancestors := _ancestors([(number[a], number[b]) for a, b in declared], len(tasks))) is None:
-        return []
-    writers: dict[str, int] = collections.defaultdict(int)  # as sets of bits, like `ancestors`
+    order = _DeclaredOrder([(number[a], number[b]) for a, b in declared], len(tasks))
+    writers: dict[str, dict[int, None]] = collections.defaultdict(dict)
     for index, task in enumerate(tasks):
         for name in task.writes:
-            writers[name] |= 1 << index
-    implied: dict[Arc, None] = {}
-    shared = set()
-    for index, task in enumerate(tasks):
-        for name in sorted(task.reads):
-            others = writers.get(name, 0) & ~(1 << index)
-            if not others or others & ancestors[index]:
-                continue
-            earlier = others & ((1 << index) - 1)
-            # A writer that is declared to run later only overwrites what this task read.
-            for writer in _members(earlier if earlier or name in task.writes else others):
-                if not ancestors[writer] >> index & 1:
-                    implied[tasks[writer].id, task.id] = None
-                    shared |= {name} if writers[name].bit_count() > 1 else set()
+            writers[name][index] = None
+    searches = {name: order.search_for(some) for name, some in writers.items() if len(some) > 1}
+    implied, unordered = dict[Arc, None](), set[str]()
+    for reader in order.tasks:
+        for name in sorted(filter(writers.__contains__, tasks[reader].reads)):
+            sources = searches[name](reader) if name in searches else []
+            if not sources:
+                earlier = list(itertools.takewhile(reader.__gt__, writers[name]))
+                listed = earlier if earlier or reader in writers[name] else writers[name]
+                # A writer that is declared to run later only overwrites what this task read.
+                sources = [one for one in listed if not order.precedes(reader, one)]
+                unordered |= {name} if sources and name in searches else set()
+            for source in (one for one in sources if one not in order.parents[reader]):
+                implied[tasks[source].id, tasks[reader].id] = None
             limits.check_graph_size(edges=len(declared) + len(implied))
-    if shared:
+    if unordered:
         unused.warn(
-            f"several tasks write {brief(min(shared))} ({len(shared)} such files), in no declared "
-            "order; each reader waits for the writers that are listed before it, or else for all"
+            f"several tasks write {brief(min(unordered))} ({len(unordered)} such files), in no "
+            "declared order; each reader waits for the writers that are listed before it, or else "
+            "for all"
         )
     return list(implied)
 
 
-def _ancestors(arcs: list[tuple[int, int]], count: int) -> list[int] | None:
-    """Returns each task's ancestors as a set of bits, unless there is a cycle."""
-    parents: dict[int, list[int]] = {task: [] for task in range(count)}
-    for parent, child in arcs:
-        parents[child].append(parent)
-    ancestors = [0] * count
-    try:
-        for task in graphlib.TopologicalSorter(parents).static_order():
-            for parent in parents[task]:
-                ancestors[task] |= ancestors[parent] | 1 << parent
-    except graphlib.CycleError:
-        return None
-    return ancestors
+class _DeclaredOrder:
+    """Answers which task comes before which, by searches that stay between the two."""
 
+    def __init__(self, arcs: list[tuple[int, int]], count: int) -> None:
+        self.parents: dict[int, set[int]] = {task: set() for task in range(count)}
+        for parent, child in arcs:
+            self.parents[child].add(parent)
+        self.tasks = list(graphlib.TopologicalSorter(self.parents).static_order())
+        self._depth = [0] * count
+        for task in self.tasks:
+            self._depth[task] = max((self._depth[one] + 1 for one in self.parents[task]), default=0)
 
-def _members(bits: int) -> list[int]:
-    return [index for index, digit in enumerate(reversed(f"{bits:b}")) if digit == "1"]
+    def precedes(self, first: int, second: int) -> bool:
+        """Whether `first` is an ancestor of `second`."""
+        return self._depth[first] < self._depth[second] and bool(self.search_for({first})(second))
+
+    def search_for(self, wanted: Collection[int]) -> Callable[[int], list[int]]:
+        """Returns a function from a task to its last ancestors among `wanted`, which remembers."""
+        known, shallowest = dict[int, list[int]](), min(self._depth[task] for task in wanted)
+
+        def last_before(task: int) -> list[int]:
+            found, seen, waiting = set[int](), set[int](), [task]
+            while waiting:
+                for parent in self.parents[waiting.pop()] - seen:
+                    seen.add(parent)
+                    if parent in wanted or parent in known:
+                        found.update([parent] if parent in wanted else known[parent])
+                    elif self._depth[parent] > shallowest:
+                        waiting.append(parent)
+            deepest = max((self._depth[one] for one in found), default=0)
+            known[task] = sorted(one for one in found if self._depth[one] == deepest)
+            return known[task]
+
+        return last_before
 
 
 def _warn_of_missing_outputs(tasks: dict[Any, Task], arcs: list[Arc]) -> None:

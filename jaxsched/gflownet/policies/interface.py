@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsched.gflownet.environment import State
@@ -10,6 +11,8 @@ from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.sampling.construction import Action, Trajectory
 
 Params = dict[Any, Any]
+# Unmasked: forward for each action, and backward for removing each op.
+Logits = tuple[Float[Array, "ops devices"], Float[Array, "ops"]]
 
 
 class Uniforms(NamedTuple):
@@ -34,6 +37,13 @@ class Scores(NamedTuple):
     entropy: Float[Array, "*samples steps"]
 
 
+class Biases(NamedTuple):
+    """What active search adds to a policy's forward logits."""
+
+    op: Float[Array, "ops"]
+    device: Float[Array, "ops devices"]
+
+
 class Network(Protocol):
     """A forward and a backward policy, written for one trajectory."""
 
@@ -51,6 +61,9 @@ class Network(Protocol):
         `on_policy` promises that these very parameters drew the trajectory, which may save work.
         """
 
+    def logits(self, problem: Problem, context: Any, state: State) -> Logits:
+        """Returns both policies' logits in one state."""
+
     def removal_logits(
         self, problem: Problem, context: Any, trajectory: Trajectory, is_kept: Bool[Array, "steps"]
     ) -> Float[Array, "ops"]:
@@ -62,6 +75,22 @@ class BoundNetwork(NamedTuple):
 
     network: Any
     context: Any
+    problem: Problem
+
+    def __call__(self, state: State) -> Logits:
+        """Returns the logits of a state, as a policy of one's own does."""
+        return self.network.logits(self.problem, self.context, state)  # type: ignore[no-any-return]
+
+    def act(self, state: State, uniforms: Uniforms) -> Action:
+        """Draws one step."""
+        return self.network.act(self.problem, self.context, state, uniforms)  # type: ignore[no-any-return]
+
+    def score(self, trajectories: Trajectory, on_policy: bool = False) -> Scores:
+        """Scores a batch, with zeros at the padding steps. See `Network.score`."""
+        scores = jax.vmap(
+            lambda one: self.network.score(self.problem, self.context, one, on_policy)
+        )(trajectories)
+        return Scores(*(jnp.where(self.problem.op_mask, values, 0) for values in scores))
 
 
 def with_value(computed: Any, known: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Protocol
 
 import jax
 from jaxtyping import Array, Bool, Float
@@ -11,38 +11,23 @@ from jaxsched.gflownet.environment import State
 from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.policies import whole_state
 from jaxsched.gflownet.policies.config import ModelConfig
-from jaxsched.gflownet.policies.interface import BoundNetwork, Scores, Uniforms
+from jaxsched.gflownet.policies.interface import BoundNetwork, Logits, Scores, Uniforms
 from jaxsched.gflownet.sampling.construction import Action, Trajectory
 from jaxsched.runtime.kernels import Foreign
 from jaxsched.utils import limits
 
-StatePolicy = Callable[[State], whole_state.Logits] | BoundNetwork
+StatePolicy = Callable[[State], Logits] | BoundNetwork
 
 
 class ConditionalPolicy(Protocol):
     """A policy for any problem and temperature, as `schedule` and `sweep` take it.
 
-    It is traced, on problems that are padded with more ops and devices. A plain function compiles
+    It is traced, on problems of the shape that `pad` gives by default. A plain function compiles
     anew for each call of those. A `jax.tree_util.Partial` of one with its parameters does not.
     """
 
     def __call__(self, problem: Problem, temperature: Float[Array, ""]) -> StatePolicy:
         """Returns what `rollout` takes: a function from a `State` to its logits."""
-
-
-class _Adapter(NamedTuple):
-    """Implements `Network`. Its context is what the caller's policy returns."""
-
-    policy: Any
-
-    def encode(self, problem: Problem, temperature: Float[Array, ""]) -> BoundNetwork:
-        return bound(self.policy(problem, temperature))
-
-    def act(self, problem: Problem, context: BoundNetwork, *step: Any) -> Action:
-        return context.network.act(problem, context.context, *step)
-
-    def score(self, problem: Problem, context: BoundNetwork, *drawn: Any) -> Scores:
-        return context.network.score(problem, context.context, *drawn)
 
 
 class _StateNetwork:
@@ -56,15 +41,20 @@ class _StateNetwork:
     ) -> Scores:
         return whole_state.score(problem, whole_state.plain(context), trajectory, on_policy)
 
+    def logits(self, problem: Problem, context: Any, state: State) -> Logits:
+        return context(state)  # type: ignore[no-any-return]
+
     def removal_logits(
         self, problem: Problem, context: Any, trajectory: Trajectory, is_kept: Bool[Array, "steps"]
     ) -> Float[Array, "ops"]:
         return context(whole_state.state_of(problem, trajectory, is_kept))[1]
 
 
-def bound(policy: StatePolicy) -> BoundNetwork:
+def bound(problem: Problem, policy: StatePolicy) -> BoundNetwork:
     """Returns a network and its context, for either kind of policy."""
-    return policy if isinstance(policy, BoundNetwork) else BoundNetwork(_StateNetwork(), policy)
+    if isinstance(policy, BoundNetwork):
+        return policy._replace(problem=problem)
+    return BoundNetwork(_StateNetwork(), policy, problem)
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +72,6 @@ class OwnPolicy(Foreign):
             return cls(policy)
         return cls(jax.tree_util.Partial(lambda *conditions: policy(*conditions)))
 
-    def network(self) -> Any:
-        """Returns a `Network`."""
-        return _Adapter(self.function)
+    def bind(self, problem: Problem, temperature: Float[Array, ""]) -> BoundNetwork:
+        """Returns the policy for one problem and temperature."""
+        return bound(problem, self.function(problem, temperature))

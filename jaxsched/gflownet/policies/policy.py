@@ -51,9 +51,9 @@ class Policy:
         return self.bind(problem, temperature)
 
     def bind(self, problem: Problem, temperature: Float[Array, ""] | float) -> BoundNetwork:
-        """The same for a problem whose devices were checked before they were padded."""
+        """Returns the policy for one problem, whose devices were checked before their padding."""
         network = self.network()
-        return BoundNetwork(network, network.encode(problem, jnp.float32(temperature)))
+        return BoundNetwork(network, network.encode(problem, jnp.float32(temperature)), problem)
 
 
 def op_bucket(config: ModelConfig, num_ops: int) -> int:

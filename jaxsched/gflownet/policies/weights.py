@@ -35,6 +35,13 @@ def save(policy: Policy, path: PathLike) -> None:
     write_atomically(path, buffer.getvalue())
 
 
+def check_finite(policy: Policy) -> None:
+    """Refuses the weights of a run that has diverged."""
+    for key, leaf in jax.tree.leaves_with_path(policy.params):
+        if not np.isfinite(leaf).all():
+            raise InputError(f"the policy's logits would be NaN: {name_of(key)} is not finite")
+
+
 def load(checkpoint: PathLike | None = None) -> Policy:
     """Reads a weights file, the one in a training run's folder, or shipped weights by name."""
     path = _locate(checkpoint)

@@ -8,19 +8,18 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxsched.gflownet import environment
 from jaxsched.gflownet.environment import State
 from jaxsched.gflownet.layouts.arithmetic import Arithmetic, Tree
 from jaxsched.gflownet.layouts.interface import ALL, Index
 from jaxsched.gflownet.padded.tensors import Problem
-from jaxsched.gflownet.policies.interface import Scores, Uniforms, with_value
+from jaxsched.gflownet.policies.interface import Logits, Scores, Uniforms, with_value
 from jaxsched.gflownet.sampling import categorical
 from jaxsched.gflownet.sampling.construction import Action, Trajectory
 
-# Unmasked: forward for each action, and backward for removing each op.
-Logits = tuple[Float[Array, "ops devices"], Float[Array, "ops"]]
+_BANNED = -1e29  # stands for a logit of -inf, and still ranks above an action that is masked
 
 
 class Reader(NamedTuple):
@@ -48,7 +47,9 @@ def act(problem: Problem, reader: Reader, state: State, uniforms: Uniforms) -> A
         Arithmetic(), logits[0].ravel(), masks.forward.ravel(), uniforms.op
     )
     op, device = jnp.divmod(action, problem.shape[1])
-    return Action(op, device, _scores(problem, state, masks, logits, action))
+    highest = jnp.max(logits[0], where=masks.forward, initial=_BANNED)
+    is_sound = (highest > _BANNED) & jnp.all(logits[0] < jnp.inf, where=masks.forward)
+    return Action(op, device, _scores(problem, state, masks, logits, action), is_sound)
 
 
 def score(
@@ -139,6 +140,8 @@ def _read(problem: Problem, reader: Reader, state: State, ops: Index) -> Logits:
         )
     chex.assert_shape(forward, problem.shape, custom_message="the forward logits")
     chex.assert_shape(backward, problem.shape[:1], custom_message="the backward logits")
+    # Narrower floats would round the cumulative probabilities.
+    forward, backward = (jnp.maximum(jnp.float32(one), _BANNED) for one in (forward, backward))
     return forward, backward
 
 
@@ -149,4 +152,7 @@ def _scores(
     forward, backward = logits
     log_forward, entropy = categorical.score(forward.ravel(), masks.forward.ravel(), action)
     last_op = jnp.argmax(jnp.where(problem.op_mask, state.step_of, -1))
-    return Scores(log_forward, categorical.score(backward, masks.backward, last_op)[0], entropy)
+    log_backward, _ = categorical.score(backward, masks.backward, last_op)
+    return Scores(
+        jnp.where(log_forward < _BANNED / 2, -jnp.inf, log_forward), log_backward, entropy
+    )

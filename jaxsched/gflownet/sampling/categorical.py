@@ -31,7 +31,8 @@ def draw(
     cumulative = layout.cumsum(weights)
     # Rounding in the sums may point at an excluded choice; take the valid one before it.
     before = jnp.pad(cumulative[:-1], (1, 0))
-    is_reached = mask & (weights > 0) & (before <= uniform * cumulative[-1])
+    # The comparisons are negated so that even logits of NaN give a choice within the mask.
+    is_reached = mask & ~(weights <= 0) & ~(before > uniform * cumulative[-1])
     choice = layout.fence(layout.max(is_reached * jnp.arange(len(logits), dtype=jnp.int32)))
     return Drawn(choice, jnp.log(layout.pick(weights, choice) / cumulative[-1]))
 

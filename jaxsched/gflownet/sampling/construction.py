@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsched.gflownet import environment
 from jaxsched.gflownet.environment import State
@@ -20,6 +20,7 @@ class Action(NamedTuple):
     op: Int[Array, ""]
     device: Int[Array, ""]
     seen: Any = None  # whatever the chooser wants to keep
+    is_sound: Bool[Array, ""] | None = None  # from a chooser whose logits may be no distribution
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +32,7 @@ class Trajectory:
       op: The op that each step added. Padding steps come last, and add the padding ops.
       device: The device that it went to.
       start: When it starts.
-      makespan: When the last op finishes.
+      makespan: When the last op finishes. It is NaN if the logits of a step were no distribution.
     """
 
     op: Int[Array, "*samples steps"]
@@ -73,11 +74,14 @@ def extend(
     turns = steps, _swap(by_step)
     carried, record = layout.scan(advance, layout.orient(states), turns, problem.num_ops - steps[0])
     states, (action, start) = layout.orient(carried), _swap(record)
+    makespan = jax.vmap(environment.makespan, (None, 0))(problem, states)
+    if action.is_sound is not None:
+        makespan = jnp.where(jnp.all(action.is_sound | ~real, axis=1), makespan, jnp.nan)
     return states, Trajectory(
         op=jnp.where(real, action.op, steps),
         device=real * action.device,
         start=real * start,
-        makespan=jax.vmap(environment.makespan, (None, 0))(problem, states),
+        makespan=makespan,
         seen=action.seen,
     )
 
@@ -120,6 +124,15 @@ def construct_in_rounds(
     rounds, most = (problem.num_ops + interval - 1) // interval, problem.shape[0] // interval
     states = problem.graph.layout.repeat(run_round, _empty(problem, by_step), rounds, most)
     return jax.vmap(_outcome, (None, 0))(problem, states)
+
+
+def trajectory_of(problem: Problem, state: State) -> tuple[Trajectory, Bool[Array, "steps"]]:
+    """Returns steps that build `state` and then go on anyhow, and which of them are its own."""
+    ops = jnp.arange(problem.shape[0], dtype=jnp.int32)
+    is_placed = problem.op_mask & (state.device >= 0)
+    order = jnp.argsort(jnp.where(is_placed, state.step_of, len(ops) + ops)).astype(jnp.int32)
+    device, makespan = jnp.maximum(state.device[order], 0), environment.makespan(problem, state)
+    return Trajectory(order, device, state.start[order], makespan), is_placed[order]
 
 
 def _empty(problem: Problem, inputs: Any) -> State:

@@ -6,7 +6,6 @@ the particles are such numbers, and their target is `exp(beta * zeta(u))`: the p
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsched.gflownet import rollout
+from jaxsched.gflownet import losses, rollout
 from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.policies.interface import BoundNetwork, Uniforms
 from jaxsched.gflownet.sampling.construction import Trajectory, construct
@@ -55,8 +54,9 @@ class Corrected:
       trajectories: Equally weighted samples of R/Z. They are not independent.
       log_z: The estimate of log Z.
       kl: That of the KL divergence of the policy's trajectories from R/Z's: `log_z` less mean zeta.
-      effective_samples: From how many of the policy's samples they effectively descend. The
-        error of `log_z` is at least one over its root, and under about 10, more rounds are needed.
+      effective_samples: From how many different samples of the policy they effectively descend.
+        Under about 10 nothing here can be trusted: add rounds or, if the policy draws only a few
+        trajectories, raise the temperature.
       acceptance: The share of moves that were accepted.
     """
 
@@ -73,16 +73,12 @@ def evaluator(
     log_reward: Callable[[Trajectory], Float[Array, "samples"]],
 ) -> Evaluate:
     """Returns the `Evaluate` of a policy, whose context then serves all rounds."""
-    network, context = policy
 
     def evaluate(uniforms: Uniforms) -> tuple[Trajectory, Float[Array, "samples"]]:
-        drawn = construct(
-            problem, functools.partial(network.act, problem, context), by_step=uniforms
-        )
-        scores = jax.vmap(lambda one: network.score(problem, context, one, True))(drawn)
-        ratio = jnp.sum(scores.log_backward - scores.log_forward, axis=1, where=problem.op_mask)
+        drawn = construct(problem, policy.act, by_step=uniforms)
+        scores = policy.score(drawn, on_policy=True)
         drawn = dataclasses.replace(drawn, seen=None)
-        return drawn, jnp.float32(log_reward(drawn) + ratio)
+        return drawn, losses.zeta(scores, jnp.float32(log_reward(drawn)))
 
     return evaluate
 
@@ -91,7 +87,16 @@ def init(problem: Problem, evaluate: Evaluate, keys: PRNGKeyArray) -> Population
     """Returns the policy's own samples for these keys."""
     uniforms, zero = rollout.uniforms(problem.shape[0], keys), jnp.float32(0)
     particles = Particle(uniforms, *evaluate(uniforms))
-    return Population(particles, _even(len(keys)), jnp.arange(len(keys)), zero, zero, zero)
+    origin = first_alike(particles.trajectory)
+    return Population(particles, _even(len(keys)), origin, zero, zero, zero)
+
+
+def first_alike(drawn: Trajectory) -> Int[Array, "samples"]:
+    """Returns for each trajectory one and the same among those that equal it, by a hash."""
+    factors = jax.random.bits(jax.random.key(0), (2, 1, drawn.op.shape[1]), jnp.uint32) | 1
+    hashes = jnp.sum(jnp.uint32(jnp.stack([drawn.op, drawn.device])) * factors, (0, 2), jnp.uint32)
+    ranking = jnp.argsort(hashes)
+    return ranking[jnp.searchsorted(hashes[ranking], hashes)].astype(jnp.int32)
 
 
 def step(

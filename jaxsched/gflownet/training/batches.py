@@ -1,5 +1,6 @@
 """Makes each step's problems from the seed and the step's number alone, so a run can resume."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.padding import Traits
 from jaxsched.gflownet.padded.tensors import Plan, Problem
 from jaxsched.gflownet.policies.policy import op_bucket
-from jaxsched.gflownet.training.config import TrainConfig
+from jaxsched.gflownet.training.config import TrainConfig, settled
 from jaxsched.problem import constraints
 from jaxsched.problem.bounds import longest_path
 from jaxsched.problem.graph import Graph, runtimes_by_device
@@ -101,7 +102,7 @@ def make_batch(
 
     A `config` with `local_search` needs a way to `improve`.
     """
-    rng = np.random.default_rng([config.seed, step])
+    config, rng = settled(config, bool(graphs)), np.random.default_rng([config.seed, step])
     is_broad = config.mix == "broad" and not graphs and config.hardware is None
     strata = _BROAD_STRATA if is_broad else _STRATA
     stratum = strata[rng.choice(len(strata), p=[stratum.share for stratum in strata])]
@@ -120,7 +121,7 @@ def make_batch(
             machine = machine._replace(overhead=variation.random_overhead(graph, rng))
         drawn.append(graph)
         machines.append(machine)
-    coldest = config.min_temperature
+    coldest = config.coldest
     if stratum.kind == "paper":
         coldest = min(max(coldest, _PAPER_TEMPERATURE), config.max_temperature)
     temperatures = [variation.log_uniform(coldest, config.max_temperature, rng) for _ in drawn]
@@ -176,6 +177,7 @@ def fixed_devices(config: TrainConfig, graphs: Sequence[Graph] | None) -> int | 
 
 @functools.lru_cache(maxsize=1)  # every step asks
 def _checked_devices(graphs: tuple[Graph, ...], hardware: Hardware, num_devices: int | None) -> int:
+    hardware = dataclasses.replace(hardware, lifetimes=False)  # which the policy does not see
     return len(constraints.machine_for(list(graphs), hardware, num_devices).speeds)
 
 

@@ -7,7 +7,7 @@ import json
 import logging
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,9 @@ import orbax.checkpoint as ocp
 from jaxsched.gflownet.policies import weights
 from jaxsched.gflownet.policies.config import MAX_TRAINING_OPS, SHARPEST_TRAINED, ModelConfig
 from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.training.config import TrainConfig, check_obeyed, settled
 from jaxsched.gflownet.update import Learner
+from jaxsched.problem.graph import Graph
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 
@@ -114,6 +116,10 @@ class RunFolder:
             stored = dict(json.loads(path.read_bytes()))
         except (ValueError, TypeError):
             raise InputError(f"{path}: the run's description is damaged") from None
+        is_extended = (
+            isinstance(stored.get("steps"), int) and stored["steps"] < description["steps"]
+        )
+        stored |= {"steps": description["steps"]} if is_extended else {}
         for name, value in _migrated(stored).items():
             if name == "start" and description[name] not in (value, None):
                 raise InputError(
@@ -125,6 +131,8 @@ class RunFolder:
                     f"{path}: this folder holds a run with {name}={value}, not "
                     f"{description.get(name)}; use another folder, with --checkpoint to build on it"
                 )
+        if is_extended and self._is_writer:
+            write_atomically(path, json.dumps(stored, indent=2))
         return int(stored.get("format_version", FORMAT_VERSION))
 
 
@@ -136,6 +144,18 @@ def starting_policy(path: PathLike, checkpoint: PathLike) -> Policy:
             if own.config == _FORMER_PAPER_MODEL:
                 return own
     return weights.load(None if checkpoint == "default" else checkpoint)
+
+
+def resumed_config(
+    path: PathLike, config: TrainConfig, graphs: Sequence[Graph] | None
+) -> TrainConfig:
+    """Settles the defaults: as a run in `path` has them, or else for a new run, which it checks."""
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):  # `RunFolder` reports it
+        stored = json.loads(Path(path, "run.json").read_bytes())
+        unset = (name for name in ("mix", "min_temperature") if getattr(config, name) is None)
+        return dataclasses.replace(config, **{name: stored[name] for name in unset})
+    check_obeyed(config, graphs)
+    return settled(config, bool(graphs))
 
 
 def resumed_model(path: PathLike, model: ModelConfig) -> ModelConfig:

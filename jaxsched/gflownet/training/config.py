@@ -1,9 +1,11 @@
 """Everything that decides a training run."""
 
 import dataclasses
+from collections.abc import Sequence
 
 from jaxsched.gflownet.datasets.families import FAMILIES, PAPER_FAMILIES
 from jaxsched.gflownet.policies.config import MAX_TRAINING_OPS, ModelConfig
+from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Hardware, expand
 from jaxsched.utils import limits
 from jaxsched.utils.errors import (
@@ -35,12 +37,14 @@ class TrainConfig:
       trajectories: Trajectories for each of those problems.
       learning_rate: Adam's peak rate.
       log_z_learning_rate: Under `trajectory_balance`, that of log Z's network, if not the same.
-      min_temperature: Temperatures are log-uniform from here...
+      min_temperature: Temperatures are log-uniform from here, by default 3e-5 or `as_published`
+        the paper's 0.01...
       max_temperature: ...to here. PPO divides its reward by the temperature.
       entropy_bonus: PPO's first entropy coefficient, which falls to 0.
       families: The random graphs to train on when no graphs are given.
       mix: `varied` draws hardware, and redraws random graphs' costs; `proxy` does neither. `broad`
         is `varied` plus networks, their training steps, job shops, pipelines and mixed machines.
+        The default is `proxy` on given graphs or `as_published`, and else `varied`.
       min_ops: With `max_ops`, the sizes of random graphs and of sub-graphs of larger given ones.
       max_ops: See `min_ops`. By default, sizes vary from 8 to 256. Given graphs that fit are whole.
       num_devices: The number of devices. By default it varies from 2 to 64.
@@ -62,11 +66,11 @@ class TrainConfig:
     graphs_per_step: int = 4
     trajectories: int = 32
     learning_rate: float = 1e-3
-    min_temperature: float = 3e-5
+    min_temperature: float | None = None
     max_temperature: float = 1.0
     entropy_bonus: float = 0.01
     families: tuple[str, ...] = PAPER_FAMILIES
-    mix: str = "varied"
+    mix: str | None = None
     min_ops: int | None = None
     max_ops: int | None = None
     num_devices: int | None = None
@@ -92,15 +96,17 @@ class TrainConfig:
         for name in ("backward_likelihood", "corrections", "local_search"):
             if getattr(self, name) and self.loss not in _GFLOWNET_LOSSES:
                 raise InputError(f"{name} needs loss={' or '.join(_GFLOWNET_LOSSES)}")
-        check_choice("mix", self.mix, MIXES)
+        if self.mix is not None:
+            check_choice("mix", self.mix, MIXES)
         check_number("entropy_bonus", self.entropy_bonus)
-        for name in ("learning_rate", "min_temperature", "max_temperature"):
+        for name in ("learning_rate", "max_temperature"):
             check_number(name, getattr(self, name), positive=True)
+        check_number("min_temperature", self.coldest, positive=True)
         if self.log_z_learning_rate is not None:
             check_number("log_z_learning_rate", self.log_z_learning_rate, positive=True)
             if self.loss != "trajectory_balance":
                 raise InputError("log_z_learning_rate needs loss=trajectory_balance")
-        if self.min_temperature > self.max_temperature:
+        if self.coldest > self.max_temperature:
             raise InputError("min_temperature must not exceed max_temperature")
         for family in self.families or [None]:  # type: ignore[list-item]
             check_choice("each of families", family, FAMILIES)
@@ -114,3 +120,44 @@ class TrainConfig:
             expand(self.hardware, self.num_devices)
             if self.hardware.lifetimes:
                 raise InputError("the policy does not see lifetimes, so train it without them")
+
+    @property
+    def coldest(self) -> float:
+        """`min_temperature`, or its default."""
+        if self.min_temperature is None:
+            return min(0.01 if self.as_published else 3e-5, self.max_temperature)
+        return self.min_temperature
+
+
+def settled(config: TrainConfig, has_graphs: bool) -> TrainConfig:
+    """Returns `config` with those defaults filled in that depend on the rest."""
+    mix = config.mix or ("proxy" if has_graphs or config.as_published else "varied")
+    if (mix, config.coldest) == (config.mix, config.min_temperature):
+        return config
+    return dataclasses.replace(config, mix=mix, min_temperature=config.coldest)
+
+
+def check_obeyed(config: TrainConfig, graphs: Sequence[Graph] | None) -> None:
+    """Refuses a setting that would change nothing."""
+    if config.entropy_bonus != TrainConfig.entropy_bonus and config.loss != "ppo":
+        raise InputError("entropy_bonus needs loss=ppo")
+    if config.mix == "broad" and (graphs or config.hardware):
+        raise InputError("mix=broad makes its own graphs and hardware, so give neither")
+    if not graphs:
+        return
+    if tuple(config.families) != TrainConfig.families:
+        raise InputError("families are for random graphs, so give them or graphs, not both")
+    if config.mix == "varied" and config.hardware:
+        raise InputError(
+            "mix=varied draws hardware for the graphs, so give it or hardware, not both"
+        )
+    if (config.min_ops or 0) > (largest := max(graph.num_ops for graph in graphs)):
+        raise InputError(f"min_ops is {config.min_ops}, but the largest graph has {largest} ops")
+
+
+def describe(config: TrainConfig, devices: int | None) -> str:
+    """Says on which hardware and at which temperatures a `settled` run trains."""
+    machine = "the proxy, with free transfers" if config.mix == "proxy" else "drawn at random"
+    span = f"temperatures {config.coldest:g} to {config.max_temperature:g}"
+    machine = "as given" if config.hardware else machine
+    return f"hardware: {machine}; {devices or '2 to 64'} devices; {span}"

@@ -92,7 +92,10 @@ def _consistency(
     scores = _scores(recipe, params, group, on_policy=True)
     own = _zetas(recipe, group, scores, offset)
     centre = jnp.mean(own, where=group.real) if log_partition is None else log_partition
-    loss = plain = losses.trajectory_balance_loss(own, centre, where=group.real)
+    if log_partition is None:
+        loss = plain = losses.variance_loss(own, where=group.real)
+    else:
+        loss = plain = losses.trajectory_balance_loss(own, log_partition, where=group.real)
     if recipe.backward_likelihood:
         # On policy, the variance's gradient for the forward policy is twice the KL divergence's.
         # This is the same for the backward one.

@@ -44,9 +44,7 @@ class Validation:
         layout = choice.choose(parts, ops, choice.default_name(for_training=True))
         self._problems = padding.pad_alike(parts, machines, ops=ops, layout=layout)
         usual = [_usual_temperature(*pair) for pair in drawn]
-        self._temperatures = np.float32(
-            np.clip(usual, config.min_temperature, config.max_temperature)
-        )
+        self._temperatures = np.float32(np.clip(usual, config.coldest, config.max_temperature))
 
     def __call__(self, policy: Policy) -> dict[str, float]:
         """Returns the means, over the problems, of the best and mean speedup and zeta's spread."""

@@ -47,12 +47,14 @@ def _column(values: list[Any], name: Any) -> list[float | UnreadMemory | None]:
     converted = [units.to_bytes(value) if isinstance(value, str) else value for value in values]
     is_bare = [after is before for after, before in zip(converted, values, strict=True)]
 
+    has_units = not all(is_bare)
+
     def amount(value: Any, bare: bool) -> float | UnreadMemory | None:
         if (number := as_memory(to_number(value))) is None:
             return None if value is None else UnreadMemory(value)
         if bare and named:
             return round(number * named[-1].size, 0)
-        is_doubtful = bare and number and not all(is_bare)
+        is_doubtful = bare and number and has_units
         return UnreadMemory(f"{value}, without the others' unit") if is_doubtful else number
 
     return list(map(amount, converted, is_bare))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxsched.problem.attributes import aliases, memory, outputs, units, unused
-from jaxsched.problem.attributes.values import Runtime, as_id, to_number
+from jaxsched.problem.attributes.values import Doubts, Runtime, as_id, to_number
 from jaxsched.problem.attributes.vocabulary import RUNTIME_NAMES, SIZE_NAMES, device_of, fold, key
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
@@ -16,12 +16,15 @@ Edge = tuple[Any, Any, Mapping[str, Any]]
 
 
 class Parts(NamedTuple):
-    """The arguments of `Graph`."""
+    """The arguments of `Graph`, and what `graph.Provenance` keeps of their reading."""
 
     ops: list[tuple[Any, Runtime]]
     edges: list[tuple[Any, Any, float]]
     memory: dict[Any, Any]
     output_size: dict[Any, Any]
+    shared_memory: Sequence[Any] = ()
+    doubts: Doubts = Doubts()
+    was_read_otherwise: bool = False
 
 
 class Sources(NamedTuple):
@@ -39,6 +42,9 @@ class Drawing(NamedTuple):
     edges: list[Edge]
     sources: Sources | None = None
     size_names: Sequence[str] = SIZE_NAMES
+    shared_memory: Sequence[Any] = ()
+    doubts: Doubts = Doubts()
+    was_read_otherwise: bool = False
 
 
 class _Column(NamedTuple):
@@ -59,6 +65,19 @@ class Naming:
     default_runtime: float | None = None
     memory_attr: str | None = None
     reverse_edges: bool | None = None
+    hours_per_day: float | None = None
+    ignore: Sequence[str] = ()
+
+    @property
+    def times(self) -> dict[str, units.Unit]:
+        """The units of time."""
+        return units.times(self.hours_per_day)
+
+    def ignores(self, name: object) -> bool:
+        """Whether the caller wants this attribute or column left out."""
+        return fold(name) in map(
+            fold, [self.ignore] if isinstance(self.ignore, str) else self.ignore
+        )
 
     @property
     def supplies_runtimes(self) -> bool:
@@ -69,22 +88,30 @@ class Naming:
         """Picks the attributes to use, and warns of those that it could have picked."""
         limits.check_graph_size(len(drawing.nodes), len(drawing.edges))
         nodes, edges = drawing.nodes, list(map(_flattened, drawing.edges))
+        if self.ignore:
+            nodes = [(op, self._kept(data)) for op, data in nodes]
+            edges = [(source, target, self._kept(data)) for source, target, data in edges]
+        unused.edges_of_clusters(edges)
         if self.reverse_edges:
             edges = [(target, source, data) for source, target, data in edges]
         elif self.reverse_edges is None:
             unused.backward_edges(nodes, edges)
-        drawing = drawing._replace(edges=edges)
+        drawing = drawing._replace(nodes=nodes, edges=edges)
         records = [data for _, data in nodes]
         runtimes = _column(records, self.runtime_attr, RUNTIME_NAMES)
         if not runtimes.names and "," in (self.runtime_attr or ""):
-            runtimes = _by_device(nodes, str(self.runtime_attr).split(","))
+            runtimes = _by_device(nodes, str(self.runtime_attr).split(","), self.times)
         sizes = self._sizes(drawing)
         times, runtime_source = self._runtimes(nodes, runtimes)
         amounts, unit = units.convert(sizes.values, units.SIZES, lambda i: _owner(edges[i][:2]))
         times = self._clamp(times, "runtime", [(op,) for op, _ in nodes])
         amounts = self._clamp(amounts, "size", edges)
+        doubts = drawing.doubts
         if not drawing.sources:
-            self._warn(drawing, runtimes, sizes)
+            doubts = Doubts(
+                self._check_unused(drawing, runtimes, sizes) or doubts.transfers,
+                unused.other_unit(sizes.names, unit) or doubts.tensors,
+            )
         held, memory_names = memory.read(records, self.memory_attr)
         parts = Parts(
             [(as_id(op), time) for (op, _), time in zip(nodes, times, strict=True)],
@@ -94,6 +121,9 @@ class Naming:
             ],
             _by_id(nodes, held),
             _by_id(nodes, outputs.read(records)),
+            drawing.shared_memory,
+            doubts,
+            drawing.was_read_otherwise,
         )
         own = drawing.sources or Sources(runtime_source, source(sizes.names, unit))
         if any(held) and not own.memory:
@@ -102,11 +132,15 @@ class Naming:
         supplied += ["the default"] * (self.default_runtime is not None)
         return parts, own._replace(runtimes=" and ".join(filter(None, [own.runtimes, *supplied])))
 
+    def _kept(self, data: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in data.items() if not self.ignores(name)}
+
     def _runtimes(self, nodes: list[Node], column: _Column) -> tuple[list[Any], str]:
-        times, unit = units.convert(column.values, units.TIMES, lambda i: _owner(nodes[i][:1]))
+        times, unit = units.convert(column.values, self.times, lambda i: _owner(nodes[i][:1]))
         used = set()
         for index, (op, data) in enumerate(nodes):
-            listed = [name for name in aliases.of(op, data) if name in self.runtimes]
+            names = aliases.of(op, data) if self.runtimes else []
+            listed = [name for name in names if name in self.runtimes]
             used.update(listed)
             times[index] = self.runtimes[listed[0]] if listed else times[index]
             if times[index] is None and self.default_runtime is None:
@@ -140,17 +174,18 @@ class Naming:
         sent = {str(op): size for (op, _), size in zip(drawing.nodes, column.values, strict=True)}
         return column._replace(values=[sent.get(str(edge[0])) for edge in drawing.edges])
 
-    def _warn(self, drawing: Drawing, runtimes: _Column, sizes: _Column) -> None:
-        records = [data for _, data in drawing.nodes]
+    def _check_unused(self, drawing: Drawing, runtimes: _Column, sizes: _Column) -> str | None:
+        """Refuses or names what is stated and not read. Returns any doubt of the sizes."""
+        records, links = [data for _, data in drawing.nodes], [data for *_, data in drawing.edges]
         if not self.runtime_attr:
             unused.rival_runtimes(records, runtimes.names)
-        if not self.size_attr and drawing.edges:
-            unused.rival_sizes([data for *_, data in drawing.edges], sizes.names)
-            if not sizes.names:
-                unused.sizes_on_ops(records, runtimes.names)
         unused.mixed_units(records)
-        unused.mixed_units([data for *_, data in drawing.edges])
+        unused.mixed_units(links)
         unused.dependencies(drawing.nodes, drawing.edges)
+        if self.size_attr or not links:
+            return None
+        doubt = unused.rival_sizes(links, sizes.names)
+        return doubt if sizes.names else unused.sizes_on_ops(records, runtimes.names) or doubt
 
     def _clamp(self, values: list[Any], what: str, owners: Sequence[tuple[Any, ...]]) -> list[Any]:
         negative = [
@@ -169,6 +204,21 @@ class Naming:
         for index in negative:
             values[index] = 0.0
         return values
+
+
+def with_attributes(drawing: Drawing, attributes: Any) -> Drawing:
+    """Adds what the attributes of the whole graph say of shared weights, and of doubts."""
+    if not isinstance(attributes, Mapping):
+        return drawing
+    try:
+        shared = [(one["size"], one["ops"]) for one in attributes.get("shared_memory", ())]
+        doubts = Doubts(**attributes.get("doubts", {}))
+    except (KeyError, TypeError):
+        raise InputError(
+            '"shared_memory" must list objects with "size" and "ops", and "doubts" '
+            'may hold only "transfers" and "tensors"'
+        ) from None
+    return drawing._replace(shared_memory=shared, doubts=doubts)
 
 
 def source(names: Iterable[str], unit: str | None = None) -> str | None:
@@ -197,7 +247,7 @@ def _owner(ends: Sequence[Any]) -> str:
     return f"{'op' if len(ends) == 1 else 'edge'} {' -> '.join(map(brief, ends))}"
 
 
-def _by_device(nodes: list[Node], chosen: list[str]) -> _Column:
+def _by_device(nodes: list[Node], chosen: list[str], known: dict[str, units.Unit]) -> _Column:
     """Returns runtimes from an attribute for each device or kind, which are named as in a table."""
     columns = {
         device_of(n) or n.strip(): _column([d for _, d in nodes], n.strip(), ()) for n in chosen
@@ -206,7 +256,7 @@ def _by_device(nodes: list[Node], chosen: list[str]) -> _Column:
         if not column.names:
             raise InputError(f"no op has the attribute {brief(name)}, which --runtime_attr names")
     cells = [value for column in columns.values() for value in column.values]
-    times, _ = units.convert(cells, units.TIMES, lambda i: _owner(nodes[i % len(nodes)][:1]))
+    times, _ = units.convert(cells, known, lambda i: _owner(nodes[i % len(nodes)][:1]))
     values = [
         {
             device: t

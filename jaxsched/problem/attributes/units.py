@@ -1,13 +1,12 @@
 """Reads amounts that are written with a unit, such as `2 wks`, `1:30:00` or `4 KiB`."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.utils.errors import InputError, brief
+from jaxsched.utils.errors import InputError, brief, check_number
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86_400
-_WORKING_DAY = 8 * _HOUR  # as project plans count it, with 5 to a week and 20 to a month
 
 
 class Unit(NamedTuple):
@@ -15,23 +14,31 @@ class Unit(NamedTuple):
 
     name: str
     size: float
+    is_vague: bool = False  # a day could have 8 hours or 24
 
 
 def _spelled(*rows: tuple[str, float, str]) -> dict[str, Unit]:
     return {word: Unit(name, size) for name, size, words in rows for word in words.split()}
 
 
-TIMES = _spelled(
+def _days(hours: float) -> dict[str, Unit]:
+    kind, week, month = ("calendar", 7, 30) if hours == 24 else ("working", 5, 20)
+    return _spelled(
+        (f"{kind} days", hours * _HOUR, "d dy dys day days"),
+        (f"{kind} weeks", week * hours * _HOUR, "w wk wks week weeks"),
+        (f"{kind} months", month * hours * _HOUR, "mo mon mons month months"),
+    )
+
+
+_CLOCK_UNITS = _spelled(
     ("ns", 1e-9, "ns nsec nanos nanoseconds"),
     ("\N{MICRO SIGN}s", 1e-6, "us \N{GREEK SMALL LETTER MU}s usec micros microseconds"),
     ("ms", 1e-3, "ms msec millis milliseconds"),
     ("seconds", 1, "s sec secs second seconds"),
     ("minutes", _MINUTE, "m min mins minute minutes"),
     ("hours", _HOUR, "h hr hrs hour hours"),
-    ("working days", _WORKING_DAY, "d dy dys day days"),
-    ("working weeks", 5 * _WORKING_DAY, "w wk wks week weeks"),
-    ("working months", 20 * _WORKING_DAY, "mo mon mons month months"),
 )
+TIMES = _CLOCK_UNITS | {word: unit._replace(is_vague=True) for word, unit in _days(8).items()}
 SIZES = _spelled(
     ("bytes", 1, "b byte bytes"),
     *((f"{p}B", 1000.0**n, f"{p.lower()}b") for n, p in enumerate("kMGT", 1)),
@@ -47,6 +54,33 @@ _CLOCK = re.compile(r"(?:(\d+)(?:-|\s*days?,?\s+))?(?:(\d+):)?(\d+):([0-5]\d(?:[
 _ISO = re.compile(r"p(?:(\d+)d)?t(?=\d)(?:(\d+)h)?(?:(\d+)m)?(?:(\d+\.?\d*)s)?")
 
 
+def times(hours_per_day: float | None) -> dict[str, Unit]:
+    """Returns the units of time, among which a day is vague unless its length is given."""
+    if hours_per_day is None:
+        return TIMES
+    return _CLOCK_UNITS | _days(check_number("hours_per_day", hours_per_day, positive=True))
+
+
+def check_comparable(used: Iterable[Unit]) -> None:
+    """Refuses days of unknown length beside hours, or beside anything else that a clock shows."""
+    names = {unit.is_vague: unit.name.removeprefix("working ") for unit in used}
+    if len(names) > 1:
+        raise InputError(
+            f"the times mix {names[True]} with {names[False]}, and a day could have 8 hours or 24; "
+            "--hours_per_day (hours_per_day= in load_graph) says which"
+        )
+
+
+def named_size(name: str) -> Unit | None:
+    """Returns the unit among the lower-case words of a name, such as `size gb`."""
+    return next((SIZES[word] for word in name.split()[1:] if word in SIZES), None)
+
+
+def has_days_and_minutes(text: str) -> bool:
+    """Whether it holds a time like Slurm's `1-12:30`, which release 0.3 read as minutes:seconds."""
+    return bool(re.search(r"(?<![\d-])\d+(-| ?days?,? )\d+:\d\d(?![:\d])", text))
+
+
 def has_unit(value: Any, units: dict[str, Unit]) -> bool:
     """Whether `value` is text that spells an amount in these units."""
     return isinstance(value, str) and bool(_terms(value, units))
@@ -55,6 +89,7 @@ def has_unit(value: Any, units: dict[str, Unit]) -> bool:
 def amount(text: str, units: dict[str, Unit]) -> tuple[float, Unit]:
     """Returns the number in a text that `has_unit`, in the last unit that it names."""
     terms = _terms(text, units)
+    check_comparable(unit for count, unit in terms if count)
     last = terms[-1][1]
     return sum(count * (unit.size / last.size) for count, unit in terms), last
 
@@ -74,14 +109,15 @@ def convert(
 ) -> tuple[list[Any], str | None]:
     """Returns numbers in one unit, and its name, if any of `values` has a unit.
 
-    That is the values' own if they share one. Else it is bytes or seconds, or working days once
-    any value is in days or more.
+    That is the values' own if they share one. Else it is bytes or seconds, or days once any
+    value is in days or more.
     """
     terms = {i: t for i, v in enumerate(values) if isinstance(v, str) and (t := _terms(v, units))}
     used = {unit for parts in terms.values() for _, unit in parts}
     if not used:
         return list(values), None
-    base = units.get("b") or units["d" if max(u.size for u in used) >= _WORKING_DAY else "s"]
+    check_comparable(unit for parts in terms.values() for count, unit in parts if count)
+    base = units.get("b") or units["d" if max(u.size for u in used) >= units["d"].size else "s"]
     base = next(iter(used)) if len(used) == 1 else base
     converted = list(values)
     for index, value in enumerate(values):
@@ -95,8 +131,10 @@ def convert(
 
 def _terms(text: str, units: dict[str, Unit]) -> list[tuple[float, Unit]]:
     text = text.strip().casefold().removesuffix("?")  # which marks an estimate in a project plan
-    if units is TIMES and (clock := _CLOCK.fullmatch(text) or _ISO.fullmatch(text)):
+    if "s" in units and (clock := _CLOCK.fullmatch(text) or _ISO.fullmatch(text)):
         parts = [float((part or "0").replace(",", ".")) for part in clock.groups()]
+        if clock.re is _CLOCK and clock[1] and not clock[2]:  # days-hours:minutes
+            parts = [parts[0], *parts[2:], 0]
         seconds = sum(n * size for n, size in zip(parts, (_DAY, _HOUR, _MINUTE, 1), strict=True))
         return [(seconds, TIMES["s"])]
     terms, position = [], 0

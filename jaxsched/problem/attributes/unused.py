@@ -1,13 +1,14 @@
-"""Warns of attributes that look like a runtime, a size or a dependency, and were not read."""
+"""Finds attributes that look like a runtime, a size or a dependency, and were not read."""
 
 import re
+import shlex
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from jaxsched.problem.attributes import units, vocabulary
 from jaxsched.problem.attributes.vocabulary import key, words
-from jaxsched.utils.errors import brief
+from jaxsched.utils.errors import InputError, ReadingWarning, brief
 
 Records = Sequence[Mapping[str, Any]]
 
@@ -25,56 +26,75 @@ _NUMERIC = re.compile(r"\s*\+?\.?\d")
 
 def warn(message: str) -> None:
     """Warns the caller of a reader."""
-    warnings.warn(message, stacklevel=3)
+    warnings.warn(message, ReadingWarning, stacklevel=3)
+
+
+def refuse(message: str, name: str) -> NoReturn:
+    """Refuses a file that states what is not read, and says how to have `name` left out."""
+    raise InputError(f"{message}; --ignore={shlex.quote(name)} (ignore= in Python) leaves it out")
 
 
 def rival_runtimes(nodes: Records, chosen: Collection[str]) -> None:
-    """Names the other attributes that could be the runtime."""
+    """Names the other attributes that could be the runtime, and refuses to guess."""
     is_sure = "runtime" in chosen  # beside which a cost or a weight is something else
 
     def is_rival(name: str) -> bool:
         if vocabulary.LIKE_MONEY.search(name) or vocabulary.LIKE_MOMENT.search(words(name)):
             return False
         is_vague = key(name) in ("cost", "weight") and not is_sure
-        return is_vague or key(name) in vocabulary.LONG_TIME_NAMES or _is_like_runtime(name)
+        return is_vague or _is_timed(name)
 
     if rivals := _differing(nodes, chosen, filter(is_rival, _names(nodes))):
-        warn(
-            f"took {_listed(chosen) or 'no attribute'} as the runtime, not {_listed(rivals)}; "
-            "--runtime_attr names the one to use"
-        )
+        took = f"took {_listed(chosen) or 'no attribute'} as the runtime, not {_listed(rivals)}"
+        if not any(map(_is_timed, chosen)) and any(map(_is_timed, rivals)):
+            raise InputError(
+                f"{_listed(rivals)} could be the runtime; --runtime_attr names the one to use"
+            )
+        warn(f"{took}; --runtime_attr names the one to use")
 
 
-def rival_sizes(edges: Records, chosen: Collection[str]) -> None:
-    """Names the edges' other numbers: all of them, if none was taken as the size."""
+def rival_sizes(edges: Records, chosen: Collection[str]) -> str | None:
+    """Names the edges' other numbers. Returns a doubt if there are some, and no size was taken."""
     names = [name for name in _names(edges) if not _COSMETIC.fullmatch(key(name))]
     if chosen:
         names = [
             name for name in names if key(name) in vocabulary.SIZE_NAMES or _is_like_size(name)
         ]
-    if rivals := _differing(edges, chosen, names):
-        _warn_of_sizes(chosen, rivals)
+    return _warn_of_sizes(chosen, _differing(edges, chosen, names))
 
 
-def sizes_on_ops(nodes: Records, runtimes: Collection[str], chosen: str | None = None) -> None:
-    """Names what could be the size that each op sends, where the edges have none of their own."""
+def sizes_on_ops(
+    nodes: Records, runtimes: Collection[str], chosen: str | None = None
+) -> str | None:
+    """Names what could be the size that each op sends. Returns a doubt if no size was taken."""
     names = [n for n in _names(nodes) if _is_like_size(n) and not _COSMETIC.fullmatch(key(n))]
-    if rivals := _differing(nodes, [chosen] if chosen else [], sorted(set(names) - set(runtimes))):
-        _warn_of_sizes([chosen] if chosen else [], rivals)
+    taken = [chosen] if chosen else []
+    return _warn_of_sizes(taken, _differing(nodes, taken, sorted(set(names) - set(runtimes))))
+
+
+def other_unit(names: Iterable[str], unit: str | None) -> str | None:
+    """Returns a doubt if the edges' sizes, under these names, are in a `unit` other than bytes."""
+    named = (found.name for name in names if (found := units.named_size(words(name))))
+    if (unit := unit or next(named, "bytes")) == "bytes":
+        return None
+    return f"the edges' sizes are in {unit}, and memory is in bytes; give the sizes in bytes"
 
 
 def mixed_units(records: Records) -> None:
-    """Names an attribute that gives each record a unit, unless they all have the same."""
+    """Refuses an attribute that gives each record a unit, unless they all have the same."""
     for name in (name for name in _names(records) if re.search(r"\bunits?\b", words(name))):
         spelled = {str(record.get(name)).casefold() for record in records}
         if any(
             len({*map(known.get, spelled)} - {None}) > 1 for known in (units.TIMES, units.SIZES)
         ):
-            warn(f"the units in {brief(name)} differ, and are not read; put each after its number")
+            refuse(
+                f"the units in {brief(name)} differ, and are not read; put each after its number",
+                name,
+            )
 
 
 def dependencies(nodes: Sequence[tuple[Any, Mapping[str, Any]]], arcs: Iterable[Any]) -> None:
-    """Names an attribute that ties an op to another with which it has no edge."""
+    """Refuses an attribute that ties an op to another with which it has no edge."""
     names = _names([data for _, data in nodes])
     names = [name for name in names if vocabulary.LIKE_DEPENDENCY.search(words(name))]
     if not names:
@@ -85,23 +105,36 @@ def dependencies(nodes: Sequence[tuple[Any, Mapping[str, Any]]], arcs: Iterable[
         for op, data in nodes:
             others = (other for other in _mentioned(data.get(name), ids) if other != str(op))
             if lost := [other for other in others if frozenset((str(op), other)) not in tied]:
-                warn(
+                refuse(
                     f"{brief(name)} of op {brief(op)} names {brief(lost[0])}, but no edge joins "
-                    "them; that attribute is not read, so add the edges if they are meant"
+                    "them; that attribute is not read, so add the edges if they are meant",
+                    name,
                 )
-                break
 
 
 def backward_edges(nodes: Sequence[tuple[Any, Mapping[str, Any]]], edges: Sequence[Any]) -> None:
-    """Says so if the names show that each edge leads from an op to what it depends on."""
+    """Refuses edges that seem to lead from an op to what it depends on, or are drawn so."""
     labels = [words(data.get("label", data.get("type", ""))) for *_, data in edges]
     is_built = all(_BUILD_TARGET.match(str(op)) for op, _ in nodes)
     if edges and (is_built or all(map(_DEPENDS.fullmatch, labels))):
-        warn(
+        raise InputError(
             f"this looks like a graph of dependencies, in which {brief(edges[0][0])} needs "
             f"{brief(edges[0][1])}, but an edge's source runs first here; --reverse_edges "
             "(reverse_edges=True) turns the edges round, and --noreverse_edges keeps them"
         )
+    for source, target, _ in (edge for edge in edges if edge[2].get("dir") == "back"):
+        raise InputError(
+            f"edge {brief(source)} -> {brief(target)} is drawn backwards by `dir`; --reverse_edges "
+            "(reverse_edges=True) turns all edges round, and --noreverse_edges keeps them"
+        )
+
+
+def edges_of_clusters(edges: Sequence[Any]) -> None:
+    """Refuses an edge that Graphviz draws to or from a whole cluster."""
+    for source, target, data in edges:
+        for name in data.keys() & {"lhead", "ltail"}:
+            edge = f"edge {brief(source)} -> {brief(target)}"
+            refuse(f"`{name}` ties {edge} to a whole cluster; add an edge for each member", name)
 
 
 def time_in_label(data: Mapping[str, Any]) -> str:
@@ -111,9 +144,19 @@ def time_in_label(data: Mapping[str, Any]) -> str:
     return f". Its label holds {brief(found[0])}; {advice}" if found else ""
 
 
-def _warn_of_sizes(chosen: Collection[str], rivals: list[str]) -> None:
+def _warn_of_sizes(chosen: Collection[str], rivals: list[str]) -> str | None:
+    if not rivals:
+        return None
     took = f"took {_listed(chosen)} as the size" if chosen else "took every size as 0"
-    warn(f"{took}, and did not read {_listed(rivals)}; --size_attr={rivals[0]} reads that instead")
+    message = (
+        f"{took}, and did not read {_listed(rivals)}; --size_attr={rivals[0]} reads that instead"
+    )
+    warn(message)
+    return None if chosen else f"{message}, and --ignore leaves it out"
+
+
+def _is_timed(name: str) -> bool:
+    return key(name) in vocabulary.LONG_TIME_NAMES or _is_like_runtime(name)
 
 
 def _mentioned(value: Any, ids: Collection[str]) -> list[str]:

@@ -4,8 +4,8 @@ import contextlib
 import math
 import numbers
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from jaxsched.utils.errors import plain
 
@@ -17,6 +17,20 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 class UnreadMemory(str):
     """A file's `memory` or `output_size` that is no amount. It matters only once it counts."""
+
+
+class Doubts(NamedTuple):
+    """What a reader could not settle. Each is refused once a search depends on it."""
+
+    transfers: str | None = None  # why the edges' sizes may be wrong
+    tensors: str | None = None  # why tensors cannot be counted as memory
+
+
+class SharedMemory(NamedTuple):
+    """Weights that several ops read. Each device that runs one of those holds them once."""
+
+    size: float
+    ops: Sequence[Any]
 
 
 def to_number(value: Any) -> Any:

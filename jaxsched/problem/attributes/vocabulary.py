@@ -63,9 +63,9 @@ def words(name: object) -> str:
     return " ".join(re.findall(r"[^\W_]+|#", spaced.casefold()))
 
 
-def time_unit(name: object) -> units.Unit | None:
+def time_unit(name: object, known: dict[str, units.Unit]) -> units.Unit | None:
     """Returns the unit in a name such as `GPU time (ms)`."""
-    found = [units.TIMES[word] for word in words(name).split()[1:] if word in units.TIMES]
+    found = [known[word] for word in words(name).split()[1:] if word in known]
     return found[-1] if found else None
 
 

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable
 
 from jaxsched.problem.costs.roofline import OpCall, Work
+from jaxsched.utils.errors import EstimateWarning
 
 Rule = Callable[[OpCall], Work]
 
@@ -245,7 +246,7 @@ _ATEN_KINDS: tuple[tuple[Rule, str], ...] = (
     (_convolution(kernel=1), "conv1d conv2d conv3d"),
     (_transposed_convolution, "conv_transpose1d conv_transpose2d conv_transpose3d"),
     (_weighted_steps, "lstm gru rnn_tanh rnn_relu"),
-    (_attention(past=4), "scaled_dot_product_attention"),
+    (_attention(past=4), "scaled_dot_product_attention flex_attention"),
     (_logarithmic(2), "sort argsort"),
     (_logarithmic(5), "fft_fft fft_ifft fft_rfft fft_irfft fft_fft2 fft_rfft2 fft_irfft2"),
 )
@@ -273,9 +274,12 @@ class Pricer:
             warnings.warn(
                 f"knows no cost for {self._unknown.total()} ops ({shown}), and priced each as one "
                 "pass over its tensors, which may be far too low",
+                EstimateWarning,
                 stacklevel=3,
             )
         if self.endless_loops:
             warnings.warn(
-                f"priced {self.endless_loops} loops of unknown length as one turn", stacklevel=3
+                f"priced {self.endless_loops} loops of unknown length as one turn",
+                EstimateWarning,
+                stacklevel=3,
             )

@@ -1,33 +1,38 @@
 """Exports a PyTorch module into the ops and edges of a graph.
 
 Exported tensors have no values, but they share storage as real ones would. So a call that returns
-only storage that it was given is a view, and no op.
+only storage that it was given is a view, and no op. An op waits for the last write of each storage
+that it touches and, if it writes one, for the reads since.
 """
 
 import collections
 import contextlib
 import io
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
 import torch
 from torch import fx
-from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils import _pytree as pytree
 
 from jaxsched.problem.attributes.naming import Parts
-from jaxsched.problem.costs import roofline
+from jaxsched.problem.costs import torch_calls as calls
 from jaxsched.problem.costs.op_table import Pricer
-from jaxsched.problem.costs.roofline import OpCall, Tensor
+from jaxsched.problem.costs.torch_calls import Operands
+from jaxsched.problem.weights import WeightReads
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief
 
 _WRAPPERS = ("wrap_with_set_grad_enabled", "wrap_with_autocast")  # which only call their body
+_GENERATOR = "generator"
 
 
 def export(module: Any, args: tuple, kwargs: dict[str, Any]) -> Parts:
     """Returns an op for each call that writes a tensor, and for each result that is also read."""
     if not isinstance(module, torch.nn.Module):
         raise InputError(f"module must be a torch.nn.Module, not {brief(module)}")
+    # A view would be exported with the symbolic shape of what it is a view of.
+    args, kwargs = pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, (args, kwargs))
     program, reader = _exported(module, args, kwargs), _Reader()
     reader.add_calls(program.graph_module)
     if not reader.runtimes:
@@ -35,7 +40,9 @@ def export(module: Any, args: tuple, kwargs: dict[str, Any]) -> Parts:
     reader.keep(program.graph.output_node())
     reader.pricer.warn()
     edges = [(*edge, size) for edge, size in reader.sizes.items()]
-    return Parts(list(reader.runtimes.items()), edges, reader.memory, reader.outputs)
+    memory, shared = reader.weights.split()
+    ops: Any = list(reader.runtimes.items())
+    return Parts(ops, edges, memory, reader.outputs, shared, was_read_otherwise=reader.has_effects)
 
 
 def _exported(module: torch.nn.Module, args: tuple, kwargs: dict[str, Any]) -> Any:
@@ -52,135 +59,97 @@ def _exported(module: torch.nn.Module, args: tuple, kwargs: dict[str, Any]) -> A
         ) from error
 
 
-class _Operands(NamedTuple):
-    """The tensors of a call."""
-
-    read: list[torch.Tensor]
-    made: list[torch.Tensor]
-
-    @classmethod
-    def of(cls, node: fx.Node) -> "_Operands":
-        values = fx.node.map_arg((node.args, node.kwargs), lambda one: one.meta.get("val"))
-        found = cls(_tensors(values), _tensors(node.meta.get("val")))
-        if any(isinstance(length, torch.SymInt) for one in found.made for length in one.shape):
-            raise InputError(
-                f"the shape that {_name(node)} returns depends on a tensor's values, so its cost "
-                "is unknown; pad it to a fixed shape"
-            )
-        return found
-
-    def written(self, node: fx.Node) -> list[torch.Tensor]:
-        """Returns the tensors that are new, or changed in place."""
-        known = set(map(_storage, self.read))
-        is_in_place = getattr(getattr(node.target, "_schema", None), "is_mutable", False)
-        is_in_place &= torch.Tag.inplace_view not in getattr(node.target, "tags", ())
-        return [one for one in self.made if is_in_place or _storage(one) not in known]
-
-
 class _Reader:
     def __init__(self) -> None:
         self.runtimes: dict[str, float] = {}
         self.outputs: dict[str, float] = {}
         self.sizes: dict[tuple[str, str], float] = collections.defaultdict(float)
-        self.memory: dict[str, float] = collections.defaultdict(float)
-        self.pricer, self._names = Pricer(), collections.Counter[str]()
-        self._writers: dict[StorageWeakRef, str] = {}
-        self._given: set[StorageWeakRef] = set()
-        self._aliases: dict[StorageWeakRef, StorageWeakRef] = {}
-        self._read: set[StorageWeakRef] = set()
+        self.weights, self.pricer = WeightReads(), Pricer()
+        self.has_effects = False  # which release 0.3 left out
+        self._names, self._places = collections.Counter[str](), dict[str, int]()
+        self._inputs: dict[str, set[str]] = collections.defaultdict(set)
+        self._writers: dict[Hashable, str] = {}  # by storage, or `_GENERATOR`
+        self._readers: dict[Hashable, list[str]] = collections.defaultdict(list)  # since then
+        self._aliases: dict[Hashable, Hashable] = {}
+        self._makers: dict[Any, set[str]] = {}  # of each number that was taken from tensors
+        self._awaited: set[str] = set()  # the ops that others follow without reading them
 
     def add_calls(self, module: fx.GraphModule) -> None:
         for node in (node for node in module.graph.nodes if node.op == "call_function"):
-            if _kind(node) in _WRAPPERS:
-                self.add_calls(*_bodies(node))
-            elif _is_idle_dropout(node):
-                (given,), (same,) = _Operands.of(node)
-                self._aliases[_storage(same)] = self._storage(given)
-            elif written := (operands := _Operands.of(node)).written(node):
-                self._add(_name(node), self._seconds(node), operands._replace(made=written))
+            if calls.kind(node) in _WRAPPERS:
+                self.add_calls(*calls.bodies(node))
+            elif calls.is_idle_dropout(node):
+                (given,), (same,) = Operands.of(node)
+                self._aliases[calls.storage(same)] = self._storage(given)
+            else:
+                self._add_call(node)
 
     def keep(self, results: fx.Node) -> None:
-        """An output is freed after its last reader, so a result that is read gets one more."""
-        for storage, tensor in {self._storage(t): t for t in _Operands.of(results).read}.items():
-            if storage in self._read and (writer := self._writers.get(storage)):
-                self._add(f"{writer}/result", 0.0, _Operands([tensor], [tensor]))
+        """An output is freed after its op's last successor, so a result then gets one more."""
+        for storage, tensor in {self._storage(t): t for t in Operands.of(results).read}.items():
+            writer = self._writers.get(storage)
+            if writer and (self._readers[storage] or writer in self._awaited):
+                self._read(op := self._new_op(f"{writer}/result", 0.0), [tensor])
+                self.outputs[op] = tensor.untyped_storage().nbytes() * (storage not in self.weights)
 
-    def _add(self, name: str, seconds: float, operands: _Operands) -> None:
+    def _add_call(self, node: fx.Node) -> None:
+        given, written = calls.symbols((node.args, node.kwargs)), calls.written(node)
+        sources = set[str]().union(*(self._makers.get(symbol, ()) for symbol in given))
+        if written or calls.takes_a_number(node):
+            op = self._new_op(calls.name(node), calls.seconds(node, self.pricer))
+            self._read(op, Operands.of(node).read)
+            if calls.is_random(node):  # one seed gives the same numbers only in the same order
+                sources.update(filter(None, [self._writers.get(_GENERATOR)]))
+                self._writers[_GENERATOR] = op
+            self._follow(op, sources)
+            self._write(op, written)
+            self.has_effects |= not Operands.of(node).made
+            sources = {op}
+        self._makers |= dict.fromkeys(calls.symbols(node) - given, sources)
+
+    def _new_op(self, name: str, seconds: float) -> str:
         self._names[name] += 1
         op = name + f"#{self._names[name]}" * (self._names[name] > 1)
-        self.runtimes[op] = seconds
+        self.runtimes[op], self._places[op] = seconds, len(self._places)
         limits.check_graph_size(ops=len(self.runtimes))
-        for storage in dict.fromkeys(map(self._storage, operands.read)):
-            views = [one for one in operands.read if self._storage(one) == storage]
+        return op
+
+    def _read(self, op: str, tensors: list[torch.Tensor]) -> None:
+        for storage in dict.fromkeys(map(self._storage, tensors)):
+            views = [one for one in tensors if self._storage(one) == storage]
             whole = views[0].untyped_storage().nbytes()
-            if storage in self._writers:
-                parts = {(one.storage_offset(), _describe(one).bytes) for one in views}
-                self.sizes[self._writers[storage], op] += min(sum(size for _, size in parts), whole)
-            elif storage not in self._given:
-                self._given.add(storage)
-                self.memory[op] += whole
-            self._read.add(storage)
-        made = {self._storage(one): one.untyped_storage().nbytes() for one in operands.made}
-        self.outputs[op] = sum(size for storage, size in made.items() if storage not in self._given)
-        self._writers |= dict.fromkeys(made, op)
-        self._read -= made.keys()
+            if writer := self._writers.get(storage):
+                parts = {(str(one.storage_offset()), calls.moved(one).bytes) for one in views}
+                self.sizes[writer, op] += min(sum(size for _, size in parts), whole)
+                self._inputs[op].add(writer)
+            if not writer or storage in self.weights:
+                self.weights.add(storage, whole, op)
+            self._readers[storage].append(op)
 
-    def _storage(self, tensor: torch.Tensor) -> StorageWeakRef:
-        return self._aliases.get(_storage(tensor), _storage(tensor))
+    def _write(self, op: str, tensors: list[torch.Tensor]) -> None:
+        made = {self._storage(one): one.untyped_storage().nbytes() for one in tensors}
+        self.outputs[op] = sum(
+            size for storage, size in made.items() if storage not in self.weights
+        )
+        for storage in made:
+            self._follow(op, set(self._readers.pop(storage, ())) - {op})
+            self._writers[storage] = op
 
-    def _seconds(self, node: fx.Node) -> float:
-        """A branch costs its dearest side, and a loop one turn."""
-        operands = _Operands.of(node)
-        if bodies := _bodies(node):
-            self.pricer.endless_loops += _kind(node) != "cond"
-            return max(sum(map(self._seconds, filter(_is_op, b.graph.nodes))) for b in bodies)
-        inputs, outputs = ([_shape(one) for one in some] for some in operands)
-        traffic = sum(_describe(one).bytes for some in operands for one in some)
-        call = OpCall(inputs, outputs, {"equation": next(iter(node.args), None)}, traffic)
-        is_pointwise = torch.Tag.pointwise in getattr(node.target, "tags", ())
-        work = self.pricer.work(f"aten.{'pointwise' if is_pointwise else _kind(node)}", call)
-        return roofline.seconds(*work)
+    def _follow(self, op: str, others: set[str]) -> None:
+        """Adds an edge from each of `others` that `op` does not yet come after."""
+        for other in sorted(others, key=self._places.__getitem__, reverse=True):
+            if not self._comes_after(op, other):
+                self.sizes[other, op], self.has_effects = 0.0, True
+                self._inputs[op].add(other)
+                self._awaited.add(other)
 
+    def _comes_after(self, op: str, other: str) -> bool:
+        seen, waiting = set[str](), [op]
+        while waiting and other not in seen:
+            inputs = self._inputs[waiting.pop()] - seen
+            seen |= inputs
+            waiting += [one for one in inputs if self._places[one] > self._places[other]]
+        return other in seen
 
-def _is_idle_dropout(node: fx.Node) -> bool:
-    """Exporting makes it a copy, where it really returns its input."""
-    return _kind(node).endswith("dropout") and not all(node.args[1:3])
-
-
-def _is_op(node: fx.Node) -> bool:
-    return node.op == "call_function" and bool(_Operands.of(node).written(node))
-
-
-def _bodies(node: fx.Node) -> list[fx.GraphModule]:
-    named = [one.target for one in node.all_input_nodes if one.op == "get_attr"]
-    found = [getattr(node.graph.owning_module, str(name)) for name in named]
-    return [one for one in found if isinstance(one, fx.GraphModule)]
-
-
-def _kind(node: fx.Node) -> str:
-    """Returns an operator's name without its overload, or the mark of one that works in place."""
-    name = getattr(node.target, "__name__", str(node.target)).partition(".")[0]
-    return name if name.endswith("__") else name.removesuffix("_")
-
-
-def _name(node: fx.Node) -> str:
-    paths = [path for path, _ in node.meta.get("nn_module_stack", {}).values() if path]
-    return "/".join([*paths[-1:], _kind(node)])
-
-
-def _tensors(value: Any) -> list[torch.Tensor]:
-    return [leaf for leaf in pytree.tree_leaves(value) if isinstance(leaf, torch.Tensor)]
-
-
-def _storage(tensor: torch.Tensor) -> StorageWeakRef:
-    return StorageWeakRef(tensor.untyped_storage())
-
-
-def _shape(tensor: torch.Tensor) -> Tensor:
-    return Tensor(tuple(tensor.shape), tensor.element_size())
-
-
-def _describe(tensor: torch.Tensor) -> Tensor:
-    """Returns what must move for a tensor to be read. A broadcast axis adds nothing."""
-    pairs = zip(tensor.shape, tensor.stride(), strict=True)
-    return Tensor(tuple(length for length, stride in pairs if stride), tensor.element_size())
+    def _storage(self, tensor: torch.Tensor) -> Hashable:
+        return self._aliases.get(calls.storage(tensor), calls.storage(tensor))

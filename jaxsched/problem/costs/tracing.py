@@ -16,7 +16,8 @@ from jaxsched.problem.costs import equation_costs, inlining, roofline
 from jaxsched.problem.costs.capture import capture
 from jaxsched.problem.costs.equation_costs import tensor
 from jaxsched.problem.costs.op_table import Pricer
-from jaxsched.utils.errors import InputError
+from jaxsched.problem.weights import WeightReads
+from jaxsched.utils.errors import EstimateWarning, InputError
 
 _UNOPENED = {
     "scan": "with unroll=True, each of its turns has ops of its own",
@@ -44,11 +45,10 @@ class _Tracer:
     def __init__(self) -> None:
         self.runtimes: dict[str, float] = {}
         self.transfers: dict[tuple[str, str], dict[Hashable, float]] = collections.defaultdict(dict)
-        self.memory: dict[str, float] = collections.defaultdict(float)
+        self.weights = WeightReads()
         self.outputs: dict[str, float] = {}
         self.pricer, self.dead = Pricer(), list[str]()
         self._makers: dict[core.Var, str | None] = {}
-        self._held: set[Origin] = set()
         # For each reference, and under None for the outside world, its last writer and readers.
         self._writer: dict[Origin | None, str] = {}
         self._readers: dict[Origin | None, list[str]] = collections.defaultdict(list)
@@ -75,9 +75,8 @@ class _Tracer:
             source, size = Origin(self._makers.get(value), value), tensor(value).bytes
             if source.op:
                 self.transfers[source.op, op][source] = size
-            elif source not in self._held:
-                self._held.add(source)
-                self.memory[op] += size
+            else:
+                self.weights.add(source, size, op)
             if isinstance(value.aval, jax.ref.AbstractRef):
                 moved = tensor(equation.outvars[0]).bytes if only_reads else size
                 self._order(op, source, only_reads, moved)
@@ -113,7 +112,8 @@ def trace(fn: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> Traced
     tracer.pricer.warn()
     warn_of_a_dominant_op(tracer.runtimes)
     edges = [(*edge, sum(sizes.values())) for edge, sizes in tracer.transfers.items()]
-    parts = Parts(list(tracer.runtimes.items()), edges, tracer.memory, tracer.outputs)
+    memory, shared = tracer.weights.split()
+    parts = Parts(list(tracer.runtimes.items()), edges, memory, tracer.outputs, shared)
     return Traced(parts, tracer.dead)
 
 
@@ -135,5 +135,6 @@ def warn_of_a_dominant_op(runtimes: Mapping[str, float]) -> None:
         warnings.warn(
             f"{op} holds {share:.0%} of the time and stays one op, which leaves little to "
             f"schedule; {advice}",
+            EstimateWarning,
             stacklevel=4,
         )

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsched.gflownet.padded import padding
-from jaxsched.gflownet.policies.policy import Policy, op_bucket
+from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.runtime import batching, trees
-from jaxsched.search.analysis import consistency
-from jaxsched.solvers import drawing
-from jaxsched.solvers.drawing import Draws, SampleSeries
+from jaxsched.solvers import consistency, drawing
+from jaxsched.solvers.drawing import Draws, Refinement, SampleSeries
 from jaxsched.solvers.interface import Job, Request
 
 
@@ -21,9 +20,8 @@ def groups(policy: Policy, jobs: Sequence[Job], samples: int) -> list[list[int]]
     """
     by_shape = collections.defaultdict(list)
     for place, job in enumerate(jobs):
-        drawing.check_fits(policy, job)
         traits = padding.Traits.of([job.graph], [job.machine])
-        by_shape[op_bucket(policy.config, job.graph.num_ops), traits].append(place)
+        by_shape[drawing.shape_for(policy, job)[0], traits].append(place)
     found = []
     for (ops, _), places in by_shape.items():
         job = jobs[places[0]]
@@ -40,19 +38,18 @@ def of_group(
     jobs: Sequence[Job],
     temperatures: Sequence[float],
     request: Request,
-    rounds: int = 0,
+    refinement: Refinement = drawing.UNREFINED,
 ) -> Draws:
-    """Returns a series for each temperature of each job, with that many `rounds` of corrections."""
-    ops = op_bucket(policy.config, max(job.graph.num_ops for job in jobs))
+    """Returns a series for each temperature of each job."""
+    ops, devices = max(drawing.shape_for(policy, job) for job in jobs)
     problems = padding.pad_alike(
-        [job.graph for job in jobs], [job.machine for job in jobs], ops=ops
+        [job.graph for job in jobs], [job.machine for job in jobs], ops=ops, devices=devices
     )
     graph, column = np.mgrid[: len(jobs), : len(temperatures)].astype(np.int32).reshape(2, -1)
     sigma = drawing.as_float32(temperatures)[column]
     series = SampleSeries(graph, sigma, column, np.full(len(graph), request.samples))
     # Lookups in one shared graph are cheaper.
     graphs = trees.rows(problems.graph, 0) if len(jobs) == 1 else problems.graph
-    work = Draws(policy, jobs[0], graphs, problems.costs, series, request, consistency.with_zeta)
-    if not rounds:
-        return work
-    return work._replace(method=consistency.with_corrections, block=request.samples, rounds=rounds)
+    return consistency.refined(
+        Draws(policy, jobs[0], graphs, problems.costs, series, request), refinement
+    )

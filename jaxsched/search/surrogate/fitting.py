@@ -31,6 +31,8 @@ _STATISTIC_SPREAD, _SCALE_SPREAD = 0.2, 3.0  # prior standard deviations, in log
 _UNFITTED_SPREAD = 0.15  # of the target about a model that is yet to be fitted
 _FOCUS = 0.15  # a schedule this much slower than the best, in logs, counts half in the fit
 _SENDING_COST = 0.25  # mean runtimes per edge and per mean size, in the last statistic
+_REFUTING_ERROR = 0.5  # in logs, and so well above the usual noise
+_WIDENING, _MOST_WIDENINGS, _WORTH_WIDENING = 4.0, 4, 0.8  # the last is a share of the error
 _TINY = 1e-9
 
 
@@ -58,6 +60,26 @@ class Surrogate:
         self._groups = np.array([*space.groups, *_STATISTICS, "scale"])
         self._spread = np.array(
             [*space.spread, *[_STATISTIC_SPREAD] * len(_STATISTICS), _SCALE_SPREAD]
+        )
+
+    def widened(self, seen: Observations) -> "Surrogate":
+        """Returns itself or, if the measurements refute its prior, one with larger extra costs."""
+        found, error = self, self._least_error(seen)
+        space = self.space
+        for _ in range(_MOST_WIDENINGS):
+            if error < _REFUTING_ERROR:
+                break
+            wider = Surrogate(self._job, space := space.wider(_WIDENING))
+            if (wider_error := wider._least_error(seen)) < _WORTH_WIDENING * error:
+                found, error = wider, wider_error
+        return found
+
+    def _least_error(self, seen: Observations) -> float:
+        """Returns by how much, in logs, the best draw of the prior errs on a ratio of two times."""
+        draws = self.space.draw(_RESTARTS + 1, np.random.default_rng(0))
+        observed = np.log([max(np.median(entry.values), _TINY) for entry in seen.entries])
+        return float(
+            np.ptp(observed[:, None] - self._simulate(seen.pool.plans, draws), axis=0).min()
         )
 
     def hypotheses(

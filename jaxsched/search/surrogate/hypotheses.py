@@ -1,5 +1,6 @@
 """Guesses at the real hardware, as vectors of changes to the caller's model. Zero is no change."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -63,6 +64,11 @@ class Space:
         self.groups = np.repeat(list(layout), [count for count, _ in layout.values()])
         self.spread = np.array([layout[group][1] for group in self.groups])
         self.is_additive = np.isin(self.groups, [*_EXTRA_COSTS, "per_op"])
+
+    def wider(self, factor: float) -> "Space":
+        """Returns the same coordinates, with extra costs that may be `factor` times as large."""
+        limits = {name: factor * getattr(self._prior, name) for name in _EXTRA_COSTS}
+        return Space(self._job, dataclasses.replace(self._prior, **limits))
 
     def draw(self, count: int, rng: Generator) -> Float[np.ndarray, "count coordinates"]:
         """Draws hypotheses from the prior."""

@@ -1,5 +1,6 @@
 """A target that runs the user's own program."""
 
+import copy
 import json
 import math
 import os
@@ -7,16 +8,55 @@ import shlex
 import shutil
 import tempfile
 from pathlib import Path
+from typing import Any, Self
 
 from jaxsched.problem.attributes.values import to_number
+from jaxsched.problem.graph import Graph
 from jaxsched.problem.schedule import Schedule
-from jaxsched.search.targets import processes
+from jaxsched.search.targets import hand_offs, processes
 from jaxsched.utils.errors import InputError, TargetError, brief, check_number, located
 
 _HEAD_BYTES = 256  # of a program: enough to tell a script, and to hold its first line
 
 
-class CommandTarget:
+class ProgramTarget:
+    """What the targets that run the user's program share: its command, and what it is sent.
+
+    Attributes:
+      identity: What a log knows the target by.
+    """
+
+    def __init__(self, command: str, timeout: float | None) -> None:
+        with located(f"the target command {brief(command)}"):
+            words = split(command, is_windows=os.name == "nt")
+            program = shutil.which(words[0]) if words else None
+            if not program:
+                raise InputError("it names no program that can be run")
+            self._words = [*_interpreter(Path(program)), *words]
+        self.identity = shlex.join(words)
+        self._timeout = (
+            None if timeout is None else check_number("target_timeout", timeout, positive=True)
+        )
+        self._graph: Graph | None = None
+        self._name: str | None = None
+
+    def for_graph(self, graph: Graph, name: str | None = None) -> Self:
+        """Returns a target that also sends the graph's name, the runs and the transfers.
+
+        `schedule`, `sweep` and `evaluate` call this themselves.
+        """
+        other = copy.copy(self)
+        other._graph, other._name = graph, name or self._name
+        return other
+
+    def _request(self, schedule: Schedule) -> str:
+        request = schedule.to_dict()
+        if self._graph is not None:
+            request |= {"graph": self._name, **hand_offs.describe(self._graph, schedule.devices)}
+        return json.dumps(request)
+
+
+class CommandTarget(ProgramTarget):
     """Runs a command, without a shell, on a JSON file that holds one schedule.
 
     Whatever the command started is killed when it ends.
@@ -28,21 +68,13 @@ class CommandTarget:
     """
 
     def __init__(self, command: str, timeout: float | None = None) -> None:
-        with located(f"the target command {brief(command)}"):
-            words = split(command, is_windows=os.name == "nt")
-            program = shutil.which(words[0]) if words else None
-            if not program:
-                raise InputError("it names no program that can be run")
-            self._words = [*_interpreter(Path(program)), *words]
-        self._timeout = (
-            None if timeout is None else check_number("target_timeout", timeout, positive=True)
-        )
+        super().__init__(command, timeout)
 
     def __call__(self, schedule: Schedule) -> float:
         """Returns the makespan that the command prints."""
         with tempfile.TemporaryDirectory(prefix="jaxsched-") as folder:
             path = Path(folder, "schedule.json")
-            path.write_text(json.dumps(schedule.to_dict()), encoding="utf-8")
+            path.write_text(self._request(schedule), encoding="utf-8")
             failure, output, errors = processes.run([*self._words, str(path)], self._timeout)
         last_line = output.rpartition("\n")[2].lstrip("\ufeff")
         value = to_number(last_line)
@@ -51,6 +83,19 @@ class CommandTarget:
         if failure:
             raise TargetError(f"the command {failure}\n{errors}".strip())
         return value
+
+
+def named(target: Any, graph: Graph, name: str | None) -> Any:
+    """Tells a target of its graph, if it passes that on to a program."""
+    return target.for_graph(graph, name) if isinstance(target, ProgramTarget) else target
+
+
+def files_named(command: str) -> list[str]:
+    """Returns the program, and the other words of a command that may be paths."""
+    with located(f"the target command {brief(command)}"):
+        words = split(command, is_windows=os.name == "nt")
+    programs = filter(None, map(shutil.which, words[:1]))
+    return [*programs, *filter(os.path.isfile, (word.rpartition("=")[2] for word in words))]
 
 
 def split(command: str, is_windows: bool) -> list[str]:

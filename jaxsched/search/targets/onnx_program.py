@@ -1,10 +1,11 @@
 """An ONNX model cut into one single-threaded ONNX Runtime session per op."""
 
+import functools
 import re
 import statistics
 import time
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -100,6 +101,14 @@ class Program:
             else:
                 self.run(op, values)
 
+    def whole_model(self) -> Callable[[], Any]:
+        """Returns a call of the model as ONNX Runtime runs it by default, on all its threads."""
+        outputs = [value.name for value in self.network.model.graph.output]
+        ops = [*self.network.constants, *self.network.ops]
+        session = self._session(ops, self.inputs, outputs, threads=0)
+        is_opaque = bool(_opaque_outputs(session))
+        return functools.partial(self._run, session, self.inputs, outputs, is_opaque=is_opaque)
+
     def _run_whole(self) -> dict[str, Any]:
         made = [name for op in self.network.ops for name in op.outputs]
         whole = self._session([*self.network.constants, *self.network.ops], self.inputs, made, True)
@@ -108,7 +117,12 @@ class Program:
         return self._run(whole, self.inputs, plain, is_opaque=False) if plain else {}
 
     def _session(
-        self, ops: list[Op], inputs: dict[str, Any], outputs: list[str], runs_once: bool = False
+        self,
+        ops: list[Op],
+        inputs: dict[str, Any],
+        outputs: list[str],
+        runs_once: bool = False,
+        threads: int = 1,
     ) -> Any:
         model, helper = self.network.model, self._onnx.helper
         used = {name for op in ops for name in op.inputs}
@@ -127,7 +141,7 @@ class Program:
             ir_version=max(model.ir_version, 4),  # before 4, weights had to be inputs too
         )
         options = self._runtime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.intra_op_num_threads = options.inter_op_num_threads = threads
         options.log_severity_level = 4
         options.add_session_config_entry(
             "session.model_external_initializers_file_folder_path", str(self._folder)

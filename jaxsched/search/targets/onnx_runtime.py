@@ -6,6 +6,7 @@ import os
 import statistics
 import threading
 import time
+import timeit
 import warnings
 from typing import Any
 
@@ -42,6 +43,7 @@ class OnnxTarget:
     ) -> None:
         self._repeats = check_integer("repeats", repeats, 1)
         self._path, self._dims, self._inputs = path, dims, inputs
+        self.identity = "ONNX Runtime"  # a log knows the model by its graph
         self._load(inline=True)
 
     def _load(self, inline: bool) -> None:
@@ -65,6 +67,12 @@ class OnnxTarget:
             if not _agree(values[name], expected):
                 raise TargetError(f"the tensor {brief(name)} differs from that of a plain run")
         return statistics.median(seconds)
+
+    def plain_seconds(self) -> float:
+        """Returns the time of the whole model under ONNX Runtime's defaults, with no schedule."""
+        run = self._program.whole_model()
+        run()  # the first is slow
+        return statistics.median(timeit.repeat(run, number=1, repeat=self._repeats))
 
     def _check(self, devices: list[list[OpId]]) -> None:
         """A graph that release 0.1.0 stored has one op for each call of a local function."""

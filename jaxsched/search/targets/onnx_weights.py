@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsched.formats.onnx import ops as onnx_ops
-from jaxsched.utils.errors import InputError, brief, require
+from jaxsched.utils.errors import EstimateWarning, InputError, brief, require
 
 _LOADED_ELEMENTS = 1024  # a weight this small may be a shape, which inference must be able to read
 
@@ -33,7 +33,11 @@ def prepare(model: Any, folder: Path, rng: np.random.Generator) -> None:
             tensor.data_location = onnx.TensorProto.DEFAULT
             del tensor.external_data[:]
     if absent:
-        warnings.warn(f"used random values for {absent} weights whose file is absent", stacklevel=2)
+        warnings.warn(
+            f"used random values for {absent} weights whose file is absent",
+            EstimateWarning,
+            stacklevel=2,
+        )
 
 
 def _tensors(graph: Any) -> Iterator[Any]:

@@ -1,12 +1,13 @@
 """Runs a program so that nothing of it outlives the call, and its output cannot fill the disk."""
 
 import contextlib
+import functools
 import os
 import signal
 import subprocess
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 MAX_OUTPUT_BYTES = 2**30
 _TAIL_BYTES, _CHUNK_BYTES = 4096, 2**16
@@ -22,7 +23,7 @@ class Outcome(NamedTuple):
     errors: str
 
 
-class _Tail(threading.Thread):
+class Tail(threading.Thread):
     """Reads a pipe to its end, and keeps only the last of it."""
 
     def __init__(self, pipe: IO[bytes] | None, stop: Callable[[], None]) -> None:
@@ -41,39 +42,44 @@ class _Tail(threading.Thread):
                 self._stop_program()
 
     def text(self) -> str:
+        """Returns what was kept, once the pipe has closed."""
         self.join(_DRAIN_SECONDS)
         return "\n".join(self._kept.decode(errors="replace").strip().splitlines())
 
 
 def run(words: Sequence[str], timeout: float | None) -> Outcome:
-    """Runs a program in a process group of its own, and kills the group when it ends."""
-    process = subprocess.Popen(
-        words,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        bufsize=0,
-        start_new_session=True,
-    )
-
-    def kill() -> None:
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL) if _IS_POSIX else process.kill()
-
+    """Runs a program to its end, or for that many seconds."""
     try:
-        with _guard(process.pid):
-            tails = [_Tail(pipe, kill) for pipe in (process.stdout, process.stderr)]
+        with started(words, subprocess.DEVNULL) as process:
+            stop = functools.partial(kill, process)
+            tails = [Tail(pipe, stop) for pipe in (process.stdout, process.stderr)]
             status = process.wait(timeout)
         failure = f"exited with status {status}" if status else None
     except subprocess.TimeoutExpired:
         failure = f"was still running after {timeout:g} s"
-    finally:
-        kill()
-        process.wait()
     output, errors = (tail.text() for tail in tails)
     if any(tail.overflowed for tail in tails):
         failure = f"printed more than the limit of {MAX_OUTPUT_BYTES / 2**20:,.0f} MiB"
     return Outcome(failure, output, errors)
+
+
+@contextlib.contextmanager
+def started(words: Sequence[str], stdin: int) -> Iterator[subprocess.Popen]:
+    """Starts a program in a process group of its own, and kills the group on leaving."""
+    pipes: Any = {"stdin": stdin, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    process = subprocess.Popen(words, **pipes, bufsize=0, start_new_session=True)
+    try:
+        with _guard(process.pid):
+            yield process
+    finally:
+        kill(process)
+        process.wait()
+
+
+def kill(process: subprocess.Popen) -> None:
+    """Kills a program from `started`, and all that it has started."""
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, signal.SIGKILL) if _IS_POSIX else process.kill()
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsched.problem.graph import Graph, with_costs
 from jaxsched.problem.hardware import Hardware, expand
@@ -18,6 +18,9 @@ NAMES = ("noisy_runtimes", "bandwidth_limited", "latency_limited")
 RUNTIME_NOISE = 0.45  # the standard deviation of each runtime's logarithm
 MEAN_TRANSFER = 3.4  # mean runtimes to send an edge of mean size
 LATENCY = 2.2  # mean runtimes
+
+
+Steps = tuple[Int[np.ndarray, "count ops"], Int[np.ndarray, "count ops"]]  # orders, and devices
 
 
 class SimulatedTarget:
@@ -36,6 +39,7 @@ class SimulatedTarget:
         check_choice("the target", name, NAMES)
         rng = np.random.default_rng(check_integer("seed", seed, 0, limits.MAX_SEED))
         self._graph, self._hardware = graph, Hardware(kinds=kinds)
+        self.identity = f"simulated {name}" + f", seed {seed}" * (name == "noisy_runtimes")
         if name == "noisy_runtimes":
             self._graph = with_noise(graph, RUNTIME_NOISE, rng)
         elif name == "latency_limited":
@@ -53,6 +57,13 @@ class SimulatedTarget:
 def makespans(target: SimulatedTarget, schedules: Sequence[Schedule]) -> Float[np.ndarray, "count"]:
     """Measures many schedules in one batch."""
     return replay_all(target._graph, target._hardware, schedules)
+
+
+def replay_steps(
+    target: SimulatedTarget, num_devices: int, steps: Steps
+) -> Float[np.ndarray, "count"]:
+    """Measures schedules that are already in an order in which they can run."""
+    return replay(target._graph, expand(target._hardware, num_devices), *steps).finish.max(axis=1)
 
 
 def replay_all(

@@ -77,8 +77,7 @@ def _roll_out(problem: Problem, shared: Shared, row: Entering) -> tuple[State, P
     def choose(state: State, inputs: tuple[Uniforms, Array]) -> Action:
         uniforms, due = inputs
         state = resuming.restricted_to(problem.graph.layout, state, due)
-        op, device, _ = network.act(problem, context, state, uniforms)
-        return Action(op, device)
+        return network.act(problem, context, state, uniforms)._replace(seen=None)
 
     key = jax.random.fold_in(jax.random.key(shared.constants.seed), band.round)
     keys = row.block.sample_keys(key, samples)

@@ -18,7 +18,7 @@ from jaxsched.solvers.cpsat import model as cpsat_model
 from jaxsched.solvers.cpsat.model import Times
 from jaxsched.solvers.heuristics import cautious, heft, list_scheduling
 from jaxsched.solvers.interface import Job, Pool, Request, Stopped
-from jaxsched.utils.errors import InputError, require
+from jaxsched.utils.errors import InputError, JaxschedWarning, require
 
 _SECONDS = 10.0  # unless the caller gives a time limit
 _MAX_TERMS = 2_000_000
@@ -63,7 +63,9 @@ def search(solver: Any, job: Job, variants: Costs, request: Request) -> Pool:
         for hint in hints:
             cpsat_model.hint(model, variables, graph, times, hint.devices)
     except TimeoutError:
-        warnings.warn("the time limit ended before cpsat had built its model", stacklevel=2)
+        warnings.warn(
+            "the time limit ended before cpsat had built its model", JaxschedWarning, stacklevel=2
+        )
         return first
     except KeyboardInterrupt:
         raise Stopped(first) from None

@@ -6,9 +6,10 @@ from jaxtyping import Float, Int
 from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.tensors import Costs
 from jaxsched.problem import constraints, lifetimes
+from jaxsched.problem.graph import shared_weights
 from jaxsched.runtime import host
 from jaxsched.runtime.host import Records
-from jaxsched.solvers.evaluator.live_tensors import Output, Outputs, Store
+from jaxsched.solvers.evaluator.live_tensors import Output, Outputs, Store, WeightRead
 from jaxsched.solvers.evaluator.tables import Allowance, Edge, Node, Tables, Wire
 from jaxsched.solvers.interface import Job, once_per_job
 
@@ -51,11 +52,16 @@ def outputs(job: Job, limits: Float[np.ndarray, "devices"]) -> Outputs:
     """Returns what one chain needs to keep the live tensors under `limits`."""
     graph, numbering = job.graph, padding.numbering(job.graph)
     ops, stores = host.records(Output, graph.num_ops), host.records(Store, len(limits))
-    ops["size"], ops["memory"] = graph.output_sizes[numbering], graph.memory[numbering]
+    ops["size"] = graph.output_sizes[numbering] * job.machine.lifetimes
+    ops["weights"], ops["memory"] = (part[numbering] for part in constraints.memory_by_op(graph))
+    shared = shared_weights(graph)
+    reads = host.records(WeightRead, len(shared.op))
+    reads["op"], reads["weight"] = np.argsort(numbering)[shared.op], shared.weight + 1
+    reads["size"] = shared.size[shared.weight]
     stores["limit"] = limits * (1 + constraints.tolerance(graph, lifetimes=True))
     stores["aim"], typical = stores["limit"], lifetimes.typical_size(graph)
     stores["scale"] = np.maximum(limits, typical)
-    return Outputs(ops, by_edge(job, graph.sizes), stores, typical)
+    return Outputs(ops, by_edge(job, graph.sizes), stores, reads, typical)
 
 
 def by_edge(job: Job, values: Float[np.ndarray, "edges"]) -> Float[np.ndarray, "2*edges"]:

@@ -18,10 +18,19 @@ class Output(NamedTuple):
     """What an op holds, and how its device's memory changes around it."""
 
     size: np.float64
-    memory: np.float64
+    weights: np.float64  # which are there from the start
+    memory: np.float64  # which comes with the op
     gained: np.float64  # by its start
     freed: np.float64  # after its end
     next: np.uint32  # op on its device
+
+
+class WeightRead(NamedTuple):
+    """An op that reads a shared weight."""
+
+    op: np.uint32
+    weight: np.uint32  # from 1
+    size: np.float64
 
 
 class Store(NamedTuple):
@@ -31,6 +40,7 @@ class Store(NamedTuple):
     scale: np.float64  # of which an overflow is a share
     aim: np.float64  # what is held beyond this counts as crowding
     level: np.float64
+    weight: np.uint32  # the shared one that was last counted
     current: np.uint32  # its op at the time that was last looked up
     # The copy that it gets of the output in hand, if `readers` is above 0.
     readers: np.uint32
@@ -45,6 +55,7 @@ class Outputs(NamedTuple):
     ops: Records  # of `Output`
     sent: Float[np.ndarray, "2*edges"]  # on each of `Tables.edges`
     stores: Records  # of `Store`
+    reads: Records  # of `WeightRead`, by weight
     typical: float  # size
 
 
@@ -59,7 +70,13 @@ class Load(NamedTuple):
 
 def smallest() -> Outputs:
     """Returns those that go with `tables.smallest`."""
-    return Outputs(host.records(Output, 1), np.zeros(0), host.records(Store, 1), typical=1.0)
+    return Outputs(
+        host.records(Output, 1),
+        np.zeros(0),
+        host.records(Store, 1),
+        host.records(WeightRead, 0),
+        typical=1.0,
+    )
 
 
 @host.inlined
@@ -68,7 +85,14 @@ def load(tables: Tables, outputs: Outputs, timing: Timing, makespan: float) -> L
     (order, at, lanes), ops, stores = timing, outputs.ops, outputs.stores
     for device in range(len(stores)):
         stores[device].current, stores[device].level = lanes[device].last, 0.0
+        stores[device].weight = 0
+    for index in range(len(outputs.reads)):
+        read = outputs.reads[index]
+        store = stores[at[read.op].device]
+        if store.weight != read.weight:
+            store.weight, store.level = read.weight, store.level + read.size
     for op in order:
+        stores[at[op].device].level += ops[op].weights
         ops[op].gained, ops[op].freed, ops[op].next = ops[op].memory + ops[op].size, 0.0, len(order)
         if at[op].previous < len(order):
             ops[at[op].previous].next = op

@@ -9,7 +9,6 @@ from jaxtyping import Float
 from tqdm.auto import tqdm
 
 from jaxsched.gflownet.padded.tensors import Costs
-from jaxsched.problem import constraints
 from jaxsched.runtime import host, trees
 from jaxsched.solvers import pools
 from jaxsched.solvers.evaluator import building
@@ -115,7 +114,7 @@ def refine(
         )
         for row, variant in enumerate(starts.variant)
     ]
-    if constraints.limits_lifetimes(job.machine):
+    if job.is_beyond_masks:
         work *= round(TUNING.lifetimes_effort)
     with Chains(job, searches, Effort(passes * work), work) as chains:
         return chains.finish()._replace(makespan=chains.costs(), variant=starts.variant)

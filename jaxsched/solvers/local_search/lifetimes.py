@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsched.problem import constraints
 from jaxsched.problem.constraints import DEAD_END
 from jaxsched.runtime import host, trees
 from jaxsched.solvers import pools
@@ -86,20 +85,26 @@ def _fit(job: Job, pool: Pool, request: Request, deadline: float) -> Iterator[Po
         yield from chains.watch()
 
 
-def repaired(job: Job, pool: Pool, request: Request) -> Pool:
-    """Returns `pool` and, if lifetimes keep all of it from fitting, the first repairs that do.
+def repaired(job: Job, pool: Pool, request: Request, deadline: float) -> Pool:
+    """Returns `pool` and, if none of it fits, the first repairs that do.
 
     They start from its own nearest schedule and, only if that fails, from a frugal one.
     """
-    if not constraints.limits_lifetimes(job.machine) or len(pools.fitting(job, pool).source):
+    if not job.is_beyond_masks or len(pools.fitting(job, pool).source):
         return pool
     work, own = _work(job, request), pools.marked(job, pools.best(job, pool, _CANDIDATES))
+    began = time.monotonic()
+    prepare(job, own)
+    deadline += time.monotonic() - began  # a time limit leaves compiling aside
     for start in (pools.best(job, own, 1), _frugal(job, request)):
-        searches = _to_fit(job, start, TUNING.chains, request.seed)
-        with Chains(job, searches, Effort(work), methods.stride(job, work), DEAD_END / 2) as chains:
+        searches, stop = (
+            _to_fit(job, start, TUNING.chains, request.seed),
+            stopping.within(work, deadline),
+        )
+        with Chains(job, searches, stop, methods.stride(job, work), DEAD_END / 2) as chains:
             found = chains.finish()
         pool = trees.concatenate([pool, Pool.of("repaired", found.plans, found.makespan)])
-        if found.makespan.min() < DEAD_END:
+        if found.makespan.min() < DEAD_END or time.monotonic() > deadline:
             break
     return pool
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsched.problem import constraints
 from jaxsched.runtime import trees
 from jaxsched.solvers.evaluator import building
 from jaxsched.solvers.evaluator.live_tensors import Outputs
@@ -42,7 +41,7 @@ def for_makespan(job: Job, start: Pool, count: int, random: Iterator[Stream]) ->
 
 def limited_outputs(job: Job) -> Outputs | None:
     """Returns what a chain needs to see lifetimes, if they have a limit."""
-    is_limited = constraints.limits_lifetimes(job.machine)
+    is_limited = job.is_beyond_masks
     return building.outputs(job, job.machine.memory) if is_limited else None
 
 

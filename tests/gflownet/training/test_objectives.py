@@ -45,7 +45,7 @@ def speedups(folder):
 def test_a_network_with_no_rule_learns_to_balance_the_devices(tmp_path, changes):
     config = dataclasses.replace(CONFIG, **changes)
     weights = jaxsched.train(tmp_path, config, graphs=[WIDE])
-    sweep = jaxsched.sweep(WIDE, [config.min_temperature], samples=128, checkpoint=weights)
+    sweep = jaxsched.sweep(WIDE, [config.coldest], samples=128, checkpoint=weights)
     assert sweep.speedups.mean() > 3.2  # a uniform policy gets 2.4, and the best is 4
 
 

@@ -51,9 +51,9 @@ from jaxsched.gflownet.policies.cached.records import (
     widened,
 )
 from jaxsched.gflownet.policies.config import ModelConfig
-from jaxsched.gflownet.policies.interface import Scores, Uniforms, with_value
+from jaxsched.gflownet.policies.interface import Logits, Scores, Uniforms, with_value
 from jaxsched.gflownet.sampling import categorical
-from jaxsched.gflownet.sampling.construction import Action, Trajectory
+from jaxsched.gflownet.sampling.construction import Action, Trajectory, trajectory_of
 from jaxsched.gflownet.topoformer import Mlp, Topoformer
 
 _HIDDEN = 16  # the heads run at every step, so they are narrow
@@ -151,14 +151,14 @@ class CachedPolicy(nnx.Module):
         choose_op = functools.partial(self._choose_op, problem, context, state, uniforms)
         chosen = layout.shortest(num_ready, num_slots(problem), choose_op)
 
-        op, description = chosen.op, context.description
-        row, bias = context.device_rows.take(layout, op), layout.rows(context.device_bias, op)
-        devices = observation.observe_devices(
-            problem, description, state, op, row.ahead, chosen.outlook
+        op = chosen.op
+        devices, logits = self._read_devices(
+            problem, context, state, op, chosen.progress, chosen.outlook
         )
-        logits = self._device_logits(layout, context, row, bias, chosen.progress, devices)
-        device, log_device = categorical.draw(layout, logits, devices.allowed, uniforms.device)
         seen = Seen.of(chosen.seen, chosen.progress, devices)
+        if context.biases is not None:
+            seen = seen._replace(device_logits=logits)
+        device, log_device = categorical.draw(layout, logits, devices.allowed, uniforms.device)
         return Action(op, device, seen._replace(log_forward=chosen.log_probability + log_device))
 
     def score(
@@ -174,6 +174,33 @@ class CachedPolicy(nnx.Module):
         logits = self._removal_logits(problem, context, last)
         log_backward, _ = categorical.score(logits, last.removable, trajectory.device)
         return Scores(log_forward, log_backward, entropy)
+
+    def logits(self, problem: Problem, context: Context, state: State) -> Logits:
+        problem = Problem(
+            problem.graph._replace(layout=problem.graph.layout.plain()), problem.costs
+        )
+
+        def chances(
+            wildcard: Float[Array, ""],
+        ) -> tuple[Int[Array, "slots"], Float[Array, "slots devices"]]:
+            slots = observation.fill_slots(problem, state, wildcard, num_slots(problem))
+            ready, outlook, logits = self._read_ops(problem, context, state, slots)
+            devices, by_device = jax.vmap(
+                lambda op: self._read_devices(problem, context, state, op, ready.progress, outlook)
+            )(slots.op)
+            of_ops = jax.nn.softmax(logits, where=ready.offered)[:, None]
+            return slots.op, of_ops * jax.nn.softmax(by_device, where=devices.allowed)
+
+        # An action's chance is the mean over the ops that the last slot may show.
+        num_ready = bitset.count(problem.graph.layout, environment.offered(state))
+        crowd = observation.crowd(problem, num_ready)
+        shown = jnp.arange(max(problem.shape[0] - num_slots(problem) + 1, 1))
+        ops, chance = jax.vmap(chances)(jnp.minimum(shown + 0.5, crowd - 0.5) / crowd)
+        total = (
+            jnp.zeros(problem.shape).at[ops].add(chance * (shown < crowd)[:, None, None] / crowd)
+        )
+        backward = self.removal_logits(problem, context, *trajectory_of(problem, state))
+        return jnp.log(jnp.maximum(total, jnp.finfo(total.dtype).tiny)), backward
 
     def removal_logits(
         self,
@@ -191,28 +218,55 @@ class CachedPolicy(nnx.Module):
         self, problem: Problem, context: Context, state: State, uniforms: Uniforms, length: int
     ) -> _ChosenOp:
         """Draws from the first `length` slots, which hold all ops on offer."""
-        layout, description = problem.graph.layout, context.description
+        layout = problem.graph.layout
         slots = observation.fill_slots(problem, state, uniforms.wildcard, length)
-        rows = context.op_rows.take(layout, slots.op)
-        ready, outlook = observation.observe_ops(problem, description, state, slots, rows.urgency)
-        logits = self._op_logits(layout, context, rows, ready)
-        logits += _log_crowd(problem, slots, jnp.arange(length))
+        ready, outlook, logits = self._read_ops(problem, context, state, slots)
         slot, log_slot = categorical.draw(layout, logits, ready.offered, uniforms.op)
         op = layout.fence(layout.pick(slots.op, slot))
         log_op = log_slot - _log_crowd(problem, slots, slot)
-        seen = widened(
-            SeenOps(slots, ready.offered, Stacked.of(ready.features), slot), num_slots(problem)
+        seen = SeenOps(
+            slots, ready.offered, Stacked.of(ready.features), slot, context.biases and logits
         )
-        return _ChosenOp(op, log_op, ready.progress, outlook, seen)
+        return _ChosenOp(op, log_op, ready.progress, outlook, widened(seen, num_slots(problem)))
+
+    def _read_ops(
+        self, problem: Problem, context: Context, state: State, slots: Slots
+    ) -> tuple[ReadyOps, Outlook, Float[Array, "slots"]]:
+        layout, description = problem.graph.layout, context.description
+        rows = context.op_rows.take(layout, slots.op)
+        ready, outlook = observation.observe_ops(problem, description, state, slots, rows.urgency)
+        logits = self._op_logits(layout, context, rows, ready)
+        logits += _log_crowd(problem, slots, jnp.arange(len(slots.op)))
+        if context.biases is not None:
+            logits = layout.fence(logits + layout.fence(layout.take(context.biases.op, slots.op)))
+        return ready, outlook, logits
+
+    def _read_devices(
+        self,
+        problem: Problem,
+        context: Context,
+        state: State,
+        op: Int[Array, ""],
+        progress: Progress,
+        outlook: Outlook,
+    ) -> tuple[Devices, Float[Array, "devices"]]:
+        layout, description = problem.graph.layout, context.description
+        row, bias = context.device_rows.take(layout, op), layout.rows(context.device_bias, op)
+        devices = observation.observe_devices(problem, description, state, op, row.ahead, outlook)
+        logits = self._device_logits(layout, context, row, bias, progress, devices)
+        if context.biases is not None:
+            logits = layout.fence(logits + layout.rows(context.biases.device, op))
+        return devices, logits
 
     def _score_step(
         self, problem: Problem, context: Context, seen: Seen, op: Array, device: Array
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Returns its log probability and entropy."""
-        layout, (slots, offered, features, slot) = problem.graph.layout.plain(), seen.ops
+        layout, (slots, offered, features, slot, _) = problem.graph.layout.plain(), seen.ops
         ready = ReadyOps(offered, features.get(), seen.progress.get())
         logits = self._op_logits(layout, context, context.op_rows.take(layout, slots.op), ready)
         logits += _log_crowd(problem, slots, jnp.arange(len(logits)))
+        logits += 0 if context.biases is None else layout.take(context.biases.op, slots.op)
         log_op, op_entropy = categorical.score(logits, offered, slot)
         # The wildcard's draw counts only if it is taken. Otherwise the backward policy gives
         # it the same uniform probability, and the two cancel.
@@ -220,6 +274,7 @@ class CachedPolicy(nnx.Module):
         row, bias = context.device_rows.take(layout, op), layout.take(context.device_bias, op)
         devices = Devices(seen.allowed, seen.device_features.get())
         logits = self._device_logits(layout, context, row, bias, ready.progress, devices)
+        logits += 0 if context.biases is None else layout.take(context.biases.device, op)
         log_device, device_entropy = categorical.score(logits, devices.allowed, device)
         return log_op + log_device, op_entropy + device_entropy
 

@@ -18,6 +18,7 @@ from jaxsched.gflownet.policies.cached.observation import (
     Devices,
     Slots,
 )
+from jaxsched.gflownet.policies.interface import Biases
 
 
 class OpHeadRow(NamedTuple):
@@ -47,6 +48,7 @@ class Context(NamedTuple):
     device_bias: Float[Array, "ops hidden"]
     removal_weights: Float[Array, "features"]
     removal_bias: Float[Array, "ops hidden"]
+    biases: Biases | None = None  # that active search has learned
 
 
 class SeenOps(NamedTuple):
@@ -56,6 +58,7 @@ class SeenOps(NamedTuple):
     offered: Bool[Array, "slots"]
     features: Stacked[OpFeatures]
     slot: Int[Array, ""]
+    logits: Float[Array, "slots"] | None = None  # if there were biases, and with them
 
 
 class Seen(NamedTuple):
@@ -66,6 +69,7 @@ class Seen(NamedTuple):
     allowed: Bool[Array, "devices"]
     device_features: Stacked[DeviceFeatures]
     log_forward: Float[Array, ""] | None = None  # if the policy drew it
+    device_logits: Float[Array, "devices"] | None = None  # if there were biases, and with them
 
     @classmethod
     def of(cls, ops: SeenOps, progress: Progress, devices: Devices) -> "Seen":

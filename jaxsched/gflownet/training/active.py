@@ -1,0 +1,150 @@
+"""Active search: the paper's loss on the problem at hand (Bello et al., 2016).
+
+It trains only a few numbers for each op, which are added to the policy's own (Hottung, Kwon and
+Tierney, 2022). `search_step` is after one good schedule, and `fit` after samples of R/Z.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxsched.gflownet import losses, reward, rollout
+from jaxsched.gflownet.environment import State
+from jaxsched.gflownet.padded.tensors import Problem
+from jaxsched.gflownet.policies import own
+from jaxsched.gflownet.policies.cached.records import Context
+from jaxsched.gflownet.policies.interface import Biases, BoundNetwork, Logits
+from jaxsched.gflownet.sampling import categorical
+from jaxsched.gflownet.sampling.construction import Trajectory
+
+_ADAM = optax.scale_by_adam()
+# Rates are shares of the scale of the policy's learned terms, by the share of the steps taken.
+_SEARCH_RATE = optax.cosine_decay_schedule(0.3, decay_steps=1, alpha=0.1)
+_FIT_RATE = optax.cosine_decay_schedule(0.03, decay_steps=1, alpha=0.02)
+# A search's temperature is this share of the spread of the batch's speedups, so it suits any graph.
+_SEARCH_WARMTH = optax.exponential_decay(0.04, transition_steps=1, decay_rate=0.25)
+_LEAST_SPREAD = 1e-6
+_FIT_SAMPLES = 128
+# The encoder's outputs that a fit may change, beside the biases.
+_TABLES = (
+    *("op_rows", "progress_bias", "shared_kernel", "shared_bias"),
+    *("device_rows", "device_bias", "removal_weights", "removal_bias"),
+)
+
+
+class Adaptation(NamedTuple):
+    """What has been learned of one problem."""
+
+    offsets: Any  # a pytree of numbers to add to the policy's
+    optimiser: optax.OptState
+
+    @classmethod
+    def start(cls, like: Any) -> "Adaptation":
+        """Returns zeros in the shapes of `like`."""
+        zeros = optax.tree.zeros_like(like)
+        return cls(zeros, _ADAM.init(zeros))
+
+    def descend(self, loss: Callable[[Any], Float[Array, ""]], rate: Any) -> "Adaptation":
+        """Takes a step of Adam on a loss of the offsets."""
+        gradients = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(self.offsets))
+        direction, optimiser = _ADAM.update(gradients, self.optimiser)
+        return Adaptation(optax.tree.add_scale(self.offsets, -rate, direction), optimiser)
+
+
+def no_biases(problem: Problem) -> Biases:
+    """Returns those that change nothing."""
+    return Biases(jnp.zeros(problem.shape[0]), jnp.zeros(problem.shape))
+
+
+def biased(policy: BoundNetwork, biases: Biases) -> BoundNetwork:
+    """Returns the policy with `biases` added to its forward logits."""
+    if isinstance(policy.context, Context):
+        return policy._replace(context=policy.context._replace(biases=biases))
+
+    def logits(state: State) -> Logits:
+        forward, backward = policy(state)
+        return forward + biases.op[:, None] + biases.device, backward
+
+    return own.bound(policy.problem, logits)
+
+
+def search_step(
+    policy: BoundNetwork,
+    before: Adaptation,
+    keys: PRNGKeyArray,
+    progress: Float[Array, ""],
+    temperature: Float[Array, ""] | None = None,
+) -> tuple[Adaptation, Trajectory]:
+    """Draws a batch under the biases so far, and moves them. `progress` runs from 0 to 1.
+
+    The backward policy counts as constant, since it matters little which of the equally good
+    schedules a search ends on.
+    """
+    problem = policy.problem
+    drawn = rollout.unroll(problem, biased(policy, before.offsets).act, keys)
+    speedup = reward.speedup(problem, drawn.makespan)
+    if temperature is None:
+        temperature = _SEARCH_WARMTH(progress) * jnp.maximum(jnp.std(speedup), _LEAST_SPREAD)
+    log_reward = reward.log_reward(problem, drawn.makespan, temperature, offset=speedup.mean())
+
+    def loss(biases: Biases) -> Float[Array, ""]:
+        return losses.variance_loss(
+            log_reward - _log_forward(policy, drawn, biases, before.offsets)
+        )
+
+    return before.descend(loss, _SEARCH_RATE(progress) * _scale(policy)), drawn
+
+
+def fit(
+    policy: BoundNetwork, temperature: Float[Array, ""], key: PRNGKeyArray, steps: Int[Array, ""]
+) -> BoundNetwork:
+    """Returns the policy after that many steps towards R/Z."""
+    problem = policy.problem
+    names = _TABLES if isinstance(policy.context, Context) else ()
+    tables = {name: getattr(policy.context, name) for name in names}
+
+    def adapted(offsets: tuple[Biases, dict[str, Any]]) -> BoundNetwork:
+        changed = optax.tree.add(tables, offsets[1])
+        context = policy.context._replace(**changed) if tables else policy.context
+        return biased(policy._replace(context=context), offsets[0])
+
+    def loss(drawn: Trajectory, offsets: Any) -> Float[Array, ""]:
+        scores = adapted(offsets).score(drawn, on_policy=True)
+        offset = jnp.mean(reward.speedup(problem, drawn.makespan))
+        log_reward = reward.log_reward(problem, drawn.makespan, temperature, offset=offset)
+        # The backward policy follows the KL divergence's own gradient, which is its likelihood's.
+        held = scores._replace(log_backward=lax.stop_gradient(scores.log_backward))
+        likelihood = jnp.mean(jnp.sum(scores.log_backward, axis=1))
+        return losses.variance_loss(losses.zeta(held, log_reward)) - 2 * likelihood
+
+    def advance(step: Int[Array, ""], before: Adaptation) -> Adaptation:
+        keys = rollout.sample_keys(key, step, jnp.arange(_FIT_SAMPLES))
+        drawn = rollout.unroll(problem, adapted(before.offsets).act, keys)
+        return before.descend(functools.partial(loss, drawn), _FIT_RATE(step / steps))
+
+    start = Adaptation.start((no_biases(problem), tables))
+    return adapted(lax.fori_loop(0, steps, advance, start).offsets)
+
+
+def _scale(policy: BoundNetwork) -> Float[Array, ""] | float:
+    return policy.context.scale if isinstance(policy.context, Context) else 1.0
+
+
+def _log_forward(
+    policy: BoundNetwork, drawn: Trajectory, biases: Biases, drawn_under: Biases
+) -> Float[Array, "samples"]:
+    """The default policy has recorded its logits, so that the gradient needs none of its heads."""
+    if not isinstance(policy.context, Context):
+        return jnp.sum(biased(policy, biases).score(drawn).log_forward, axis=1)
+    change, seen = optax.tree.sub(biases, drawn_under), drawn.seen
+    of_ops = seen.ops.logits + change.op[seen.ops.slots.op]
+    of_devices = seen.device_logits + change.device[drawn.op]
+    log_op, _ = categorical.score(of_ops, seen.ops.offered, seen.ops.slot)
+    log_device, _ = categorical.score(of_devices, seen.allowed, drawn.device)
+    return jnp.sum(jnp.where(policy.problem.op_mask, log_op + log_device, 0), axis=1)
