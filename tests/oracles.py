@@ -18,9 +18,19 @@ def runtime_on(runtime, device, kinds):
     return runtime.get(str(device), runtime.get(kinds and kinds[device], math.inf))
 
 
+def stated(graph, chain):
+    """Returns the ops' own memory on a device, during each of its ops."""
+    dag = graph.to_networkx()
+    own = [dag.nodes[op].get("memory", 0) for op in chain]
+    shared = sum(
+        w["size"] for w in dag.graph.get("shared_memory", []) if set(w["ops"]) & set(chain)
+    )
+    frees = any(memory < 0 for _, memory in dag.nodes(data="memory", default=0))
+    return [shared + sum(own[: place + 1] if frees else own) for place in range(len(chain))]
+
+
 def peaks(graph, chains):
-    memory = dict(zip(graph.ids, graph.memory.tolist(), strict=True))
-    return [max(itertools.accumulate(map(memory.get, chain), initial=0)) for chain in chains]
+    return [max([0, *stated(graph, chain)]) for chain in chains]
 
 
 def live_peaks(graph, chains, hardware):
@@ -46,16 +56,20 @@ def live_peaks(graph, chains, hardware):
         is_kept = op == maker or not sent or is_needed or is_sending
         return size * (maker in chain[: place + 1] and is_kept)
 
-    def level(chain, place):
-        stated = sum(dag.nodes[op].get("memory", 0) for op in chain[: place + 1])
-        return stated + sum(held(maker, chain, place) for maker in dag)
+    def levels(chain):
+        own = enumerate(stated(graph, chain))
+        return [memory + sum(held(maker, chain, place) for maker in dag) for place, memory in own]
 
-    return [max([0, *(level(chain, n) for n in range(len(chain)))]) for chain in chains]
+    return [max([0, *levels(chain)]) for chain in chains]
 
 
 def fits(graph, chains, hardware):
     limit = math.inf if hardware is None or hardware.memory is None else hardware.memory
-    is_live = hardware is not None and hardware.lifetimes and hardware.memory is not None
+    if limit == math.inf:
+        return True
+    is_live = hardware.lifetimes
+    if is_live is None:
+        is_live = any(size for _, size in graph.to_networkx().nodes(data="output_size"))
     held = live_peaks(graph, chains, hardware) if is_live else peaks(graph, chains)
     return bool(np.all(np.array(held) <= np.multiply(limit, 1 + 1e-12)))
 
@@ -167,7 +181,9 @@ def with_outputs(draw, max_ops=12):
         zip(plain.ids, plain.runtimes, strict=True),
         plain.to_networkx().edges(data="size"),
     )
-    return Graph(runtimes, edges, memory=draw(some), output_size=draw(some))
+    readers = st.lists(st.sampled_from(plain.ids), min_size=1, max_size=3)
+    shared = draw(st.lists(st.tuples(AMOUNTS, readers), max_size=2))
+    return Graph(runtimes, edges, memory=draw(some), output_size=draw(some), shared_memory=shared)
 
 
 @st.composite

@@ -180,5 +180,5 @@ def test_schedule_and_sweep_take_ones_own_policy_as_it_is_now(diamond):
     for clash in ({"checkpoint": "paper"}, {"sampler": "list"}):
         with pytest.raises(InputError, match="policy"):
             jaxsched.schedule(diamond, policy=favouring, **clash)
-    with pytest.warns(match="temperature does not reach"):
+    with pytest.raises(InputError, match="temperature needs the sampler"):
         jaxsched.schedule(diamond, 1, sampler=lambda *_: [[list("abcd")]], temperature=1)

@@ -14,11 +14,18 @@ from jax import lax
 
 import jaxsched
 from jaxsched.gflownet.policies import weights
+from jaxsched.problem.graph import fingerprint
+from jaxsched.problem.result import FORMAT_VERSION
 from tests import oracles
 
 STORED, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6 = (
     Path(__file__).parent / f"stored/v{n}" for n in "123456"
 )
+
+
+def assert_whole(result, path):
+    content = json.loads(path.read_text())
+    assert result.to_dict().items() >= (content | {"format_version": FORMAT_VERSION}).items()
 
 
 @pytest.fixture
@@ -30,7 +37,7 @@ def test_graph_and_result(stored, diamond):
     assert jaxsched.load_graph(stored / "graph.json") == diamond
     result = jaxsched.load_result(stored / "result.json", diamond)
     oracles.check_result(result, diamond, jaxsched.Hardware(latency=0.5))
-    assert result.to_dict().items() >= json.loads((stored / "result.json").read_text()).items()
+    assert_whole(result, stored / "result.json")
 
 
 def test_plan():
@@ -133,9 +140,11 @@ def test_graph_and_result_of_version_2():
     edges = [("decode", "conv", 4096), ("conv", "save")]
     assert graph == jaxsched.Graph(runtimes, edges, memory={"conv": 3e9})
     result = jaxsched.load_result(VERSION_2 / "result.json", graph)
-    assert result.hardware == jaxsched.Hardware(kinds=("gpu", "gpu", "cpu"), memory=16e9)
+    assert result.hardware == jaxsched.Hardware(
+        kinds=("gpu", "gpu", "cpu"), memory=16e9, lifetimes=False
+    )
     oracles.check_result(result, graph, result.hardware)
-    assert result.to_dict().items() >= json.loads((VERSION_2 / "result.json").read_text()).items()
+    assert_whole(result, VERSION_2 / "result.json")
 
 
 @pytest.mark.parametrize(("folder", "overhead"), [(VERSION_3, 0), (VERSION_4, 0.25)])
@@ -143,7 +152,7 @@ def test_results_of_versions_3_and_4(diamond, folder, overhead):
     result = jaxsched.load_result(folder / "result.json", diamond)
     assert result.hardware.overhead == overhead
     assert overhead or result.best.devices == result.estimate.devices
-    assert result.to_dict().items() >= json.loads((folder / "result.json").read_text()).items()
+    assert_whole(result, folder / "result.json")
 
 
 @pytest.mark.parametrize(
@@ -203,4 +212,38 @@ def test_a_graph_of_version_3_and_a_result_of_version_5():
     result = jaxsched.load_result(VERSION_5 / "result.json", graph)
     assert result.hardware == jaxsched.Hardware(bandwidth=4, memory=12, lifetimes=True)
     oracles.check_result(result, graph, result.hardware)
-    assert result.to_dict().items() >= json.loads((VERSION_5 / "result.json").read_text()).items()
+    assert_whole(result, VERSION_5 / "result.json")
+
+
+def test_a_graph_of_version_4_and_a_result_of_version_6():
+    graph = jaxsched.load_graph(VERSION_4 / "graph.json")
+    expected = {"output_size": {"a": 2, "b": 3}, "shared_memory": [(5, ["a", "b"])]}
+    assert graph == jaxsched.Graph({"a": 1, "b": 2}, **expected)
+    result = jaxsched.load_result(VERSION_6 / "result.json", graph)
+    assert (result.hardware, result.reused) == (jaxsched.Hardware(memory=20), 1)
+    assert_whole(result, VERSION_6 / "result.json")
+
+
+def test_a_log_of_version_2(tmp_path):
+    graph, log = (
+        jaxsched.load_graph(VERSION_4 / "graph.json"),
+        shutil.copy(VERSION_2 / "log.jsonl", tmp_path),
+    )
+    search = jaxsched.Search(graph, 2, sampler="list", search="top_k", log=log)
+    assert [m.measured for m in search.result().measurements] == [2]
+
+
+def test_a_result_and_a_log_open_though_their_schedules_no_longer_fit(tmp_path):
+    graph = jaxsched.Graph(
+        dict.fromkeys("abc", 1), [("a", "b", 90), ("b", "c", 1)], memory={"c": 90}
+    )
+    entry = {"devices": [list("abc"), []], "measured": 1.0, "makespan": 3.0, "speedup": 1.0}
+    hardware = {"memory": 100, "lifetimes": True}
+    stored = {"format_version": 5, "num_devices": 2, "hardware": hardware, "lower_bound": 3}
+    (tmp_path / "result.json").write_text(json.dumps(stored | {"candidates": [entry]}))
+    assert jaxsched.load_result(tmp_path / "result.json", graph).peak_memory == [181, 0]
+    header = {"format_version": 1, "graph": fingerprint(graph), "num_devices": 2}
+    (tmp_path / "log").write_text(f"{json.dumps(header)}\n{json.dumps(entry)}\n")
+    options = {"hardware": jaxsched.Hardware(**hardware), "sampler": "list", "search": "top_k"}
+    result = jaxsched.Search(graph, 2, log=tmp_path / "log", **options).result()
+    assert len(result.measurements) == 1 and max(result.peak_memory) <= 100

@@ -11,7 +11,6 @@ from experiments.harness import runs
 from experiments.memory import torch_models
 from jaxsched import Graph, Hardware
 from jaxsched.problem.costs import roofline
-from jaxsched.reports import memory
 
 
 def main(run: runs.Run) -> None:
@@ -29,10 +28,7 @@ def _row(kind: str, sizes: tuple[int, int, int]) -> dict[str, Any]:
         graph = Graph.from_torch(module, **keywords)
     arithmetic = (graph.runtimes - roofline.OVERHEAD_SECONDS).clip(0).sum()
     result = jaxsched.schedule(graph, 1, hardware=Hardware(lifetimes=True), sampler="list")
-    real, preloaded = (
-        getattr(torch_models, kind)(*sizes),
-        memory.over_time(result)[0].preloaded_peak,
-    )
+    real = getattr(torch_models, kind)(*sizes)
     measured = real.peak(exported=True)
     return {
         "model": kind,
@@ -40,8 +36,7 @@ def _row(kind: str, sizes: tuple[int, int, int]) -> dict[str, Any]:
         "operations": arithmetic * roofline.FLOPS_PER_SECOND / real.operations(),
         "measured peak, MB": measured / 1e6,
         "peak": result.peak_memory[0] / measured,
-        "peak with weights first": preloaded / measured,
-        "the same over eager mode's": preloaded / real.peak(exported=False),
+        "the same over eager mode's": result.peak_memory[0] / real.peak(exported=False),
     }
 
 

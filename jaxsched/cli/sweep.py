@@ -53,8 +53,6 @@ def run(values: flags.FlagValues, *paths: str) -> None:
         graphs = {path: reading.graph for path, reading in readings.items()}
         target_of = target_of and functools.cache(target_of)
         is_writer = runtime.start(values)
-        for path, reading in readings.items() if is_writer else ():
-            print(shared.what_was_read(path, reading), file=sys.stderr)
         try:
             with shared.working("sweeping") if len(graphs) == 1 else contextlib.nullcontext():
                 sweep = jaxsched.sweep(graphs, target=target_of, **options)
@@ -64,6 +62,8 @@ def run(values: flags.FlagValues, *paths: str) -> None:
                     _report(values, error.result, {})
             raise
     if is_writer:
+        for path, reading in readings.items():
+            print(shared.what_was_read(path, reading), file=sys.stderr)
         fastest = min(filter(None, (row.get("measured") for row in sweep.rows)), default=None)
         first = target_of(next(iter(graphs.values()))) if target_of else None
         _report(values, sweep, targets.plain_time(first, fastest))

@@ -22,6 +22,7 @@ from jaxsched.problem.hardware import Hardware, Machine, expand, names_index
 from jaxsched.utils.errors import InputError, brief
 
 DEAD_END = 1e20  # the least makespan of a schedule that does not fit; no real one comes near
+_QUICKLY_SEARCHED_OPS = 256
 _ROUNDING = 1e-9  # by which a sum of fractions may seem to pass a limit that it only meets
 
 
@@ -47,7 +48,9 @@ def machine_for(graphs: list[Graph], hardware: Hardware, num_devices: int | None
             raise InputError(doubt)
         if is_limited(machine):
             _check_memory(graph, machine)
-            _check_room(graph, machine)
+            # With live tensors, only a search can tell how much would do. It is quick if few ops.
+            if not machine.lifetimes or graph.num_ops > _QUICKLY_SEARCHED_OPS:
+                _check_room(graph, machine)
     return machine
 
 

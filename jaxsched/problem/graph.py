@@ -194,7 +194,6 @@ class Graph:
             and self._digest == other._digest
             and np.array_equal(self.memory, other.memory)
             and np.array_equal(self.output_sizes, other.output_sizes)
-            and states_output_sizes(self) == states_output_sizes(other)
             and all(map(np.array_equal, self._shared, other._shared))
         )
 

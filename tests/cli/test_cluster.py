@@ -120,7 +120,7 @@ def test_the_coordinator_listens_where_other_hosts_can_reach_it(join, monkeypatc
     monkeypatch.setattr(socket, "getaddrinfo", resolve)
     for host in ("node", "localhost", "[::1]"):
         assert bound(host) == f"{host}:7"
-    with pytest.warns(match="every interface"):
-        assert bound("debian") is None
+    with pytest.raises(InputError, match="debian is a loopback address"):
+        bound("debian")
     with pytest.raises(InputError, match="cannot find the host 'typo'"):
         bound("typo")

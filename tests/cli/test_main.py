@@ -1,3 +1,4 @@
+import dataclasses
 import inspect
 import json
 import shlex
@@ -11,6 +12,7 @@ from absl.flags import FlagValues
 import jaxsched
 from jaxsched.cli import schedule
 from jaxsched.cli.main import COMMANDS, run
+from jaxsched.search.options import Options
 from tests import oracles
 
 
@@ -105,7 +107,7 @@ def test_help_shows_only_the_commands_own_flags(command, capsys):
     shown = capsys.readouterr().out
     assert "--output" in shown
     assert ("--target_cmd" in shown, "--steps" in shown) == (
-        command in ("schedule", "pipeline"),
+        command in ("schedule", "pipeline", "sweep", "evaluate"),
         command == "train",
     )
     assert "--jax_" not in shown
@@ -177,11 +179,10 @@ def test_standard_output_is_appended_to_and_says_what_was_read(folder):
 
 
 def test_the_command_the_function_and_the_class_share_their_defaults():
-    function, search = (
-        {name: parameter.default for name, parameter in inspect.signature(f).parameters.items()}
-        for f in (jaxsched.schedule, jaxsched.Search)
-    )
-    assert function == {**search, "target": None}
+    parameters = inspect.signature(jaxsched.schedule).parameters
+    function = {name: parameter.default for name, parameter in parameters.items()}
+    options = {field.name: field.default for field in dataclasses.fields(Options)}  # Search's
+    assert function == {**options, "graph": inspect.Parameter.empty, "target": None}
     values = FlagValues()
     schedule.define_flags(values)
     shared = set(function) - {"graph", "hardware", "prior", "policy"}

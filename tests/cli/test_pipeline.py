@@ -77,9 +77,10 @@ def test_recomputation_is_written_and_megatron_gets_a_plan_that_it_runs(capsys):
         != []
     )
     assert "m.csv: 4 layers; times without a unit" in capsys.readouterr().out
-    assert run([*command, "--megatron=layout.txt"]) == 0
+    assert run([*command, "--megatron=layout.txt", "--plan=p.json"]) == 0
     assert Path("layout.txt").read_text() == "Et|t|t|tL\n"
-    assert "the layout is that of Interleaved1F1B" in capsys.readouterr().err
+    assert jaxsched.load_plan("p.json").megatron() == "Et|t|t|tL"
+    assert "all outputs hold Interleaved1F1B" in capsys.readouterr().err
 
 
 def test_evaluate_warns_of_an_order_that_pytorch_cannot_run(capsys):

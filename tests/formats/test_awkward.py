@@ -50,7 +50,7 @@ def node_link(nodes, edges=(), **more):
     ],
 )
 def test_other_spellings_of_one_graph(load, content):
-    graph = load(content)
+    graph = load(content, hours_per_day=8)
     assert (graph.ids, named_edges(graph)) == (JOIN.ids, named_edges(JOIN))
     assert graph.runtimes == pytest.approx([1, 2, 3])
 
@@ -73,7 +73,7 @@ def test_devices_in_different_units_get_one(load):
 
 def test_sizes_in_other_places(load):
     expected = Graph({"a": 1, "b": 1}, [("a", "b", 2048)])
-    assert load("id,time,deps,Output size\na,1,,2 KiB\nb,1,a,3 B") == expected
+    assert load("id,time,deps,Output size\na,1,,2 KiB\nb,1,a,0 B") == expected
     assert load("digraph { node [time=1]; a [out=2048]; a -> b }", size_attr="out") == expected
     nested = node_link(PAIR, [{"source": 1, "target": 2, "data": {"size": 5}}])
     assert load(nested, size_attr="data.size").sizes.tolist() == [5]
@@ -142,30 +142,17 @@ def test_runtimes_from_a_table_and_a_default(load, tmp_path, table):
     [
         ("digraph { node [time=1]; a -> b [comm=70, penwidth=2] }", "--size_attr=comm"),
         ("digraph { node [time=1]; a -> b [size=1, bytes=70] }", "did not read 'bytes'"),
-        ("digraph { a [cost=9, time=1] }", "'cost' as the runtime, not 'time'"),
         ("digraph { node [time=1, output_mb=4]; a -> b }", "--size_attr=output_mb"),
-        ("digraph { node [time=1]; a -> b [dir=back] }", "backwards"),
         ("Building the graph...\ndigraph {\n a [time=1] }", "before the graph on line 2"),
         ("id,time,cost,deps\na,1,9,", "'time' as the runtime, not 'cost'"),
         ("id,cost,hours,deps\na,9,1,", "'hours' as the runtime, not 'cost'"),
-        ("id,cost,effort,deps\na,9,1,", "not 'effort'"),
-        ("id,time,unit,deps\na,9,min,\nb,1,h,", "units in 'unit' differ"),
-        ("id,name,time,deps\n1,Phase,2,\n2,   dig,2,", "names are indented"),
         (
             "digraph { node [time=1]; subgraph cluster_x { b } a -> cluster_x }",
             "as the subgraph",
         ),
-        (node_link([{"id": 1, "time": 1}, {"id": 2, "time": 1, "inputs": [{"id": 1}]}]), "no edge"),
         (node_link(PAIR, [{"source": 1, "target": 2, "data": {"size": 5}}]), "=data.size"),
-        ("id,Cost ($),deps\na,9,", "looks like money"),
         ("id,time,deps,transfer\na,1,,9", "--size_attr=transfer"),
-        ("id,time,deps,Waits on\na,1,,\nb,1,,a", "'Waits on', looks like dependencies"),
-        ("id,time,deps,,note\na,1,,,\nb,1,,a,", "column 4, '', looks like dependencies"),
-        ("id,time,preds,requires\na,1,,numpy", "'requires' is not read"),
-        ("id,time,deps\n1,1,\n2,1,1FS+2 days", "line 3.*lags are not modelled"),
         ("id,time,deps\na,1,\nSubtotal,7,", "remove it if it is a total"),
-        (node_link([*PAIR, {"id": 3, "runtime": 1, "deps": [1]}], [LINK]), "'deps' of"),
-        (node_link([{"id": 1, "runtime": 1}], dependencies=[[1, 2]]), "'dependencies' is not"),
         (
             dax(("a", "", ""), ("b", "f", ""), more='<child ref="b"><parent ref="a"/></child>'),
             "'a' lists no output",
@@ -173,7 +160,7 @@ def test_runtimes_from_a_table_and_a_default(load, tmp_path, table):
     ],
 )
 def test_what_goes_unused_is_named(load, content, message):
-    with pytest.warns(match=message):
+    with pytest.warns(jaxsched.ReadingWarning, match=message):
         load(content)
 
 
@@ -209,3 +196,84 @@ def test_what_jaxsched_wrote_has_no_size_limit(diamond, tmp_path, monkeypatch):
     jaxsched.save_result(result, tmp_path / "result.json")
     graph = jaxsched.load_graph(tmp_path / "graph.json")
     assert jaxsched.load_result(tmp_path / "result.json", graph) == result
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("digraph { a [cost=9, time=1] }", "'time' could be the runtime"),
+        ("digraph { node [time=1]; a -> b [dir=back] }", "backwards"),
+        ("id,cost,effort,deps\na,9,1,", "'effort' could be"),
+        ("id,time,unit,deps\na,9,min,\nb,1,h,", "units in 'unit' differ"),
+        ("id,name,time,deps\n1,Phase,2,\n2,   dig,2,", "names are indented"),
+        (node_link([{"id": 1, "time": 1}, {"id": 2, "time": 1, "inputs": [{"id": 1}]}]), "no edge"),
+        ("id,Cost ($),deps\na,9,", "looks like money"),
+        ("id,time,deps,Waits on\na,1,,\nb,1,,a", "'Waits on', looks like dependencies"),
+        ("id,time,deps,,note\na,1,,,\nb,1,,a,", "column 4, '', looks like dependencies"),
+        ("id,time,preds,requires\na,1,,numpy", "--ignore=requires"),
+        ("id,time,deps\n1,1,\n2,1,1FS+2 days", "line 3.*has a lag"),
+        (node_link([*PAIR, {"id": 3, "runtime": 1, "deps": [1]}], [LINK]), "'deps' of"),
+        (node_link([{"id": 1, "runtime": 1}], dependencies=[[1, 2]]), "'dependencies' is not"),
+        ("id,time,predecessors,successors\na,1,,b\nb,2,,cc\nc,1,,", "line 3: unknown op 'cc'"),
+        ("id,time,deps\na,1d,\nb,12h,", "a day could have 8 hours or 24"),
+        (
+            "digraph { node [time=1]; subgraph cluster_x { b c } a -> b [lhead=cluster_x] }",
+            "cluster",
+        ),
+        ("task,notes\na,b", "no column named runtime and none named predecessors"),
+    ],
+)
+def test_a_stated_order_time_or_unit_is_never_dropped(load, content, message):
+    with pytest.raises(jaxsched.InputError, match=message):
+        load(content)
+
+
+def test_what_is_refused_can_be_left_out_by_name(load):
+    chain = Graph({"1": 1, "2": 1}, [("1", "2")])
+    assert load("id,time,deps\n1,1,\n2,1,1FS+2 days", ignore=["lags"]) == chain
+    assert load("id,time,deps,Requires\n1,1,,numpy\n2,1,1,", ignore=["requires"]) == chain
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "hours", "ratio"),
+    [("1d", "12h", 24, 2), ("1d", "4h", 8, 2), ("1-12:30", "12:00:00", None, 36.5 / 12)],
+)
+def test_days_have_the_length_that_is_stated(load, first, second, hours, ratio):
+    graph = load(f"id,time,deps\na,{first},\nb,{second},", hours_per_day=hours)
+    assert graph.runtimes[0] / graph.runtimes[1] == pytest.approx(ratio)
+
+
+def test_sizes_that_were_not_read_refuse_a_bandwidth_even_after_a_conversion(load, tmp_path):
+    content = "digraph { node [time=1]; a -> b [comm=70] }"
+    with pytest.warns(match="took every size as 0"):
+        jaxsched.save_graph(load(content), tmp_path / "graph.json")
+    options = {"sampler": "heft", "hardware": jaxsched.Hardware(bandwidth=1)}
+    with pytest.raises(jaxsched.InputError, match="--size_attr=comm"):
+        jaxsched.schedule(jaxsched.load_graph(tmp_path / "graph.json"), **options)
+    assert jaxsched.schedule(load(content, ignore=["comm"]), **options).best.makespan == 2
+
+
+def test_a_file_from_a_grandparent_is_sent_like_any_other(load):
+    declared = '<child ref="b"><parent ref="a"/></child><child ref="c"><parent ref="b"/></child>'
+    graph = load(dax(("a", "", "f"), ("b", "", "g"), ("c", "f", ""), more=declared))
+    sizes = {(source, target): size for source, target, size in named_edges(graph)}
+    assert sizes.keys() == {("a", "b"), ("b", "c"), ("a", "c")} and sizes["a", "c"] > 0
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        " instance tiny\n ++++\n Two jobs\n 2 3\n 0 4 1 2 2 5\n 1 3 0 6 2 1\n ++++\n",
+        "Jobs, machines\n2 3 84 39 12 9\nTimes\n4 2 5\n3 6 1\nMachines\n1 2 3\n2 1 3\n",
+        "2 3\n4 2 5\n3 6 1\n1 2 3\n2 1 3\n",
+    ],
+)
+def test_a_shop_with_a_title_or_as_two_matrices(load, content):
+    assert load(content) == load("2 3\n0 4 1 2 2 5\n1 3 0 6 2 1\n")
+
+
+def test_a_task_graph_without_its_network(load):
+    tasks = [{"name": "read", "cost": 3}, {"name": "sort", "cost": 5}]
+    links = [{"source": "read", "target": "sort", "size": 2}]
+    graph = load(json.dumps({"tasks": tasks, "dependencies": links}))
+    assert graph == Graph({"read": 3, "sort": 5}, [("read", "sort", 2)])

@@ -45,8 +45,8 @@ def test_columns_by_index_by_choice_and_beside_a_plain_one(load):
     assert load(table, runtime_attr="big,small") == Graph({"a": {"big": 1}})
     table = "id,runtime,runtime 0,runtime 1,predecessors\na,,1,2,\nb,3,,,\n"
     assert load(table) == Graph({"a": {0: 1, 1: 2}, "b": 3})
-    with pytest.warns(match="where 'runtime' is filled, 'runtime 1' is not read"):
-        assert load(table.replace("b,3,,", "b,3,,4")).runtimes.tolist() == [1, 3]
+    with pytest.raises(InputError, match="'runtime' and 'runtime 1' both give"):
+        load(table.replace("b,3,,", "b,3,,4"))
     with pytest.raises(InputError, match="line 3: the row has no runtime"):
         load(table.replace("b,3", "b,"))
 

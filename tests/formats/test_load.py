@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxsched
 from jaxsched import Graph, Hardware, InputError
-from jaxsched.problem.graph import named_edges
+from jaxsched.problem.graph import fingerprint, named_edges
 from jaxsched.utils import limits
 from tests import oracles
 
@@ -45,7 +45,8 @@ WIDE_RANGE = st.just(0.0) | st.floats(1e-9, 1e15)
 def test_every_format_reads_alike_in_every_encoding(load, path, encoding):
     for line_end in ("\n", "\r\n", "\r"):
         text = f"\n{path.read_text('utf-8')}\n".replace("\n", line_end)
-        assert load(text.encode(encoding)) == Graph(RUNTIMES, EDGES)
+        # A workflow also states what each task writes, which the fingerprint leaves out.
+        assert fingerprint(load(text.encode(encoding))) == fingerprint(Graph(RUNTIMES, EDGES))
 
 
 @pytest.mark.parametrize("header", ["2", "4"])
@@ -86,7 +87,7 @@ def test_a_column_shows_its_own_decimal_mark(load, cells, expected):
         ('{"nodes": [], "edges": [{"source": "a"}]}', r'edges\[0\] has no "target"'),
         ('{"nodes": [1], "nodes": [2]}', "appears twice"),
         ('{"nodes": [], "edges": [], "directed": false}', "directed"),
-        ('{"nodes": [], "edges": [], "format_version": 4}', "a later jaxsched"),
+        ('{"nodes": [], "edges": [], "format_version": 5}', "a later jaxsched"),
         pytest.param('{"a":' + "[" * 10**5, "nests deeper", id="deep json"),
         pytest.param("<graphml>" + "<a>" * 10**5, "nests deeper", id="deep xml"),
         pytest.param("digraph" + "{" * 10**5, "nests deeper", id="deep dot"),
@@ -188,7 +189,7 @@ def test_what_other_programs_write_round_trips(load, graph):
         {"name": op, "runtime": time, "parents": list(dag.pred[op]), "files": uses(op, "name")}
         for op, time in runtimes.items()
     ]
-    assert load(json.dumps({"workflow": {"tasks": tasks}})) == graph
+    assert fingerprint(load(json.dumps({"workflow": {"tasks": tasks}}))) == fingerprint(graph)
 
     root = ElementTree.Element("adag")
     for op, time in runtimes.items():
@@ -197,7 +198,7 @@ def test_what_other_programs_write_round_trips(load, graph):
             ElementTree.SubElement(job, "uses", {key: str(value) for key, value in use.items()})
     for a, b, _ in edges:
         ElementTree.SubElement(ElementTree.SubElement(root, "child", ref=b), "parent", ref=a)
-    assert load(ElementTree.tostring(root)) == graph
+    assert fingerprint(load(ElementTree.tostring(root))) == fingerprint(graph)
 
     table = io.StringIO()
     rows = [(op, time, ";".join(dag.pred[op])) for op, time in runtimes.items()]

@@ -29,9 +29,9 @@ def timed(load, tmp_path):
     "content", [BAZEL, 'digraph { cake -> flour [label="depends on"]; cake -> egg [label=needs] }']
 )
 def test_edges_that_point_at_dependencies(load, content):
-    with pytest.warns(match="--reverse_edges"):
-        drawn = load(content, default_runtime=1)
-    assert load(content, default_runtime=1, reverse_edges=False) == drawn
+    with pytest.raises(InputError, match="--reverse_edges"):
+        load(content, default_runtime=1)
+    drawn = load(content, default_runtime=1, reverse_edges=False)
     turned = load(content, default_runtime=1, reverse_edges=True)
     assert sorted(named_edges(turned)) == sorted((b, a, size) for a, b, size in named_edges(drawn))
 

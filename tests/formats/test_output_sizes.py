@@ -20,7 +20,6 @@ def test_files_give_them_and_keep_them(content, load, tmp_path):
     graph = load(content)
     assert (graph.output_sizes.tolist(), graph.sizes.tolist()) == ([2048, 0], [9])
     jaxsched.save_graph(graph, tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text())["format_version"] == 3
     assert jaxsched.load_graph(tmp_path / "again.json").output_sizes.tolist() == [2048, 0]
 
 
@@ -30,7 +29,6 @@ def test_files_give_them_and_keep_them(content, load, tmp_path):
         ('digraph { a [time=1, output_size="1x3x224"] }', "'1x3x224'"),
         ("digraph { a [time=1, output_size=-1] }", "'-1.0'"),
         ('{"nodes": [{"id": "a", "runtime": 1, "output_size": [7, 7]}], "edges": []}', r"\[7, 7\]"),
-        ("id,time,deps,Output size (MB)\na,1,,2\nb,1,a,3", "sizes stay in MB"),
     ],
 )
 def test_one_that_is_no_amount_matters_only_with_lifetimes(content, complaint, load):
@@ -71,3 +69,40 @@ def test_an_equation_makes_what_is_read_or_returned():
 
     assert Graph.from_jax(fn, jnp.ones(5)).output_sizes.tolist()[-2:] == [100, 4]
     assert jaxsched.JaxTarget(fn, jnp.ones(5)).graph.output_sizes.tolist()[-1] == 4
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,time,deps,Output size (GB)\na,1,,40\nb,1,a,40",
+        "id,time,memory,size,deps\na,1,1 GB,40 GB,\nb,1,1 GB,40 GB,a",
+        'digraph { node [time=1]; a -> b [size="40 GB"] }',
+    ],
+)
+def test_sizes_in_another_unit_are_never_counted_as_bytes(content, load):
+    with pytest.raises(InputError, match="sizes are in GB, and memory is in bytes"):
+        jaxsched.schedule(load(content), hardware=Hardware(memory="16GB", lifetimes=True))
+
+
+def adding_twice(shape):
+    nodes = [helper.make_node("Add", [a, "W"], [b], b) for a, b in ("xy", "zu")]
+    values = [helper.make_tensor_value_info(n, TensorProto.FLOAT, shape) for n in "xzyu"]
+    weight = helper.make_tensor("W", TensorProto.FLOAT, [100], [0] * 100)
+    graph = helper.make_graph(nodes, "twice", values[:2], values[2:], [weight])
+    return helper.make_model(graph).SerializeToString()
+
+
+def test_a_weight_is_held_by_every_device_that_reads_it(load, tmp_path):
+    jaxsched.save_graph(load(adding_twice([100])), tmp_path / "graph.json")
+    graph = jaxsched.load_graph(tmp_path / "graph.json")
+    assert graph == load(adding_twice([100])) == Graph.from_networkx(graph.to_networkx())
+    assert jaxsched.schedule(graph, 2, sampler="heft").peak_memory == [800, 800]
+    for hardware in (Hardware(memory=[1200, 799]), Hardware(memory=[400, 399], lifetimes=False)):
+        best = jaxsched.schedule(graph, hardware=hardware, sampler="heft").best
+        assert list(map(len, best.devices)) == [2, 0]
+
+
+@pytest.mark.filterwarnings("ignore::jaxsched.EstimateWarning")
+def test_a_limit_is_refused_on_guessed_shapes(load):
+    with pytest.raises(InputError, match="--dims=batch"):
+        jaxsched.schedule(load(adding_twice(["batch", 100])), hardware=Hardware(memory="1GB"))

@@ -63,8 +63,11 @@ def test_defaults_and_mixed_units(load):
     )
     found = [table.columns[name][0] for name in ("forward", "backward", "retained_memory")]
     assert found == [0.5, 3, 7] and table.can_split
-    with pytest.warns(match="'activations' of the layers is not read"):
-        load("name,forward,backward,activations\na,1,1,9")
+    with pytest.warns(match="'heads' of the layers is not read"):
+        load("name,forward,backward,heads\na,1,1,9")
+    for typo, meant in (("activations", "activation_memory"), ("weights_memory", "weight_memory")):
+        with pytest.raises(InputError, match=f"'{typo}' is not read; name it {meant}"):
+            load(f"name,forward,backward,{typo}\na,1,1,9")
 
 
 @pytest.mark.parametrize(

@@ -65,3 +65,14 @@ def test_what_is_compiled_ahead_is_what_a_search_runs(graph):
     codes = [code for (call, _), code in host._codes.items() if call is annealing._anneal]
     assert [len(code.dispatcher.signatures) for code in codes] == [1, 1]
     assert all(code.dispatcher.stats.cache_hits for code in codes)
+
+
+@pytest.mark.slow
+def test_code_whose_stored_form_is_damaged_is_compiled_again(tmp_path):
+    code = "from jaxsched.runtime import host\n@host.compiled\ndef add(x): return x + 1\n"
+    (tmp_path / "program.py").write_text(code + "print(add(1))")
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for _ in range(2):
+        command = [sys.executable, tmp_path / "program.py"]
+        assert subprocess.check_output(command, env=environment, text=True) == "2\n"
+        assert [path.write_bytes(b"") for path in tmp_path.rglob("*.nb[ic]")]

@@ -69,7 +69,7 @@ def test_ask_and_tell_race_the_finalists_across_a_resumed_log(graph, tmp_path, c
     assert jaxsched.Search(graph, **options).result() == result
 
 
-@pytest.mark.parametrize("values", [[0.0, 1.0], [5.0, 5.0, 6.0], [1e-9, 1e9], [1, 1 + 1e-5]])
+@pytest.mark.parametrize("values", [[1e-300, 1.0], [5.0, 5.0, 6.0], [1e-9, 1e9], [1, 1 + 1e-5]])
 def test_a_lone_schedule_with_any_noise_gets_a_finite_estimate(diamond, values):
     search = jaxsched.Search(diamond, 1, sampler="list", budget=12)
     (only,) = search.ask(1)

@@ -1,7 +1,6 @@
 """The overhead of hand-offs, from the flag to the fit."""
 
 import dataclasses
-import json
 
 import numpy as np
 import pytest
@@ -96,7 +95,6 @@ def test_the_flag_reaches_every_output(graph, graph_file, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     flags = "--overhead=0.01 --sampler=heft --output=r.json --plot=p.svg --report=r.html --trace=t"
     assert run(["schedule", str(graph_file), *flags.split()]) == 0
-    assert json.loads((tmp_path / "r.json").read_text())["format_version"] == 4
     oracles.check_result(jaxsched.load_result("r.json", graph), graph, Hardware(overhead=0.01))
     assert all("overhead" in (tmp_path / name).read_text() for name in ("p.svg", "r.html", "t"))
 

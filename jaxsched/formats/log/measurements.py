@@ -44,7 +44,9 @@ class Log:
     A header speaks for the entries below it. `target` is None if it has no name to go by.
     """
 
-    def __init__(self, path: PathLike, graph: Graph, machine: Machine, target: str | None) -> None:
+    def __init__(
+        self, path: PathLike, graph: Graph, machine: Machine, target: str | None = None
+    ) -> None:
         files.check_writable(path)
         self._path, self._graph, self._machine = path, graph, machine
         self._header: dict[str, Any] = {

@@ -4,10 +4,9 @@ import functools
 from collections.abc import Mapping
 
 from jaxsched.pipelines import on_graphs
-from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Hardware, expand
-from jaxsched.problem.result import Result
+from jaxsched.problem.result import Result, shows_lifetimes
 from jaxsched.problem.schedule import Baseline
 from jaxsched.runtime import settings
 from jaxsched.solvers import pools
@@ -19,13 +18,14 @@ _HEURISTICS = {"list scheduling": list_scheduling.sample, "HEFT": heft.sample}
 
 def beside(result: Result) -> Mapping[str, Baseline]:
     """Returns the usual schedules by name, under the result's hardware model."""
-    return _run(result.graph, result.hardware, result.num_devices)
+    return _run(result.graph, result.hardware, result.num_devices, shows_lifetimes(result))
 
 
 @functools.lru_cache(maxsize=1)  # the summary and the report of one result share a run
 @settings.isolated()
-def _run(graph: Graph, hardware: Hardware, num_devices: int) -> Mapping[str, Baseline]:
-    lifetimes = constraints.searches_lifetimes(graph, hardware)
+def _run(
+    graph: Graph, hardware: Hardware, num_devices: int, lifetimes: bool
+) -> Mapping[str, Baseline]:
     job, found = Job(graph, expand(hardware, num_devices)._replace(lifetimes=lifetimes)), {}
     for name, sample in _HEURISTICS.items():
         pool = sample(job, job.nominal, Request(samples=1, seed=0))

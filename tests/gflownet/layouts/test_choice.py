@@ -1,4 +1,5 @@
 import types
+from unittest import mock
 
 import jax
 import numpy as np
@@ -39,7 +40,7 @@ def test_a_large_graph_is_sparse_and_on_the_host_beside_any_accelerator(monkeypa
     edges = [(op, op + 20, 1) for op in range(1005)] + [(op, 1024, 2) for op in range(40)]
     graph = Graph({op: 1 + op % 3 for op in range(1025)}, edges)
     monkeypatch.setenv("JAXSCHED_LAYOUT", "dense")
-    chips = types.SimpleNamespace(devices=np.array([types.SimpleNamespace(platform="tpu")]))
+    chips = mock.Mock(devices=np.array([types.SimpleNamespace(platform="tpu")]))
     small, large = (
         Job(g, expand(SLOW_LINKS, 4), all_devices=chips) for g in (Graph({0: 1}), graph)
     )

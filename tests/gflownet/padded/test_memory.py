@@ -68,7 +68,8 @@ def test_a_dead_end_is_finished_marked_and_left_out(layout):
 @pytest.mark.parametrize("sampler", ["list", "heft", "gflownet"])
 def test_samplers_steer_clear_of_that_dead_end(sampler):
     hardware = Hardware(memory=2)
-    result = schedule(TWO_LOANS, sampler=sampler, hardware=hardware, temperature=10)
+    temperature = 10 if sampler == "gflownet" else None
+    result = schedule(TWO_LOANS, sampler=sampler, hardware=hardware, temperature=temperature)
     oracles.check_result(result, TWO_LOANS, hardware)
 
 

@@ -93,7 +93,7 @@ def test_training_starts_from_a_checkpoint_on_the_users_graphs(graph, tmp_path):
 
 def test_a_run_from_the_released_one_layer_paper_network_resumes(tmp_path, monkeypatch):
     def stand_still(config, graphs, learner, done, improve):  # which needs no compilation
-        return [(learner, {"speedup": 1.0})] * (config.steps - done)
+        return [(learner, {"speedup": 1.0, "loss": 1.0})] * (config.steps - done)
 
     model = jaxsched.ModelConfig("stepwise", layers=1, width=32, head_size=4, features="relative")
     released = Policy.untrained(model, jax.random.key(0))
@@ -170,3 +170,34 @@ def test_validation_tells_the_shipped_weights_from_untrained_ones(graph):
     assert trained == validate(shipped)
     assert trained["validation_best_speedup"] >= trained["validation_speedup"]
     assert trained["validation_speedup"] > 1.02 * untrained["validation_speedup"]
+
+
+def test_a_run_that_diverges_is_an_error_and_one_that_ended_can_be_extended(tmp_path, monkeypatch):
+    def diverge_at_four(config, graphs, learner, done, improve):  # which needs no compilation
+        losses = [1.0, 1.0, 1.0, float("nan")][done : config.steps]
+        return [(learner, {"speedup": 1.0, "loss": loss}) for loss in losses]
+
+    monkeypatch.setattr(trainer, "run", diverge_at_four)
+    for steps in (2, 3):
+        jaxsched.train(tmp_path, dataclasses.replace(CONFIG, steps=steps))
+    with pytest.raises(jaxsched.InputError, match="diverged: the loss is nan at step 4"):
+        jaxsched.train(tmp_path, dataclasses.replace(CONFIG, steps=4))
+    assert max(path.name for path in (tmp_path / "checkpoints").iterdir()) == "3"
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [{"entropy_bonus": 1.0}, {"families": ("layered",)}, {"mix": "broad"}, {"min_ops": 64}],
+)
+def test_a_setting_that_would_change_nothing_is_refused(tmp_path, diamond, setting):
+    with pytest.raises(jaxsched.InputError, match=next(iter(setting))):
+        jaxsched.train(tmp_path, jaxsched.TrainConfig(**setting), graphs=[diamond])
+
+
+def test_given_graphs_and_the_papers_setting_train_on_the_proxy(diamond):
+    for step in range(5):
+        given = trainer.batch_at(jaxsched.TrainConfig(), [diamond], step)
+        published = trainer.batch_at(jaxsched.TrainConfig(as_published=True, max_ops=8), None, step)
+        for costs in (given.problems.costs, published.problems.costs):
+            assert not costs.latency.any() and not costs.time_per_size.any()
+        assert published.temperatures.min() >= 0.01

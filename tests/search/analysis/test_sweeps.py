@@ -59,12 +59,27 @@ def test_too_many_samples_are_refused_and_so_is_one_graph_by_name(diamond):
         jaxsched.sweep({"fine": diamond, "odd": Graph({"a": {7: 1}})}, num_devices=2)
 
 
-@pytest.mark.parametrize(("count", "lines"), [(3, 6), (101, 2)])
-def test_the_plot_of_many_graphs_shows_their_median(count, lines):
-    rows = [{"graph": n, "name": f"${n}", "best": n, "mean": 0} for n in range(count)]
-    sweep = jaxsched.Sweep(temperatures=(1.0,), speedups=np.ones((count, 1, 1)), rows=rows)
-    drawn = jaxsched.plot_sweep(sweep).axes[0].lines
-    assert len(drawn) == lines and list(drawn[0].get_ydata()) == [50 if count > 3 else 0]
+@pytest.mark.parametrize(("count", "lines"), [(1, 1), (3, 4), (101, 1)])
+def test_the_plot_gives_all_graphs_one_scale_and_marks_the_choice(count, lines):
+    rows = [
+        {
+            "graph": n,
+            "name": f"${n}",
+            "best": (n + 1) * share,
+            "mean": 1,
+            "ged": 9,
+            "zeta_spread": 0.5,
+        }
+        for n in range(count)
+        for share in (1, 2)
+    ]
+    sweep = jaxsched.Sweep(temperatures=(0.1, 1.0), speedups=np.ones((count, 2, 1)), rows=rows)
+    speedups, _, spread = jaxsched.plot_sweep(sweep).axes
+    assert len(speedups.lines) == 2 * lines + 1 and speedups.lines[-1].get_xdata()[0] == 1
+    assert list(speedups.lines[lines - 1].get_ydata()) == pytest.approx(
+        [0.5, 1] if count > 1 else [1, 2]
+    )
+    assert spread.get_ylim()[0] == 0
 
 
 @pytest.mark.slow

@@ -101,10 +101,40 @@ def test_depth_first_finishes_a_branch_before_the_next():
     assert order.index(3) == order.index(0) + 1
 
 
-def test_a_limit_without_lifetimes_says_once_what_it_leaves_out():
-    with pytest.warns(match="leaves out their outputs, of up to 10 each; --lifetimes") as caught:
-        schedule(WIDE, 2, hardware=Hardware(memory=15), sampler="list")
-    assert len(caught) == 1
+def test_stated_outputs_count_unless_they_are_left_out():
+    counted = schedule(WIDE, 2, hardware=Hardware(bandwidth=5, memory=15), sampler="list")
+    oracles.check_result(counted, WIDE, TIGHT)
+    assert schedule(WIDE, 1, sampler="list").peak_memory[0] > 80
+    assert schedule(WIDE, 1, sampler="list", hardware=Hardware(lifetimes=False)).peak_memory == [0]
+
+
+def test_weights_are_held_from_the_start():
+    graph = Graph(dict.fromkeys("abc", 1), [("a", "b", 90), ("b", "c", 1)], memory={"c": 90})
+    assert schedule(graph, 1, sampler="list", hardware=Hardware(lifetimes=True)).peak_memory == [
+        181
+    ]
+
+
+@settings(max_examples=15)
+@given(oracles.with_outputs(max_ops=5))
+@pytest.mark.filterwarnings("ignore:the memory limit has no effect")
+def test_the_tightest_limit_that_any_schedule_meets_is_never_refused(graph):
+    hardware = Hardware(bandwidth=2, lifetimes=True)
+    least = min(
+        max(oracles.live_peaks(graph, c, hardware)) for c in oracles.all_schedules(graph, 2)
+    )
+    hardware = dataclasses.replace(hardware, memory=least)
+    result = schedule(graph, 2, hardware=hardware, sampler="list", time_limit=1e-9)
+    oracles.check_result(result, graph, hardware)
+
+
+def test_a_short_limit_still_finds_what_plainly_fits_and_a_hopeless_one_is_refused_unsearched():
+    graph = branches(300)
+    assert (
+        max(schedule(graph, 2, hardware=Hardware(memory=310), time_limit=1e-6).peak_memory) <= 310
+    )
+    with pytest.raises(InputError, match="fits on no device: it needs at least 10"):
+        schedule(graph, 2, hardware=Hardware(memory=9))
 
 
 def test_what_cannot_see_lifetimes_refuses_them():
@@ -117,7 +147,7 @@ def test_what_cannot_see_lifetimes_refuses_them():
 def test_the_chart_the_trace_and_the_report_show_memory_over_time(tmp_path):
     graph = Graph({"<a>": 1, "b": 2, "c": 1}, [("<a>", "b", 4), ("b", "c", 2)], memory={"b": 7})
     result = schedule(graph, 1, hardware=Hardware(memory=20, lifetimes=True), sampler="list")
-    expected = [(0, 0), (0, 4), (1, 13), (3, 9), (4, 9)]
+    expected = [(0, 7), (0, 11), (1, 13), (3, 9), (4, 9)]
     curve, limit = jaxsched.plot_gantt(result).axes[1].lines
     assert list(map(tuple, curve.get_xydata())) == expected and limit.get_ydata()[0] == 20
     for name in ("a.trace.json", "a.html"):
