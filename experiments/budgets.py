@@ -149,7 +149,9 @@ class _Trial(NamedTuple):
         return functools.partial(
             contenders.ours,
             sampler=sampler,
-            checkpoint=runs.untrained_weights(self.run) if is_untrained else self.run.checkpoint,
+            checkpoint=runs.untrained_weights(self.run)
+            if is_untrained
+            else runs.checkpoint_for(sampler, self.run),
             samples=self.run.choose(smoke=32, cpu=1000),
             time_limit=limit and self.run.choose(smoke=0.1, cpu=limit),
             seed=seed,

@@ -19,11 +19,11 @@ def main(run: runs.Run) -> None:
     methods: dict[str, dict[str, Any]] = {
         "auto": {},
         "auto, untrained policy": {"checkpoint": untrained},
-        "auto, no policy": {"sampler": noisy_heft.sample},
+        "auto, no policy": {"sampler": noisy_heft.sample, "checkpoint": None},
         "policy alone": alone,
         "untrained policy alone": alone | {"checkpoint": untrained},
-        "list": {"sampler": "list"},
-        "heft": {"sampler": "heft"},
+        "list": {"sampler": "list", "checkpoint": None},
+        "heft": {"sampler": "heft", "checkpoint": None},
     }
     methods = {name: methods[name] for name in run.chosen(methods)}
     cases = reference.overheads(run)

@@ -61,7 +61,7 @@ def _solve(
     run: runs.Run, cases: list[reference.Case], method: str, untrained: Path, seed: int
 ) -> list[float]:
     options: dict[str, Any] = {"sampler": method, "samples": run.choose(smoke=32, cpu=1000)}
-    options["checkpoint"] = run.checkpoint
+    options["checkpoint"] = runs.checkpoint_for(method, run)
     if method == "untrained":
         options |= {"sampler": "gflownet", "checkpoint": untrained}
     return [

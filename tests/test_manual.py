@@ -42,12 +42,15 @@ def test_a_notebook_has_its_title_first_and_installs_an_uploaded_wheel(path, tmp
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
     monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command[-1]))
-    with pytest.raises(RuntimeError, match="git URL, or upload its wheel"):
-        exec(install.source, {})
+    exec(install.source, {"input": lambda _: "git+file:///answer"})
     (wheel := tmp_path / "jaxsched-1-py3-none-any.whl").touch()
     exec(install.source, {})
     exec(install.source.replace('SOURCE = ""', 'SOURCE = "git+file:///clone"'), {})
-    assert commands == [f"{wheel}[plot]", "jaxsched[plot] @ git+file:///clone"]
+    assert commands == [
+        "jaxsched[plot] @ git+file:///answer",
+        f"{wheel}[plot]",
+        "jaxsched[plot] @ git+file:///clone",
+    ]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -153,6 +153,11 @@ def launch(experiment: Callable[[Run], None], seeds: str = "0", takes: Sequence[
     app.run(main)
 
 
+def checkpoint_for(sampler: Any, run: Run) -> str | None:
+    """Returns the run's weights, unless the sampler has no use for any."""
+    return run.checkpoint if sampler in ("auto", "gflownet") else None
+
+
 def untrained_weights(run: Run, config: ModelConfig | None = None) -> Path:
     """Returns a file of the weights that training starts from."""
     run.folder.mkdir(parents=True, exist_ok=True)

@@ -53,7 +53,7 @@ def plot_sweep(sweep: Sweep) -> Figure:
         axes.set_title(panel.title, size="medium")
         if panel.is_wide:
             axes.set_yscale("symlog", linthresh=1)
-        if not panel.is_ratio:
+        if not panel.is_ratio and (not panel.is_wide or axes.get_ylim()[0] < 1):
             axes.set_ylim(bottom=0)
     heading = f"Marked: {sweep.verdict}."
     heading += f" Bands hold the middle half of {count:,} graphs." * (count > _MOST_LINES)

@@ -15,7 +15,10 @@ def format_table(rows: Sequence[Mapping[str, object]]) -> str:
     for row in rows:
         values = (row.get(column, "") for column in columns)
         lines.append(
-            [f"{value:.4g}" if isinstance(value, float) else str(value) for value in values]
+            [
+                f"{value:.4g}" if isinstance(value, float) else str("" if value is None else value)
+                for value in values
+            ]
         )
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

@@ -341,3 +341,17 @@ def test_a_slower_checkout_is_seen_to_be_slower(run, tmp_path):
     against_release.main(run, tmp_path)
     (row,) = json.loads((run.folder / "against_release.json").read_text())["results"]
     assert row["other, s"] >= 1 > row["this, s"] and float(row["time ratio"]) < 1
+
+
+@pytest.mark.slow
+def test_active_search_and_the_chosen_temperature(run):
+    results, _ = launch(dataclasses.replace(run, methods=["networks"]), "learning.active_search")
+    assert results["gaps"][0]["gap, %"] < 5  # HEFT stands in for the best known
+    _, table = launch(run, "paper.chosen_temperature")
+    assert len(table) == 3 and all(0.5 < row["over the default's"] < 2 for row in table.values())
+
+
+def test_a_launchers_help_lists_its_own_flags():
+    command = [sys.executable, "-m", "experiments.learning.active_search", "--help"]
+    shown = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+    assert all(flag in shown for flag in ("--preset", "--checkpoint")) and "--jax_" not in shown

@@ -1,6 +1,6 @@
 """Draws a group of a sweep's graphs, and sums up each one's samples at each temperature."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -95,7 +95,7 @@ def _statistics(job: Job, drawn: Samples, keep: int, temperature: float) -> Stat
     return Statistics(speedups, figures, pools.best(job, rivals, keep))
 
 
-def _zeta_spread(job: Job, drawn: Samples, temperature: float) -> dict[str, float]:
+def _zeta_spread(job: Job, drawn: Samples, temperature: float) -> dict[str, Any]:
     """A policy that repeats a few schedules says nothing of those that it never draws."""
     count = min(len(drawn.makespan), SCORED_SAMPLES)
     ratio, makespan = (
@@ -108,7 +108,7 @@ def _zeta_spread(job: Job, drawn: Samples, temperature: float) -> dict[str, floa
     distinct = drawn.notes.get("policy_distinct", len(np.unique(drawn.fingerprint)))
     placements = len(job.machine.speeds) ** min(job.graph.num_ops, count)
     if spread < _NEAR_EXACT and distinct < min(count, placements) / 2:
-        return {}
+        return {"zeta_spread": None}
     return {"zeta_spread": float(f"{spread:.3g}")}  # float32's last digits depend on the batch
 
 

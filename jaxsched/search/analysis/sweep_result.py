@@ -27,8 +27,8 @@ class Sweep:
         With a target, `measured` is the fastest time, or None if every call failed. `devices` has
         the lists of that schedule, or else of the model's best.
         `zeta_spread` is the standard deviation of `functional.zeta` over the first 64 samples: 0
-        if they are drawn exactly in proportion to their reward. A graph seen in bands has none,
-        and neither has a policy that repeats a few schedules, whose zetas may agree by chance.
+        if they are drawn exactly in proportion to their reward. A graph seen in bands has none.
+        It is None if the policy repeats a few schedules, whose zetas then agree by chance.
         With `corrections`, the spread is still the policy's, as are `policy_best` and
         `policy_mean`. The rest describe the corrected samples, with the `log_z`, `kl`,
         `effective_samples` and `acceptance` of `functional.Corrected`.
@@ -143,4 +143,4 @@ def _clearly_slower(sweep: Sweep) -> list[float]:
 
 
 def _listed(temperatures: list[float]) -> str:
-    return ", ".join(f"{temperature:g}" for temperature in sorted(temperatures))
+    return ", ".join(f"{temperature:.3g}" for temperature in sorted(temperatures))

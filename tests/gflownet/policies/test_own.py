@@ -32,7 +32,7 @@ def test_a_policy_sees_the_shape_that_pad_gave_it(diamond):
     best = jaxsched.schedule(diamond, 2, sampler="gflownet", policy=policy, samples=8).best
     (row,) = jaxsched.sweep(diamond, 1, num_devices=2, policy=policy, samples=8).rows
     assert best.devices[0] == row["devices"][0] == []
-    assert "zeta_spread" not in row  # it draws two schedules of dozens, at equal zetas
+    assert row["zeta_spread"] is None  # it draws two schedules of dozens, at equal zetas
 
 
 def test_narrow_floats_and_banned_actions():
