@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 10  # graphs with a colour each: Matplotlib has no more
 _PANEL_INCHES = 3.8
+_MOST_LINEAR = 20  # past this, a wide panel's scale is logarithmic
 Table = Float[np.ndarray, "graphs temperatures"]
 
 
@@ -51,9 +52,9 @@ def plot_sweep(sweep: Sweep) -> Figure:
         axes.axvline(sweep.best_temperature, color=style.CRITICAL, lw=6, alpha=0.5, zorder=0)
         axes.set(xscale="log", xlabel="temperature")
         axes.set_title(panel.title, size="medium")
-        if panel.is_wide:
+        if panel.is_wide and axes.get_ylim()[1] > _MOST_LINEAR:
             axes.set_yscale("symlog", linthresh=1)
-        if not panel.is_ratio and (not panel.is_wide or axes.get_ylim()[0] < 1):
+        if not panel.is_ratio:
             axes.set_ylim(bottom=0)
     heading = f"Marked: {sweep.verdict}."
     heading += f" Bands hold the middle half of {count:,} graphs." * (count > _MOST_LINES)

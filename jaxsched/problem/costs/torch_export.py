@@ -52,6 +52,8 @@ def _exported(module: torch.nn.Module, args: tuple, kwargs: dict[str, Any]) -> A
             return torch.export.export(module, args, kwargs, strict=False)
     except Exception as error:  # the module's own code may fail in any way
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        if "Cache" in cause:  # as Hugging Face's models return by default
+            cause = f"it returns its cache; pass use_cache=False ({cause})"
         raise InputError(
             f"torch.export cannot export this call of {type(module).__name__}. It takes and "
             "returns only tensors, numbers and containers of them, and cannot branch on a "
