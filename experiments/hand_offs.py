@@ -50,7 +50,7 @@ def _gaps(run: runs.Run, cases: list[Case], options: dict[str, Any], seed: int) 
 
 
 def _free(run: runs.Run, case: Case) -> dict[str, Any]:
-    """The same case without its overhead."""
+    """Returns a row of makespans for `case` without its overhead."""
     row: dict[str, Any] = {"graph": case.name, "devices": case.num_devices}
     hardware = dataclasses.replace(case.hardware, overhead=0)
     for sampler in ("list", "auto"):

@@ -111,7 +111,7 @@ def test_page(page, tmp_path, monkeypatch):
     "module",
     [
         *("problem.graph", "search.api", "gflownet.environment", "gflownet.reward"),
-        *("functional.conversion", "functional.sampling"),
+        *("functional.conversion", "functional.sampling", "functional.training"),
         *("search.analysis.sweeps", "gflownet.topoformer", "gflownet.losses", "pipelines.stages"),
     ],
 )

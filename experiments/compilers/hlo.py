@@ -73,7 +73,7 @@ class Instruction:
 
     @property
     def launches(self) -> int:
-        """The same for all turns. A GPU skips the condition of a loop whose length it knows."""
+        """The kernels and copies of all turns. A GPU skips the condition of a counted loop."""
         if self.opcode in _CONTAINERS:
             return (self.turns or 1) * self.launches_per_turn
         return int(self.opcode not in _FREE and not self.opcode.endswith("-done"))

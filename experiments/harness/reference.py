@@ -82,7 +82,7 @@ def held_out(run: Run) -> list[Case]:
 
 
 def held_out_slow_links(run: Run) -> list[Case]:
-    """The same, on a machine that is harder to keep busy."""
+    """The held-out graphs, on a machine that is harder to keep busy."""
     return _held_out(run, num_devices=8, transfer=4)
 
 

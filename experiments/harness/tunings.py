@@ -11,7 +11,7 @@ from jaxsched.gflownet.layouts import choice
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import batching
 from jaxsched.runtime.batching import Batches
-from jaxsched.runtime.kernels import Call, Driver, Loop
+from jaxsched.runtime.kernels import Call, Executor, Loop
 from jaxsched.search import defaults
 from jaxsched.solvers import gflownet
 from jaxsched.solvers.interface import Job, Request
@@ -69,7 +69,9 @@ def tuned(work: Call | Loop, tuning: Tuning) -> Any:
     if isinstance(work, Call):
         return work._replace(options=work.options + tuning.options)
 
-    def script(driver: Driver) -> Any:
-        return work.script(driver._replace(launch=lambda call: driver.launch(tuned(call, tuning))))
+    def script(executor: Executor) -> Any:
+        return work.script(
+            executor._replace(launch=lambda call: executor.launch(tuned(call, tuning)))
+        )
 
     return work._replace(script=script)

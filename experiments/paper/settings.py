@@ -36,7 +36,7 @@ def random_graphs(run: Run) -> Setting:
 
 
 def small_random_graphs(run: Run) -> Setting:
-    """The same at half the size and an eighth of the cost, for what needs many runs."""
+    """Section 5.2 at half the size and an eighth of the cost, for what needs many runs."""
     return _random(
         "small", *run.choose(smoke=(_SMOKE_OPS, 2, 1), cpu=(25, 500, 2), paper=(50, 500, 10))
     )

@@ -40,7 +40,7 @@ def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
 
 
 def plan_lines(plan: PipelinePlan) -> dict[str, str]:
-    """The same for a pipeline's plan."""
+    """Returns the summary of a pipeline's plan, by heading."""
     usual, ranks = plans.usual(plan), len(plan.order)
     found = {
         "pipeline": f"{len(plan.layers)} layers, {ranks} devices, {plan.microbatches} microbatches",

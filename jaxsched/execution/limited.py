@@ -38,12 +38,12 @@ class LimitedTarget(JaxTarget):
         super().__init__(fn, *args, devices=devices, **kwargs)
         with located("device_memory"):
             self.limits = expand(Hardware(memory=memory), len(self.devices)).memory
-        self._lying = self._spread_arguments()
+        self._argument_bytes = self._spread_arguments()
         self.graph = self._graph_with_places()
 
     def peaks(self, schedule: Schedule) -> Float[np.ndarray, "devices"]:
         """Returns the most bytes that a run holds on each device. It compiles, and runs nothing."""
-        return self._runner(schedule, self._residents).peaks(self._lying)
+        return self._runner(schedule, self._residents).peaks(self._argument_bytes)
 
     def fits(self, schedule: Schedule) -> bool:
         """Whether those are within the limits."""
@@ -93,7 +93,7 @@ class LimitedTarget(JaxTarget):
         for op_by_op in (False, True):
             parts = segments.split(self._merged, schedule.devices, returned, op_by_op)
             run = BoundedDispatcher(self._flat, parts, self._compiler.compile(parts), residents)
-            if (run.peaks(self._lying) <= self.limits).all():
+            if (run.peaks(self._argument_bytes) <= self.limits).all():
                 break
         return run
 
@@ -131,7 +131,9 @@ class LimitedTarget(JaxTarget):
         """Returns the devices that hold most of what an op reads, unless all are alike."""
         held = np.array(
             [
-                sum(self._lying.get((value, device), 0) / readers[value] for value in reads)
+                sum(
+                    self._argument_bytes.get((value, device), 0) / readers[value] for value in reads
+                )
                 for device in range(len(self.devices))
             ]
         )

@@ -272,7 +272,7 @@ def makespan(problem: Problem, state: State) -> Float[Array, ""]:
     """
     check_state(problem, state)
     time = last_finish(problem, state)
-    return time if state.occupancy is None else memory.marked(time, state.occupancy.overflow)
+    return time if state.occupancy is None else memory.penalised(time, state.occupancy.overflow)
 
 
 def last_finish(problem: Problem, state: State) -> Float[Array, ""]:

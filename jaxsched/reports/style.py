@@ -62,7 +62,7 @@ def label(op: OpId, room: float) -> str:
 
 
 def wrapped_label(op: OpId, room: float) -> str:
-    """The same, but on two lines if the whole name then fits."""
+    """Returns an op's `label`, or its whole name on two lines if that fits."""
     lines = textwrap.wrap(label(op, math.inf), max(int(room), 1), break_long_words=False)
     return "\n".join(lines) if len(lines) == 2 and max(map(len, lines)) <= room else label(op, room)
 

@@ -58,7 +58,7 @@ class Call(NamedTuple):
         return self._replace(options=_options(sharding.platform(self.static["mesh"]), is_small))
 
 
-class Driver(NamedTuple):
+class Executor(NamedTuple):
     """How a loop's script acts, so that it can also be traced without being run."""
 
     launch: Callable[[Call], Any]
@@ -69,7 +69,7 @@ class Driver(NamedTuple):
 class Loop(NamedTuple):
     """Calls that take turns on rows which stay on their devices, as one piece of work."""
 
-    script: Callable[["Driver"], Any]
+    script: Callable[["Executor"], Any]
     turns: int
     mesh: Mesh
 
@@ -88,7 +88,7 @@ class Loop(NamedTuple):
                 after_share(turn / self.turns)
                 yield turn
 
-        return self.script(Driver(launch, lambda tree: sharding.place(tree, self.mesh), turns()))
+        return self.script(Executor(launch, lambda tree: sharding.place(tree, self.mesh), turns()))
 
 
 def dry_run(work: Call | Loop, outline: Callable[[Call], Any]) -> None:
@@ -102,7 +102,7 @@ def dry_run(work: Call | Loop, outline: Callable[[Call], Any]) -> None:
 
     rows, whole = sharding.by_rows(work.mesh), sharding.everywhere(work.mesh)
     work.script(
-        Driver(lambda call: shapes(outline(call), rows), lambda x: shapes(x, whole), iter([0]))
+        Executor(lambda call: shapes(outline(call), rows), lambda x: shapes(x, whole), iter([0]))
     )
 
 

@@ -71,7 +71,7 @@ def map_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: 
 
 
 def map_local_rows(function: Callable[[Any, Any], Any], shared: Any, rows: Any, mesh: Mesh) -> Any:
-    """The same, but each row's outcome stays on its device."""
+    """Returns `function(shared, row)` for all `rows`, each left on the device that made it."""
     return split(jax.vmap(function, (None, 0)), mesh, axis=0)(shared, rows)
 
 

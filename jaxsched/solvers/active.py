@@ -125,7 +125,7 @@ class ActiveSearch:
     def _thinned(self, pool: Pool) -> Pool:
         keep = self._request.keep or _KEPT
         return pools.best(
-            self._job, pools.marked(self._job, pool) if self._job.is_beyond_masks else pool, keep
+            self._job, pools.penalised(self._job, pool) if self._job.is_beyond_masks else pool, keep
         )
 
     def _step(self, chain: int, number: int, progress: float) -> _Step:

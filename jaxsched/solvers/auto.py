@@ -167,7 +167,7 @@ def _tidied(job: Job, found: Pool, starts: Pool, request: Request, deadline: flo
     """Returns schedules as fast as the best, with less memory or else with fewer hand-offs."""
     pool = trees.concatenate([found, pools.best(job, starts, _TIED_STARTS)])
     if job.is_beyond_masks:
-        pool = pools.marked(job, pool)
+        pool = pools.penalised(job, pool)
     elif job.machine.lifetimes:
         return lifetimes.lower_peak(job, pool, request, deadline)
     if not _has_choice(job) or pool.makespan.min() >= DEAD_END:

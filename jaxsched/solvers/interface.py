@@ -77,7 +77,7 @@ class Job:
 
     @property
     def bound(self) -> float:
-        """The same in the padded problem's unit."""
+        """The lower bound on the makespan, in the padded problem's unit."""
         return self.lower_bound / self.units.time
 
     @property

@@ -46,8 +46,8 @@ def fitting(job: Job, pool: Pool) -> Pool:
     return trees.rows(pool, fits(job, pool)) if constraints.is_limited(job.machine) else pool
 
 
-def marked(job: Job, pool: Pool) -> Pool:
-    """Marks the makespans of schedules that do not fit by what no sampler sees."""
+def penalised(job: Job, pool: Pool) -> Pool:
+    """Ranks the schedules that do not fit last, counting the memory that no sampler's masks see."""
     held, limit = peaks(job, pool), job.machine.memory
     is_over = constraints.overfull(job.graph, job.machine, held)
     scale = np.maximum(limit, lifetimes.typical_size(job.graph))

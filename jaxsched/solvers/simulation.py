@@ -30,7 +30,7 @@ def cross_makespans(job: Job, plans: Plan, variants: Costs) -> Float[np.ndarray,
 
 
 def paired_makespans(job: Job, plans: Plan, variants: Costs) -> Float[np.ndarray, "plans"]:
-    """Returns each plan's makespan under the variant in its row, marked if it does not fit."""
+    """Returns each plan's makespan under the variant in its row, penalised if it does not fit."""
 
     def call(rows: Rows) -> Call:
         return _paired.bind(job.structure, trees.rows((plans, variants), rows), mesh=job.mesh)
@@ -44,7 +44,7 @@ def paired_makespans(job: Job, plans: Plan, variants: Costs) -> Float[np.ndarray
 
 
 def tiles(job: Job, plans: Plan, variants: Costs) -> Tiles:
-    """The same, but left on the devices."""
+    """Returns every plan's makespan under every variant, in tiles that stay on the devices."""
     total, (height, width) = len(variants.runtime), tile_shape(job.mesh)
     height = min(height, _MOST_CELLS // buckets.power_of_two(job.problem.shape[0] * width))
     columns = []
@@ -82,8 +82,8 @@ def simulate(problem: Problem, plans: Plan, *, mesh: Mesh) -> Float[Array, "plan
 
 @Kernel
 def _paired(graph: PaddedGraph, rows: tuple[Plan, Costs], *, mesh: Mesh) -> Float[Array, "plans"]:
-    def marked(graph: PaddedGraph, row: tuple[Plan, Costs]) -> Float[Array, ""]:
+    def penalised(graph: PaddedGraph, row: tuple[Plan, Costs]) -> Float[Array, ""]:
         plan, problem = row[0], Problem(graph, row[1])
-        return memory.marked(simulator.makespan(problem, plan), memory.overflow(problem, plan))
+        return memory.penalised(simulator.makespan(problem, plan), memory.overflow(problem, plan))
 
-    return sharding.map_rows(marked, graph, rows, mesh)
+    return sharding.map_rows(penalised, graph, rows, mesh)

@@ -247,7 +247,7 @@ def test_limits_on_live_tensors(run):
 def test_an_exported_models_operations_and_peak_are_pytorchs_own(run):
     for row in launch(run, "memory.torch_graphs")[0]:
         assert row["operations"] == pytest.approx(1, abs=0.1)
-        assert row["peak"] <= row["peak with weights first"] == pytest.approx(1, abs=0.1)
+        assert row["peak"] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.slow

@@ -215,7 +215,7 @@ def test_a_distributed_checkpoint_loads_into_the_plain_model(tmp_path):
 
 
 @in_ranks
-def test_what_earlier_releases_offered_and_saved_still_works():
+def test_own_layers_suffice_and_a_state_saved_by_stage_loads():
     model, (inputs, target) = linears(), batch()
     plain, plan = copy.deepcopy(model), plan_for(model, laps=2)
     own = [
@@ -228,7 +228,6 @@ def test_what_earlier_releases_offered_and_saved_still_works():
         {name: layer for name, layer in model.named_children() if layer in own[0] + own[1]},
         mse_loss,
     )
-    assert [list(stage) for stage in rank.modules] == own and list(rank.modules[1]) == own[1]
     outputs = rank.schedule.step(*[inputs] * (dist.get_rank() == 0), target=target)
     assert_close(outputs, plain(inputs) if dist.get_rank() == plan.devices[-1] else None)
     mse_loss(plain(inputs), target).backward()

@@ -33,7 +33,7 @@ class Typed(NamedTuple):
 
     @property
     def tensor(self) -> Tensor:
-        """The same for the roofline."""
+        """Its shape and the bytes of an element, as the roofline takes them."""
         onnx = require("onnx", "onnx")
         if self.element not in onnx.helper.get_all_tensor_dtypes():
             return Tensor(self.shape, 4)

@@ -156,7 +156,7 @@ def _by_level(levels: dict[int, str]) -> dict[int, list[int]]:
 
 
 def _by_number(numbers: dict[int, str]) -> dict[int, list[int]]:
-    """The same from numbers such as 2.1, among which 0 is the whole project."""
+    """Returns the lines that each row is under, by numbers such as 2.1. 0 is the whole project."""
     lines = {number.removesuffix(".0"): line for line, number in numbers.items() if number}
     above = {}
     for line, number in numbers.items():

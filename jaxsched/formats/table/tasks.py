@@ -18,7 +18,8 @@ from jaxsched.formats.table.columns import (
     read_amounts,
     split_rows,
 )
-from jaxsched.problem.attributes import outputs, units, unused, vocabulary
+from jaxsched.problem.attributes import units, unused, vocabulary
+from jaxsched.problem.attributes.memory import OUTPUT_SIZE_NAMES
 from jaxsched.problem.attributes.naming import Drawing, Edge, Naming, Node, Sources, source
 from jaxsched.problem.attributes.values import Doubts
 from jaxsched.problem.attributes.vocabulary import device_of, key
@@ -144,6 +145,7 @@ def _check_for_units(rows: Rows) -> None:
         return
     for column, cell in enumerate(cells[1:], 1):
         is_unit = cell.strip("()[] ").casefold() in units.TIMES | units.SIZES
+        is_unit |= cell == "-" and not cells[0]  # the mark of a number that has none
         if is_unit and any(row[column][:1].isdigit() for row in rows.values()):
             raise InputError(
                 f"line {line}: this looks like a row of units; remove it, and put each in its "
@@ -186,7 +188,7 @@ def _output_columns(header: Header, rows: Rows) -> dict[str, list[Any]]:
     return {
         heading: table_costs.read_bytes(rows, column, header)
         for column, heading in enumerate(header.cells)
-        if key(heading) in outputs.NAMES
+        if key(heading) in OUTPUT_SIZE_NAMES
     }
 
 

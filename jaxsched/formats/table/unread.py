@@ -8,8 +8,8 @@ from collections.abc import Collection
 from jaxsched.formats.table import links as table_links
 from jaxsched.formats.table.columns import LABEL_NAMES, Header, Rows, split_rows
 from jaxsched.problem.attributes import unused, vocabulary
+from jaxsched.problem.attributes.memory import OUTPUT_SIZE_NAMES
 from jaxsched.problem.attributes.naming import Naming
-from jaxsched.problem.attributes.outputs import NAMES as OUTPUT_SIZE_NAMES
 from jaxsched.problem.attributes.vocabulary import key, words
 from jaxsched.utils.errors import InputError, brief
 

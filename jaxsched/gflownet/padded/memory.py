@@ -117,7 +117,7 @@ def frees(problem: Problem) -> Bool[Array, "devices"]:
     return jnp.any(is_freeing[:, None] & cost_rule.allowed(problem), axis=0)
 
 
-def marked(makespan: Float[Array, "..."], overflow: Float[Array, "..."]) -> Float[Array, "..."]:
+def penalised(makespan: Float[Array, "..."], overflow: Float[Array, "..."]) -> Float[Array, "..."]:
     """Ranks a schedule that does not fit behind all that do, and then by its overflow."""
     return jnp.where(overflow > 0, DEAD_END * (1 + overflow), makespan)
 

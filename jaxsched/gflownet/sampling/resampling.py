@@ -43,4 +43,4 @@ def estimate(problem: Problem, state: State, path: Float[Array, "ops"]) -> Float
         least = jnp.min(cost_rule.overhead(problem, state.inputs), axis=1)
         by_work += jnp.sum(least, where=state.device < 0) / problem.costs.num_devices
     guess = (by_path + by_work) / 2
-    return guess if state.occupancy is None else memory.marked(guess, state.occupancy.overflow)
+    return guess if state.occupancy is None else memory.penalised(guess, state.occupancy.overflow)

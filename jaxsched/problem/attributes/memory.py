@@ -1,4 +1,4 @@
-"""Finds each op's memory among its attributes, in bytes wherever a unit is given."""
+"""Finds each op's memory and output size among its attributes, in bytes wherever a unit is given."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +7,8 @@ from jaxsched.problem.attributes import units
 from jaxsched.problem.attributes.values import UnreadMemory, as_memory, to_number
 from jaxsched.problem.attributes.vocabulary import LIKE_MEMORY, fold, key, words
 from jaxsched.utils.errors import InputError, brief
+
+OUTPUT_SIZE_NAMES = ("outputsize", "outputbytes")  # as `key` returns them
 
 
 def names_in(present: Sequence[Any], chosen: str | None) -> list[Any]:
@@ -23,6 +25,13 @@ def read(records: Sequence[Mapping[str, Any]], chosen: str | None) -> tuple[list
     """Returns each record's memory or None, and the attributes that were read."""
     names = names_in(list(dict.fromkeys(name for record in records for name in record)), chosen)
     return amounts(records, names), names
+
+
+def output_sizes(records: Sequence[Mapping[str, Any]]) -> list[float | UnreadMemory | None]:
+    """Returns each record's output size, which is read as memory is, or None."""
+    present = dict.fromkeys(name for record in records for name in record)
+    sizes = amounts(records, [name for name in present if key(name) in OUTPUT_SIZE_NAMES])
+    return [UnreadMemory(one) if isinstance(one, float) and one < 0 else one for one in sizes]
 
 
 def amounts(records: Sequence[Mapping[str, Any]], names: Sequence[Any]) -> list[Any]:

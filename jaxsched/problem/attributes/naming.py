@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxsched.problem.attributes import aliases, memory, outputs, units, unused
+from jaxsched.problem.attributes import aliases, memory, units, unused
 from jaxsched.problem.attributes.values import Doubts, Runtime, as_id, to_number
 from jaxsched.problem.attributes.vocabulary import RUNTIME_NAMES, SIZE_NAMES, device_of, fold, key
 from jaxsched.utils import limits
@@ -120,7 +120,7 @@ class Naming:
                 for (source, target, _), size in zip(edges, amounts, strict=True)
             ],
             _by_id(nodes, held),
-            _by_id(nodes, outputs.read(records)),
+            _by_id(nodes, memory.output_sizes(records)),
             drawing.shared_memory,
             doubts,
             drawing.was_read_otherwise,

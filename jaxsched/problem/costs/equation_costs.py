@@ -58,7 +58,7 @@ def programs(equation: core.JaxprEqn) -> list[core.Jaxpr | core.ClosedJaxpr]:
 
 
 def bodies(equation: core.JaxprEqn) -> list[core.Jaxpr]:
-    """The same, without their constants."""
+    """Returns the programs among an equation's parameters, without their constants."""
     return [one.jaxpr if isinstance(one, core.ClosedJaxpr) else one for one in programs(equation)]
 
 

@@ -1,6 +1,6 @@
 """A rank's layers under the names that they have in the whole model."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import nn
@@ -10,7 +10,7 @@ from jaxsched.pytorch.model.chain import PipelineLayer
 
 
 class OwnLayers(nn.Module):
-    """Its state is a part of the plain model's. As a sequence, it holds the rank's stages."""
+    """Its state is a part of the plain model's."""
 
     def __init__(self, stages: Sequence[Sequence[PipelineLayer]]) -> None:
         super().__init__()
@@ -23,15 +23,6 @@ class OwnLayers(nn.Module):
         }
         for layer in self._layers:
             tensors.nest(layer.parts(), self, layer.unsaved)
-
-    def __len__(self) -> int:
-        return len(self._stages)
-
-    def __getitem__(self, index: Any) -> Any:
-        return nn.ModuleList(self._stages)[index]
-
-    def __iter__(self) -> Iterator[nn.Module]:
-        return iter(self._stages)
 
     def train(self, mode: bool = True) -> "OwnLayers":
         """Sets the mode of the layers."""

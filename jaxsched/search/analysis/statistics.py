@@ -75,7 +75,7 @@ def _statistics(job: Job, drawn: Samples, keep: int, temperature: float) -> Stat
     """The figures are 0 if no sample fits."""
     finalists, makespan = drawn.finalists, drawn.makespan
     if job.is_beyond_masks:  # all samples are then finalists
-        finalists = pools.marked(job, finalists)
+        finalists = pools.penalised(job, finalists)
         makespan = finalists.makespan
     fits = makespan < DEAD_END
     speedups = fits * _speedups(job, makespan)

@@ -55,7 +55,7 @@ class Data(NamedTuple):
     def whiten(
         self, columns: Float[np.ndarray, "points n"], misfit: float
     ) -> Float[np.ndarray, "points n"]:
-        """The same, with errors of variance 1."""
+        """Mixes and scales the rows so that their errors are independent, with variance 1."""
         return self.decorrelate(columns) / np.sqrt(misfit**2 + self.noise)[:, None]
 
 

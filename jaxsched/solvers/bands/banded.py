@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.runtime import batching
-from jaxsched.runtime.kernels import Driver, Loop
+from jaxsched.runtime.kernels import Executor, Loop
 from jaxsched.solvers.bands import history, rounds
 from jaxsched.solvers.bands.cutting import AT_ONCE, Bands, Pick
 from jaxsched.solvers.blocks import SampleBlock
@@ -36,8 +36,8 @@ class Rollouts:
         """Returns the calls that draw a `DrawnBlock` for each row."""
         return Loop(functools.partial(self._run, rows), self._bands.rounds, self._mesh)
 
-    def _run(self, rows: SampleBlock, driver: Driver) -> Any:
-        (launch, upload, turns), bands = driver, self._bands
+    def _run(self, rows: SampleBlock, executor: Executor) -> Any:
+        (launch, upload, turns), bands = executor, self._bands
         kind = {"resampled": self._resampled, "mesh": self._mesh}
         static = {"layout": bands.layout, "mesh": self._mesh}
         policy, rows, places = upload(

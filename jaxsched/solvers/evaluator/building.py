@@ -59,7 +59,7 @@ def outputs(job: Job, limits: Float[np.ndarray, "devices"]) -> Outputs:
     reads["op"], reads["weight"] = np.argsort(numbering)[shared.op], shared.weight + 1
     reads["size"] = shared.size[shared.weight]
     stores["limit"] = limits * (1 + constraints.tolerance(graph, lifetimes=True))
-    stores["aim"], typical = stores["limit"], lifetimes.typical_size(graph)
+    stores["soft_limit"], typical = stores["limit"], lifetimes.typical_size(graph)
     stores["scale"] = np.maximum(limits, typical)
     return Outputs(ops, by_edge(job, graph.sizes), stores, reads, typical)
 

@@ -38,7 +38,7 @@ class Store(NamedTuple):
 
     limit: np.float64
     scale: np.float64  # of which an overflow is a share
-    aim: np.float64  # what is held beyond this counts as crowding
+    soft_limit: np.float64  # what is held beyond this counts as crowding
     level: np.float64
     weight: np.uint32  # the shared one that was last counted
     current: np.uint32  # its op at the time that was last looked up
@@ -63,7 +63,7 @@ class Load(NamedTuple):
     """How far a schedule is from fitting."""
 
     overflow: float  # the most by which a device passes its limit, as a share
-    # The Euclidean norm, over the ops, of what their devices hold beyond the aim, in typical sizes.
+    # The Euclidean norm, over the ops, of what is held beyond the soft limit, in typical sizes.
     # Unlike the peak, it falls whenever any of several high points does.
     crowding: float
 
@@ -82,9 +82,9 @@ def smallest() -> Outputs:
 @host.inlined
 def load(tables: Tables, outputs: Outputs, timing: Timing, makespan: float) -> Load:
     """Counts the memory at each op, after `rule.forwards`."""
-    (order, at, lanes), ops, stores = timing, outputs.ops, outputs.stores
+    (order, at, queues), ops, stores = timing, outputs.ops, outputs.stores
     for device in range(len(stores)):
-        stores[device].current, stores[device].level = lanes[device].last, 0.0
+        stores[device].current, stores[device].level = queues[device].last, 0.0
         stores[device].weight = 0
     for index in range(len(outputs.reads)):
         read = outputs.reads[index]
@@ -103,8 +103,8 @@ def load(tables: Tables, outputs: Outputs, timing: Timing, makespan: float) -> L
     for op in order:
         store = stores[at[op].device]
         level = store.level + ops[op].gained
-        if level > store.aim:
-            squares += (level - store.aim) ** 2
+        if level > store.soft_limit:
+            squares += (level - store.soft_limit) ** 2
         if level > store.limit:
             overflow = max(overflow, (level - store.limit) / store.scale)
         store.level = level - ops[op].freed

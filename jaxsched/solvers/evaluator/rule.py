@@ -32,7 +32,7 @@ class Placed(NamedTuple):
     need: np.float64  # the most memory that it and the later ops of its device add
 
 
-class Lane(NamedTuple):
+class DeviceQueue(NamedTuple):
     """A device in a schedule."""
 
     first: np.uint32  # of its ops
@@ -45,7 +45,7 @@ class Timing(NamedTuple):
 
     order: UInt32[np.ndarray, "ops"]  # topological
     at: Records  # of `Placed`, by op. One more stands for "no op", and is all zeros.
-    lanes: Records  # of `Lane`, by device
+    queues: Records  # of `DeviceQueue`, by device
 
 
 def timing_of(tables: Tables, order: Steps, device: Steps) -> Timing:
@@ -53,7 +53,7 @@ def timing_of(tables: Tables, order: Steps, device: Steps) -> Timing:
     count, devices = tables.duration.shape
     order, at = np.array(order[:count], np.uint32), host.records(Placed, count + 1)
     at["device"][order], at["step"][order] = device[:count], np.arange(count)
-    return Timing(order, at, host.records(Lane, devices))
+    return Timing(order, at, host.records(DeviceQueue, devices))
 
 
 @host.inlined
@@ -106,54 +106,54 @@ def onward(tables: Tables, at: Records, op: int, device: int, first_step: int) -
 @host.inlined
 def forwards(tables: Tables, timing: Timing, first: int) -> float:
     """Works out the finishes from step `first` on, and returns the makespan."""
-    order, at, lanes = timing
-    for lane in lanes:
-        lane.last = len(order)
+    order, at, queues = timing
+    for queue in queues:
+        queue.last = len(order)
     for step in range(len(order)):
         op = order[step]
-        lane = lanes[at[op].device]
+        queue = queues[at[op].device]
         if step >= first:
-            run(tables, at, op, at[op].device, at[lane.last].finish)
-        at[op].previous, lane.last = lane.last, op
+            run(tables, at, op, at[op].device, at[queue.last].finish)
+        at[op].previous, queue.last = queue.last, op
     makespan = 0.0
-    for lane in lanes:
-        makespan = max(makespan, at[lane.last].finish)
+    for queue in queues:
+        makespan = max(makespan, at[queue.last].finish)
     return makespan
 
 
 @host.inlined
 def backwards(tables: Tables, timing: Timing, last: int) -> None:
     """Works out the tails up to step `last`, after `forwards`."""
-    order, at, lanes = timing
-    for lane in lanes:
-        lane.first = len(order)
+    order, at, queues = timing
+    for queue in queues:
+        queue.first = len(order)
     for step in range(len(order) - 1, -1, -1):
         op = order[step]
         own = at[op]
-        lane = lanes[own.device]
+        queue = queues[own.device]
         if step <= last:
             own.onward = onward(tables, at, op, own.device, step)
-            own.tail = own.length + max(own.onward, at[lane.first].tail)
-            own.need = max(tables.ops[op].amount + at[lane.first].need, 0.0)
-        own.next, lane.first = lane.first, op
+            own.tail = own.length + max(own.onward, at[queue.first].tail)
+            own.need = max(tables.ops[op].amount + at[queue.first].need, 0.0)
+        own.next, queue.first = queue.first, op
 
 
 @host.inlined
 def overflow(tables: Tables, timing: Timing) -> float:
     """Returns the most by which the ops' `memory` passes any device's limit, as a share of it."""
-    order, at, lanes = timing
+    order, at, queues = timing
     worst = 0.0
-    for device in range(len(lanes)):
-        lanes[device].room = tables.spaces[device].room
+    for device in range(len(queues)):
+        queues[device].room = tables.spaces[device].room
     for op in order:
-        lane = lanes[at[op].device]
-        lane.room -= tables.ops[op].amount
-        if lane.room < 0:
-            worst = max(worst, -lane.room / tables.spaces[at[op].device].capacity)
+        queue = queues[at[op].device]
+        queue.room -= tables.ops[op].amount
+        if queue.room < 0:
+            worst = max(worst, -queue.room / tables.spaces[at[op].device].capacity)
     return worst
 
 
 @host.inlined
-def marked(cost: float, overflow: float) -> float:
+def penalised(cost: float, overflow: float) -> float:
     """Ranks a schedule that does not fit behind all that do, and then by its overflow."""
     return DEAD_END * (1 + overflow) if overflow > 0 else cost

@@ -111,12 +111,12 @@ class Draft:
         return ready
 
     def outcome(self, order: Sequence[int] | Int[np.ndarray, "ops"]) -> tuple[Plan, np.float32]:
-        """Returns the complete schedule with its steps in `order`, and its marked makespan."""
+        """Returns the complete schedule with its steps in `order`, and its penalised makespan."""
         steps = np.arange(self._padded_ops, dtype=np.int32)
         steps[: self.num_ops], device = order, np.zeros_like(steps)
         device[: self.num_ops] = [self.at[op].device for op in order]
         overflow = self._overflow(steps[: self.num_ops], device[: self.num_ops])
-        makespan = rule.marked(max(op.finish for op in self.at), overflow)
+        makespan = rule.penalised(max(op.finish for op in self.at), overflow)
         return Plan(steps, device), np.float32(makespan)  # type: ignore[arg-type]
 
     def _overflow(self, order: Int[np.ndarray, "ops"], device: Int[np.ndarray, "ops"]) -> float:

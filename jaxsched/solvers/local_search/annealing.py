@@ -201,9 +201,9 @@ def _record(
     if goal.toll_per_edge or goal.toll_per_size:
         for op in range(len(timing.order)):
             cost += windows.toll_into(tables, goal, timing.at, host.unsigned(op))
-    if rule.marked(cost, overflow) < state.best_cost * _BETTER:
-        state.best_cost = rule.marked(cost, overflow)
-        state.best_makespan = rule.marked(makespan, overflow)
+    if rule.penalised(cost, overflow) < state.best_cost * _BETTER:
+        state.best_cost = rule.penalised(cost, overflow)
+        state.best_makespan = rule.penalised(makespan, overflow)
         interface.store(timing, best)
 
 

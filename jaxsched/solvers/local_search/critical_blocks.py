@@ -53,10 +53,10 @@ def choose(
 ) -> None:
     """Follows one critical path backwards, and leaves its best move in `choice`."""
     at, nothing, op, latest = timing.at, len(timing.order), host.signed(0), -1.0
-    for lane in timing.lanes:
-        finish = at[lane.last].finish * (1 + _BLUR * uniform(random))
-        if finish > latest and lane.last < nothing:
-            op, latest = host.signed(lane.last), finish
+    for queue in timing.queues:
+        finish = at[queue.last].finish * (1 + _BLUR * uniform(random))
+        if finish > latest and queue.last < nothing:
+            op, latest = host.signed(queue.last), finish
     choice.price = np.inf
     while op < nothing:
         size = _find_block(at, op, block.ops, random)
@@ -103,7 +103,7 @@ def _try_other_devices(
     """The price is the longest path through `op`, or through the gap that it leaves."""
     at, own, nothing = timing.at, timing.at[op], host.unsigned(len(timing.order))
     left = at[own.previous].finish + at[own.next].tail
-    for device in range(len(timing.lanes)):
+    for device in range(len(timing.queues)):
         if device == own.device or tables.duration[op, device] == np.inf:
             continue
         arrival, hand_offs = rule.receive(tables, at, op, device)
@@ -112,7 +112,7 @@ def _try_other_devices(
         if max(arrival + length + onward, left) > choice.price:
             continue
         # An op that ends by this one's arrival and has a longer tail may lead to it.
-        before, after = nothing, timing.lanes[device].first
+        before, after = nothing, timing.queues[device].first
         while after < nothing and at[after].finish <= own.arrival and at[after].tail > own.onward:
             before, after = after, at[after].next
         is_taboo = taboos.device[op, device] > choice.turn

@@ -16,8 +16,8 @@ class Found(NamedTuple):
 
     order: UInt32[np.ndarray, "ops"]
     device: UInt32[np.ndarray, "ops"]  # of each step
-    cost: float  # what the chain minimises, as `rule.marked` has it
-    makespan: float  # marked likewise
+    cost: float  # what the chain minimises, as `rule.penalised` has it
+    makespan: float  # penalised likewise
 
 
 class SearchMethod(Protocol):

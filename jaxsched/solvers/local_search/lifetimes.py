@@ -29,7 +29,7 @@ _CANDIDATES = 16  # of the fastest schedules, among which a start is chosen
 _TIME_FOR_MEMORY = 0.5  # the share of the makespan that fitting is guessed to cost, per overflow
 
 
-class Squeezing:
+class PenaltyAnnealing:
     """Implements `SearchMethod`, by annealing under a price on crowding that steers itself.
 
     The price rises while the schedule does not fit and falls while it does, so the chain stays
@@ -50,7 +50,7 @@ class Squeezing:
         if chain.outputs is not None and chain.best.cost < math.inf:
             stores, overflow = chain.outputs.stores, chain.best.cost / DEAD_END - 1
             peaks = stores["limit"] + overflow * stores["scale"] if overflow > 0 else 0
-            stores["aim"] = np.maximum(stores["limit"], TUNING.aim * peaks)
+            stores["soft_limit"] = np.maximum(stores["limit"], TUNING.soft_limit_share * peaks)
         return chain.advance(work, progress)
 
 
@@ -92,7 +92,7 @@ def repaired(job: Job, pool: Pool, request: Request, deadline: float) -> Pool:
     """
     if not job.is_beyond_masks or len(pools.fitting(job, pool).source):
         return pool
-    work, own = _work(job, request), pools.marked(job, pools.best(job, pool, _CANDIDATES))
+    work, own = _work(job, request), pools.penalised(job, pools.best(job, pool, _CANDIDATES))
     began = time.monotonic()
     prepare(job, own)
     deadline += time.monotonic() - began  # a time limit leaves compiling aside
@@ -119,7 +119,7 @@ def lower_peak(job: Job, pool: Pool, request: Request, deadline: float) -> Pool:
     goal = Goal(_TINY_TOLL, floor=ceiling, crowding=_TINY_CROWDING, ceiling=ceiling)
     tables, nothing = building.nominal(job), np.zeros(len(job.machine.speeds))
     searches = [
-        Squeezing(
+        PenaltyAnnealing(
             Annealing(tables, plan, goal, _TINY_COOLING, random, building.outputs(job, nothing)),
             pace=0,
         )
@@ -146,12 +146,15 @@ def _starts(job: Job, pool: Pool, request: Request) -> Pool:
     """Returns the schedule that looks fastest once it fits, and the one that is nearest to that."""
     others = trees.rows(pool, np.isin(pool.source, ["one_device", "packed"]))
     some = trees.concatenate([pools.best(job, pool, _CANDIDATES), others, _frugal(job, request)])
-    makespans, marked = pools.exact_makespans(job, some.plans), pools.marked(job, some).makespan
-    guesses = makespans * (1 + _TIME_FOR_MEMORY * np.maximum(marked / DEAD_END - 1, 0))
-    return trees.rows(some, [guesses.argmin(), marked.argmin()])
+    makespans, penalised = (
+        pools.exact_makespans(job, some.plans),
+        pools.penalised(job, some).makespan,
+    )
+    guesses = makespans * (1 + _TIME_FOR_MEMORY * np.maximum(penalised / DEAD_END - 1, 0))
+    return trees.rows(some, [guesses.argmin(), penalised.argmin()])
 
 
-def _to_fit(job: Job, starts: Pool, count: int, seed: int) -> list[Squeezing]:
+def _to_fit(job: Job, starts: Pool, count: int, seed: int) -> list[PenaltyAnnealing]:
     """Returns that many chains, which take the `starts` in turn."""
     tables, random = building.nominal(job), methods.streams(seed, Phase.LIFETIMES)
     goal, chains = Goal(crowding=TUNING.first_crowding), []
@@ -159,4 +162,4 @@ def _to_fit(job: Job, starts: Pool, count: int, seed: int) -> list[Squeezing]:
         plan = trees.rows(starts.plans, number % len(starts.source))
         outputs = building.outputs(job, job.machine.memory)
         chains.append(Annealing(tables, plan, goal, TUNING.lifetimes, next(random), outputs))
-    return [Squeezing(chain, TUNING.crowding_pace) for chain in chains]
+    return [PenaltyAnnealing(chain, TUNING.crowding_pace) for chain in chains]

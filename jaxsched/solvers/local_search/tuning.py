@@ -52,7 +52,8 @@ class SearchTuning(NamedTuple):
     lifetimes: Cooling = Cooling(0.1, 0.01)
     first_crowding: float = 0.02  # mean runtimes for each typical output over the limit
     crowding_pace: float = 20  # the log of the factor by which that can change in a whole search
-    aim: float = 0.85  # of the least peak so far. A limit far below would not single out the peak.
+    # Of the least peak so far. A soft limit far below would not single out the peak.
+    soft_limit_share: float = 0.85
     lifetimes_effort: float = 10  # each trial that is fast enough goes over the whole schedule
     blind_share: float = 0.25  # of a time limit, for the search that does not see lifetimes
 

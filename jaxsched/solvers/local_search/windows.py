@@ -100,7 +100,7 @@ def rewind(tables: Tables, timing: Timing, borders: Records) -> None:
     for device in range(len(borders)):
         border = borders[device]
         border.first_clock, border.first_room = 0.0, tables.spaces[device].room
-        border.next = timing.lanes[device].first
+        border.next = timing.queues[device].first
 
 
 @host.inlined

@@ -41,8 +41,8 @@ def test_each_devices_peak_of_live_tensors_is_exact(graph, machine, seed):
     case = random_case(graph, (machine[0], hardware), seed)
     for device, peak in enumerate(oracles.live_peaks(graph, case.chains, hardware)):
         limits = np.where(np.arange(machine[0]) == device, 0, np.inf)
-        marked = evaluated(case, building.outputs(case.job, limits)).best.makespan
-        found = max(marked / DEAD_END - 1, 0) * lifetimes.typical_size(graph)
+        penalised = evaluated(case, building.outputs(case.job, limits)).best.makespan
+        found = max(penalised / DEAD_END - 1, 0) * lifetimes.typical_size(graph)
         assert found == pytest.approx(peak, abs=1e-9)
 
 

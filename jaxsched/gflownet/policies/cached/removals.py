@@ -40,7 +40,7 @@ def observe_removal(
     trajectory: Trajectory,
     is_kept: Bool[Array, "steps"],
 ) -> Removals:
-    """The same, as one row, for what is kept of the schedule."""
+    """Returns what the backward policy sees of the kept steps, as one row."""
     time = jnp.arange(len(is_kept), dtype=jnp.int32)[:, None]
     used = is_kept[:, None] & (trajectory.device[:, None] == jnp.arange(problem.shape[1]))
     last_step = jnp.max(jnp.where(used, time, -1), axis=0, keepdims=True)
