@@ -107,6 +107,7 @@ def test_a_comma_in_a_graphs_name_makes_no_table(load):
     [
         ('```json\n{"nodes": []}\n```', "line 1: this is a Markdown fence"),
         ("id,runtime,deps\n,ms,\na,1,", "line 2: this looks like a row of units"),
+        ("id,runtime,deps\n,-,\na,1,", "line 2: this looks like a row of units"),
         ('// made by hand\n{"nodes": []}', "line 1.*a comment"),
         ('{"nodes": [\n // none\n]}', "line 2.*a comment"),
         (json.dumps(tasks(deps=[[], [9], []])), "'deps' of op 2 names the unknown op '9'"),

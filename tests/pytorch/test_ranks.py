@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -320,7 +321,7 @@ def test_every_rank_refuses_what_would_go_wrong():
     rank = pytorch.Rank(plan_for(model), model, mse_loss)
     norm = nn.BatchNorm1d(WIDTH)
     cases = {
-        "10 rows, which the plan's 3 microbatches": lambda: rank.step(*batch(10)),
+        "the batch has no rows": lambda: rank.step(*batch(0)),
         "target has 5 rows and the batch 6": lambda: rank.step(inputs, target[:5]),
         "takes the keyword 'mask'": lambda: rank.step(inputs, target, mask=inputs),
         "rank 0 needs the batch's inputs": lambda: rank.step(None, target),
@@ -350,3 +351,105 @@ def test_padding_under_a_plain_mean_is_refused():
         rank.step(batch()[0], labels)
     with pytest.raises(InputError, match="num_items_in_batch needs a WeightedLoss"):
         rank.step(batch()[0], labels.abs() % 3, num_items_in_batch=12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@in_ranks
+def test_batches_that_the_microbatches_do_not_divide(seed):
+    model = linears()
+    plain = copy.deepcopy(model)
+    rank = pytorch.Rank(plan_for(model, seed, laps=2), model, mse_loss)
+    for rows in (7, 6, 2, 1, 8):
+        inputs, target = batch(rows)
+        (expected := mse_loss(plain(inputs), target)).backward()
+        for run in (rank.evaluate, rank.step):
+            losses = run(inputs, target)
+            assert_close([rank.loss, torch.stack(losses or [expected]).mean()], [expected] * 2)
+        assert_same_gradients(rank, plain)
+    if (outputs := rank.schedule.eval(inputs)) is not None:
+        assert_close(outputs, plain(inputs))
+    assert rank.loss is None
+
+
+@in_ranks
+def test_every_ranks_scaler_skips_the_steps_that_one_process_skips():
+    model = linears()
+    plain, scalers = copy.deepcopy(model), [torch.GradScaler("cpu") for _ in range(2)]
+    rank = pytorch.Rank(plan_for(model), model, mse_loss, scaler=scalers[0])
+    optimisers = [torch.optim.SGD(one.parameters(), 0.1) for one in (rank.modules, plain)]
+    for overflows in (False, True, False):
+        inputs, target = batch()
+        spoil = functools.partial(torch.mul, other=torch.inf if overflows else 1)
+        hooks = [one[-1][0].bias.register_hook(spoil) for one in (model, plain)]
+        rank.step(inputs, target)
+        scalers[1].scale(expected := mse_loss(plain(inputs), target)).backward()
+        for scaler, optimiser, hook in zip(scalers, optimisers, hooks, strict=True):
+            scaler.step(optimiser)
+            scaler.update()
+            optimiser.zero_grad()
+            hook.remove()
+        assert_close(rank.loss, expected)
+        assert_close(whole_state(rank), dict(plain.state_dict()))
+    assert scalers[0].get_scale() == 2**15
+
+
+def saved_by_one(model, folder):
+    if dist.get_rank() == 0:
+        model.save_pretrained(folder, max_shard_size="4KB")
+    dist.barrier()
+    with torch.device("meta"):
+        return type(model)(model.config)
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma2", "gpt2", "opt"])
+@in_ranks
+def test_a_rank_loads_only_its_part_of_a_checkpoint(family, tmp_path):
+    plain, tokens = models.language_model(family), torch.randint(2, VOCABULARY, (6, 5))
+    model = saved_by_one(plain, tmp_path)
+    plan = random_plan(list(pytorch.by_blocks(plain).layers), np.random.default_rng(0), laps=1)
+    with pytest.raises(InputError, match="no folder with a model"):
+        pytorch.Rank(plan, model, pytorch.next_token_loss, pretrained=tmp_path / "none")
+    rank = pytorch.Rank(plan, model, pytorch.next_token_loss, pretrained=tmp_path)
+    assert {w for w in model.parameters() if not w.is_meta} == set(rank.modules.parameters())
+    rank.step(tokens, tokens)
+    plain(tokens, labels=tokens).loss.backward()
+    assert_same_gradients(rank, plain)
+
+
+@in_ranks
+def test_training_resumes_under_another_plan_with_tied_weights(tmp_path):
+    plain, tokens = models.language_model("llama"), torch.randint(2, VOCABULARY, (4, 6, 5))
+    names, expected = list(pytorch.by_blocks(plain).layers), torch.optim.AdamW(plain.parameters())
+    ties_on_one_rank = set()
+    for number in range(4):
+        plan = random_plan(names, np.random.default_rng(number), laps=1 + number % 2)
+        ties_on_one_rank.add(plan.devices[0] == plan.devices[-1])
+        model = models.language_model("llama") if number else copy.deepcopy(plain)
+        rank = pytorch.Rank(plan, model, pytorch.next_token_loss)
+        optimiser = torch.optim.AdamW(rank.modules.parameters(), lr=1 if number else 1e-3)
+        if number:
+            rank.load(tmp_path / str(number - 1), optimiser)
+        rank.step(tokens[number], tokens[number])
+        plain(tokens[number], labels=tokens[number]).loss.backward()
+        for one in (optimiser, expected):
+            one.step()
+            one.zero_grad()
+        assert_close(whole_state(rank), dict(plain.state_dict()), atol=1e-5, rtol=0)
+        rank.save(tmp_path / str(number), optimiser)
+    assert ties_on_one_rank == {True, False}
+    with pytest.raises(InputError, match="a checkpoint already"):
+        rank.save(tmp_path / "0")
+    with pytest.raises(InputError, match="cannot load: Missing key"):
+        pytorch.Rank(plan_for("abcd"), linears(), mse_loss).load(tmp_path / "0")
+
+
+@in_ranks
+def test_a_checkpoint_of_version_1_loads():
+    model = nn.Sequential(nn.Linear(1, 1, bias=False), nn.Linear(1, 1, bias=False))
+    rank = pytorch.Rank(plan_for(model), model, mse_loss)
+    optimiser = torch.optim.SGD(rank.modules.parameters())
+    rank.load(Path(__file__).parent / "checkpoint_v1", optimiser)
+    (weight,), (group,) = rank.modules.parameters(), optimiser.param_groups
+    # From weights of 1, one step on an input of 1 and a target of 0 has gradients of 2.
+    assert (weight.item(), optimiser.state[weight]["momentum_buffer"].item()) == (0.5, 2)
+    assert (group["lr"], group["momentum"]) == (0.25, 0.9)

@@ -14,7 +14,7 @@ from tests.pytorch import models
 from tests.pytorch.test_ranks import MICROBATCHES, assert_same_gradients, random_plan
 
 
-def train_a_tied_model_on_padded_batches():
+def train_a_tied_model_on_padded_batches(folder):
     mesh = dist.init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "pipeline"))
     groups = {"group": mesh.get_group("pipeline"), "data_parallel": mesh["data"]}
     replica = mesh["data"].get_local_rank()
@@ -34,11 +34,16 @@ def train_a_tied_model_on_padded_batches():
         losses = rank.step(tokens.chunk(2)[replica], labels.chunk(2)[replica], **keywords)
         total = sum(losses, torch.zeros(())) / (2 * MICROBATCHES)
         dist.all_reduce(total)
-        assert_close(total, expected)
+        assert_close([total, rank.loss], [expected] * 2)
         assert_same_gradients(rank, plain)
     assert_close(rank.clip_grad_norm_(0.1), nn.utils.clip_grad_norm_(plain.parameters(), 0.1))
-    with pytest.raises(InputError, match="7 rows"):
-        rank.step(*[tokens[: 6 + replica]] * 2)
+    rank.step(*[tokens[:7].split(5)[replica]] * 2)  # a last batch, of five rows and two
+    plain(tokens[:7], labels=tokens[:7]).loss.backward()
+    assert_same_gradients(rank, plain)
+    rank.save(folder)
+    other = pytorch.Rank(plan, models.language_model("llama"), pytorch.next_token_loss, **groups)
+    other.load(folder)
+    assert_close(other.modules.state_dict(), rank.modules.state_dict())
     with pytest.raises(InputError, match="must share only this rank"):
         pytorch.Rank(
             plan, model, pytorch.next_token_loss, **groups | {"data_parallel": groups["group"]}
@@ -46,5 +51,5 @@ def train_a_tied_model_on_padded_batches():
 
 
 @pytest.mark.slow
-def test_replicas_get_one_processs_gradients(on_four_ranks):
-    on_four_ranks(train_a_tied_model_on_padded_batches)
+def test_replicas_get_one_processs_gradients(on_four_ranks, tmp_path):
+    on_four_ranks(train_a_tied_model_on_padded_batches, tmp_path / "saved")

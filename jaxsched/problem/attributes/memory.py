@@ -1,4 +1,4 @@
-"""Finds each op's memory and output size among its attributes, in bytes wherever a unit is given."""
+"""Finds each op's memory and output size among its attributes, in bytes if a unit is given."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -142,8 +142,11 @@ class _Blocks(LayerChain):
         nothing = torch.empty(0)
         return _Context(microbatch, [call._replace(hidden=nothing) for call in calls], device)
 
+    def common(self) -> list[Tensor]:
+        return list(self._outer.irreplaceable().values())
+
     def objection(self, batch: Microbatch) -> str | None:
-        for name in self._outer.without_values():
+        for name in (name for name, one in self._outer.irreplaceable().items() if one.is_meta):
             return f"{name} is on the meta device, and each rank needs it for masks and positions"
         keywords = batch.keywords
         labels = keywords.get("labels")

@@ -59,6 +59,10 @@ class LayerChain:
         """Returns what the layers need of a microbatch, besides each other's outputs."""
         return microbatch.keywords
 
+    def common(self) -> list[Tensor]:
+        """Returns the tensors that `context` reads, on every rank."""
+        return []
+
     def objection(self, batch: Microbatch) -> str | None:
         """Names what would make the layers compute something else than the model does."""
         return None

@@ -80,12 +80,12 @@ class Outer:
         )
         return [f"{name}.{key}".lstrip(".") for name, key in pairs]
 
-    def without_values(self) -> list[str]:
-        """Returns the tensors on the meta device for which `placeholders` could give only zeros."""
+    def irreplaceable(self) -> dict[str, Tensor]:
+        """Returns the tensors whose values `placeholders` needs."""
         held = nn.Module()
         tensors.nest(self.parts(), held)
         named = *held.named_parameters(), *held.named_buffers()
-        return [name for name, one in named if one.is_meta and id(one) not in self.replaceable]
+        return {name: one for name, one in named if id(one) not in self.replaceable}
 
     def placeholders(self, device: torch.device) -> Parts:
         """Returns `parts` with weights that take no memory. They are NaN, so no use is silent."""

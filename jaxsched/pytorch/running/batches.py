@@ -18,6 +18,7 @@ class Report(NamedTuple):
     signature: str  # all that the shapes between stages can depend on
     lacks_inputs: bool
     rows: dict[str, int]  # of each tensor that it was given, by name
+    scale: float | None  # of its `GradScaler`, if it has weights to train
     keywords: list[str]
     wanted: set[str]  # the keywords that its layers name
     takes_any: bool
@@ -34,15 +35,15 @@ def rows_of(batch: Microbatch) -> dict[str, int]:
     }
 
 
-def check(reports: Sequence[Report], microbatches: int) -> None:
-    """Raises the same error on every rank, if any cannot take its part of the batch."""
+def check(reports: Sequence[Report]) -> int:
+    """Returns the batch's rows. If any rank cannot take its part, all raise the same error."""
     for rank, report in enumerate(reports):
         if report.objection:
             raise InputError(f"rank {rank}: {report.objection}")
         if report.lacks_inputs:
             raise InputError(f"rank {rank} needs the batch's inputs, and was given none")
     _check_keywords(reports)
-    _check_rows([pair for report in reports for pair in report.rows.items()], microbatches)
+    return _checked_rows([pair for report in reports for pair in report.rows.items()])
 
 
 def _check_keywords(reports: Sequence[Report]) -> None:
@@ -55,13 +56,11 @@ def _check_keywords(reports: Sequence[Report]) -> None:
         chain.check_keywords(sorted(given), set[str]().union(*(one.wanted for one in reports)))
 
 
-def _check_rows(lengths: list[tuple[str, int]], microbatches: int) -> None:
+def _checked_rows(lengths: list[tuple[str, int]]) -> int:
     inputs = [length for name, length in lengths if name.startswith("inputs")]
     rows = max(inputs or [length for _, length in lengths], default=0)
-    if not rows or rows % microbatches:
-        raise InputError(
-            f"the batch has {rows} rows, which the plan's {microbatches} microbatches do not divide"
-        )
+    if not rows:
+        raise InputError("the batch has no rows")
     for name, length in lengths:
         is_per_row = name.startswith("target") and length % rows == 0  # such as flattened labels
         if length not in (1, rows) and not is_per_row:
@@ -69,15 +68,24 @@ def _check_rows(lengths: list[tuple[str, int]], microbatches: int) -> None:
                 f"{name} has {length} rows and the batch {rows}; each tensor must have the batch "
                 "as its first axis, or an axis of 1 there"
             )
+    return rows
 
 
-def split(batch: Microbatch, count: int) -> list[Microbatch]:
-    """Returns equal parts. A tensor with one row or none goes to all."""
+def sizes(rows: int, microbatches: int) -> list[int]:
+    """Returns the rows of each microbatch, the longer ones first. None is empty."""
+    each, left = divmod(rows, microbatches)
+    return [each + (number < left) for number in range(min(rows, microbatches))]
+
+
+def split(batch: Microbatch, rows: Sequence[int]) -> list[Microbatch]:
+    """Returns parts of so many rows. A tensor with one row or none goes to all."""
 
     def part(number: int) -> Microbatch:
         def take(value: Tensor) -> Tensor:
-            return value.tensor_split(count)[number] if value.ndim and len(value) > 1 else value
+            if not value.ndim or len(value) <= 1:
+                return value
+            return value.split([own * len(value) // sum(rows) for own in rows])[number]
 
         return tensors.map_tensors(take, batch)
 
-    return list(map(part, range(count)))
+    return list(map(part, range(len(rows))))

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,15 +12,17 @@ from torch import Tensor
 
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.pytorch.measuring import meters
+from jaxsched.pytorch.model import pretrained as hugging_face
 from jaxsched.pytorch.model import tensors
 from jaxsched.pytorch.model.blocks import as_chain
 from jaxsched.pytorch.model.chain import LayerChain, Modules, PipelineLayer
 from jaxsched.pytorch.model.losses import LossFunction
-from jaxsched.pytorch.running import replicas
+from jaxsched.pytorch.running import checkpoints, replicas
 from jaxsched.pytorch.running.schedule import PlannedSchedule
 from jaxsched.pytorch.running.state import OwnLayers
 from jaxsched.search.noise import pairing
 from jaxsched.utils.errors import InputError, brief, check_number
+from jaxsched.utils.files import PathLike
 
 
 class Rank:
@@ -36,6 +39,9 @@ class Rank:
       data_parallel: The ranks that have this one's place in other copies of the pipeline, as a mesh
         of one dimension or a process group. Each copy passes its own share of the batch, and the
         gradients are those of all of it.
+      pretrained: A folder with a Hugging Face checkpoint. `modules` is then the whole model on the
+        meta device, and only what this rank needs is loaded.
+      scaler: Scales the loss. If any rank's gradients overflow, every rank's scaler skips the step.
 
     Attributes:
       modules: This rank's layers under the model's own names, for the optimiser and checkpoints.
@@ -55,6 +61,8 @@ class Rank:
         device: torch.device | str | None = None,
         group: Any = None,
         data_parallel: Any = None,
+        pretrained: PathLike | None = None,
+        scaler: torch.GradScaler | None = None,
     ) -> None:
         if isinstance(modules, torch.nn.Module) and (fault := replicas.wrapped_inside([modules])):
             raise InputError(fault)
@@ -64,10 +72,21 @@ class Rank:
         own = [names for names, home in zip(plan.stages, plan.devices, strict=True) if home == rank]
         _check_names(plan, chain, own)
         stages = [[chain.layers[name] for name in names] for names in own]
-        self._device, self._group = _move(list(itertools.chain(*stages)), chain, device), group
-        self.modules = OwnLayers(stages)
-        copies = replicas.Replicas(data_parallel, group)
-        self.schedule = PlannedSchedule(plan, chain, loss_fn, self._device, group, copies)
+        layers = list(itertools.chain(*stages))
+        if pretrained is not None:
+            held = [one for layer in layers for one in (*layer.parameters(), *layer.buffers())]
+            device = torch.device(device or torch.get_default_device())
+            hugging_face.load(modules, held + chain.common(), pretrained, device)
+        self._device, self._group = _move(layers, chain, device), group
+        self.modules, self._replicas = OwnLayers(stages), replicas.Replicas(data_parallel, group)
+        self.schedule = PlannedSchedule(
+            plan, chain, loss_fn, self._device, group, self._replicas, scaler
+        )
+
+    @property
+    def loss(self) -> Tensor | None:
+        """The loss of the last `step` or `evaluate` over all replicas, on every rank."""
+        return self.schedule.loss
 
     def step(self, inputs: Any, target: Any, **keywords: Any) -> list[Tensor]:
         """Adds a whole batch's gradients to the weights'.
@@ -83,8 +102,8 @@ class Rank:
           that their mean, over all replicas, is the batch's loss.
 
         Raises:
-          InputError: On every rank, if the batch cannot be split evenly, a layer cannot take it, or
-            the gradients would not be one process's.
+          InputError: On every rank, if a layer cannot take the batch, or the gradients would not be
+            one process's.
         """
         losses: list[Tensor] = []
         self.schedule.step(inputs, target=target, losses=losses, return_outputs=False, **keywords)
@@ -125,6 +144,22 @@ class Rank:
         dist.all_reduce(square, group=self._group)
         torch.nn.utils.clip_grads_with_norm_(weights, max_norm, square.sqrt())
         return square.sqrt().float()
+
+    def save(self, folder: PathLike, optimiser: torch.optim.Optimizer | None = None) -> None:
+        """Writes the weights and the optimiser's state, with `torch.distributed.checkpoint`.
+
+        Raises:
+          InputError: The folder holds a checkpoint already, or cannot be written.
+        """
+        checkpoints.save(Path(folder), self.modules, optimiser, self._group, self._replicas)
+
+    def load(self, folder: PathLike, optimiser: torch.optim.Optimizer | None = None) -> None:
+        """Reads what `save` wrote, under any plan and with any number of ranks and replicas.
+
+        Raises:
+          InputError: The checkpoint is unfinished, or of another model.
+        """
+        checkpoints.load(Path(folder), self.modules, optimiser)
 
 
 def _check_names(plan: PipelinePlan, chain: LayerChain, own: list[list[str]]) -> None:

@@ -31,6 +31,7 @@ class Replicas:
             )
         self._group = data_parallel
         self.count = 1 if data_parallel is None else dist.get_world_size(data_parallel)
+        self.index = 0 if data_parallel is None else dist.get_rank(data_parallel)
         if self.count > 1 and len(_members(pipeline) & _members(data_parallel)) > 1:
             raise InputError("data_parallel must share only this rank with the pipeline's group")
 
@@ -40,6 +41,12 @@ class Replicas:
         if self.count > 1:
             dist.all_gather_object(values, own, group=self._group)
         return values
+
+    def sum(self, value: Tensor) -> Tensor:
+        """Adds the other replicas' values, in place."""
+        if self.count > 1:
+            dist.all_reduce(value, group=self._group)
+        return value
 
     def equalise(self, module: nn.Module) -> None:
         """Gives each replica the first one's values, in case they were seeded differently."""

@@ -17,11 +17,13 @@ class Weights(NamedTuple):
     """Of one replica's microbatches."""
 
     each: list[float]
-    counted: set[int]  # under a plain loss, the numbers of labels that count in them
+    counted: set[float]  # under a plain loss, the numbers of labels that count in a row
     total: float | None  # to divide by, in place of their sum
 
 
-def of_microbatches(loss: LossFunction, parts: Sequence[Microbatch], total: Any) -> Weights:
+def of_microbatches(
+    loss: LossFunction, parts: Sequence[Microbatch], rows: Sequence[int], total: Any
+) -> Weights:
     """Returns the weights of a replica that has these `parts`, and was given this `TOTAL`."""
     targets = [part.target for part in parts]
     if isinstance(loss, WeightedLoss):
@@ -29,13 +31,17 @@ def of_microbatches(loss: LossFunction, parts: Sequence[Microbatch], total: Any)
         return Weights([float(loss.weight(target)) for target in targets], set(), total)
     if total is not None:
         raise InputError(f"{TOTAL} needs a WeightedLoss, such as next_token_loss")
-    labels = [one for one in targets if isinstance(one, Tensor) and one.dtype == torch.int64]
-    return Weights([1.0] * len(parts), {int((one != IGNORED).sum()) for one in labels}, None)
+    counted = {
+        int((target != IGNORED).sum()) / own
+        for target, own in zip(targets, rows, strict=True)
+        if isinstance(target, Tensor) and target.dtype == torch.int64
+    }
+    return Weights(list(map(float, rows)), counted, None)
 
 
 def shares(own: Weights, replicas: Sequence[Weights]) -> list[float]:
-    """Returns a factor for each loss, such that the mean over all replicas' is the batch's loss."""
-    if len(set[int]().union(*(one.counted for one in replicas))) > 1:
+    """Returns a factor for each loss, such that the sum over all replicas' is the batch's loss."""
+    if len(set[float]().union(*(one.counted for one in replicas))) > 1:
         raise InputError(
             f"the microbatches have unlike numbers of labels other than {IGNORED}, so a mean of "
             "their means is not the batch's; use next_token_loss or a WeightedLoss that counts them"
@@ -43,4 +49,4 @@ def shares(own: Weights, replicas: Sequence[Weights]) -> list[float]:
     if len({one.total for one in replicas}) > 1:
         raise InputError(f"{TOTAL} must be that of all replicas together, and the same on each")
     everyone = [weight for one in replicas for weight in one.each]
-    return [weight * len(everyone) / (own.total or sum(everyone) or 1) for weight in own.each]
+    return [weight / (own.total or sum(everyone) or 1) for weight in own.each]

@@ -49,6 +49,7 @@ def test_graphs_of_mixed_sizes_give_the_rows_that_each_gives_alone():
         np.testing.assert_allclose(together.speedups[place], alone.speedups[0], rtol=1e-5)
         for ours, its in zip(together.rows[2 * place :], alone.rows, strict=False):
             assert (ours.pop("name"), its.pop("name")) == (name, "graph 0")
+            assert ours.pop("devices") == its.pop("devices")
             assert ours == pytest.approx(its | {"graph": place}, rel=1e-2)
 
 
@@ -95,9 +96,9 @@ def test_corrections_find_log_z_and_the_mean_speedup_of_an_exact_count(diamond, 
         rewards = np.exp((speedups - 2) / row["temperature"])
         assert row["log_z"] == pytest.approx(np.log(rewards.sum()), abs=0.25)
         assert row["mean"] == pytest.approx(np.average(speedups, weights=rewards), rel=0.03)
-        assert (row["policy_mean"], row["zeta_spread"]) == pytest.approx(
-            (before["mean"], before["zeta_spread"]), rel=0.01
-        )
+        found = {"mean": row["policy_mean"], "zeta_spread": row["zeta_spread"]}
+        for name, value in found.items():  # a cold policy repeats itself, and then has no spread
+            assert value == (before[name] and pytest.approx(before[name], rel=0.01))
         assert row["kl"] > 0 and 10 < row["effective_samples"] <= 256
     corrected, _, policy, _ = jaxsched.plot_sweep(swept).axes[0].lines
     assert list(corrected.get_ydata()) == [row["mean"] for row in swept.rows[:2]]
