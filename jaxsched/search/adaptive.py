@@ -94,9 +94,10 @@ class Adaptive:
         is_due = self._ledger.is_noisy is None and self._budget >= _LEAST_BUDGET_TO_REPEAT
         leader = [entry for entry in seen.entries if is_due and not entry.failed][:1]
         repeats = [entry for entry in leader if not entry.pending]
-        return (
-            self._proposer.choose(posterior, seen.pool, count - len(repeats), self._rng) + repeats
-        )
+        # Measuring must not end on a slower schedule than the one that needed no measuring.
+        due = [*repeats, *[self._favourite] * self._favourite.is_untried][:count]
+        proposed = self._proposer.choose(posterior, seen.pool, count - len(due), self._rng)
+        return list(dict.fromkeys(proposed + due))
 
     def _beside(
         self, leader: Entry, posterior: Posterior, seen: Observations, turns: range, probing: float

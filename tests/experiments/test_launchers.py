@@ -112,9 +112,8 @@ def test_quality(run):
 def test_wrong_model(run):
     results, table = launch(run, "wrong_model")
     for name, found in results.items():
-        curves = np.array(list(found["curves"].values()))
-        assert (np.diff(curves) <= 0).all() and curves.min() >= found["best_known"][0]
-        assert table[name]["adaptive, 100"] <= 1
+        share = found["best_known"][0] / found["curves"]["adaptive, 100"][0][0][-1]
+        assert table[name]["adaptive, 100"] == pytest.approx(share, abs=1e-3)
     # Six measurements of one graph rank two methods only where they lie far apart.
     assert table["real graphs"]["gflownet, top 100"] < table["real graphs"]["adaptive, 100"]
 
@@ -181,7 +180,7 @@ def test_noisy_clocks(run):
 @pytest.mark.slow
 def test_shared_link(run):
     (row,) = launch(run, "shared_link")[0]
-    assert row["unmeasured"] < row["adaptive"] <= 1
+    assert row["list scheduling"] < row["unmeasured"] <= row["adaptive"]
 
 
 @pytest.mark.slow

@@ -26,6 +26,12 @@ def test_one_device_is_measured_too(graph, count):
     assert len(search.result().measurements) == 4
 
 
+def test_measuring_never_ends_behind_the_models_own_best(graph):
+    unmeasured = schedule(graph, 2, sampler="random_list").best
+    target = lambda one: 1 if one.devices == unmeasured.devices else 2  # noqa: E731
+    assert schedule(graph, 2, sampler="random_list", target=target, budget=6).best.measured == 1
+
+
 def test_a_prior_that_the_measurements_refute_is_widened(graph):
     truth = Hardware(latency=60 * graph.runtimes.mean())  # twenty times the prior's limit
     result = schedule(

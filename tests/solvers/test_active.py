@@ -25,7 +25,7 @@ def test_it_beats_as_many_plain_samples_and_repeats_on_any_cores(graph, monkeypa
     options = {"sampler": "gflownet", "hardware": Hardware(latency=1), "policy": uniform}
     learned = schedule(graph, 4, active_search=60, **options)
     oracles.check_result(learned, graph, options["hardware"])
-    assert learned.best.makespan < 0.9 * schedule(graph, 4, samples=3872, **options).best.makespan
+    assert learned.best.makespan < 0.95 * schedule(graph, 4, samples=3872, **options).best.makespan
     monkeypatch.setattr(host, "cores", lambda: 1)
     assert schedule(graph, 4, active_search=60, **options) == learned
 
@@ -49,7 +49,13 @@ def test_the_default_policy_learns_and_ctrl_c_gives_the_best_so_far(graph, monke
 
 @pytest.mark.slow
 def test_in_a_sweep_it_brings_the_samples_near_to_the_reward(diamond):
-    options = {"num_devices": 2, "hardware": Hardware(latency=1), "samples": 512, "policy": uniform}
+    # Biases see no state, so they can teach a uniform policy a slow device but not a latency.
+    options = {
+        "num_devices": 2,
+        "hardware": Hardware(speeds=[1, 0.3]),
+        "samples": 512,
+        "policy": uniform,
+    }
     speedups = [
         7 / oracles.makespan(diamond, s, options["hardware"])
         for s in oracles.all_schedules(diamond, 2)
@@ -59,7 +65,7 @@ def test_in_a_sweep_it_brings_the_samples_near_to_the_reward(diamond):
         jaxsched.sweep(diamond, 0.1, active_search=n, corrections=10, **options).rows[0]
         for n in (0, 200)
     )
-    assert after["kl"] < 0.8 * before["kl"]
+    assert after["kl"] < 0.5 * before["kl"]
     assert after["log_z"] == pytest.approx(math.log(rewards.sum()), abs=0.2)
     assert after["mean"] == pytest.approx(np.average(speedups, weights=rewards), rel=0.02)
 

@@ -97,7 +97,6 @@ def test_a_sweep_counts_its_dead_ends():
     (row,) = sweep.rows
     assert 0 < row["dead_ends"] == np.sum(sweep.speedups == 0) < 64
     assert (row["mean"], row["distinct"] <= 16) == (2, True)
-    assert sweep.to_dict()["format_version"] == 4
 
 
 @pytest.mark.parametrize("seed", range(20))

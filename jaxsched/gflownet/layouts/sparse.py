@@ -125,7 +125,9 @@ class PlainSparse(Gathers, Layout):
         parts = -(-count // _LANES)
         lanes = round_up(-(-count // parts), _VECTOR)
         rows = np.minimum(np.arange(parts * lanes), count - 1).reshape(parts, lanes)
-        found = lax.map(lambda some: function(jax.tree.map(lambda x: x[some], batch)), rows)
+        found = lax.map(
+            lambda some: function(jax.tree.map(lambda x: jnp.asarray(x)[some], batch)), rows
+        )
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], found)
 
     def orient(self, batch: Tree) -> Tree:
