@@ -1,6 +1,10 @@
 """Two replicas of two ranks, each of which compares itself with one process on the whole batch."""
 
 import copy
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,3 +57,28 @@ def train_a_tied_model_on_padded_batches(folder):
 @pytest.mark.slow
 def test_replicas_get_one_processs_gradients(on_four_ranks, tmp_path):
     on_four_ranks(train_a_tied_model_on_padded_batches, tmp_path / "saved")
+
+
+@pytest.mark.slow
+def test_the_example_has_one_processs_losses(tmp_path):
+    torch.manual_seed(0)
+    plain, expected = models.language_model("llama"), []
+    plain.save_pretrained(tmp_path / "model")
+    script = Path(__file__).parents[2] / "examples/train_pipeline.py"
+    rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=4", *rendezvous]
+    printed = subprocess.check_output(
+        [*torchrun, script, tmp_path / "run", tmp_path / "model"],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+        text=True,
+    )
+    ids = torch.randint(models.VOCABULARY, (8, 16), generator=torch.Generator().manual_seed(0))
+    optimiser = torch.optim.AdamW(plain.parameters(), lr=1e-4)
+    for _ in range(4):
+        expected.append(plain(ids, labels=ids).loss)
+        expected[-1].backward()
+        nn.utils.clip_grad_norm_(plain.parameters(), 1.0)
+        optimiser.step()
+        optimiser.zero_grad()
+    found = torch.tensor([float(line.split()[-1]) for line in printed.splitlines()])
+    assert_close(found, torch.stack(expected), atol=5e-4, rtol=0)  # the example has bfloat16

@@ -88,7 +88,7 @@ def _restore(optimiser: Optimizer, groups: list[list[list[str]]], found: dict[_K
     values = collections.defaultdict[tuple[str, str], dict[str, Any]](dict)
     for key, value in found.items():
         values[key.kind, key.weight][key.field] = value
-    whole = optimiser.state_dict() | {"state": {}}
+    whole: dict[str, Any] = optimiser.state_dict() | {"state": {}}
     for group, own in zip(whole["param_groups"], groups, strict=True):
         for number, (name, *_) in zip(group["params"], own, strict=True):
             whole["state"][number] = values[_STATE, name]
