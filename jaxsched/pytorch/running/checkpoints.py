@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -110,7 +111,9 @@ def _room_for(stored: Any) -> Tensor | None:
 
 def _read(folder: Path, state: dict[str, Any]) -> dict[str, Any]:
     try:
-        dcp.load(state, checkpoint_id=folder, no_dist=True)
+        with warnings.catch_warnings():  # each rank reads alone, on purpose
+            warnings.filterwarnings("ignore", "torch.distributed is disabled")
+            dcp.load(state, checkpoint_id=folder, no_dist=True)
     except dcp.CheckpointException as error:
         raise InputError(f"{folder}: cannot load: {_cause(error)}") from None
     return state
