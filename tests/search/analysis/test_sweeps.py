@@ -99,10 +99,12 @@ def test_corrections_find_log_z_and_the_mean_speedup_of_an_exact_count(diamond, 
         found = {"mean": row["policy_mean"], "zeta_spread": row["zeta_spread"]}
         for name, value in found.items():  # a cold policy repeats itself, and then has no spread
             assert value == (before[name] and pytest.approx(before[name], rel=0.01))
-        assert row["kl"] > 0 and 10 < row["effective_samples"] <= 256
-    corrected, _, policy, _ = jaxsched.plot_sweep(swept).axes[0].lines
-    assert list(corrected.get_ydata()) == [row["mean"] for row in swept.rows[:2]]
-    assert list(policy.get_ydata()) == [row["policy_mean"] for row in swept.rows[:2]]
+        # Equal samples count once, and a cold reward may lie on a handful of schedules.
+        likely = rewards.sum() ** 2 / (rewards**2).sum()
+        assert row["kl"] > 0 and min(10, likely / 2) < row["effective_samples"] <= 256
+    *_, effective, policy = jaxsched.plot_sweep(swept).axes
+    for axes, name in ((effective, "effective_samples"), (policy, "kl")):
+        assert list(axes.lines[0].get_ydata()) == [row[name] for row in swept.rows[:2]]
 
 
 @pytest.mark.parametrize(
