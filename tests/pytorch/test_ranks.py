@@ -2,99 +2,31 @@
 
 import copy
 import functools
-import inspect
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-import torch.distributed.checkpoint as checkpoints
 from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.nn.functional import cross_entropy, mse_loss
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from jaxsched import Hardware, InputError, pytorch
-from jaxsched.pipelines import layers, replay, stages
-from jaxsched.pipelines import plan as plans
-from jaxsched.pipelines.costs import Cuts
-from jaxsched.pipelines.order import StageAction
+from jaxsched import InputError, pytorch
 from jaxsched.pytorch.measuring import meters
 from tests.pytorch import models
+from tests.pytorch.in_ranks import (
+    MICROBATCHES,
+    assert_same_gradients,
+    batch,
+    in_ranks,
+    linears,
+    plan_for,
+    random_plan,
+    whole_state,
+)
 from tests.pytorch.models import VOCABULARY, WIDTH
-
-MICROBATCHES = 3
-
-
-def in_ranks(function):
-    """Makes a test of a function that each rank runs."""
-
-    def test(on_two_ranks, **arguments):
-        on_two_ranks(functools.partial(run_case, function.__name__, **arguments))
-
-    CASES[function.__name__] = function
-    fixture = inspect.Parameter("on_two_ranks", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    test.__signature__ = inspect.Signature(
-        [fixture, *inspect.signature(function).parameters.values()]
-    )
-    return test
-
-
-def run_case(name, **arguments):
-    torch.manual_seed(arguments.get("seed", 0))
-    CASES[name](**arguments)
-
-
-CASES = {}
-
-
-def random_plan(names, rng, laps=None, recomputes=0.2, splits=0.7, **columns):
-    """Any cuts, in a loop or a V, with the actions in any order that does not deadlock."""
-    count = 2 * int(laps or rng.integers(1, 3))
-    homes = stages.place(count, rng.choice(["v", "interleaved"]), 2)
-    inner = np.sort(rng.choice(range(1, len(names)), count - 1, replace=False))
-    counts = np.diff([0, *inner, len(names)])
-    recomputed = rng.random(len(names)) < recomputes
-    is_whole = np.logical_or.reduceat(recomputed, [0, *inner])
-    left = [
-        StageAction(stage, kind, k)
-        for stage in range(count)
-        for k in range(MICROBATCHES)
-        for kind in ("FB" if is_whole[stage] or rng.random() > splits else "FIW")
-    ]
-    done, rows = set(), [[], []]
-    while left:
-        earlier = {
-            a: [a._replace(microbatch=a.microbatch - 1)] * (a.kind == "F" and a.microbatch > 0)
-            for a in left
-        }
-        ready = [a for a in left if done.issuperset(replay.needs(a, count) + earlier[a])]
-        left.remove(action := ready[rng.integers(len(ready))])
-        done.add(action._replace(kind=action.kind.replace("B", "I")))
-        rows[homes[action.stage]].append(action)
-    table = layers.load([{"name": n, "forward": 1, "backward": 1, **columns} for n in names])
-    return plans.make(table, Hardware(), Cuts.single(counts, recomputed), replay.Replay(rows), "")
-
-
-def plan_for(model, seed=0, **options):
-    names = list(map(str, range(len(model))))
-    return random_plan(
-        names, np.random.default_rng(seed), **{"laps": 1, "recomputes": 0, **options}
-    )
-
-
-def assert_same_gradients(rank, plain):
-    theirs = dict(plain.named_parameters(remove_duplicate=False))
-    for name, weight in rank.modules.named_parameters(remove_duplicate=False):
-        assert_close(weight.grad, theirs[name].grad, msg=lambda text, name=name: f"{name}: {text}")
-
-
-def whole_state(rank):
-    states = [None, None]
-    dist.all_gather_object(states, rank.modules.state_dict())
-    return states[0] | states[1]
 
 
 @pytest.mark.parametrize(
@@ -129,14 +61,6 @@ def test_random_models_under_random_plans_get_one_processs_gradients_and_state(s
                 optimiser.step()
                 optimiser.zero_grad()
     assert_close(whole_state(rank), dict(plain.state_dict()))
-
-
-def linears(count=4):
-    return nn.Sequential(*(nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.Tanh()) for _ in range(count)))
-
-
-def batch(rows=6):
-    return torch.randn(2, rows, WIDTH)
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma2", "gpt2", "opt", "bloom"])
@@ -204,38 +128,6 @@ def test_the_first_step_of_a_plan_that_recomputes_needs_no_more_than_later_ones(
             rank.step(*data)
         peaks.append(usage.peak)
     assert peaks[0] < 1.4 * peaks[1]
-
-
-@in_ranks
-def test_a_distributed_checkpoint_loads_into_the_plain_model(tmp_path):
-    model, other, folder = linears(), linears(), tmp_path
-    rank = pytorch.Rank(plan_for(model, laps=2), model, mse_loss)
-    checkpoints.save(rank.modules.state_dict(), checkpoint_id=folder)
-    checkpoints.load(other.state_dict(), checkpoint_id=folder)
-    assert_close(other.state_dict(), model.state_dict())
-
-
-@in_ranks
-def test_own_layers_suffice_and_a_state_saved_by_stage_loads():
-    model, (inputs, target) = linears(), batch()
-    plain, plan = copy.deepcopy(model), plan_for(model, laps=2)
-    own = [
-        [model[int(name)] for name in names]
-        for names, home in zip(plan.stages, plan.devices, strict=True)
-        if home == dist.get_rank()
-    ]
-    rank = pytorch.Rank(
-        plan,
-        {name: layer for name, layer in model.named_children() if layer in own[0] + own[1]},
-        mse_loss,
-    )
-    outputs = rank.schedule.step(*[inputs] * (dist.get_rank() == 0), target=target)
-    assert_close(outputs, plain(inputs) if dist.get_rank() == plan.devices[-1] else None)
-    mse_loss(plain(inputs), target).backward()
-    assert_same_gradients(rank, plain)
-    saved = nn.ModuleList(nn.Sequential(*stage) for stage in own).state_dict()
-    rank.modules.load_state_dict({key: torch.ones_like(value) for key, value in saved.items()})
-    assert all((weight == 1).all() for weight in rank.modules.parameters())
 
 
 @in_ranks
@@ -391,65 +283,3 @@ def test_every_ranks_scaler_skips_the_steps_that_one_process_skips():
         assert_close(rank.loss, expected)
         assert_close(whole_state(rank), dict(plain.state_dict()))
     assert scalers[0].get_scale() == 2**15
-
-
-def saved_by_one(model, folder):
-    if dist.get_rank() == 0:
-        model.save_pretrained(folder, max_shard_size="4KB")
-    dist.barrier()
-    with torch.device("meta"):
-        return type(model)(model.config)
-
-
-@pytest.mark.parametrize("family", ["llama", "gemma2", "gpt2", "opt"])
-@in_ranks
-def test_a_rank_loads_only_its_part_of_a_checkpoint(family, tmp_path):
-    plain, tokens = models.language_model(family), torch.randint(2, VOCABULARY, (6, 5))
-    model = saved_by_one(plain, tmp_path)
-    plan = random_plan(list(pytorch.by_blocks(plain).layers), np.random.default_rng(0), laps=1)
-    with pytest.raises(InputError, match="no folder with a model"):
-        pytorch.Rank(plan, model, pytorch.next_token_loss, pretrained=tmp_path / "none")
-    rank = pytorch.Rank(plan, model, pytorch.next_token_loss, pretrained=tmp_path)
-    assert {w for w in model.parameters() if not w.is_meta} == set(rank.modules.parameters())
-    rank.step(tokens, tokens)
-    plain(tokens, labels=tokens).loss.backward()
-    assert_same_gradients(rank, plain)
-
-
-@in_ranks
-def test_training_resumes_under_another_plan_with_tied_weights(tmp_path):
-    plain, tokens = models.language_model("llama"), torch.randint(2, VOCABULARY, (4, 6, 5))
-    names, expected = list(pytorch.by_blocks(plain).layers), torch.optim.AdamW(plain.parameters())
-    ties_on_one_rank = set()
-    for number in range(4):
-        plan = random_plan(names, np.random.default_rng(number), laps=1 + number % 2)
-        ties_on_one_rank.add(plan.devices[0] == plan.devices[-1])
-        model = models.language_model("llama") if number else copy.deepcopy(plain)
-        rank = pytorch.Rank(plan, model, pytorch.next_token_loss)
-        optimiser = torch.optim.AdamW(rank.modules.parameters(), lr=1 if number else 1e-3)
-        if number:
-            rank.load(tmp_path / str(number - 1), optimiser)
-        rank.step(tokens[number], tokens[number])
-        plain(tokens[number], labels=tokens[number]).loss.backward()
-        for one in (optimiser, expected):
-            one.step()
-            one.zero_grad()
-        assert_close(whole_state(rank), dict(plain.state_dict()), atol=1e-5, rtol=0)
-        rank.save(tmp_path / str(number), optimiser)
-    assert ties_on_one_rank == {True, False}
-    with pytest.raises(InputError, match="a checkpoint already"):
-        rank.save(tmp_path / "0")
-    with pytest.raises(InputError, match="cannot load: Missing key"):
-        pytorch.Rank(plan_for("abcd"), linears(), mse_loss).load(tmp_path / "0")
-
-
-@in_ranks
-def test_a_checkpoint_of_version_1_loads():
-    model = nn.Sequential(nn.Linear(1, 1, bias=False), nn.Linear(1, 1, bias=False))
-    rank = pytorch.Rank(plan_for(model), model, mse_loss)
-    optimiser = torch.optim.SGD(rank.modules.parameters())
-    rank.load(Path(__file__).parent / "checkpoint_v1", optimiser)
-    (weight,), (group,) = rank.modules.parameters(), optimiser.param_groups
-    # From weights of 1, one step on an input of 1 and a target of 0 has gradients of 2.
-    assert (weight.item(), optimiser.state[weight]["momentum_buffer"].item()) == (0.5, 2)
-    assert (group["lr"], group["momentum"]) == (0.25, 0.9)

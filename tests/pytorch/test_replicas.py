@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 from jaxsched import InputError, pytorch
 from tests.pytorch import models
-from tests.pytorch.test_ranks import MICROBATCHES, assert_same_gradients, random_plan
+from tests.pytorch.in_ranks import MICROBATCHES, assert_same_gradients, random_plan
 
 
 def train_a_tied_model_on_padded_batches(folder):
