@@ -95,7 +95,8 @@ class Adaptive:
         leader = [entry for entry in seen.entries if is_due and not entry.failed][:1]
         repeats = [entry for entry in leader if not entry.pending]
         # Measuring must not end on a slower schedule than the one that needed no measuring.
-        due = [*repeats, *[self._favourite] * self._favourite.is_untried][:count]
+        unmeasured = [self._favourite] if self._favourite.is_untried else []
+        due = (repeats + unmeasured)[:count]
         proposed = self._proposer.choose(posterior, seen.pool, count - len(due), self._rng)
         return list(dict.fromkeys(proposed + due))
 

@@ -78,7 +78,7 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
         self._expected: dict[int, Habits] = {}
         self._microbatches, self._shares = list[Microbatch](), list[float]()
         self._losses: dict[int, Tensor] = {}
-        self._scaler, self._scale, self._count = scaler, 1.0, plan.microbatches
+        self._scaler, self._scale = scaler, 1.0
         self.loss: Tensor | None = None
 
     def step(
@@ -135,7 +135,7 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
         reports = self._gather(self._report(batch))
         everyone = self._replicas.gather(reports)
         rows = [batches.sizes(batches.check(own), self._n_microbatches) for own in everyone]
-        self._count, own_rows = sum(map(len, rows)), rows[self._replicas.index]
+        own_rows = rows[self._replicas.index]
         self._scale = scaling.agreed([one.scale for own in everyone for one in own])
         self._microbatches = batches.split(batch, own_rows)
         self._shares, self._losses = self._weigh(own_rows, total), {}
@@ -154,13 +154,13 @@ class PlannedSchedule(schedules._PipelineScheduleRuntime):
     def _report_losses(self, losses: list[Tensor]) -> None:
         """Gives the last rank its microbatches' losses, and every rank the batch's."""
         own = [self._losses[number] for number in sorted(self._losses)]
-        if self._is_last:
-            losses[:] = [loss * self._count for loss in own]
         found = torch.zeros(2, dtype=torch.float64, device=self._device)
         found[0], found[1] = sum(loss.detach().double().sum() for loss in own), len(own)
         dist.all_reduce(found, group=self._group)
-        total, count = self._replicas.sum(found)
-        self.loss = total.float() if count else None
+        total, count = self._replicas.sum(found).tolist()
+        self.loss = found.new_tensor(total, dtype=torch.float32) if count else None
+        if self._is_last:
+            losses[:] = [loss * count for loss in own]
 
     def _report(self, batch: Microbatch) -> batches.Report:
         stages = [stage.submod for stage in self._own.values()]
