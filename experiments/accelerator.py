@@ -138,8 +138,8 @@ def _batches(run: runs.Run, is_default: bool) -> dict[int, tuple[int, ...]]:
     if jax.default_backend() == "cpu":  # where a dense step costs ten times a sparse one
         return {64: (32, 256), 1024: (32, 256), 16384: (32,)} if is_default else {64: (256,)}
     if is_default:
-        return {64: (256, 4096, 16384, 65536, 262144), 1024: (256, 4096, 16384), 16384: (256, 4096)}
-    return {64: (4096, 65536), 1024: (4096,), 16384: (4096,)}
+        return {64: (256, 4096, 65536, 262144), 1024: (4096, 65536), 16384: (4096,)}
+    return {64: (4096, 262144), 1024: (4096,)}
 
 
 def _sampling(run: runs.Run, tuning: tunings.Tuning, is_default: bool) -> Iterator[TimedRow]:

@@ -14,7 +14,7 @@ import numpy as np
 import jaxsched
 from experiments.harness import runs, timing
 from jaxsched import Hardware, ModelConfig, TrainConfig
-from jaxsched.gflownet import environment, update
+from jaxsched.gflownet import environment
 from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.policies import weights
@@ -158,10 +158,10 @@ def _training(run: runs.Run) -> Timings:
             num_devices=4,
         )
         learner, mesh = trainer.start(config), job.all_devices
-        step = functools.partial(update.update, recipe=trainer.recipe(config), mesh=mesh)
         # Not `trainer.run`, which works ahead, and so would in the others' turns.
         return lambda: [
-            step(learner, trainer.batch_at(config, [job.graph], n)) for n in range(steps)
+            trainer.call(config, learner, trainer.batch_at(config, [job.graph], n), mesh).run()
+            for n in range(steps)
         ]
 
     cases: dict[str, tuple[int, Callable[[], Any]]] = {

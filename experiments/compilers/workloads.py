@@ -16,7 +16,7 @@ from jaxsched.gflownet.policies import weights
 from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.gflownet.training import trainer
 from jaxsched.runtime import batching, kernels, sharding, trees
-from jaxsched.runtime.kernels import Call, Kernel, Loop
+from jaxsched.runtime.kernels import Call, Loop
 from jaxsched.search.analysis import grid, sweeps
 from jaxsched.solvers import gflownet, simulation
 from jaxsched.solvers.heuristics import noisy_list
@@ -66,9 +66,7 @@ def training(
     """One step, whose size is the caller's to choose."""
     recipe, key = trainer.recipe(config), jax.random.key(0)
     learner = jax.eval_shape(lambda: update.start(recipe, Policy.untrained(config.model, key), key))
-    call = Kernel(update.update.__wrapped__).bind(  # type: ignore[attr-defined]
-        learner, trainer.batch_at(config, graphs, step), recipe=recipe, mesh=mesh
-    )
+    call = trainer.call(config, learner, trainer.batch_at(config, graphs, step), mesh)
     return Workload(lambda _: batching.Batches(1, 1, lambda _: call), 1)
 
 

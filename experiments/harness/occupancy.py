@@ -3,13 +3,12 @@
 import concurrent.futures
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
 
-from jaxsched.gflownet import update
 from jaxsched.runtime.kernels import Call, Kernel
 
 
@@ -22,31 +21,22 @@ class Busy(NamedTuple):
 
 @contextlib.contextmanager
 def watched() -> Iterator[list[Busy]]:
-    """Yields a list that holds all batched kernels and training steps once the block has ended."""
+    """Yields a list that holds all batched kernels once the block has ended."""
     spans, watchers = list[Busy](), concurrent.futures.ThreadPoolExecutor(max_workers=8)
-    run, step = Kernel.run, update.update
+    run = Kernel.run
 
     def wait(began: float, outputs: Any) -> None:
         with contextlib.suppress(RuntimeError):  # donated to a later kernel, whose span covers it
             jax.block_until_ready(outputs)
         spans.append(Busy(began, time.perf_counter()))
 
-    def noted(launch: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        began, outputs = time.perf_counter(), launch(*arguments, **static)
-        watchers.submit(wait, began, outputs)
+    def run_noted(kernel: Kernel, call: Call) -> Any:
+        began, outputs = time.perf_counter(), run(kernel, call)
+        if call.static["mesh"].devices.flat[0].platform == jax.default_backend():
+            watchers.submit(wait, began, outputs)
         return outputs
 
-    def run_noted(kernel: Kernel, call: Call) -> Any:
-        is_elsewhere = call.static["mesh"].devices.flat[0].platform != jax.default_backend()
-        if is_elsewhere:
-            return run(kernel, call)
-        return noted(run, kernel, call)
-
-    with (
-        watchers,
-        mock.patch.object(Kernel, "run", run_noted),
-        mock.patch.object(update, "update", lambda *args, **static: noted(step, *args, **static)),
-    ):
+    with watchers, mock.patch.object(Kernel, "run", run_noted):
         yield spans
 
 

@@ -1,6 +1,5 @@
 """The ways to compile one piece of work that only a timing can choose between."""
 
-import itertools
 import os
 from typing import Any, NamedTuple
 from unittest import mock
@@ -19,31 +18,31 @@ from jaxsched.solvers.interface import Job, Request
 _GPU_LAYOUTS = ("indexed", "dense")
 
 
+_CHANGES: dict[str, dict[str, Any]] = {
+    "none": {},
+    "no CUDA graphs": {"xla_gpu_enable_command_buffer": ""},
+    "unrolled twice": {"xla_gpu_enable_while_loop_unrolling": "WHILE_LOOP_UNROLLING_DOUBLE_BUFFER"},
+}
+
+
 class Tuning(NamedTuple):
-    """A layout, and what to ask of XLA's GPU compiler. `None` is what other devices have."""
+    """A layout, and a change to what jaxsched asks of XLA's GPU compiler."""
 
     layout: str
-    command_buffers: bool | None = None  # for whole loops, as sampling has by default
-    unrolled: bool | None = None  # two steps in each turn
+    change: str = "none"
 
     @property
     def options(self) -> tuple[tuple[str, Any], ...]:
         """The compiler's options."""
-        options = {}
-        if self.command_buffers is False:
-            options["xla_gpu_enable_command_buffer"] = ""
-        if self.unrolled:
-            options["xla_gpu_enable_while_loop_unrolling"] = "WHILE_LOOP_UNROLLING_DOUBLE_BUFFER"
-        return tuple(options.items())
+        return tuple(_CHANGES[self.change].items())
 
 
 def on(backend: str) -> list[Tuning]:
-    """Returns those to try on a kind of device, with its default first."""
-    if backend == "gpu":
-        switches = itertools.product(_GPU_LAYOUTS, (True, False), (False, True))
-        return list(itertools.starmap(Tuning, switches))
-    default = Tuning(choice.suited(backend))
-    return [default, *(Tuning(name) for name in _GPU_LAYOUTS if name != default.layout)]
+    """Returns the default on a kind of device, and then those that differ from it in one way."""
+    default = choice.suited(backend)
+    changes = _CHANGES if backend == "gpu" else ["none"]
+    others = [Tuning(layout) for layout in _GPU_LAYOUTS if layout != default]
+    return [*(Tuning(default, change) for change in changes), *others]
 
 
 class Draw(NamedTuple):

@@ -1,13 +1,22 @@
-"""The paper's reward (section 3.3)."""
+"""The paper's reward (section 3.3), and the way in for a caller's own."""
+
+import dataclasses
+from collections.abc import Callable
 
 import chex
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsched.gflownet.padded.tensors import Problem
+from jaxsched.gflownet.sampling.construction import Trajectory
 from jaxsched.runtime import settings
+from jaxsched.runtime.kernels import Foreign
+from jaxsched.utils.errors import InputError, brief
 
 _SHORTEST = 1e-9  # a graph may take no time at all
+# Takes one problem, a batch of its trajectories and a temperature.
+LogReward = Callable[[Problem, Trajectory, Float[Array, ""]], Float[Array, "samples"]]
 
 
 @settings.usual_promotion()
@@ -59,3 +68,44 @@ def log_reward(
     chex.assert_rank(jnp.asarray(temperature), 0)
     offset = problem.costs.num_devices if offset is None else offset
     return (speedup(problem, makespan) - offset) / temperature
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OwnReward(Foreign):
+    """A caller's `LogReward`, as an argument of a kernel."""
+
+    function: jax.tree_util.Partial
+
+    @classmethod
+    def of(cls, function: LogReward | None) -> "OwnReward | None":
+        """What a plain function closes over may have changed, so `jit` must not know it again."""
+        if function is None:
+            return None
+        if not callable(function):
+            raise InputError(
+                "log_reward must take a problem, trajectories and a temperature, not be "
+                f"{brief(function)}"
+            )
+        if isinstance(function, jax.tree_util.Partial):
+            return cls(function)
+        return cls(jax.tree_util.Partial(lambda *arguments: function(*arguments)))
+
+
+def of_trajectories(
+    problem: Problem,
+    drawn: Trajectory,
+    temperature: Float[Array, ""],
+    own: OwnReward | None = None,
+    offset: Float[Array, ""] | None = None,
+) -> Float[Array, "samples"]:
+    """Returns their `own` log rewards, or else the paper's about that `offset`."""
+    if own is None:
+        return log_reward(problem, drawn.makespan, temperature, offset=offset)
+    values = jnp.asarray(own.function(problem, drawn, temperature), jnp.float32)
+    if values.shape != drawn.makespan.shape:
+        raise InputError(
+            f"log_reward must return one number for each of the {len(drawn.makespan)} "
+            f"trajectories, not an array of shape {values.shape}"
+        )
+    return values

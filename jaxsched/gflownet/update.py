@@ -12,16 +12,17 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsched.gflownet import rollout
+from jaxsched.gflownet.padded import levels
 from jaxsched.gflownet.padded.tensors import Plan, Problem
 from jaxsched.gflownet.policies.interface import Params
 from jaxsched.gflownet.policies.modules import initialise
 from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.reward import OwnReward
 from jaxsched.gflownet.sampling.construction import Trajectory
-from jaxsched.gflownet.training import off_policy
-from jaxsched.gflownet.training.objectives import OBJECTIVES, Group, Loss, Recipe
+from jaxsched.gflownet.training import off_policy, optimiser
+from jaxsched.gflownet.training.objectives import OBJECTIVES, Group, Recipe
 from jaxsched.runtime import sharding
 
-_LARGEST_GRADIENT = 1.0  # one cold batch can otherwise undo much training
 # Trajectories x ops x devices in a batch. Past this, its activations alone could fill a chip.
 _CELLS_AT_ONCE = 2**22
 # On a CPU, the default policy's small heads then stay in memory that the allocator reuses.
@@ -39,7 +40,8 @@ class Batch(NamedTuple):
     teacher: Policy | None  # draws the trajectories, if the learner does not
     seed: Int[Array, ""]
     step: Int[Array, ""]
-    learning_rates: dict[str, Float[Array, ""]]  # for each network in the parameters
+    steps: Int[Array, ""]  # of the whole run
+    peak_rates: dict[str, Float[Array, ""]]  # for each network in the parameters
     entropy_bonus: Float[Array, ""]
 
 
@@ -55,56 +57,80 @@ def start(recipe: Recipe, policy: Policy, key: PRNGKeyArray) -> Learner:
     params = {"policy": policy.params}
     if estimator := OBJECTIVES[recipe.loss].estimator:
         params["estimator"] = initialise(estimator, recipe.model, key)
-    return Learner(params, jax.jit(_optimiser(recipe).init)(params))
+    return Learner(params, _first_moments(recipe, params))
 
 
-@functools.partial(jax.jit, static_argnames=("recipe", "mesh"))
 def update(
-    learner: Learner, batch: Batch, *, recipe: Recipe, mesh: Mesh
+    learner: Learner, batch: Batch, own_reward: OwnReward | None, *, recipe: Recipe, mesh: Mesh
 ) -> tuple[Learner, Metrics]:
     """Trains on one batch. Its samples are spread over `mesh`, and its means span all shards."""
     objective = OBJECTIVES[recipe.loss]
+    batch = batch._replace(problems=jax.vmap(levels.with_paths)(batch.problems))
+
+    # 1. For each graph and temperature, roll out a group of trajectories.
     policy = batch.teacher or Policy(recipe.model, learner.params["policy"])
     groups = _draw(policy, batch, recipe.trajectories, mesh)
     if recipe.corrections or batch.searched is not None:
-        groups = groups._replace(off_policy=_off_policy(policy, batch, recipe))
-    prepare = functools.partial(objective.prepare, recipe, learner.params)
-    groups = groups._replace(before=jax.vmap(prepare)(groups))
-    is_light = sharding.is_cpu(mesh) and recipe.model.policy == "cached"
-    most_cells = _LIGHT_CELLS_AT_ONCE if is_light else _CELLS_AT_ONCE
+        groups = groups._replace(off_policy=_off_policy(policy, batch, own_reward, recipe))
+    before = jax.vmap(functools.partial(objective.prepare, recipe, learner.params))(groups)
+    groups = groups._replace(before=before)
 
-    def batch_loss(params: Params) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        loss = _map_groups(functools.partial(objective.loss, recipe, params), groups, most_cells)
-        return jnp.mean(loss.weighted), jnp.mean(loss.plain)
+    def epoch(learner: Learner, _: None) -> tuple[Learner, Metrics]:
+        # 2. Score them, and take the gradient of each group's loss: the variance of its zetas.
+        def gradient(group: Group) -> tuple[Params, Float[Array, ""]]:
+            loss = functools.partial(objective.loss, recipe)
+            return jax.grad(loss, has_aux=True)(
+                learner.params, group._replace(own_reward=own_reward)
+            )  # type: ignore[no-any-return]
 
-    def descend(learner: Learner, _: None) -> tuple[Learner, Metrics]:
-        gradients, loss = jax.grad(batch_loss, has_aux=True)(learner.params)
-        norm = optax.tree.norm(gradients)
-        gradients = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(norm), leaf, 0), gradients)
-        direction, optimiser = _optimiser(recipe).update(gradients, learner.optimiser)
-        params = {
-            name: optax.tree.add_scale(old, -batch.learning_rates[name], direction[name])
-            for name, old in learner.params.items()
-        }
-        return Learner(params, optimiser), {"loss": loss, "gradient_norm": norm}
+        each = lax.map(gradient, groups, batch_size=_groups_at_once(groups, recipe, mesh))
+        gradients, loss = jax.tree.map(lambda leaf: leaf.mean(axis=0), each)
 
-    learner, history = lax.scan(descend, learner, length=objective.epochs)
-    metrics = {name: values[0] for name, values in history.items()}
-    metrics["speedup"] = jnp.mean(jax.vmap(lambda group: group.speedup)(groups), where=groups.real)
+        # 3. Descend their mean.
+        metrics = {"loss": loss, "gradient_norm": optax.tree.norm(gradients)}
+        return _descend(learner, gradients, batch, recipe), metrics
+
+    learner, history = lax.scan(epoch, learner, length=objective.epochs)  # only PPO has several
+    metrics = {name: values[0] for name, values in history.items()} | _outcomes(groups, own_reward)
     return sharding.replicated((learner, metrics), mesh)
 
 
-@functools.cache  # so that `jit` knows its functions again
-def _optimiser(recipe: Recipe) -> optax.GradientTransformation:
-    clip = optax.identity() if recipe.as_published else optax.clip_by_global_norm(_LARGEST_GRADIENT)
-    return optax.chain(clip, optax.scale_by_adam())
+@functools.partial(jax.jit, static_argnums=0)  # one compilation, and not one for each shape
+def _first_moments(recipe: Recipe, params: Params) -> optax.OptState:
+    return optimiser.direction(recipe).init(params)
 
 
-def _map_groups(loss: Callable[[Group], Loss], groups: Group, most_cells: int) -> Loss:
-    """Takes a large batch a group at a time, and recomputes each in the backward pass."""
-    if groups.trajectories.op.size * groups.problem.shape[1] <= most_cells:
-        return jax.vmap(loss)(groups)
-    return lax.map(jax.checkpoint(loss), groups)
+def _descend(learner: Learner, gradients: Params, batch: Batch, recipe: Recipe) -> Learner:
+    is_finite = jnp.isfinite(optax.tree.norm(gradients))
+    gradients = jax.tree.map(lambda leaf: jnp.where(is_finite, leaf, 0), gradients)
+    direction, moments = optimiser.direction(recipe).update(gradients, learner.optimiser)
+    share = optimiser.share_of_peak_rate(recipe, batch.step, batch.steps)
+    params = {
+        name: optax.tree.add_scale(old, -share * batch.peak_rates[name], direction[name])
+        for name, old in learner.params.items()
+    }
+    return Learner(params, moments)
+
+
+def _groups_at_once(groups: Group, recipe: Recipe, mesh: Mesh) -> int | None:
+    """Returns all of a small batch, and else None for one at a time."""
+    is_light = sharding.is_cpu(mesh) and recipe.model.policy == "cached"
+    cells = groups.trajectories.op.size * groups.problem.shape[1]
+    is_small = cells <= (_LIGHT_CELLS_AT_ONCE if is_light else _CELLS_AT_ONCE)
+    return len(groups.temperature) if is_small else None
+
+
+def _outcomes(groups: Group, own_reward: OwnReward | None) -> Metrics:
+    """Returns means over the batch's trajectories."""
+
+    def of_group(group: Group) -> dict[str, Float[Array, "samples"]]:
+        if own_reward is None:
+            return {"speedup": group.speedup}
+        log_reward = group._replace(own_reward=own_reward).log_reward()
+        return {"speedup": group.speedup, "log_reward": log_reward}
+
+    found = jax.vmap(of_group)(groups)
+    return {name: jnp.mean(values, where=groups.real) for name, values in found.items()}
 
 
 def _draw(policy: Policy, batch: Batch, trajectories: int, mesh: Mesh) -> Group:
@@ -120,11 +146,17 @@ def _draw(policy: Policy, batch: Batch, trajectories: int, mesh: Mesh) -> Group:
     return Group(batch.problems, batch.temperatures, drawn, keys, real, bonus)
 
 
-def _off_policy(policy: Policy, batch: Batch, recipe: Recipe) -> Trajectory:
+def _off_policy(
+    policy: Policy, batch: Batch, own_reward: OwnReward | None, recipe: Recipe
+) -> Trajectory:
     count = len(batch.temperatures)  # which numbers a stream that no group's samples have
     keys = rollout.sample_keys(_key(batch), jnp.asarray(count), jnp.arange(count))
     each = functools.partial(
-        off_policy.trajectories, policy, particles=recipe.trajectories, rounds=recipe.corrections
+        off_policy.trajectories,
+        policy,
+        particles=recipe.trajectories,
+        rounds=recipe.corrections,
+        own_reward=own_reward,
     )
     return jax.vmap(each)(batch.problems, batch.temperatures, batch.searched, keys)
 

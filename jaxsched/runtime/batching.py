@@ -25,6 +25,7 @@ Rows = Int[np.ndarray, "rows"]
 _CPU_LANES, _CPU_CELLS = 256, 2**23
 _CPU_BAND_CELLS = 2**24  # of schedules x ops: the history of bands has 24 bytes for each
 _ACCELERATOR_LANES, _ACCELERATOR_CELLS = 16_384, 2**28
+_GPU_LANES = 262_144  # with fewer, an H100 spends its time on launches
 USABLE_SHARE = 0.75  # of a device's memory; the rest is for results and fragmentation
 _STEP_AFTER_REFUSAL = 4  # a compiler that runs out of memory leaves no analysis to scale by
 _TRIAL_SHARE = 0.1  # of the time left, after which the pace of a loop is known
@@ -57,6 +58,7 @@ def lanes(ops: int, devices: int, mesh: Mesh, in_bands: bool = False) -> int:
     """Returns the most schedules of this padded size that one device should work on at once."""
     on_cpu = sharding.is_cpu(mesh)
     most, cells = (_CPU_LANES, _CPU_CELLS) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_CELLS)
+    most = _GPU_LANES if sharding.platform(mesh) == "gpu" else most
     if in_bands:
         return min(most, max(cells, _CPU_BAND_CELLS) // ops)
     return max(1, min(most, cells // power_of_two(ops * devices)))
@@ -78,7 +80,8 @@ def stream(batcher: Batcher, scale: int, mesh: Mesh, deadline: float = math.inf)
     That is a time of `time.monotonic`. Nothing tells how long a first `Call` takes, so it runs.
     """
     memory = device_memory(mesh)
-    work, pace = fit(batcher, scale, memory) if memory else batcher(scale), _Pace(deadline)
+    work = fit(batcher, scale, memory // threads(mesh)) if memory else batcher(scale)
+    pace = _Pace(deadline)
 
     @settings.isolated()
     def run_from(first: int) -> Any:
@@ -173,7 +176,9 @@ def _pick(tree: Any, places: Rows) -> Any:
 
 
 def threads(mesh: Mesh) -> int:
-    """XLA gives a loop of small steps one core, so on a CPU, threads run calls side by side."""
-    if not sharding.is_cpu(mesh) or mesh.size > 1:
+    """Returns how many calls are under way at once. Several devices must take them in one order."""
+    if mesh.size > 1:
         return 1
-    return min(host.cores(), _MOST_THREADS)
+    if not sharding.is_cpu(mesh):
+        return 2  # one is collected while the other runs
+    return min(host.cores(), _MOST_THREADS)  # XLA gives a loop of small steps one core

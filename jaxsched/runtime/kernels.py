@@ -290,18 +290,23 @@ def _stores_traces(call: Call) -> bool:
 
 @functools.cache
 def _options(platform: str, is_small: bool) -> tuple[tuple[str, Any], ...]:
-    """Returns the compiler's options, unless XLA_FLAGS sets one of them."""
+    """Returns the compiler's options, but for those that XLA_FLAGS sets."""
     options: dict[str, Any] = {}
-    if platform == "gpu":  # replays a whole loop as one CUDA graph. The list replaces XLA's own.
-        options = {"xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE"}
+    if platform == "gpu":
+        options = {
+            # Replays a whole loop as one CUDA graph. The list replaces XLA's own.
+            "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE",
+            # The products are small, and timing each in many forms would take minutes.
+            "xla_gpu_enable_triton_gemm": False,
+            "xla_gpu_autotune_level": 0,
+        }
     elif platform == "cpu" and not is_small:
         options = {"xla_cpu_prefer_vector_width": 512}
     elif platform == "cpu":  # halves the time to compile, and slows the code by up to a third
         options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
         if jax.__version_info__ < (0, 11):  # an option that XLA lacks is an error
             options["xla_cpu_use_fusion_emitters"] = False
-    is_set = any(name in os.environ.get("XLA_FLAGS", "") for name in options)
-    return () if is_set else tuple(options.items())
+    return tuple(one for one in options.items() if one[0] not in os.environ.get("XLA_FLAGS", ""))
 
 
 @contextlib.contextmanager

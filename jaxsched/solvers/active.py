@@ -54,11 +54,9 @@ class ActiveSearch:
         self._inputs = sharding.place(jax.device_get((job.policy, problem)), self._mesh)
         is_cpu = sharding.is_cpu(self._mesh)
         self._samples = SAMPLING.active_batch if is_cpu else SAMPLING.accelerator_active_batch
-        # A number of steps must give one result, whatever the cores.
-        count = len(SAMPLING.active_sharpness_per_op)
-        count = (
-            min(host.cores(), _MOST_CHAINS) if job.time_limit and not job.active_search else count
-        )
+        count = len(SAMPLING.active_sharpness_per_op)  # with steps, whatever the cores
+        if job.time_limit and not job.active_search:  # an accelerator would run chains in turn
+            count = min(host.cores(), _MOST_CHAINS) if is_cpu else 1
         self._found: list[list[Pool]] = [[] for _ in range(count)]
         self._progress = [0.0] * count
 

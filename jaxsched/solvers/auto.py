@@ -13,7 +13,8 @@ from jaxsched.pipelines import on_graphs
 from jaxsched.problem import constraints
 from jaxsched.problem.constraints import DEAD_END
 from jaxsched.runtime import batching, host, kernels, sharding, trees
-from jaxsched.solvers import drawing, gflownet, pools
+from jaxsched.solvers import active, drawing, gflownet, pools
+from jaxsched.solvers.active import ActiveSearch
 from jaxsched.solvers.bands import banded
 from jaxsched.solvers.gflownet import Sampling
 from jaxsched.solvers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
@@ -86,8 +87,13 @@ def _samples(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> Iterat
     if not limit.allows(_PASS_COST):
         return
     samplings = [] if _is_long_pipeline(job) else _samplings(job, request, limit)
+    learner = (
+        ActiveSearch(job, request) if samplings and _has_idle_accelerator(job, limit) else None
+    )
     with limit.paused():
         _compile(job, pool, samplings)
+        if learner:
+            learner.compile()
     deadline = limit.deadline(SAMPLING.starts_share)
     drawn = itertools.chain(*(batching.stream(*sampling, deadline) for sampling in samplings))
     if not samplings or not (cores := _spare_cores(job, deadline)):
@@ -95,9 +101,18 @@ def _samples(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> Iterat
         return
     with effort.early(job, pool, request, cores, deadline) as chains:
         yield from drawn
+        if learner:
+            learner.run(deadline)
+            yield from learner.found
         if deadline == math.inf:
             chains.finish()
     yield chains.found()
+
+
+def _has_idle_accelerator(job: Job, limit: TimeLimit) -> bool:
+    """Whether active search would take nothing from local search, which on a CPU gains more."""
+    is_timed = limit.deadline() < math.inf
+    return is_timed and not sharding.is_cpu(job.all_devices) and job.graph.num_ops <= active.MAX_OPS
 
 
 def _spare_cores(job: Job, deadline: float) -> int:

@@ -47,6 +47,6 @@ def test_the_idle_share_worked_by_hand():
 
 @pytest.mark.slow
 def test_a_tuning_reaches_every_kernel_of_a_loop_in_bands():
-    tuning = tunings.Tuning("indexed", command_buffers=False, unrolled=True)
+    tuning = tunings.Tuning("indexed", "unrolled twice")
     calls = workloads.calls(tunings.draw(tuning, ops=300, batch=32).work.first_call())
-    assert len(calls) > 3 and all(call.options[-2:] == tuning.options for call in calls)
+    assert len(calls) > 3 and all(call.options[-1:] == tuning.options for call in calls)

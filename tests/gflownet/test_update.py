@@ -20,7 +20,7 @@ def test_what_saves_memory_on_large_problems_changes_no_gradient(monkeypatch):
     static = {"recipe": trainer.recipe(config), "mesh": sharding.default_mesh()}
 
     def step():
-        learner, metrics = jax.jit(functools.partial(update.update.__wrapped__, **static))(*inputs)
+        learner, metrics = jax.jit(functools.partial(update.update, **static))(*inputs, None)
         return learner.optimiser[1].mu, metrics
 
     at_once = step()

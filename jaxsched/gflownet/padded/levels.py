@@ -1,5 +1,6 @@
 """Longest paths through each op, with and without the mean cost of transfers."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -35,12 +36,20 @@ class Levels(NamedTuple):
 
 def downstream(problem: Problem) -> Levels:
     """Looks along the successors: `path` is the bottom level."""
-    return _look(problem, last_first=True)
+    return _look(problem, with_paths(problem).paths[0])  # type: ignore[index]
 
 
 def upstream(problem: Problem) -> Levels:
     """Looks along the predecessors: `path` is the top level plus the op's own runtime."""
-    return _look(reverse(problem), last_first=False)
+    return _look(reverse(problem), with_paths(problem).paths[1])  # type: ignore[index]
+
+
+def with_paths(problem: Problem) -> Problem:
+    """Adds each op's longest paths down and up, for a problem that will be encoded again."""
+    if problem.paths is not None:
+        return problem
+    paths = _paths(problem, last_first=True), _paths(reverse(problem), last_first=False)
+    return dataclasses.replace(problem, paths=paths)
 
 
 def loads(problem: Problem) -> tuple[Float[Array, "ops"], Float[Array, "ops"]]:
@@ -55,10 +64,10 @@ def loads(problem: Problem) -> tuple[Float[Array, "ops"], Float[Array, "ops"]]:
     return load(after), load(before)
 
 
-def _look(problem: Problem, last_first: bool) -> Levels:
+def _look(problem: Problem, paths: Float[Array, "ops 2"]) -> Levels:
     """Only the paths need a loop over the ops. The rest follows from them for all ops at once."""
     graph, link = problem.graph, cost_rule.mean_link(problem)
-    paths, is_join = _paths(problem, last_first), graph.predecessors.degree > 1
+    is_join = graph.predecessors.degree > 1
 
     def visit(row: _Edges, beyond: Neighbours) -> _Edges:
         transfer = beyond.real * link.time(beyond.size)

@@ -63,11 +63,12 @@ class Problem:
     """A graph and its hardware, as a pytree that `pad` makes.
 
     Ops are numbered in a topological order, with the padding last. Times are in mean runtimes on
-    the fastest device. The properties are public, and the two fields are not.
+    the fastest device. The properties are public, and the fields are not.
     """
 
     graph: PaddedGraph
     costs: Costs
+    paths: tuple[Array, Array] | None = None  # if `levels.with_paths` has found them already
 
     @property
     def shape(self) -> tuple[int, int]:

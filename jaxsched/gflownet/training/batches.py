@@ -74,8 +74,7 @@ _PAPER_TEMPERATURE = 0.002
 _TIGHT_SHARE, _TIGHT_DRAWS, _TIGHT_PARALLELISM = 0.35, 3, 1.1
 _FEWEST_OPS, _MOST_OPS = _STRATA[0].ops[0], _STRATA[-1].ops[1]
 _OPS_STRIDE = 16  # a run has few sizes, so each can have a tighter bucket than sampling does
-# Ops and devices. An accelerator compiles a shape for far longer than it minds the padding.
-_ACCELERATOR_SHAPES = ((64, 16), (256, 64))
+_STEPS_FORESEEN = 2000  # the rarest stratum has a step in 250
 _STEPWISE_SIZE_CLASS = 25  # its cost is cubic, so a few more compilations pay
 
 
@@ -103,9 +102,7 @@ def make_batch(
     A `config` with `local_search` needs a way to `improve`.
     """
     config, rng = settled(config, bool(graphs)), np.random.default_rng([config.seed, step])
-    is_broad = config.mix == "broad" and not graphs and config.hardware is None
-    strata = _BROAD_STRATA if is_broad else _STRATA
-    stratum = strata[rng.choice(len(strata), p=[stratum.share for stratum in strata])]
+    stratum = _draw_stratum(config, graphs, rng)
     num_ops, ops = _draw_size(config, graphs, stratum, rng)
     fixed = fixed_devices(config, graphs)
     least_devices, most_devices = (fixed, fixed) if fixed else stratum.devices
@@ -132,17 +129,32 @@ def make_batch(
         most = min(most_ops(config), max(graph.num_ops for graph in graphs or drawn))
         ops = _padded(config, most, largest) if graphs else largest
     devices = buckets.device_bucket(most_devices)
-    layout = layout or choice.default_name(for_training=True)
-    if layout != "sparse" and _has_many_shapes(config, graphs, stratum):
-        ops, devices = next((o, d) for o, d in _ACCELERATOR_SHAPES if ops <= o and devices <= d)
+    # Rows as wide as the graph, since a width to suit each batch would compile many times.
+    edges, layout = (
+        max(len(graph.edges) for graph in drawn),
+        layout or choice.default_name(for_training=True),
+    )
     shape: dict[str, Any] = {"ops": ops, "devices": devices, "traits": traits}
-    problems = padding.pad_alike(drawn, machines, layout=choice.choose(drawn, ops, layout), **shape)
+    problems = padding.pad_alike(
+        drawn, machines, layout=choice.for_size(ops, edges, ops, layout), **shape
+    )
     searched = None
     if config.local_search:
         assert improve is not None, "local search is not the method's own, so a caller brings it"
         pairs = zip(drawn, machines, strict=True)
         searched = trees.stack([improve(*pair, config.local_search, ops, rng) for pair in pairs])
     return Problems(problems, np.array(temperatures, np.float32), searched)
+
+
+def first_of_each_stratum(
+    config: TrainConfig, graphs: Sequence[Graph] | None, steps: range
+) -> list[int]:
+    """Returns a few of `steps` that have nearly all of their shapes."""
+    firsts = dict[Stratum, int]()
+    for step in steps[:_STEPS_FORESEEN]:
+        rng = np.random.default_rng([config.seed, step])
+        firsts.setdefault(_draw_stratum(config, graphs, rng), step)
+    return list(firsts.values())
 
 
 def most_ops(config: TrainConfig) -> int:
@@ -158,10 +170,10 @@ def given_problem(
     return part, expand(_draw_hardware(config, part, devices, rng), devices)
 
 
-def _has_many_shapes(config: TrainConfig, graphs: Sequence[Graph] | None, stratum: Stratum) -> bool:
-    """Whether the strata alone set the padding, and more of it changes no sample."""
-    is_free = not (graphs or config.min_ops or config.max_ops or fixed_devices(config, graphs))
-    return is_free and stratum.kind not in _TRAITS
+def _draw_stratum(config: TrainConfig, graphs: Sequence[Graph] | None, rng: Generator) -> Stratum:
+    is_broad = config.mix == "broad" and not graphs and config.hardware is None
+    strata = _BROAD_STRATA if is_broad else _STRATA
+    return strata[rng.choice(len(strata), p=[stratum.share for stratum in strata])]
 
 
 def fixed_devices(config: TrainConfig, graphs: Sequence[Graph] | None) -> int | None:

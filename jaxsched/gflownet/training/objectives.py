@@ -16,6 +16,7 @@ from jaxsched.gflownet.policies.config import ModelConfig
 from jaxsched.gflownet.policies.interface import Params, Scores
 from jaxsched.gflownet.policies.modules import Builder, bind
 from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.reward import OwnReward
 from jaxsched.gflownet.sampling.construction import Trajectory
 from jaxsched.gflownet.training import ppo
 
@@ -45,6 +46,7 @@ class Group(NamedTuple):
     entropy_bonus: Float[Array, ""]
     before: Any = None  # what `Objective.prepare` returned
     off_policy: Trajectory | None = None
+    own_reward: OwnReward | None = None
 
     @property
     def speedup(self) -> Float[Array, "samples"]:
@@ -55,6 +57,11 @@ class Group(NamedTuple):
     def counted(self) -> Bool[Array, "samples steps"]:
         """The steps that are no kind of padding."""
         return self.real[:, None] & self.problem.op_mask
+
+    def log_reward(self, offset: Float[Array, ""] | None = None) -> Float[Array, "samples"]:
+        """Returns each trajectory's."""
+        drawn = self.problem, self.trajectories, self.temperature
+        return reward.of_trajectories(*drawn, self.own_reward, offset)
 
 
 class Loss(NamedTuple):
@@ -113,9 +120,7 @@ def _zetas(
 ) -> Float[Array, "samples"]:
     if recipe.backward_likelihood:
         scores = scores._replace(log_backward=lax.stop_gradient(scores.log_backward))
-    makespan = group.trajectories.makespan
-    log_reward = reward.log_reward(group.problem, makespan, group.temperature, offset=offset)
-    return losses.zeta(scores, log_reward)
+    return losses.zeta(scores, group.log_reward(offset))
 
 
 def _off_policy_loss(recipe: Recipe, errors: Float[Array, "samples"]) -> Float[Array, ""]:
@@ -183,9 +188,8 @@ def _as_rewards(
 
     The values are centred on the batch, since an exponential would magnify the critic's bias.
     """
-    makespan, temperature = group.trajectories.makespan, group.temperature
-    rewards = jnp.exp(reward.log_reward(group.problem, makespan, temperature))
-    lead = (values - jnp.mean(values, where=group.counted)) / temperature
+    rewards = jnp.exp(group.log_reward())
+    lead = (values - jnp.mean(values, where=group.counted)) / group.temperature
     return jnp.exp(jnp.minimum(jnp.log(jnp.mean(rewards, where=group.real)) + lead, 0)), rewards
 
 

@@ -3,27 +3,26 @@
 import collections
 import contextlib
 import dataclasses
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
 
 from jaxsched.gflownet import update
 from jaxsched.gflownet.policies import weights
 from jaxsched.gflownet.policies.config import SHARPEST_TRAINED
 from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.reward import OwnReward
 from jaxsched.gflownet.training import batches, feeding
 from jaxsched.gflownet.training.config import TrainConfig
 from jaxsched.problem.graph import Graph
-from jaxsched.runtime import host, sharding
+from jaxsched.runtime import host, kernels, sharding
 
-# Adam's first estimates of scale are poor, so the rate rises over the shorter of these.
-_WARM_UP_STEPS, _WARM_UP_SHARE = 50, 0.1
-_LAST_RATE, _LAST_PPO_RATE = 0.02, 0.1  # as shares of the peak
 _STEPS_AHEAD = 2  # of the one that is reported
-_MOST_WORKERS = 8  # that make problems for an accelerator
+_MOST_WORKERS = 16  # that make problems for an accelerator
 
 
 def start(config: TrainConfig, initial: Policy | None = None) -> update.Learner:
@@ -39,6 +38,7 @@ def run(
     learner: update.Learner,
     done: int = 0,
     improve: batches.Improver | None = None,
+    own_reward: OwnReward | None = None,
 ) -> Iterator[tuple[update.Learner, dict[str, float]]]:
     """Yields the learner and the metrics after each remaining step.
 
@@ -52,10 +52,16 @@ def run(
         learner, metrics = under_way.popleft()
         return learner, {name: float(value) for name, value in jax.device_get(metrics).items()}
 
+    if jax.process_count() == 1:  # hosts must compile in one order
+        firsts = batches.first_of_each_stratum(config, graphs, steps)
+        examples = (batch_at(config, graphs, step, improve) for step in firsts)
+        kernels.compile_together([call(config, learner, one, mesh, own_reward) for one in examples])
     with contextlib.closing(feeding.problems(config, graphs, steps, workers, improve)) as problems:
         for step, own in zip(steps, problems, strict=True):
-            batch = _batch(config, step, own)
-            learner, metrics = update.update(learner, batch, recipe=recipe(config), mesh=mesh)
+            leaves, metrics = call(
+                config, learner, _batch(config, step, own), mesh, own_reward
+            ).run()
+            learner = jax.tree.unflatten(jax.tree.structure(learner), leaves)
             under_way.append((learner, metrics))
             if len(under_way) > _STEPS_AHEAD:
                 yield finished()
@@ -76,9 +82,25 @@ def recipe(config: TrainConfig) -> update.Recipe:
     )
 
 
-def batch_at(config: TrainConfig, graphs: Sequence[Graph] | None, step: int) -> update.Batch:
+def call(
+    config: TrainConfig,
+    learner: update.Learner,
+    batch: update.Batch,
+    mesh: Mesh,
+    own_reward: OwnReward | None = None,
+) -> kernels.Call:
+    """Returns one step, which gives the new learner's leaves and the metrics."""
+    return _step.bind(learner, batch, own_reward, recipe=recipe(config), mesh=mesh).tuned()
+
+
+def batch_at(
+    config: TrainConfig,
+    graphs: Sequence[Graph] | None,
+    step: int,
+    improve: batches.Improver | None = None,
+) -> update.Batch:
     """Returns the inputs of one step."""
-    return _batch(config, step, batches.make_batch(config, graphs, step))
+    return _batch(config, step, batches.make_batch(config, graphs, step, improve=improve))
 
 
 def _batch(config: TrainConfig, step: int, problems: batches.Problems) -> update.Batch:
@@ -86,25 +108,26 @@ def _batch(config: TrainConfig, step: int, problems: batches.Problems) -> update
         "policy": config.learning_rate,
         "estimator": config.log_z_learning_rate or config.learning_rate,
     }
-    share = _share_of_peak_rate(config, step)
     numbers: dict[str, Any] = {
         "seed": np.uint32(config.seed),
         "step": np.uint32(step),
-        "learning_rates": {name: np.float32(peak * share) for name, peak in peaks.items()},
+        "steps": np.uint32(config.steps),
+        "peak_rates": {name: np.float32(peak) for name, peak in peaks.items()},
         "entropy_bonus": np.float32(config.entropy_bonus * (1 - step / config.steps)),
     }
     teacher = weights.load() if config.loss == "likelihood" else None
     return update.Batch(*problems, teacher, **numbers)  # type: ignore[arg-type]
 
 
-def _share_of_peak_rate(config: TrainConfig, step: int) -> float:
-    """A short warm-up, then a cosine decay or, for PPO as in the paper, an exponential one."""
-    progress = step / config.steps
-    if config.loss == "ppo":
-        decay = _LAST_PPO_RATE**progress
-    elif config.as_published:
-        decay = 1.0
-    else:
-        decay = _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * progress)) / 2
-    warm_up = 1 if config.as_published else min(_WARM_UP_STEPS, _WARM_UP_SHARE * config.steps)
-    return decay * min(1.0, (step + 1) / warm_up)
+@kernels.Kernel
+def _step(
+    learner: update.Learner,
+    batch: update.Batch,
+    own_reward: OwnReward | None,
+    *,
+    recipe: update.Recipe,
+    mesh: Mesh,
+) -> tuple[list[Array], update.Metrics]:
+    """A stored kernel can return only containers that JAX knows."""
+    learner, metrics = update.update(learner, batch, own_reward, recipe=recipe, mesh=mesh)
+    return jax.tree.leaves(learner), metrics

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt64
 
 from jaxsched.problem.constraints import DEAD_END, is_limited
 from jaxsched.runtime import batching, trees
@@ -82,7 +82,7 @@ def _statistics(job: Job, drawn: Samples, keep: int, temperature: float) -> Stat
     figures = {
         "best": float(speedups.max()),
         "mean": float(speedups[fits].mean()) if fits.any() else 0.0,
-        "distinct": len(np.unique(drawn.fingerprint[fits])),
+        "distinct": _count_distinct(drawn.fingerprint[fits]),
         **dict.fromkeys(Diversity._fields, 0.0),  # which keeps their place among the columns
         **({"dead_ends": int(np.sum(~fits))} if is_limited(job.machine) else {}),
     }
@@ -105,11 +105,16 @@ def _zeta_spread(job: Job, drawn: Samples, temperature: float) -> dict[str, Any]
     spread = np.std(
         ratio + np.divide(work, makespan, out=np.ones(count), where=makespan > 0) / temperature
     )
-    distinct = drawn.notes.get("policy_distinct", len(np.unique(drawn.fingerprint)))
+    distinct = drawn.notes.get("policy_distinct", _count_distinct(drawn.fingerprint))
     placements = len(job.machine.speeds) ** min(job.graph.num_ops, count)
     if spread < _NEAR_EXACT and distinct < min(count, placements) / 2:
         return {"zeta_spread": None}
     return {"zeta_spread": float(f"{spread:.3g}")}  # float32's last digits depend on the batch
+
+
+def _count_distinct(fingerprints: UInt64[np.ndarray, "samples"]) -> int:
+    """From NumPy 2.3 on, `np.unique` hashes, which takes twenty times as long as a sort."""
+    return int(np.count_nonzero(np.diff(np.sort(fingerprints)))) + bool(len(fingerprints))
 
 
 def _speedups(job: Job, makespan: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

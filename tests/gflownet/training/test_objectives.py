@@ -8,7 +8,7 @@ import pytest
 
 import jaxsched
 from jaxsched import Graph, InputError, ModelConfig, TrainConfig
-from jaxsched.gflownet.training import trainer
+from jaxsched.gflownet.training import optimiser, trainer
 
 WIDE, CHAIN = (
     Graph(dict.fromkeys(range(8), 1), e) for e in ([], zip(range(7), range(1, 8), strict=True))
@@ -55,13 +55,18 @@ def test_training_sees_only_the_graphs_given(tmp_path):
     np.testing.assert_allclose(speedups(tmp_path), np.ones(5), rtol=1e-6)
 
 
-def test_as_published_the_rate_is_constant():
-    ours, published = (
-        [trainer.batch_at(config, [WIDE], step).learning_rates["policy"] for step in (0, 20, 149)]
-        for config in (CONFIG, dataclasses.replace(CONFIG, as_published=True))
-    )
-    assert published == pytest.approx([1e-2] * 3)
-    assert ours[1] > 10 * max(ours[0], ours[2])
+@pytest.mark.parametrize(
+    ("changes", "shares"),
+    [
+        ({}, [1 / 10, 0.51, 0.02]),
+        ({"as_published": True}, [1, 1, 1]),
+        ({"loss": "ppo"}, [1 / 10, 0.1**0.5, 0.1]),
+    ],
+)
+def test_the_rate_warms_up_and_decays_unless_as_published(changes, shares):
+    recipe = trainer.recipe(dataclasses.replace(CONFIG, **changes))
+    found = optimiser.share_of_peak_rate(recipe, np.array([0, 50, 100]), np.array(100))
+    np.testing.assert_allclose(found, shares, rtol=1e-5)
 
 
 def test_what_only_stepwise_has_is_refused_for_cached(tmp_path):

@@ -68,6 +68,7 @@ def describe(
 
     A band of a graph is given the `speedup_per_time` that the whole loses to a delay.
     """
+    problem = levels.with_paths(problem)
     below, above = levels.downstream(problem), levels.upstream(problem)
     loads = levels.loads(problem)
     work, speed = jnp.sum(problem.runtime), cost_rule.total_speed(problem)
