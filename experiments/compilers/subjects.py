@@ -43,7 +43,10 @@ def compile_for(subject: Subject, mesh: Mesh, memory: int) -> CompiledWork:
     workload, compiled = subject.build(mesh), list[jax.stages.Compiled]()
 
     def footprint(work: Call | Loop) -> int:
-        compiled[:] = [workloads.trace(call).lower().compile() for call in workloads.calls(work)]
+        compiled[:] = [
+            workloads.trace(call).lower().compile(dict(call.options))
+            for call in workloads.calls(work)
+        ]
         return max(map(kernels.footprint, compiled))
 
     work = batching.fit(workload.batcher, workload.scale, memory, footprint)
