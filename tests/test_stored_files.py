@@ -247,3 +247,17 @@ def test_a_result_and_a_log_open_though_their_schedules_no_longer_fit(tmp_path):
     options = {"hardware": jaxsched.Hardware(**hardware), "sampler": "list", "search": "top_k"}
     result = jaxsched.Search(graph, 2, log=tmp_path / "log", **options).result()
     assert len(result.measurements) == 1 and max(result.peak_memory) <= 100
+
+
+def test_a_training_run_of_version_7(tmp_path, diamond):
+    run = shutil.copytree(STORED.with_name("v7") / "run", tmp_path / "run")
+    before = weights.load(run)
+    (run / "policy.npz").unlink()
+    model = jaxsched.ModelConfig(layers=1, width=4, head_size=1)
+    config = jaxsched.TrainConfig(
+        steps=1, model=model, graphs_per_step=1, trajectories=2, num_devices=2
+    )
+    path = jaxsched.train(
+        run, config, graphs=[diamond], log_reward=lambda _, drawn, sigma: -drawn.makespan / sigma
+    )
+    chex.assert_trees_all_equal(weights.load(path), before)

@@ -1,6 +1,10 @@
-"""Whether the manual's fine-tuning helps on held-out graphs, of families new to the policy."""
+"""Whether training on a family new to the policy helps on other graphs of it.
+
+It tries a short run from nothing with default settings, and the manual's fine-tuning.
+"""
 
 import itertools
+import json
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -64,6 +68,12 @@ def _trial(run: runs.Run, family: str, seed: int) -> dict[str, float]:
     folder, start = run.parts / f"fine_tuned_{family}_{seed}", run.checkpoint or "default"
     tuned = jaxsched.train(folder, config, graphs=training, validation=validation, checkpoint=start)
 
+    short = TrainConfig(steps=config.steps, seed=seed, num_devices=_DEVICES, hardware=_HARDWARE)
+    from_nothing = jaxsched.train(f"{folder}_from_nothing", short, graphs=training)
+    first, *_, last = map(
+        json.loads, from_nothing.with_name("metrics.jsonl").read_bytes().splitlines()
+    )
+
     def speedup(sampler: str, checkpoint: PathLike | None = None) -> float:
         options: Any = {"sampler": sampler, "checkpoint": checkpoint, "hardware": _HARDWARE}
         options |= {"samples": run.choose(smoke=32, cpu=256), "seed": seed, "top_k": 1}
@@ -73,6 +83,10 @@ def _trial(run: runs.Run, family: str, seed: int) -> dict[str, float]:
 
     return {
         "heft": speedup("heft"),
+        "fixed_speedup at first": first["fixed_speedup"],
+        "at last": last["fixed_speedup"],
+        "untrained": speedup("gflownet", runs.untrained_weights(run)),
+        "trained from nothing": speedup("gflownet", from_nothing),
         "policy": speedup("gflownet", run.checkpoint),
         "policy, fine-tuned": speedup("gflownet", tuned),
         "auto": speedup("auto", run.checkpoint),

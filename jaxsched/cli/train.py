@@ -65,7 +65,12 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "validation", None, "Held-out graphs, by which the best weights are kept.", values
     )
-    flags.DEFINE_integer("validate_every", 100, "Steps between validations.", flag_values=values)
+    flags.DEFINE_integer(
+        "validate_every",
+        100,
+        "Steps between validations, or else scores on fixed problems.",
+        flag_values=values,
+    )
     flags.DEFINE_bool("tensorboard", False, "Also write the metrics for TensorBoard.", values)
     flags.DEFINE_float(
         "log_z_learning_rate", None, "For trajectory_balance, if not the same.", flag_values=values

@@ -13,8 +13,8 @@ from jaxsched.pipelines import on_graphs
 from jaxsched.problem import constraints
 from jaxsched.problem.constraints import DEAD_END
 from jaxsched.runtime import batching, host, kernels, sharding, trees
-from jaxsched.solvers import active, drawing, gflownet, pools
-from jaxsched.solvers.active import ActiveSearch
+from jaxsched.solvers import drawing, gflownet, pools, simulation
+from jaxsched.solvers.active.chains import WHOLE_OPS, ActiveSearch
 from jaxsched.solvers.bands import banded
 from jaxsched.solvers.gflownet import Sampling
 from jaxsched.solvers.heuristics import cautious, heft, list_scheduling, noisy_list, pipelined
@@ -25,6 +25,7 @@ from jaxsched.solvers.tuning import SAMPLING
 
 # Each of many variants has too few samples to be near its best, so local search follows.
 _SAMPLES_PER_PASS, _MOST_PASSES = 2, 8
+_ENCODED_VARIANTS, _SHARED_OF_EACH = 4, 8
 _LONG_PIPELINE_OPS = 1024  # past this, the planner's greedy rule replaces the policy
 _MOST_PATIENT_CELLS = 2**27  # ops x ops x devices, with which patient list scheduling grows
 _SAMPLING_CORES = 2  # that the usual number of samples keeps busy on a CPU
@@ -112,7 +113,7 @@ def _samples(job: Job, pool: Pool, request: Request, limit: TimeLimit) -> Iterat
 def _has_idle_accelerator(job: Job, limit: TimeLimit) -> bool:
     """Whether active search would take nothing from local search, which on a CPU gains more."""
     is_timed = limit.deadline() < math.inf
-    return is_timed and not sharding.is_cpu(job.all_devices) and job.graph.num_ops <= active.MAX_OPS
+    return is_timed and not sharding.is_cpu(job.all_devices) and job.graph.num_ops <= WHOLE_OPS
 
 
 def _spare_cores(job: Job, deadline: float) -> int:
@@ -197,12 +198,31 @@ def _has_choice(job: Job) -> bool:
 
 
 def _for_variants(job: Job, variants: Costs, request: Request) -> Pool:
-    pool = trees.concatenate(
-        [method(job, variants, request) for method in (gflownet.sample, cautious.sample)]
-    )
+    draw = _shared_samples if drawing.is_banded(job.policy, job) else gflownet.sample
+    pool = trees.concatenate([one(job, variants, request) for one in (draw, cautious.sample)])
     starts = pools.best_per_variant(job, pool, 1)
     passes = int(np.clip(request.samples // _SAMPLES_PER_PASS, 1, _MOST_PASSES))
     return trees.concatenate([pool, effort.refine(job, variants, starts, passes, request.seed)])
+
+
+def _shared_samples(job: Job, variants: Costs, request: Request) -> Pool:
+    """Samples under a few variants, from the cheapest links to the dearest, for all to choose from.
+
+    In bands, encoding a variant costs far more than sampling under it.
+    """
+    count, links = len(variants.runtime), variants.latency + variants.time_per_size
+    by_links = np.argsort(np.sum(links, axis=(1, 2)))
+    some = by_links[np.unique(np.linspace(0, count - 1, _ENCODED_VARIANTS).round().astype(int))]
+    asked = request._replace(samples=request.samples * count // len(some), keep=_SHARED_OF_EACH)
+    drawn = gflownet.sample(job, trees.rows(variants, some), asked)
+    drawn = pools.best_per_variant(job, drawn, _SHARED_OF_EACH)
+    makespans = simulation.cross_makespans(job, drawn.plans, variants)
+    makespans = np.where(drawn.makespan[:, None] < DEAD_END, makespans, drawn.makespan[:, None])
+    best = np.argsort(makespans, axis=0, kind="stable")[: request.keep]
+    variant = np.broadcast_to(np.arange(count), best.shape).ravel()
+    return trees.rows(drawn, best.ravel())._replace(
+        variant=variant, makespan=makespans[best.ravel(), variant]
+    )
 
 
 def _compile(job: Job, start: Pool, samplings: list[Sampling]) -> None:

@@ -84,7 +84,7 @@ def _fitted(block: Undrawn) -> BoundNetwork:
         block.policy.bind(block.problem, block.temperature),
         jax.random.split(block.spare_key)[0],
     )
-    return active.fit(policy, block.temperature, key, block.refinement.steps)
+    return active.fit(policy, block.temperature, key, block.refinement.steps, block.own_reward)
 
 
 def _plain(policy: BoundNetwork, block: Undrawn) -> DrawnBlock:
@@ -92,7 +92,9 @@ def _plain(policy: BoundNetwork, block: Undrawn) -> DrawnBlock:
     drawn = rollout.unroll(problem, policy.act, block.keys)
     first = jax.tree.map(lambda leaf: leaf[:SCORED_SAMPLES], drawn)
     ratio = losses.zeta(policy.score(first, on_policy=True), jnp.zeros_like(first.makespan))
-    notes = {"log_ratio": ratio, "policy_makespan": first.makespan}
+    notes = {"log_ratio": ratio, "policy_makespan": first.makespan} | _own_rewards(
+        block, first, drawn
+    )
     return DrawnBlock.of(Plan(drawn.op, drawn.device), drawn.makespan, problem.shape[1], **notes)
 
 
@@ -103,9 +105,10 @@ def _corrected(policy: BoundNetwork, block: Undrawn) -> DrawnBlock:
     start = corrections.init(problem, flat, block.keys)
     first = start.particles.trajectory
     offset = jnp.max(reward.speedup(problem, first.makespan))
+    offset = jnp.float32(problem.costs.num_devices) if block.own_reward else offset
 
     def log_reward(drawn: Trajectory) -> Float[Array, "samples"]:
-        return reward.log_reward(problem, drawn.makespan, temperature, offset=offset)
+        return reward.of_trajectories(problem, drawn, temperature, block.own_reward, offset)
 
     ratio = start.particles.zeta
     start = start._replace(particles=start.particles._replace(zeta=ratio + log_reward(first)))
@@ -115,6 +118,17 @@ def _corrected(policy: BoundNetwork, block: Undrawn) -> DrawnBlock:
     )
     ends = notes.pop("trajectories")
     notes |= {"log_ratio": ratio, "policy_makespan": first.makespan, "offset": offset}
+    notes |= _own_rewards(block, first, ends)
     notes |= {"policy_distinct": jnp.sum(start.origin == jnp.arange(len(start.origin)))}
     makespan = jnp.where(jnp.isnan(first.makespan).any(), jnp.nan, ends.makespan)
     return DrawnBlock.of(Plan(ends.op, ends.device), makespan, problem.shape[1], **notes)
+
+
+def _own_rewards(block: Undrawn, scored: Trajectory, final: Trajectory) -> dict[str, Array]:
+    """Notes a caller's log rewards, which the host cannot work out from the makespans."""
+    if block.own_reward is None:
+        return {}
+    return {
+        name: reward.of_trajectories(block.problem, drawn, block.temperature, block.own_reward)
+        for name, drawn in (("policy_log_reward", scored), ("log_reward", final))
+    }

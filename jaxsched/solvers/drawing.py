@@ -19,6 +19,7 @@ from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.gflownet.policies.own import OwnPolicy
 from jaxsched.gflownet.policies.policy import WHOLE_OPS, Policy, op_bucket
+from jaxsched.gflownet.reward import OwnReward
 from jaxsched.runtime import batching, buckets, sharding, trees
 from jaxsched.runtime.kernels import Call, Kernel, Loop
 from jaxsched.solvers import blocks
@@ -65,6 +66,7 @@ class Undrawn(NamedTuple):
     keys: PRNGKeyArray  # one for each sample
     spare_key: PRNGKeyArray  # which is no sample's
     refinement: Refinement
+    own_reward: OwnReward | None
 
 
 def independently(block: Undrawn) -> DrawnBlock:
@@ -154,6 +156,7 @@ class Draws(NamedTuple):
             graph,
             np.uint32(seed),
             Refinement(*map(np.int32, self.refinement)),
+            job.own_reward,
             method=self.method,
             block=block,
             mesh=job.all_devices,
@@ -207,6 +210,7 @@ def _draw(
     graph: PaddedGraph | None,
     seed: Int[Array, ""],
     refinement: Refinement,
+    own_reward: OwnReward | None,
     rows: SampleBlock,
     *,
     method: Callable[[Undrawn], DrawnBlock],
@@ -215,13 +219,11 @@ def _draw(
 ) -> DrawnBlock:
     """Draws a block for each row, of `graph` or else of the row's own."""
 
-    def draw_row(
-        shared: tuple[Policy, PaddedGraph, Array, Refinement], row: SampleBlock
-    ) -> DrawnBlock:
-        policy, graph, seed, refinement = shared
+    def draw_row(shared: tuple, row: SampleBlock) -> DrawnBlock:
+        policy, graph, seed, *goal = shared
         problem, key = Problem(row.graph or graph, row.costs), jax.random.key(seed)
         (spare_key,) = row._replace(first=jnp.int32(_SPARE_SAMPLE)).sample_keys(key, 1)
         keys = row.sample_keys(key, block)
-        return method(Undrawn(policy, problem, row.temperature, keys, spare_key, refinement))
+        return method(Undrawn(policy, problem, row.temperature, keys, spare_key, *goal))
 
-    return sharding.map_rows(draw_row, (policy, graph, seed, refinement), rows, mesh)
+    return sharding.map_rows(draw_row, (policy, graph, seed, refinement, own_reward), rows, mesh)

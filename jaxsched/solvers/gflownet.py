@@ -12,7 +12,8 @@ from jaxtyping import Float
 from jaxsched.gflownet.padded.tensors import Costs
 from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.runtime import batching, buckets, kernels, trees
-from jaxsched.solvers import active, blocks, consistency, drawing, pools
+from jaxsched.solvers import blocks, consistency, drawing, pools
+from jaxsched.solvers.active import chains
 from jaxsched.solvers.drawing import FEWEST_SAMPLES, Draws, Refinement, SampleSeries
 from jaxsched.solvers.interface import Job, Pool, Request, Stopped
 from jaxsched.solvers.time_limit import TimeLimit
@@ -66,17 +67,13 @@ def _corrected(job: Job, request: Request) -> Pool:
 
 def _learned(job: Job, request: Request) -> Pool:
     """Draws from the policy as it is, and then from what active search makes of it."""
-    can_learn = job.graph.num_ops <= active.MAX_OPS
-    if job.active_search and not can_learn:
-        raise InputError(
-            f"active_search serves at most {active.MAX_OPS:,} ops, not {job.graph.num_ops:,}; with "
-            "a time_limit instead, the policy goes on drawing from a larger graph"
-        )
+    # In a time limit, a larger graph gets so few steps that more of the plain samples do better.
+    can_learn = job.active_search or job.graph.num_ops <= chains.WHOLE_OPS
     if job.time_limit and jax.process_count() > 1:
         raise InputError("the hosts' clocks differ, so give active_search in place of a time_limit")
     limit, found = TimeLimit(job.time_limit), list[Pool]()
     plain = sampling(job.policy, job, job.nominal, request, resampled=True)
-    search = active.ActiveSearch(job, request) if can_learn else None
+    search = chains.ActiveSearch(job, request) if can_learn else None
     try:
         with limit.paused():
             kernels.compile_together([plain.batcher(plain.lanes).first_call()])

@@ -16,6 +16,7 @@ from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.tensors import Costs, PaddedGraph, Plan, Problem
 from jaxsched.gflownet.policies import weights
 from jaxsched.gflownet.policies.policy import Policy
+from jaxsched.gflownet.reward import OwnReward
 from jaxsched.problem import bounds, constraints
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import Machine
@@ -38,6 +39,7 @@ class Job:
     own_policy: Any = None  # a `Policy` or an `OwnPolicy`, in place of `checkpoint`
     active_search: int = 0
     corrections: int = 0
+    own_reward: OwnReward | None = None  # in a sweep
     all_devices: Mesh = dataclasses.field(default_factory=sharding.default_mesh)
 
     @functools.cached_property

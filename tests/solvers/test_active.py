@@ -8,9 +8,15 @@ import numpy as np
 import pytest
 
 import jaxsched
-from jaxsched import Graph, Hardware, InputError
-from jaxsched.runtime import host
-from jaxsched.solvers import active
+from jaxsched import Hardware, InputError
+from jaxsched.gflownet.datasets.families import random_graph
+from jaxsched.problem.hardware import expand
+from jaxsched.runtime import host, sharding
+from jaxsched.solvers import auto
+from jaxsched.solvers.active import chains, in_bands
+from jaxsched.solvers.heuristics import list_scheduling
+from jaxsched.solvers.interface import Job, Request
+from jaxsched.solvers.time_limit import TimeLimit
 from tests import oracles
 from tests.helpers import schedule
 
@@ -41,7 +47,7 @@ def test_the_default_policy_learns_and_ctrl_c_gives_the_best_so_far(graph, monke
         if next(checks) > 5:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(active, "blocks", mock.Mock(wraps=active.blocks, check_sound=interrupt))
+    monkeypatch.setattr(chains, "blocks", mock.Mock(wraps=chains.blocks, check_sound=interrupt))
     with pytest.raises(jaxsched.Interrupted) as stop:
         schedule(graph, 4, time_limit=600, **options)
     oracles.check_result(stop.value.result, graph, options["hardware"])
@@ -77,10 +83,37 @@ def test_schedule_returns_corrected_samples(diamond):
     assert {one.makespan for one in result.candidates} == {oracles.optimum(diamond, 2)}
 
 
-@pytest.mark.parametrize(
-    ("ops", "options", "message"),
-    [(2049, {"active_search": 1}, "at most 2,048 ops"), (2, {"corrections": 1}, "the temperature")],
-)
-def test_what_it_cannot_do_is_refused(ops, options, message):
-    with pytest.raises(InputError, match=message):
-        schedule(Graph(dict.fromkeys(range(ops), 1)), sampler="gflownet", **options)
+@pytest.mark.slow
+def test_in_bands_it_learns_too(monkeypatch):
+    monkeypatch.setattr(chains, "WHOLE_OPS", 256)
+    graph, hardware = random_graph("layered", 300, np.random.default_rng(0)), Hardware(latency=1)
+    means, advance = [], in_bands.BandedLearner.advance
+
+    def noted(learner, state, step):
+        found = advance(learner, state, step)
+        means.extend([found[2].mean()] * int(step.chain % 2 == 0))
+        return found
+
+    monkeypatch.setattr(in_bands.BandedLearner, "advance", noted)
+    options = {"sampler": "gflownet", "samples": 32, "hardware": hardware, "active_search": 30}
+    oracles.check_result(schedule(graph, 4, **options), graph, hardware)
+    assert max(means[-5:]) < min(means[:3])
+
+
+@pytest.mark.parametrize(("is_cpu", "limit"), [(False, 60), (False, None), (True, 60)])
+def test_auto_learns_only_on_an_accelerator_that_would_wait(graph, is_cpu, limit, monkeypatch):
+    job = Job(graph, expand(Hardware(latency=1), 4), time_limit=limit)
+    start = list_scheduling.nominal(job)
+    learned = start._replace(source=np.array(["learned"]))
+    monkeypatch.setattr(sharding, "is_cpu", lambda _: is_cpu)
+    monkeypatch.setattr(auto, "ActiveSearch", lambda *_: mock.Mock(found=[learned]))
+    monkeypatch.setattr(auto, "_compile", mock.Mock())
+    monkeypatch.setattr(auto.batching, "stream", lambda *_: [])
+    monkeypatch.setattr(auto.effort, "early", mock.MagicMock())
+    found = list(auto._samples(job, start, Request(64, 0), TimeLimit(limit)))
+    assert any(pool is learned for pool in found) == (not is_cpu and limit is not None)
+
+
+def test_corrections_need_a_temperature(diamond):
+    with pytest.raises(InputError, match="the temperature"):
+        schedule(diamond, sampler="gflownet", corrections=1)

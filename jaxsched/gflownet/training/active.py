@@ -20,6 +20,7 @@ from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.policies import own
 from jaxsched.gflownet.policies.cached.records import Context
 from jaxsched.gflownet.policies.interface import Biases, BoundNetwork, Logits
+from jaxsched.gflownet.reward import OwnReward
 from jaxsched.gflownet.sampling import categorical
 from jaxsched.gflownet.sampling.construction import Trajectory
 
@@ -81,28 +82,59 @@ def search_step(
     progress: Float[Array, ""],
     temperature: Float[Array, ""] | None = None,
 ) -> tuple[Adaptation, Trajectory]:
-    """Draws a batch under the biases so far, and moves them. `progress` runs from 0 to 1.
+    """Draws a batch under the biases so far, and moves them. `progress` runs from 0 to 1."""
+    problem = policy.problem
+    drawn = rollout.unroll(problem, biased(policy, before.offsets).act, keys)
+
+    def log_forward(biases: Biases) -> Float[Array, "samples"]:
+        if not isinstance(policy.context, Context):
+            return jnp.sum(biased(policy, biases).score(drawn).log_forward, axis=1)
+        steps = recorded_log_forward(drawn, optax.tree.sub(biases, before.offsets))
+        return jnp.sum(steps, axis=1, where=problem.op_mask)
+
+    scale = policy.context.scale if isinstance(policy.context, Context) else 1.0
+    speedup = reward.speedup(problem, drawn.makespan)
+    return learn(before, speedup, log_forward, scale, progress, temperature), drawn
+
+
+def learn(
+    before: Adaptation,
+    speedup: Float[Array, "samples"],
+    log_forward: Callable[[Biases], Float[Array, "samples"]],
+    scale: Float[Array, ""] | float,
+    progress: Float[Array, ""],
+    temperature: Float[Array, ""] | None,
+) -> Adaptation:
+    """Descends the variance loss of one batch, for a policy whose learned terms have this `scale`.
 
     The backward policy counts as constant, since it matters little which of the equally good
     schedules a search ends on.
     """
-    problem = policy.problem
-    drawn = rollout.unroll(problem, biased(policy, before.offsets).act, keys)
-    speedup = reward.speedup(problem, drawn.makespan)
     if temperature is None:
         temperature = _SEARCH_WARMTH(progress) * jnp.maximum(jnp.std(speedup), _LEAST_SPREAD)
-    log_reward = reward.log_reward(problem, drawn.makespan, temperature, offset=speedup.mean())
+    log_reward = (speedup - speedup.mean()) / temperature
+    return before.descend(
+        lambda biases: losses.variance_loss(log_reward - log_forward(biases)),
+        _SEARCH_RATE(progress) * scale,
+    )
 
-    def loss(biases: Biases) -> Float[Array, ""]:
-        return losses.variance_loss(
-            log_reward - _log_forward(policy, drawn, biases, before.offsets)
-        )
 
-    return before.descend(loss, _SEARCH_RATE(progress) * _scale(policy)), drawn
+def recorded_log_forward(drawn: Trajectory, change: Biases) -> Float[Array, "*samples steps"]:
+    """Scores the default policy's steps after a `change` of its biases, from the logits alone."""
+    seen = drawn.seen
+    of_ops = seen.ops.logits + change.op[seen.ops.slots.op]
+    of_devices = seen.device_logits + change.device[drawn.op]
+    log_op, _ = categorical.score(of_ops, seen.ops.offered, seen.ops.slot)
+    log_device, _ = categorical.score(of_devices, seen.allowed, drawn.device)
+    return log_op + log_device
 
 
 def fit(
-    policy: BoundNetwork, temperature: Float[Array, ""], key: PRNGKeyArray, steps: Int[Array, ""]
+    policy: BoundNetwork,
+    temperature: Float[Array, ""],
+    key: PRNGKeyArray,
+    steps: Int[Array, ""],
+    own_reward: OwnReward | None = None,
 ) -> BoundNetwork:
     """Returns the policy after that many steps towards R/Z."""
     problem = policy.problem
@@ -117,7 +149,7 @@ def fit(
     def loss(drawn: Trajectory, offsets: Any) -> Float[Array, ""]:
         scores = adapted(offsets).score(drawn, on_policy=True)
         offset = jnp.mean(reward.speedup(problem, drawn.makespan))
-        log_reward = reward.log_reward(problem, drawn.makespan, temperature, offset=offset)
+        log_reward = reward.of_trajectories(problem, drawn, temperature, own_reward, offset)
         # The backward policy follows the KL divergence's own gradient, which is its likelihood's.
         held = scores._replace(log_backward=lax.stop_gradient(scores.log_backward))
         likelihood = jnp.mean(jnp.sum(scores.log_backward, axis=1))
@@ -130,21 +162,3 @@ def fit(
 
     start = Adaptation.start((no_biases(problem), tables))
     return adapted(lax.fori_loop(0, steps, advance, start).offsets)
-
-
-def _scale(policy: BoundNetwork) -> Float[Array, ""] | float:
-    return policy.context.scale if isinstance(policy.context, Context) else 1.0
-
-
-def _log_forward(
-    policy: BoundNetwork, drawn: Trajectory, biases: Biases, drawn_under: Biases
-) -> Float[Array, "samples"]:
-    """The default policy has recorded its logits, so that the gradient needs none of its heads."""
-    if not isinstance(policy.context, Context):
-        return jnp.sum(biased(policy, biases).score(drawn).log_forward, axis=1)
-    change, seen = optax.tree.sub(biases, drawn_under), drawn.seen
-    of_ops = seen.ops.logits + change.op[seen.ops.slots.op]
-    of_devices = seen.device_logits + change.device[drawn.op]
-    log_op, _ = categorical.score(of_ops, seen.ops.offered, seen.ops.slot)
-    log_device, _ = categorical.score(of_devices, seen.allowed, drawn.device)
-    return jnp.sum(jnp.where(policy.problem.op_mask, log_op + log_device, 0), axis=1)

@@ -25,7 +25,7 @@ from jaxsched.problem.graph import Graph
 from jaxsched.utils.errors import InputError
 from jaxsched.utils.files import PathLike, append, check_local, check_writable, write_atomically
 
-FORMAT_VERSION = 6  # 5 had no starting weights, validation or training off policy
+FORMAT_VERSION = 7  # 6 had only the paper's reward
 _FORMER_PAPER_MODEL = ModelConfig("stepwise", layers=1, width=32, head_size=4, features="relative")
 
 
@@ -126,6 +126,11 @@ class RunFolder:
                     f"{path}: this folder holds a run that started from other weights than "
                     "--checkpoint; leave that out to resume the run, or use another folder"
                 )
+            if name == "log_reward" and description[name] != value:
+                raise InputError(
+                    f"{path}: this folder holds a run with another log_reward; use another folder, "
+                    "with a checkpoint to build on it"
+                )
             if name != "start" and description.get(name) != value:
                 raise InputError(
                     f"{path}: this folder holds a run with {name}={value}, not "
@@ -207,4 +212,6 @@ def _migrated(description: dict[str, Any]) -> dict[str, Any]:
     if description.get("format_version") == 5:
         on_policy = {"backward_likelihood": False, "corrections": 0, "local_search": 0}
         description = {**description, "format_version": 6, "validation": None, **on_policy}
+    if description.get("format_version") == 6:
+        description = {**description, "format_version": 7, "log_reward": None}
     return description

@@ -17,8 +17,8 @@ from jaxsched.utils.errors import (
     plain,
 )
 
-_GFLOWNET_LOSSES = ("variance", "trajectory_balance")
-LOSSES = (*_GFLOWNET_LOSSES, "ppo", "likelihood")
+GFLOWNET_LOSSES = ("variance", "trajectory_balance")
+LOSSES = (*GFLOWNET_LOSSES, "ppo", "likelihood")
 MIXES = ("varied", "proxy", "broad")
 _MOST_MOVES_PER_OP = 10**6  # a second of local search
 
@@ -94,8 +94,8 @@ class TrainConfig:
         check_integer("corrections", self.corrections, 0, limits.MAX_CORRECTIONS)
         check_integer("local_search", self.local_search, 0, _MOST_MOVES_PER_OP)
         for name in ("backward_likelihood", "corrections", "local_search"):
-            if getattr(self, name) and self.loss not in _GFLOWNET_LOSSES:
-                raise InputError(f"{name} needs loss={' or '.join(_GFLOWNET_LOSSES)}")
+            if getattr(self, name) and self.loss not in GFLOWNET_LOSSES:
+                raise InputError(f"{name} needs loss={' or '.join(GFLOWNET_LOSSES)}")
         if self.mix is not None:
             check_choice("mix", self.mix, MIXES)
         check_number("entropy_bonus", self.entropy_bonus)

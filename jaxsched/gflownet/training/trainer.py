@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,9 +20,10 @@ from jaxsched.gflownet.reward import OwnReward
 from jaxsched.gflownet.training import batches, feeding
 from jaxsched.gflownet.training.config import TrainConfig
 from jaxsched.problem.graph import Graph
-from jaxsched.runtime import host, kernels, sharding
+from jaxsched.runtime import host, kernels, sharding, trees
 
 _STEPS_AHEAD = 2  # of the one that is reported
+_FIXED_PROBLEMS = 16
 _MOST_WORKERS = 16  # that make problems for an accelerator
 
 
@@ -67,6 +69,36 @@ def run(
                 yield finished()
     while under_way:
         yield finished()
+
+
+class FixedProblems:
+    """Scores a learner on the first steps' problems, at the coldest temperature.
+
+    Each step's own metrics say more of its problems and temperatures than of the learner. These
+    have the same random numbers each time, and reuse the compiled step.
+    """
+
+    def __init__(
+        self,
+        config: TrainConfig,
+        graphs: Sequence[Graph] | None,
+        improve: batches.Improver | None,
+        own_reward: OwnReward | None,
+    ) -> None:
+        self._config, self._own_reward = config, own_reward
+        steps = range(min(config.steps, math.ceil(_FIXED_PROBLEMS / config.graphs_per_step)))
+        cold: Any = np.full(config.graphs_per_step, config.coldest, np.float32)
+        self._batches = [
+            batch_at(config, graphs, step, improve)._replace(temperatures=cold) for step in steps
+        ]
+
+    def __call__(self, learner: update.Learner) -> dict[str, float]:
+        """Returns the mean speedup and, if it is the caller's own, the mean log reward."""
+        mesh, config = sharding.default_mesh(), self._config
+        steps = [call(config, learner, one, mesh, self._own_reward).run() for one in self._batches]
+        found = trees.stack(jax.device_get([metrics for _, metrics in steps]))
+        names = sorted(found.keys() & {"speedup", "log_reward"})
+        return {f"fixed_{name}": float(found[name].mean()) for name in names}
 
 
 def recipe(config: TrainConfig) -> update.Recipe:

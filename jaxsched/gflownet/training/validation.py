@@ -13,6 +13,7 @@ from jaxsched.gflownet.padded import padding
 from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.policies.config import USUAL_SHARPNESS_PER_OP
 from jaxsched.gflownet.policies.policy import Policy, op_bucket
+from jaxsched.gflownet.reward import OwnReward
 from jaxsched.gflownet.training import batches
 from jaxsched.gflownet.training.config import TrainConfig
 from jaxsched.problem import bounds
@@ -21,17 +22,23 @@ from jaxsched.problem.hardware import Machine
 from jaxsched.runtime import trees
 from jaxsched.utils.errors import located
 
-CRITERION = "validation_best_speedup"  # by which the best weights are kept
-
 _FEWEST_PROBLEMS = 16  # a few graphs each get several machines
 _SAMPLES = 32
 _DEVICES = 4  # unless the run fixes their number
 
 
 class Validation:
-    """The held-out problems of a run."""
+    """The held-out problems of a run.
 
-    def __init__(self, config: TrainConfig, graphs: Sequence[Graph]) -> None:
+    Attributes:
+      criterion: The metric by which the best weights are kept.
+    """
+
+    def __init__(
+        self, config: TrainConfig, graphs: Sequence[Graph], own_reward: OwnReward | None = None
+    ) -> None:
+        self._own_reward = own_reward
+        self.criterion = "validation_log_reward" if own_reward else "validation_best_speedup"
         with located("validation"):
             devices = batches.fixed_devices(config, graphs) or _DEVICES
         rng, turns = np.random.default_rng(0), -(-_FEWEST_PROBLEMS // len(graphs))
@@ -50,12 +57,11 @@ class Validation:
         """Returns the means, over the problems, of the best and mean speedup and zeta's spread."""
         policy = jax.device_get(policy)  # so that each host works alone
         found = [
-            _score(policy, trees.rows(self._problems, row), temperature, row)
+            _score(policy, trees.rows(self._problems, row), temperature, row, self._own_reward)
             for row, temperature in enumerate(np.asarray(self._temperatures))
         ]
-        means = np.mean(jax.device_get(found), axis=0, dtype=float).tolist()
-        names = CRITERION, "validation_speedup", "validation_zeta_spread"
-        return dict(zip(names, means, strict=True))
+        scores = trees.stack(jax.device_get(found))
+        return {f"validation_{name}": float(np.mean(scores[name], dtype=float)) for name in scores}
 
 
 def _usual_temperature(graph: Graph, machine: Machine) -> float:
@@ -65,11 +71,17 @@ def _usual_temperature(graph: Graph, machine: Machine) -> float:
 
 @jax.jit
 def _score(
-    policy: Policy, problem: Problem, temperature: Float[Array, ""], stream: int
-) -> Float[Array, "3"]:
+    policy: Policy,
+    problem: Problem,
+    temperature: Float[Array, ""],
+    stream: int,
+    own_reward: OwnReward | None,
+) -> dict[str, Float[Array, ""]]:
     keys = rollout.sample_keys(jax.random.key(0), jnp.asarray(stream), jnp.arange(_SAMPLES))
     drawn = rollout.draw(policy, problem, temperature, keys)
     scores = rollout.score(policy, problem, temperature, drawn, on_policy=True)
-    zeta = losses.zeta(scores, reward.log_reward(problem, drawn.makespan, temperature))
+    log_reward = reward.of_trajectories(problem, drawn, temperature, own_reward)
     speedup = reward.speedup(problem, drawn.makespan)
-    return jnp.stack([speedup.max(), speedup.mean(), zeta.std()])
+    found = {"best_speedup": speedup.max(), "speedup": speedup.mean()}
+    found["zeta_spread"] = losses.zeta(scores, log_reward).std()
+    return found | ({"log_reward": log_reward.mean()} if own_reward else {})

@@ -9,7 +9,7 @@ import jax
 from jaxsched.gflownet.policies import weights
 from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.gflownet.training.checkpoints import RunFolder
-from jaxsched.gflownet.training.validation import CRITERION, Validation
+from jaxsched.gflownet.training.validation import Validation
 
 _LAST = "last.npz"
 
@@ -26,9 +26,9 @@ class Watch:
         done: int,
     ) -> None:
         self._folder, self._validation, self._callback = folder, validation, callback
-        self._best = max(
-            (line.get(CRITERION, -math.inf) for line in folder.history), default=-math.inf
-        )
+        self._criterion = validation.criterion if validation else ""
+        scores = (line.get(self._criterion, -math.inf) for line in folder.history)
+        self._best = max(scores, default=-math.inf)
         self.summary: dict[str, Any] = {}  # for the progress bar
         self._board = None
         if writer and jax.process_index() == 0:
@@ -38,6 +38,9 @@ class Watch:
     def log(self, metrics: dict[str, float]) -> None:
         """Passes a line on to the log, TensorBoard and the callback."""
         self._folder.log(metrics)
+        self.summary |= {
+            name: f"{metrics[name]:.4g}" for name in metrics if name.startswith("fixed")
+        }
         for name in metrics.keys() - {"step"} if self._board else ():
             self._board.add_scalar(name, metrics[name], metrics["step"])  # type: ignore[union-attr]
         if self._callback:
@@ -47,10 +50,13 @@ class Watch:
         """Scores `policy`, if there are held-out graphs, and publishes it if it is the best."""
         if self._validation:
             metrics = self._validation(policy)
-            if metrics[CRITERION] > self._best:
-                self._best = metrics[CRITERION]
+            if metrics[self._criterion] > self._best:
+                self._best = metrics[self._criterion]
                 self._folder.publish(policy)
-            self.summary = {"validation": f"{metrics[CRITERION]:.3f}", "best": f"{self._best:.3f}"}
+            self.summary = {
+                "validation": f"{metrics[self._criterion]:.3f}",
+                "best": f"{self._best:.3f}",
+            }
             self.log({"step": step, **metrics})
 
     def publish_latest(self, policy: Policy) -> None:

@@ -14,6 +14,7 @@ from jaxsched.solvers.blocks import Samples
 from jaxsched.solvers.consistency import SCORED_SAMPLES
 from jaxsched.solvers.drawing import Draws
 from jaxsched.solvers.interface import Job, Pool
+from jaxsched.utils.errors import InputError
 
 _NEAR_EXACT = 1.0  # a spread of zeta below this would be taken for good sampling
 
@@ -86,6 +87,8 @@ def _statistics(job: Job, drawn: Samples, keep: int, temperature: float) -> Stat
         **dict.fromkeys(Diversity._fields, 0.0),  # which keeps their place among the columns
         **({"dead_ends": int(np.sum(~fits))} if is_limited(job.machine) else {}),
     }
+    if "log_reward" in drawn.notes:
+        figures["mean_log_reward"] = _mean_log_reward(drawn)
     if "log_ratio" in drawn.notes:
         figures |= _zeta_spread(job, drawn, temperature)
     if "log_z" in drawn.notes:
@@ -95,6 +98,13 @@ def _statistics(job: Job, drawn: Samples, keep: int, temperature: float) -> Stat
     return Statistics(speedups, figures, pools.best(job, rivals, keep))
 
 
+def _mean_log_reward(drawn: Samples) -> float:
+    values = drawn.notes["log_reward"].ravel()[: len(drawn.makespan)]
+    if not np.isfinite(values).all():
+        raise InputError(f"log_reward must be finite, and gave {values[~np.isfinite(values)][0]}")
+    return float(values.mean(dtype=float))
+
+
 def _zeta_spread(job: Job, drawn: Samples, temperature: float) -> dict[str, Any]:
     """A policy that repeats a few schedules says nothing of those that it never draws."""
     count = min(len(drawn.makespan), SCORED_SAMPLES)
@@ -102,9 +112,8 @@ def _zeta_spread(job: Job, drawn: Samples, temperature: float) -> dict[str, Any]
         drawn.notes[name].ravel()[:count].astype(float) for name in ("log_ratio", "policy_makespan")
     )
     work = float(job.problem.runtime.sum())
-    spread = np.std(
-        ratio + np.divide(work, makespan, out=np.ones(count), where=makespan > 0) / temperature
-    )
+    log_reward = np.divide(work, makespan, out=np.ones(count), where=makespan > 0) / temperature
+    spread = np.std(ratio + drawn.notes.get("policy_log_reward", log_reward).ravel()[:count])
     distinct = drawn.notes.get("policy_distinct", _count_distinct(drawn.fingerprint))
     placements = len(job.machine.speeds) ** min(job.graph.num_ops, count)
     if spread < _NEAR_EXACT and distinct < min(count, placements) / 2:

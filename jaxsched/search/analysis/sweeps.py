@@ -13,6 +13,7 @@ from absl import logging
 from tqdm.auto import tqdm
 
 from jaxsched.gflownet.policies.own import ConditionalPolicy
+from jaxsched.gflownet.reward import LogReward, OwnReward
 from jaxsched.problem import hardware as hardwares
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
@@ -58,6 +59,7 @@ def sweep(
     target: Callable[[Graph], Target] | None = None,
     budget: int | None = None,
     log: PathLike | None = None,
+    log_reward: LogReward | None = None,
 ) -> Sweep:
     """Shows how speedup trades for diversity as the temperature rises, and which one to use.
 
@@ -84,6 +86,8 @@ def sweep(
       budget: How many of each temperature's best distinct samples are measured, by default 8. No
         schedule is measured twice.
       log: A folder with a log for each graph, from which a rerun resumes.
+      log_reward: Your own R, as `train` takes it, for `active_search`, `corrections` and the spread
+        of zeta. Rows gain `mean_log_reward`. The best samples are still the fastest.
 
     Returns:
       Every sample's speedup, a row for each graph and temperature, and `best_temperature`.
@@ -99,6 +103,8 @@ def sweep(
     temperatures = _checked_temperatures(temperatures)
     with settings.isolated():
         jobs = _jobs(_by_name(graphs), options, len(temperatures))
+    own_reward = OwnReward.of(log_reward)
+    jobs = {name: dataclasses.replace(job, own_reward=own_reward) for name, job in jobs.items()}
     trials = (
         [GraphOnTarget(n, job, target(job.graph), log) for n, job in jobs.items()] if target else []
     )
@@ -183,6 +189,10 @@ def _draw(
     """Returns the statistics by job and temperature."""
     refinement = Refinement(options.active_search, options.corrections)
     policy = consistency.seeing_whole(jobs[0].policy, refinement)
+    if jobs[0].own_reward and any(drawing.is_banded(policy, job) for job in jobs):
+        raise InputError(
+            f"log_reward needs graphs that the policy sees whole: {policy.whole_ops} ops"
+        )
     request = Request(options.samples, options.seed, keep=max(options.top_k, options.budget))
     found: list[list[Statistics]] = [[] for _ in jobs]
 
@@ -227,6 +237,7 @@ def _tabulate(
         "seed": options.seed,
         "checkpoint": options.checkpoint and os.fspath(options.checkpoint),
         "own_policy": options.policy is not None,
+        **({"own_reward": True} if job.own_reward else {}),
         "hardware": hardwares.to_json(options.hardware),
         "num_devices": len(job.machine.speeds),
         **{

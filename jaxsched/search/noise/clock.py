@@ -26,6 +26,7 @@ _OUTLIER_CHANCE, _OUTLIER_MEAN, _OUTLIER_SPREAD = 0.08, 0.4, 0.45
 _SUREST_OUTLIER = 1e4  # odds, beyond which a measurement is as good as left out
 _OUTLIER_ROUNDS = 4
 _LEAST_SCATTER = 1e-5
+_ROUNDING = 1e-14  # of a trace: what keeps the covariance of a nearly exact clock positive
 
 
 class Gaussian(NamedTuple):
@@ -65,14 +66,14 @@ class Clock:
         self._noise = self._weigh_clocks(surprise, signal + np.diag(self._doubt))
         self._find_outliers(surprise, signal)
         incidence = np.eye(len(expected.mean))[schedule]
-        weighted = np.linalg.solve(self._noise + np.diag(self._doubt), incidence).T
-        covariance = np.linalg.inv(weighted @ incidence)
-        return Gaussian(covariance @ weighted @ value, covariance)
+        weighted = incidence.T @ _inverse(self._noise + np.diag(self._doubt))
+        covariance = _inverse(weighted @ incidence)
+        return Gaussian(covariance @ (weighted @ value), covariance)
 
     def _find_outliers(self, surprise: np.ndarray, signal: np.ndarray) -> None:
         """Holds each measurement against what all the others predict for it."""
         for _ in range(_OUTLIER_ROUNDS):
-            precision = np.linalg.inv(signal + self._noise + np.diag(self._doubt))
+            precision = _inverse(signal + self._noise + np.diag(self._doubt))
             error = precision @ surprise / np.diag(precision)
             variance = np.maximum(1 / np.diag(precision) - self._doubt, _LEAST_SCATTER**2)
             log_odds = (
@@ -94,6 +95,17 @@ class Clock:
         evidence = _log_likelihoods(surprise[recent], covariances)
         weights = np.tile(chances, len(_SIZES)) * np.exp(evidence - evidence.max())
         return np.average(clocks, axis=0, weights=weights)[self._lags]
+
+
+def _inverse(covariance: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """Cholesky's factor takes a third of the work that a general inverse does."""
+    from scipy.linalg import lapack
+
+    root = np.linalg.cholesky(
+        covariance + _ROUNDING * np.trace(covariance) * np.eye(len(covariance))
+    )
+    lower, _ = lapack.dpotri(root, lower=True)
+    return np.asarray(lower + np.tril(lower, -1).T)
 
 
 def _scatter(series: Series) -> float:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxsched.gflownet.policies.interface import Biases
 from jaxsched.gflownet.policies.policy import Policy
-from jaxsched.runtime import batching
+from jaxsched.runtime import batching, trees
 from jaxsched.runtime.kernels import Executor, Loop
 from jaxsched.solvers.bands import history, rounds
 from jaxsched.solvers.bands.cutting import AT_ONCE, Bands, Pick
@@ -26,7 +27,7 @@ class Rollouts:
     """A policy's rollouts of one job, in blocks of that many samples."""
 
     def __init__(self, policy: Policy, job: Job, seed: int, block: int, resampled: bool) -> None:
-        self._whole, self._bands, self._mesh = job.problem.graph, _cut(job), job.all_devices
+        self._whole, self._bands, self._mesh = job.problem.graph, cut(job), job.all_devices
         self._block, self._resampled = block, resampled
         work, bound = float(job.problem.runtime.sum()), max(job.bound, _LEAST_TIME)
         numbers: Any = np.uint32(seed), np.float32(max(work, _LEAST_TIME) / bound**2)
@@ -34,9 +35,16 @@ class Rollouts:
 
     def bind(self, rows: SampleBlock) -> Loop:
         """Returns the calls that draw a `DrawnBlock` for each row."""
-        return Loop(functools.partial(self._run, rows), self._bands.rounds, self._mesh)
+        loop = self.bind_biased(rows, None)
+        return loop._replace(script=lambda executor: loop.script(executor)[0])
 
-    def _run(self, rows: SampleBlock, executor: Executor) -> Any:
+    def bind_biased(self, rows: SampleBlock, biases: Biases | None) -> Loop:
+        """Returns calls that give a `DrawnBlock` under `biases`, and each round's `Sensitivity`."""
+        return Loop(functools.partial(self._run, rows, biases), self._bands.rounds, self._mesh)
+
+    def _run(
+        self, rows: SampleBlock, biases: Biases | None, executor: Executor
+    ) -> tuple[Any, list]:
         (launch, upload, turns), bands = executor, self._bands
         kind = {"resampled": self._resampled, "mesh": self._mesh}
         static = {"layout": bands.layout, "mesh": self._mesh}
@@ -45,7 +53,7 @@ class Rollouts:
         )
         call = history.start.bind(self._whole.memory, rows.costs, block=self._block, **kind)
         past, devices, nothing = launch(call)
-        constants = upload(self._constants)
+        constants, sensitivities = upload(self._constants), []
         for number in turns:
             if number % AT_ONCE == 0:
                 stretch, edges = upload(bands.stretch(number))
@@ -56,16 +64,20 @@ class Rollouts:
                 assigned, received, runtime = launch(call)
             block = rows._replace(costs=rows.costs._replace(runtime=runtime))
             entering = rounds.Entering(block, assigned, received, devices)
+            own = biases and upload(trees.rows(biases, bands.ops(number)))
             call = rounds.advance.bind(
-                rounds.Shared(policy, band, constants), entering, **kind
-            ).tuned()
-            latest, devices, makespan = launch(call)
+                rounds.Shared(policy, band, constants, own), entering, **kind
+            )
+            latest, devices, makespan, sensitivity = launch(call.tuned())
+            sensitivities.append(sensitivity)
             past = launch(history.record.bind(past, latest, band, **static))
         ends, count = (past, makespan), rows.costs.slowness.shape[1]
-        return launch(history.conclude.bind(self._whole.num_ops, ends, devices=count, **static))
+        call = history.conclude.bind(self._whole.num_ops, ends, devices=count, **static)
+        return launch(call), sensitivities
 
 
 @once_per_job
-def _cut(job: Job) -> Bands:
+def cut(job: Job) -> Bands:
+    """Returns the job's bands."""
     order = list_scheduling.nominal(job).plans.order[0]
     return Bands(job.graph, job.problem.graph, np.asarray(order))

@@ -115,7 +115,7 @@ class Bands:
         return range(self._first_list[number] - before, self._first_list[number + 1] - before)
 
     def _band(self, number: int) -> Band:
-        first, op = self._firsts[number], self._ops(number)
+        first, op = self._firsts[number], self.ops(number)
         arcs, sizes = self._into(number)
         inside = self._position[arcs[:, 0]] >= first
         arcs, sizes = np.searchsorted(op, arcs[inside]), sizes[inside]
@@ -139,13 +139,14 @@ class Bands:
         """Returns all edges into that round's band, in one or more lists of a fixed length."""
         arcs, sizes = self._into(number)
         spare = 0, buckets.round_up(max(len(arcs), 1), _EDGES_AT_ONCE) - len(arcs)
-        target = np.pad(np.searchsorted(self._ops(number), arcs[:, 1]), spare, constant_values=OPS)
+        target = np.pad(np.searchsorted(self.ops(number), arcs[:, 1]), spare, constant_values=OPS)
         source = self._address(np.pad(arcs[:, 0], spare), number)
         edges = InEdges(source, *_int32(target), np.pad(sizes, spare))  # type: ignore[call-arg]
         firsts = range(0, len(target), _EDGES_AT_ONCE)
         return [trees.rows(edges, slice(first, first + _EDGES_AT_ONCE)) for first in firsts]
 
-    def _ops(self, number: int) -> Int[np.ndarray, "ops"]:
+    def ops(self, number: int) -> Int[np.ndarray, "ops"]:
+        """Returns those of that round's band."""
         return np.sort(self._order[self._firsts[number] :][:OPS])
 
     def _into(self, number: int) -> tuple[Int[np.ndarray, "edges 2"], Float[np.ndarray, "edges"]]:

@@ -133,7 +133,7 @@ def test_validation_keeps_the_best_weights_across_a_resumption(
 
     def scripted(self, policy):
         seen.append(jax.device_get(policy.params))
-        return {validation.CRITERION: next(scores)}
+        return {self.criterion: next(scores)}
 
     def die_once_at_step_five(line):
         lines.append(line)
@@ -152,9 +152,7 @@ def test_validation_keeps_the_best_weights_across_a_resumption(
     logged = [json.loads(line) for line in (tmp_path / "metrics.jsonl").read_text().splitlines()]
     assert [line["step"] for line in logged] == [0, 1, 2, 2, 3, 4, 4, 5, 6, 6]
     assert logged == lines[:5] + lines[8:]
-    assert any(
-        validation.CRITERION.encode() in p.read_bytes() for p in tmp_path.glob("tensorboard/*")
-    )
+    assert any(b"validation_best_speedup" in p.read_bytes() for p in tmp_path.glob("tensorboard/*"))
     with pytest.raises(InputError, match="holds a run with validation="):
         jaxsched.train(tmp_path, CONFIG)
 

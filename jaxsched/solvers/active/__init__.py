@@ -1,0 +1,1 @@
+"""Active search for one good schedule: its chains, and their steps on small and large graphs."""
