@@ -49,8 +49,8 @@ def cases(is_smoke: bool) -> dict[str, Callable[[], Any]]:
         "heft, 1,000 ops": call(large, sampler="heft"),
         "auto, 1,000 ops": call(large, samples=400, top_k=10),
         "auto, 16,000 ops": call(_graph(16_000), top_k=10),
-        "training cached, 40 steps": functools.partial(_train, "cached", 40),
-        "training stepwise, 2 steps": functools.partial(_train, "stepwise", 2),
+        "training cached, 200 steps": functools.partial(_train, "cached", 200, graphs_per_step=4),
+        "training stepwise, 2 steps": functools.partial(_train, "stepwise", 2, graphs_per_step=1),
     }
 
 
@@ -98,8 +98,8 @@ def _graph(ops: int) -> jaxsched.Graph:
     return jaxsched.Graph(enumerate(rng.random(ops).tolist()), edges)
 
 
-def _train(policy: str, steps: int) -> None:
-    shape: dict[str, Any] = {"min_ops": 50, "max_ops": 50, "num_devices": 4, "graphs_per_step": 1}
+def _train(policy: str, steps: int, **batch: Any) -> None:
+    shape: dict[str, Any] = {"min_ops": 50, "max_ops": 50, "num_devices": 4, **batch}
     config = jaxsched.TrainConfig(steps=steps, model=jaxsched.ModelConfig(policy), **shape)
     with tempfile.TemporaryDirectory() as folder:
         jaxsched.train(folder, config)

@@ -10,6 +10,7 @@ from absl import flags
 import jaxsched
 from jaxsched.cli import schedule, shared, summary
 from jaxsched.pipelines import layers as tables
+from jaxsched.pipelines import plan as plans
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.pipelines.stages import MOST_STAGES_PER_DEVICE, PLACEMENTS
 from jaxsched.problem.hardware import PROXY, device_counts
@@ -28,8 +29,9 @@ _AMOUNTS = {
     "weight_memory": "What a stage holds throughout.",
     "size": "The data that a stage sends to the next.",
 }
+_PLAN_OUTPUTS = "plan", "torchtitan", "megatron", "torch_comms_csv"
 _FOR_LAYERS = (
-    *("plan", "torchtitan", "megatron"),
+    *_PLAN_OUTPUTS,
     *("max_stages_per_device", "recompute", "headroom", "encoding"),
 )
 _FOR_BOTH = (
@@ -50,13 +52,19 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("graph", None, "Write the graph here.", values)
     flags.DEFINE_string("plan", None, "With LAYERS: write the plan here.", values)
     flags.DEFINE_string(
-        "torchtitan", None, "With LAYERS: write its settings here, as JSON.", values
+        "torchtitan",
+        None,
+        "With LAYERS: take the best plan for torchtitan, and write its settings here.",
+        values,
     )
     flags.DEFINE_string(
         "megatron",
         None,
         "With LAYERS: take the best plan that Megatron runs, and write its layout here.",
         values,
+    )
+    flags.DEFINE_string(
+        "torch_comms_csv", None, "With LAYERS: write PyTorch's CSV with sends and receives.", values
     )
     flags.DEFINE_bool("recompute", False, "With LAYERS: also choose layers to recompute.", values)
     flags.DEFINE_float(
@@ -84,7 +92,7 @@ def run(values: flags.FlagValues, layers: str | None = None) -> None:
     for name in (name for name in values if values[name].present):
         if name not in _FOR_BOTH and (name in _FOR_LAYERS) == (layers is None):
             raise InputError(f"--{name} applies only {'without' if layers else 'with'} LAYERS")
-    schedule.check_outputs(values, layers, extra=["graph", "plan", "torchtitan", "megatron"])
+    schedule.check_outputs(values, layers, extra=["graph", *_PLAN_OUTPUTS])
     if layers is None:
         _order_stages(values)
     else:
@@ -126,18 +134,36 @@ def _plan(values: flags.FlagValues, path: str) -> None:
 
 
 def _report(values: flags.FlagValues, plan: PipelinePlan, heading: dict[str, str]) -> None:
-    plan = _for_megatron(plan) if values.megatron else plan
+    if values.megatron or values.torchtitan:
+        plan = _for_megatron(plan) if values.megatron else _for_torchtitan(plan)
 
     def write_settings() -> None:
         settings = json.dumps(plan.torchtitan(values.torch_csv), indent=1)
         write_atomically(values.torchtitan, settings + "\n")
 
     own = {values.plan: lambda: jaxsched.save_result(plan, values.plan, "json")}
+    own[values.torch_comms_csv] = lambda: jaxsched.save_result(
+        plan, values.torch_comms_csv, "torch_comms"
+    )
     own[values.torchtitan] = write_settings
     own[values.megatron] = lambda: write_atomically(values.megatron, plan.megatron() + "\n")
     writers = {path: write for path, write in own.items() if path} | schedule.writers(values, plan)
     with shared.writing(writers) as written:
         summary.show(heading | summary.plan_lines(plan), written)
+
+
+def _for_torchtitan(plan: PipelinePlan) -> PipelinePlan:
+    """Returns the fastest that it can express, with transfers where PyTorch then posts them."""
+    usable = []
+    for candidate in sorted([plan, *plan.alternatives], key=lambda one: one.makespan):
+        with contextlib.suppress(InputError):
+            candidate.torchtitan("")
+            usable.append(candidate)
+    best = plans.fastest(usable or [plan], lambda one: plans.posted(one, by_pytorch=True).makespan)
+    if best is not plan:
+        message = f"all outputs hold the best plan for torchtitan, which takes {best.makespan:.6g}"
+        warnings.warn(f"{message} and not {plan.makespan:.6g}", JaxschedWarning, stacklevel=1)
+    return best
 
 
 def _for_megatron(plan: PipelinePlan) -> PipelinePlan:

@@ -8,6 +8,8 @@ from jaxsched.problem.result import Result, describe_estimate, measured_alone, s
 from jaxsched.problem.schedule import Schedule, count_hand_offs
 from jaxsched.reports import chart
 
+_NOTICEABLY = 1.005
+
 
 def lines(result: Result, with_baselines: bool = True) -> dict[str, str]:
     """Returns each line by its heading."""
@@ -48,6 +50,8 @@ def plan_lines(plan: PipelinePlan) -> dict[str, str]:
         plans.USUAL: f"{usual.makespan:<12.6g}"
         + "(passes the memory limit)" * (not plans.fits(usual)),
     }
+    if plan.queued_makespan > _NOTICEABLY * plan.makespan:
+        found["with queues"] = f"{plan.queued_makespan:<12.6g}(a model of NCCL's)"
     for other in [one for one in plan.alternatives if one.source != "search"][:1]:
         found["hand-made"] = f"{other.makespan:<12.6g}({other.source}, with tuned cuts)"
     found["lower bound"] = f"{plans.lower_bound(plan):.6g}"

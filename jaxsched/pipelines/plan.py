@@ -1,15 +1,16 @@
 """A whole pipeline: its cuts, its placement and its order."""
 
 import dataclasses
+import functools
 import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxsched.formats import text
-from jaxsched.pipelines import hand_made, layers, replay, trainers
+from jaxsched.pipelines import hand_made, layers, posting, replay, trainers
 from jaxsched.pipelines import order as orders
 from jaxsched.pipelines.costs import WHOLE, Cuts, StageCosts, stage_costs
 from jaxsched.pipelines.layers import Layers
@@ -26,6 +27,7 @@ from jaxsched.utils.files import PathLike
 
 FORMAT_VERSION = 2  # 1 had no recomputation
 USUAL = "even 1F1B"
+_CLEARLY = 1 + 1e-9  # faster, and not by rounding
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -61,10 +63,16 @@ class PipelinePlan:
         """How many a step has."""
         return sum("F" in action for row in self.order for action in row) // len(self.stages)
 
+    @functools.cached_property
+    def queued_makespan(self) -> float:
+        """The time of a step if each rank's transfers wait for each other, as under NCCL."""
+        return posted(self).makespan
+
     def to_dict(self) -> dict[str, Any]:
         """Returns the content of a plan file."""
         others = [{name: getattr(one, name) for name in _OWN_FIELDS} for one in self.alternatives]
-        fields = {**vars(self), "hardware": hardwares.to_json(self.hardware, with_lifetimes=False)}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields |= {"hardware": hardwares.to_json(self.hardware, with_lifetimes=False)}
         return {"format_version": FORMAT_VERSION, **fields, "alternatives": others}
 
     def torchtitan(self, csv_path: PathLike) -> dict[str, Any]:
@@ -138,12 +146,28 @@ def fits(plan: PipelinePlan) -> bool:
     return bool(replay.fits(np.array(plan.peak_memory), expand(plan.hardware, len(plan.order))))
 
 
+def fastest(ranked: Sequence[PipelinePlan], time: Callable[[PipelinePlan], float]) -> PipelinePlan:
+    """Returns the plan of least `time`, which is never below the makespans by which they rank."""
+    best, least = ranked[0], time(ranked[0])
+    for plan in ranked[1:]:
+        if plan.makespan * _CLEARLY < least and (own := time(plan)) * _CLEARLY < least:
+            best, least = plan, own
+    return best
+
+
 def lower_bound(plan: PipelinePlan) -> float:
     """Returns the time of the work shared evenly, which no plan can beat."""
     times = layers.load(plan.layers).columns
     backward = np.minimum(times["backward"], times["input_gradient"] + times["weight_gradient"])
     speed = expand(plan.hardware, len(plan.order)).speeds.sum()
     return float(plan.microbatches * (times["forward"] + backward).sum() / speed)
+
+
+def posted(plan: PipelinePlan, *, by_pytorch: bool = False) -> posting.Posted:
+    """Returns the step with its sends and receives, where `Rank` or else PyTorch posts them."""
+    order, cuts = orders.parse(plan.order), _cuts(plan.stages, plan.recomputed)
+    post = posting.by_turns if by_pytorch else posting.in_order_of_time
+    return post(order, _costs(layers.load(plan.layers), plan.hardware, cuts, order))
 
 
 def as_result(plan: PipelinePlan) -> tuple[Result, dict[str, Baseline]]:

@@ -37,8 +37,8 @@ def save_result(
     """Writes a result atomically.
 
     Args:
-      result: What to write. For a pipeline's plan, `json` is the plan file. A sweep can be
-        written as `json`, `csv` or `plot`.
+      result: What to write. For a pipeline's plan, `json` is the plan file, and `torch_comms` is
+        PyTorch's CSV with sends and receives. A sweep can be written as `json`, `csv` or `plot`.
       path: Where.
       kind: `json` (the result file), `trace` (for Perfetto), `csv`, `html` (the report), `plot`
         (a Gantt chart) or `torch` (a pipeline's CSV for PyTorch). By default the name decides:
@@ -51,7 +51,9 @@ def save_result(
         kind = "plot" if ending in figures.IMAGE_FORMATS else ending
         if kind not in (*_TEXT, "plot"):
             raise InputError(f"{path}: the name does not say which format to write; give `kind`")
-    check_choice("kind", kind, (*_TEXT, "plot"))
+    check_choice(
+        "kind", kind, (*_TEXT, "plot", *["torch_comms"] * isinstance(result, PipelinePlan))
+    )
     if kind == "plot":
         is_sweep = isinstance(result, Sweep)
         figures.save_figure((sweeps.plot_sweep if is_sweep else gantt.plot_gantt)(result), path)  # type: ignore[arg-type]
@@ -67,6 +69,8 @@ def _text(result: Result | PipelinePlan | Sweep, kind: str) -> str:
         return json.dumps(result.to_dict()) + "\n" if kind == "json" else tables.to_csv(result.rows)
     if isinstance(result, Result):
         return _TEXT[kind](result)
+    if kind == "torch_comms":
+        return order.dumps(plans.posted(result).order)
     if kind in ("json", "torch"):
         return plans.dumps(result) if kind == "json" else order.dumps(result.order)
     drawn, beside = plans.as_result(result)

@@ -15,6 +15,7 @@ from jaxsched.pipelines import layers, replay, stages
 from jaxsched.pipelines import plan as plans
 from jaxsched.pipelines.costs import Cuts
 from jaxsched.pipelines.order import StageAction
+from jaxsched.pytorch.running import shards
 from tests.pytorch.models import WIDTH
 
 MICROBATCHES = 3
@@ -83,7 +84,11 @@ def plan_for(model, seed=0, **options):
 def assert_same_gradients(rank, plain):
     theirs = dict(plain.named_parameters(remove_duplicate=False))
     for name, weight in rank.modules.named_parameters(remove_duplicate=False):
-        assert_close(weight.grad, theirs[name].grad, msg=lambda text, name=name: f"{name}: {text}")
+        assert_close(
+            shards.whole(weight.grad),
+            theirs[name].grad,
+            msg=lambda text, name=name: f"{name}: {text}",
+        )
 
 
 def whole_state(rank):

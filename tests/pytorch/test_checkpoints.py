@@ -1,6 +1,8 @@
 """What ranks load and save."""
 
 import copy
+import gc
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -118,3 +120,19 @@ def test_a_checkpoint_of_version_1_loads():
     # From weights of 1, one step on an input of 1 and a target of 0 has gradients of 2.
     assert (weight.item(), optimiser.state[weight]["momentum_buffer"].item()) == (0.5, 2)
     assert (group["lr"], group["momentum"]) == (0.25, 0.9)
+
+
+@in_ranks
+def test_other_ranks_layers_go_with_the_model():
+    model, tokens = models.language_model("llama"), torch.randint(2, VOCABULARY, (6, 5))
+    plain = copy.deepcopy(model)
+    plan = random_plan(list(pytorch.by_blocks(plain).layers), np.random.default_rng(0), laps=1)
+    rank = pytorch.Rank(plan, model, pytorch.next_token_loss)
+    weights = list(map(weakref.ref, model.parameters()))
+    del model
+    gc.collect()
+    assert {one() for one in weights} - {None} == set(rank.modules.parameters())
+    assert len(weights) > len(list(rank.modules.parameters()))
+    rank.step(tokens, tokens)
+    plain(tokens, labels=tokens).loss.backward()
+    assert_same_gradients(rank, plain)

@@ -11,14 +11,16 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.tensor import DTensor
 from torch.testing import assert_close
 
 from jaxsched import InputError, pytorch
+from jaxsched.pytorch.running import shards
 from tests.pytorch import models
 from tests.pytorch.in_ranks import MICROBATCHES, assert_same_gradients, random_plan
 
 
-def train_a_tied_model_on_padded_batches(folder):
+def train_a_tied_model_on_padded_batches(folder, shard):
     mesh = dist.init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "pipeline"))
     groups = {"group": mesh.get_group("pipeline"), "data_parallel": mesh["data"]}
     replica = mesh["data"].get_local_rank()
@@ -27,7 +29,8 @@ def train_a_tied_model_on_padded_batches(folder):
     model = models.language_model("llama") if replica else copy.deepcopy(plain)
     names, rng = list(pytorch.by_blocks(model).layers), np.random.default_rng(0)
     plan = random_plan(names, rng, laps=1)
-    rank = pytorch.Rank(plan, model, pytorch.next_token_loss, **groups)
+    rank = pytorch.Rank(plan, model, pytorch.next_token_loss, shard=shard, **groups)
+    assert {isinstance(w, DTensor) for w in rank.modules.parameters()} == {shard}
     for keywords in ({}, {"num_items_in_batch": 90}):  # their gradients add up
         tokens = torch.tensor(rng.integers(2, models.VOCABULARY, (12, 7)))
         labels = tokens.masked_fill(
@@ -44,19 +47,41 @@ def train_a_tied_model_on_padded_batches(folder):
     rank.step(*[tokens[:7].split(5)[replica]] * 2)  # a last batch, of five rows and two
     plain(tokens[:7], labels=tokens[:7]).loss.backward()
     assert_same_gradients(rank, plain)
-    rank.save(folder)
-    other = pytorch.Rank(plan, models.language_model("llama"), pytorch.next_token_loss, **groups)
-    other.load(folder)
-    assert_close(other.modules.state_dict(), rank.modules.state_dict())
+    rank.evaluate(tokens, tokens)
+    assert_close(rank.loss, plain(tokens, labels=tokens).loss)
+    resume_with_the_other_kind(rank, plain, folder, shard=not shard, **groups)
+    model = models.language_model("llama")
     with pytest.raises(InputError, match="must share only this rank"):
         pytorch.Rank(
             plan, model, pytorch.next_token_loss, **groups | {"data_parallel": groups["group"]}
         )
 
 
+def resume_with_the_other_kind(rank, plain, folder, **options):
+    """Under another plan too. A second step with momentum then agrees only if its state came."""
+    first, expected = (torch.optim.SGD(one.parameters(), 0.1, 0.9) for one in (rank.modules, plain))
+    first.step()
+    expected.step()
+    expected.zero_grad()
+    rank.save(folder, first)
+    model, tokens = models.language_model("llama"), torch.arange(42).reshape(6, 7) % 9 + 2
+    plan = random_plan(list(pytorch.by_blocks(model).layers), np.random.default_rng(1), laps=2)
+    scaler = torch.GradScaler("cpu")
+    other = pytorch.Rank(plan, model, pytorch.next_token_loss, scaler=scaler, **options)
+    second = torch.optim.SGD(other.modules.parameters(), 1)
+    other.load(folder, second)
+    other.step(tokens, tokens)
+    scaler.step(second)
+    plain(tokens, labels=tokens).loss.backward()
+    expected.step()
+    for name, weight in other.modules.named_parameters():
+        assert_close(shards.whole(weight), plain.get_parameter(name))
+
+
 @pytest.mark.slow
 def test_replicas_get_one_processs_gradients(on_four_ranks, tmp_path):
-    on_four_ranks(train_a_tied_model_on_padded_batches, tmp_path / "saved")
+    for shard in (False, True):
+        on_four_ranks(train_a_tied_model_on_padded_batches, tmp_path / str(shard), shard)
 
 
 @pytest.mark.slow

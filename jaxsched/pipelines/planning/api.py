@@ -10,7 +10,7 @@ import numpy as np
 from jaxsched.pipelines import layers as tables
 from jaxsched.pipelines import stages
 from jaxsched.pipelines.costs import Cuts
-from jaxsched.pipelines.plan import PipelinePlan, check_hardware
+from jaxsched.pipelines.plan import PipelinePlan, check_hardware, fastest
 from jaxsched.pipelines.planning import least_memory
 from jaxsched.pipelines.planning.placement import Placement
 from jaxsched.pipelines.planning.planner import Planner
@@ -54,8 +54,8 @@ def plan_pipeline(
       seed: For every random choice.
 
     Returns:
-      The fastest plan that fits, with some others as its `alternatives`. One that is at most 0.5%
-      slower takes its place, if it needs a tenth less memory.
+      The plan of least `queued_makespan` that fits, with some others as its `alternatives`. One
+      that is at most 0.5% slower takes its place, if it needs a tenth less memory.
 
     Raises:
       InputError: An argument cannot be used, or nothing fits. It then names the memory that would.
@@ -140,9 +140,10 @@ def _best(found: list[PipelinePlan]) -> PipelinePlan:
     for plan in sorted(found, key=lambda plan: plan.makespan):
         own = plan.stages, plan.recomputed, plan.order
         ranked += [plan] * all(own != (one.stages, one.recomputed, one.order) for one in ranked)
-    best = ranked[0]
+    best = quickest = fastest(ranked, lambda plan: plan.queued_makespan)
+    limit = _AS_FAST * quickest.queued_makespan
     for plan in ranked:
         is_leaner = max(plan.peak_memory) < _CLEARLY_LESS * max(best.peak_memory)
-        if is_leaner and plan.makespan <= _AS_FAST * ranked[0].makespan:
+        if is_leaner and plan.makespan <= limit and plan.queued_makespan <= limit:
             best = plan
     return dataclasses.replace(best, alternatives=[plan for plan in ranked if plan is not best])

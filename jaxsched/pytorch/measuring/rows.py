@@ -95,7 +95,8 @@ def memory(ready: ReadyLayer, passes: Passes, optimiser_states: int) -> Row:
     return {
         "activation_memory": forward.kept,
         "retained_memory": forward.kept + max(first.kept, 0),
-        "weight_memory": sum(one.nbytes for one in held) + (1 + optimiser_states) * sum(trained),
+        "weight_memory": sum(one.nbytes + _cached_cast(one) for one in held)
+        + (1 + optimiser_states) * sum(trained),
         "working_memory": max(passing) + ready.size,  # the output's gradient too
         "size": ready.size,
         # Each side of a cut keeps what it received and what it sent until the step ends.
@@ -103,6 +104,13 @@ def memory(ready: ReadyLayer, passes: Passes, optimiser_states: int) -> Row:
         # Adam makes a temporary for every weight at once or, one at a time, two for each.
         "update_memory": sum(trained) + max(trained, default=0),
     }
+
+
+def _cached_cast(weight: Tensor) -> int:
+    """Returns the bytes of the copy that autocast keeps of a weight, until the step ends."""
+    kind = weight.device.type
+    is_cast = kind != "meta" and torch.is_autocast_enabled(kind) and weight.dtype == torch.float32
+    return weight.nbytes // 2 * (is_cast and weight.requires_grad)
 
 
 def with_ties(rows: list[Row], model: LayerChain) -> list[Row]:

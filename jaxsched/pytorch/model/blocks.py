@@ -80,10 +80,10 @@ class _End(PipelineLayer):
         return {name: operator.attrgetter(name)(self.module) for name in self._names}
 
     def with_mode(self) -> list[nn.Module]:
-        return [*self.modules(), *self._outer.ancestors.values()]
+        return [*self.modules(), *self._outer.with_mode()]
 
     def train(self, mode: bool = True) -> "_End":
-        for module in self._outer.ancestors.values():
+        for module in self._outer.with_mode():
             module.training = mode
         return super().train(mode)
 

@@ -1,5 +1,6 @@
 """A model as layers that run in turn, each on the output of the one before."""
 
+import copy
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -54,6 +55,12 @@ class LayerChain:
 
     def __init__(self, layers: Sequence[PipelineLayer], is_whole: bool = True) -> None:
         self.layers, self.is_whole = {layer.name: layer for layer in layers}, is_whole
+
+    def only(self, names: Iterable[str]) -> "LayerChain":
+        """Returns the same chain, which keeps no other layers alive."""
+        part = copy.copy(self)
+        part.layers, part.is_whole = {name: self.layers[name] for name in names}, False
+        return part
 
     def context(self, microbatch: Microbatch, device: torch.device) -> Any:
         """Returns what the layers need of a microbatch, besides each other's outputs."""

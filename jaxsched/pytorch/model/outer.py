@@ -4,6 +4,7 @@ Only that `forward` knows what comes before the blocks and after them, and what 
 """
 
 import inspect
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,22 +47,57 @@ class _Stub(nn.Module):
 
 
 class Outer:
-    """The model without its blocks. Copies of a layer share it."""
+    """The model without its blocks. Copies of a layer share it.
+
+    It does not keep the model alive. Once the caller drops that, a copy without weights stands in.
+    """
 
     def __init__(self, model: nn.Module, path: str) -> None:
-        self.path, self.blocks = path, model.get_submodule(path)
-        steps = path.split(".")
-        names = [".".join(steps[:depth]) for depth in range(len(steps))]
-        self.ancestors = {name: model.get_submodule(name) for name in names}
+        self.path, self._model, self._hollow = path, weakref.ref(model), model
         self.in_tuples = False  # whether a block returns a tuple that starts with its output
-        # The weights that only lead to the first block's input, or to the model's output.
-        self.replaceable: set[int] = set()
+        self._replaceable: set[str] = set()
         # A cache would be shared by the blocks, and training has no use for one.
         has_cache = "use_cache" in inspect.signature(model.forward).parameters
         self._defaults = {"use_cache": False} if has_cache or hasattr(model, "dummy_inputs") else {}
 
     def __deepcopy__(self, memo: dict) -> "Outer":
         return self
+
+    @property
+    def blocks(self) -> nn.Module:
+        """Their list."""
+        return self._current().get_submodule(self.path)
+
+    @property
+    def ancestors(self) -> dict[str, nn.Module]:
+        """The modules on the way to the blocks, by name."""
+        return self._ancestors_in(self._current())
+
+    def with_mode(self) -> list[nn.Module]:
+        """Returns the ancestors, and those that will stand in for them."""
+        return [*self.ancestors.values(), *self._ancestors_in(self._hollow).values()]
+
+    def let_go(self, replaceable: set[Tensor]) -> None:
+        """Notes the weights that only lead to the first block's input, or to the model's output."""
+        self._replaceable = {name for name, one in self._named() if one in replaceable}
+        needed = set(self.irreplaceable().values())
+        self._hollow = with_tensors(
+            self._current(), lambda one: one if one in needed else one.detach().to("meta")
+        )
+
+    def _current(self) -> nn.Module:
+        return self._hollow if (model := self._model()) is None else model
+
+    def _ancestors_in(self, model: nn.Module) -> dict[str, nn.Module]:
+        steps = self.path.split(".")
+        names = (".".join(steps[:depth]) for depth in range(len(steps)))
+        return {name: model.get_submodule(name) for name in names}
+
+    def _named(self) -> list[tuple[str, Tensor]]:
+        """Returns the tensors of `parts`, each under all of its names."""
+        held, every = nn.Module(), {"remove_duplicate": False}
+        tensors.nest(self.parts(), held)
+        return [*held.named_parameters(**every), *held.named_buffers(**every)]  # type: ignore[arg-type]
 
     def parts(self) -> Parts:
         """Returns the children, weights and buffers of the modules on the way to the blocks."""
@@ -82,16 +118,15 @@ class Outer:
 
     def irreplaceable(self) -> dict[str, Tensor]:
         """Returns the tensors whose values `placeholders` needs."""
-        held = nn.Module()
-        tensors.nest(self.parts(), held)
-        named = *held.named_parameters(), *held.named_buffers()
-        return {name: one for name, one in named if id(one) not in self.replaceable}
+        return {name: one for name, one in self._named() if name not in self._replaceable}
 
     def placeholders(self, device: torch.device) -> Parts:
         """Returns `parts` with weights that take no memory. They are NaN, so no use is silent."""
 
+        needed = set(self.irreplaceable().values())
+
         def replace(value: Tensor) -> Tensor:
-            if id(value) in self.replaceable:
+            if value not in needed:
                 return torch.full((), torch.nan, dtype=value.dtype, device=device).expand(
                     value.shape
                 )

@@ -38,14 +38,15 @@ def probe(outer: Outer, example: Microbatch) -> tuple[Parts, Parts]:
             cause = other if isinstance(other, InputError) and "input of" in str(error) else error
             raise InputError(f"the model cannot be cut at {outer.path}: {cause}") from cause
     first, last = backward.leaves(trace.calls[0].hidden), backward.leaves(trace.output)
-    before, after = Parts(), Parts()
+    before, after, replaceable = Parts(), Parts(), set[Tensor]()
     for name, part in outer.parts().items():
         own = trace.stand_ins[name]
-        outer.replaceable |= {id(own[one]) for one in own.keys() & (first | last)}
+        replaceable |= {own[one] for one in own.keys() & (first | last)}
         if name in trace.called_last or own.keys() & last:
             after[name] = part
         if name not in after or own.keys() & first:
             before[name] = part
+    outer.let_go(replaceable)
     return before, after
 
 

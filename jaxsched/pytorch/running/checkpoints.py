@@ -12,6 +12,7 @@ import torch.distributed.checkpoint as dcp
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from jaxsched.pytorch.running import shards
 from jaxsched.pytorch.running.replicas import Replicas
 from jaxsched.utils.errors import InputError
 
@@ -37,7 +38,7 @@ def save(
         raise InputError(f"{folder}: there is a checkpoint already; give each its own folder")
     state = {_VERSION: FORMAT_VERSION, **modules.state_dict()}
     state |= dict(_entries(modules, optimiser) if optimiser else ())
-    failure = None
+    state, failure = {key: shards.whole(value) for key, value in state.items()}, None
     try:
         if copies.index == 0:
             dcp.save(state, checkpoint_id=folder, process_group=group)
@@ -59,7 +60,8 @@ def load(folder: Path, modules: nn.Module, optimiser: Optimizer | None) -> None:
     keys = {key: parts for key in stored if (parts := _parse(key)) and parts.weight in own}
     for name in sorted(own - {parts.weight for parts in keys.values()}):
         raise InputError(f"{folder}: the checkpoint has no optimiser for {name}")
-    found = _read(folder, modules.state_dict() | {key: _room_for(stored[key]) for key in keys})
+    rooms = {key: _room_for(stored[key], modules.get_parameter(keys[key].weight)) for key in keys}
+    found = _read(folder, modules.state_dict() | rooms)
     if optimiser:
         _restore(optimiser, groups, {parts: found[key] for key, parts in keys.items()})
 
@@ -104,9 +106,13 @@ def _parse(key: str) -> _Key | None:
     return _Key(kind, weight, field) if kind in (_STATE, _SETTINGS) else None
 
 
-def _room_for(stored: Any) -> Tensor | None:
-    is_tensor = isinstance(stored, dcp.TensorStorageMetadata)
-    return torch.empty(stored.size, dtype=stored.properties.dtype) if is_tensor else None
+def _room_for(stored: Any, weight: Tensor) -> Tensor | None:
+    """A value of the weight's shape is sharded as the weight is."""
+    if not isinstance(stored, dcp.TensorStorageMetadata):
+        return None
+    if stored.size == weight.shape:
+        return torch.empty_like(weight, dtype=stored.properties.dtype)
+    return torch.empty(stored.size, dtype=stored.properties.dtype)
 
 
 def _read(folder: Path, state: dict[str, Any]) -> dict[str, Any]:

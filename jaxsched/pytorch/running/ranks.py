@@ -9,6 +9,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.distributed.tensor import DTensor
 
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.pytorch.measuring import meters
@@ -17,12 +18,14 @@ from jaxsched.pytorch.model import tensors
 from jaxsched.pytorch.model.blocks import as_chain
 from jaxsched.pytorch.model.chain import LayerChain, Modules, PipelineLayer
 from jaxsched.pytorch.model.losses import LossFunction
-from jaxsched.pytorch.running import checkpoints, replicas
+from jaxsched.pytorch.running import checkpoints, replicas, shards
 from jaxsched.pytorch.running.schedule import PlannedSchedule
 from jaxsched.pytorch.running.state import OwnLayers
 from jaxsched.search.noise import pairing
 from jaxsched.utils.errors import InputError, brief, check_number
 from jaxsched.utils.files import PathLike
+
+_TINY_NORM = 1e-6  # as in PyTorch's clipping
 
 
 class Rank:
@@ -39,6 +42,8 @@ class Rank:
       data_parallel: The ranks that have this one's place in other copies of the pipeline, as a mesh
         of one dimension or a process group. Each copy passes its own share of the batch, and the
         gradients are those of all of it.
+      shard: Those ranks each keep only a shard of the weights between steps, with FSDP2, and so of
+        the gradients and the optimiser's state. Make the optimiser after this.
       pretrained: A folder with a Hugging Face checkpoint. `modules` is then the whole model on the
         meta device, and only what this rank needs is loaded.
       scaler: Scales the loss. If any rank's gradients overflow, every rank's scaler skips the step.
@@ -61,6 +66,7 @@ class Rank:
         device: torch.device | str | None = None,
         group: Any = None,
         data_parallel: Any = None,
+        shard: bool = False,
         pretrained: PathLike | None = None,
         scaler: torch.GradScaler | None = None,
     ) -> None:
@@ -78,10 +84,14 @@ class Rank:
             device = torch.device(device or torch.get_default_device())
             hugging_face.load(modules, held + chain.common(), pretrained, device)
         self._device, self._group = _move(layers, chain, device), group
-        self.modules, self._replicas = OwnLayers(stages), replicas.Replicas(data_parallel, group)
+        self._replicas = (shards.Shards if shard else replicas.Replicas)(data_parallel, group)
+        self.modules = OwnLayers(stages)
         self.schedule = PlannedSchedule(
             plan, chain, loss_fn, self._device, group, self._replicas, scaler
         )
+        if isinstance(self._replicas, shards.Shards):
+            self.schedule.equalise()
+            self._replicas.shard([self.modules, *layers], self._device.type)
 
     @property
     def loss(self) -> Tensor | None:
@@ -130,20 +140,19 @@ class Rank:
         Returns:
           That norm before the scaling, on every rank. A tied weight counts once.
         """
-        max_norm, weights = check_number("max_norm", max_norm), list(self.modules.parameters())
-        counted = (
-            w.grad for w in weights if w.grad is not None and not self.schedule.tied.is_copy(w)
-        )
-        norms = (
-            torch.linalg.vector_norm(grad, dtype=torch.promote_types(grad.dtype, torch.float32))
-            for grad in counted
-        )
+        max_norm = check_number("max_norm", max_norm)
+        gradients = {w: w.grad for w in self.modules.parameters() if w.grad is not None}
         square = torch.zeros((), dtype=torch.float64, device=self._device)
-        for norm in norms:
-            square += norm**2
+        for weight, gradient in gradients.items():
+            own, is_shard = shards.local(gradient), isinstance(gradient, DTensor)
+            if not self.schedule.tied.is_copy(weight) and (is_shard or not self._replicas.index):
+                wide = torch.promote_types(own.dtype, torch.float32)
+                square += torch.linalg.vector_norm(own, dtype=wide) ** 2
         dist.all_reduce(square, group=self._group)
-        torch.nn.utils.clip_grads_with_norm_(weights, max_norm, square.sqrt())
-        return square.sqrt().float()
+        norm = self._replicas.sum(square).sqrt()
+        for gradient in gradients.values():
+            shards.local(gradient).mul_((max_norm / (norm + _TINY_NORM)).clamp(max=1))
+        return norm.float()
 
     def save(self, folder: PathLike, optimiser: torch.optim.Optimizer | None = None) -> None:
         """Writes the weights and the optimiser's state, with `torch.distributed.checkpoint`.

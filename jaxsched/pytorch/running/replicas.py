@@ -1,7 +1,9 @@
 """Data parallelism: copies of a pipeline that each take a share of the batch."""
 
+import contextlib
 import gc
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,7 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from jaxsched.utils.errors import InputError, brief
 
 _WRAPPERS = DistributedDataParallel, FSDPModule, FullyShardedDataParallel
-_WAY_OUT = "give Rank the plain model, and the replicas as data_parallel"
+_WAY_OUT = "give Rank the plain model, the replicas as data_parallel, and shard=True to shard"
 
 
 class Replicas:
@@ -53,20 +55,36 @@ class Replicas:
         for tensor in (*module.parameters(), *module.buffers()) if self.count > 1 else ():
             dist.broadcast(tensor.data, group=self._group, group_src=0)
 
-    def average_gradients(self, weights: Sequence[Tensor]) -> None:
-        """What earlier steps added is the same everywhere, and so stays as it is."""
+    @contextlib.contextmanager
+    def working_on(self, layers: nn.Module, is_training: bool) -> Iterator[None]:
+        """Holds a step, after which the gradients of `layers` are averaged over the replicas."""
+        yield
+        if is_training:
+            self._average(self._used(list(layers.parameters())))
+
+    def _used(self, weights: list[Tensor]) -> list[Tensor]:
+        """Returns those to which any replica gave a gradient, now each with a dense one.
+
+        An optimiser must pass over the others.
+        """
         if self.count == 1:
-            return
-        # An optimiser must pass over a weight that no replica used.
+            return [weight for weight in weights if weight.grad is not None]
         is_used = map(any, zip(*self.gather([w.grad is not None for w in weights]), strict=True))
-        pending = []
-        for weight in (weight for weight, used in zip(weights, is_used, strict=True) if used):
+        used = list(itertools.compress(weights, is_used))
+        for weight in used:
             weight.grad = (
                 torch.zeros_like(weight) if weight.grad is None else weight.grad.to_dense()
             )
-            pending.append(
-                dist.all_reduce(weight.grad.div_(self.count), group=self._group, async_op=True)
-            )
+        return used
+
+    def _average(self, weights: Sequence[Any]) -> None:
+        """What earlier steps added is the same everywhere, and so stays as it is."""
+        if self.count == 1:
+            return
+        pending = [
+            dist.all_reduce(weight.grad.div_(self.count), group=self._group, async_op=True)
+            for weight in weights
+        ]
         for reduction in pending:
             reduction.wait()
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from jaxsched.pipelines.plan import PipelinePlan
 from jaxsched.pytorch.model.chain import LayerChain, PipelineLayer
@@ -17,12 +17,18 @@ from jaxsched.utils.errors import InputError, brief
 class TiedWeights:
     """Keeps the copies of a weight on several ranks equal. The lowest of those ranks leads."""
 
-    def __init__(self, plan: PipelinePlan, chain: LayerChain, group: Any) -> None:
-        self._rank, self._group = dist.get_rank(group), group
+    def __init__(self, plan: PipelinePlan, chain: LayerChain, own: nn.Module, group: Any) -> None:
+        self._rank, self._own, self._group = dist.get_rank(group), own, group
         _check_visible(plan, chain, self._rank)
         holders = _stages_by_tensor(plan, chain, PipelineLayer.parameters).items()
         ranks = {weight: sorted({plan.devices[s] for s in stages}) for weight, stages in holders}
-        self._ranks = {w: some for w, some in ranks.items() if len(some) > 1 and self._rank in some}
+        names = {weight: name for name, weight in own.named_parameters()}
+        self._by_name = {names[w]: some for w, some in ranks.items() if some[1:] and w in names}
+
+    @property
+    def _ranks(self) -> dict[Tensor, list[int]]:
+        """Of each weight as it is now, since sharding replaces them."""
+        return {self._own.get_parameter(name): some for name, some in self._by_name.items()}
 
     def is_copy(self, weight: Tensor) -> bool:
         """Whether another rank leads."""

@@ -11,7 +11,8 @@ from torch.utils import _pytree as pytree
 
 from jaxsched.pytorch.model import backward, tensors
 from jaxsched.pytorch.model.chain import Microbatch
-from jaxsched.pytorch.running.stages import Boundary, Habits, Stage, StageModule
+from jaxsched.pytorch.running.engine import Stage
+from jaxsched.pytorch.running.stages import Boundary, Habits, StageModule
 from jaxsched.utils.errors import InputError, brief
 
 
