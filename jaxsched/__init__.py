@@ -34,7 +34,7 @@ _HOMES = {
     "TrainConfig": "gflownet.training.config",
     "enable_cache": "runtime.cache",
     "evaluate": "search.analysis.evaluation",
-    "example_graph": "formats.example",
+    "example_graph": "formats.load",
     "load_graph": "formats.load",
     "load_hardware": "formats.load",
     "load_plan": "pipelines.plan",
@@ -58,7 +58,7 @@ if TYPE_CHECKING:
     from jaxsched import functional as functional
     from jaxsched.execution.parallel import parallelize as parallelize
     from jaxsched.execution.target import JaxTarget as JaxTarget
-    from jaxsched.formats.example import example_graph as example_graph
+    from jaxsched.formats.load import example_graph as example_graph
     from jaxsched.formats.load import load_graph as load_graph
     from jaxsched.formats.load import load_hardware as load_hardware
     from jaxsched.formats.native import save_graph as save_graph

@@ -45,8 +45,8 @@ def _row(run: runs.Run, number: int, case: Case) -> dict[str, Any]:
 def _solve(run: runs.Run, case: Case, sampler: str, limit: Any, seed: int = 0) -> dict[str, Any]:
     """A heuristic's schedule that does not fit is repaired, as any user's is."""
     options: dict[str, Any] = {"sampler": sampler, "seed": seed, "top_k": 1}
-    if sampler == "auto":
-        options |= run.choose(smoke={"samples": 32}, cpu={"time_limit": 10})
+    if sampler == "auto":  # in smoke, with the effort that a repair may take
+        options |= run.choose(smoke={}, cpu={"time_limit": 10})
     hardware = dataclasses.replace(case.hardware, memory=limit)
     try:
         result = jaxsched.schedule(case.graph, case.num_devices, hardware=hardware, **options)

@@ -1,4 +1,4 @@
-"""Joins the other hosts of a pod or a cluster."""
+"""Starts JAX for a command, and joins the other hosts of a pod or a cluster."""
 
 import ipaddress
 import os
@@ -7,6 +7,7 @@ import socket
 
 from absl import flags
 
+import jaxsched
 from jaxsched.utils.errors import InputError, check_integer
 
 
@@ -20,6 +21,15 @@ def define_flags(values: flags.FlagValues) -> None:
     )
     flags.DEFINE_integer("num_processes", None, "With --coordinator: how many.", flag_values=values)
     flags.DEFINE_integer("process_id", None, "With --coordinator: this one.", flag_values=values)
+
+
+def start(values: flags.FlagValues) -> bool:
+    """Returns whether this process is the one that prints and writes."""
+    import jax
+
+    join(values)
+    jaxsched.enable_cache()
+    return jax.process_index() == 0
 
 
 def join(values: flags.FlagValues) -> None:

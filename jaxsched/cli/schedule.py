@@ -8,7 +8,7 @@ from typing import Any
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import cluster, runtime, shared, summary, targets
+from jaxsched.cli import cluster, shared, summary, targets
 from jaxsched.pipelines import order
 from jaxsched.problem import constraints
 from jaxsched.problem.graph import Graph, runtimes_by_device
@@ -101,7 +101,7 @@ def search(
         target = command.named(target_of(graph), graph, name) if target_of else None
         if values.sampler == "auto" and not runtimes_by_device(graph):  # which tabu may serve
             annealing.compile_ahead(constraints.searches_lifetimes(graph, options["hardware"]))
-        is_writer = runtime.start(values)
+        is_writer = cluster.start(values)
         try:
             with shared.working("scheduling"):
                 result = jaxsched.schedule(graph, target=target, **options)

@@ -9,7 +9,7 @@ from pathlib import Path
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import cluster, runtime, shared, summary, targets
+from jaxsched.cli import cluster, shared, summary, targets
 from jaxsched.reports.tables import format_table
 from jaxsched.search import defaults
 from jaxsched.search.analysis.sweep_result import Sweep
@@ -52,7 +52,7 @@ def run(values: flags.FlagValues, *paths: str) -> None:
             raise InputError(f"--target_onnx takes one graph, not {len(readings)}")
         graphs = {path: reading.graph for path, reading in readings.items()}
         target_of = target_of and functools.cache(target_of)
-        is_writer = runtime.start(values)
+        is_writer = cluster.start(values)
         try:
             with shared.working("sweeping") if len(graphs) == 1 else contextlib.nullcontext():
                 sweep = jaxsched.sweep(graphs, target=target_of, **options)

@@ -7,7 +7,7 @@ from pathlib import Path
 from absl import flags
 
 import jaxsched
-from jaxsched.cli import cluster, runtime, shared
+from jaxsched.cli import cluster, shared
 from jaxsched.gflownet.datasets.families import FAMILIES
 from jaxsched.gflownet.policies.config import ModelConfig
 from jaxsched.gflownet.training.config import TrainConfig, describe
@@ -109,7 +109,7 @@ def run(values: flags.FlagValues) -> None:
             config, model=dataclasses.replace(model, num_devices=config.num_devices)
         )
     given = {name: _read(values, values[name].value) for name in ("graphs", "validation")}
-    is_writer = runtime.start(values)
+    is_writer = cluster.start(values)
     if is_writer:
         print(_setting(values.output_dir, config, given["graphs"]))
     options = shared.pick(values, "checkpoint", "checkpoint_every", "validate_every", "tensorboard")

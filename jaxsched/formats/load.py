@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxsched.formats import dagbench, diagnosis, graphml, native, shops, stg, task_list, text
@@ -117,6 +118,11 @@ def read(
     with located(path):
         parts, sources = dataclasses.replace(naming, runtimes=given).resolve(drawing)
         return Reading(from_parts(parts, is_estimated=name == "ONNX"), name, sources)
+
+
+def example_graph() -> Graph:
+    """Returns Inception v1: 143 ops, with measured seconds and bytes."""
+    return load_graph(Path(__file__).parents[1] / "assets" / "inception_v1.json")
 
 
 def load_hardware(path: PathLike) -> hardware.Hardware:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsched.pipelines.order import StageAction
+from jaxsched.pipelines.replay import needs
 from jaxsched.problem.graph import Graph
 from jaxsched.utils import limits
 from jaxsched.utils.errors import InputError, brief, check_choice, check_integer, check_number
@@ -108,13 +109,8 @@ def is_placed(homes: Sequence[int], placement: str) -> bool:
 
 
 def _inputs(op: StageAction, stages: int) -> list[StageAction]:
-    stage, kind, microbatch = op
-    candidates = {
-        "F": [StageAction(stage - 1, "F", microbatch)],
-        "I": [StageAction(stage, "F", microbatch), StageAction(stage + 1, "I", microbatch)],
-        "W": [StageAction(stage, "I", microbatch)],
-    }[kind] + [StageAction(stage, kind, microbatch - 1)]
-    return [other for other in candidates if 0 <= other.stage < stages and other.microbatch >= 0]
+    """A stage also takes its microbatches in order."""
+    return needs(op, stages) + [op._replace(microbatch=op.microbatch - 1)] * (op.microbatch > 0)
 
 
 def _per_stage(usual: int | None, **given: ArrayLike) -> list[Float[np.ndarray, "stages"]]:

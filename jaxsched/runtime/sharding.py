@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from jaxsched.runtime.buckets import round_up
 
@@ -95,5 +95,5 @@ def by_rows(mesh: Mesh) -> Sharding:
 def everywhere(mesh: Mesh) -> Sharding:
     """Returns the sharding that gives each device a whole copy."""
     if mesh.size == 1:  # as a stored kernel's outputs have it, or the next would compile anew
-        return SingleDeviceSharding(mesh.devices.flat[0])
+        return jax.sharding.make_single_device_sharding(mesh.devices.flat[0])
     return NamedSharding(mesh, PartitionSpec())

@@ -87,12 +87,18 @@ def schedule(
     """
     options = Options.among(locals())
     target = None if target is None else measuring.prepared(target, check_graph(graph))
+
+    # 1. Sample schedules under the model, and keep the best distinct ones.
     session = Session(graph, options, target)
+
+    # 2. Measure some on the target. The adaptive search fits the model to them, and samples again.
     if target is not None:
         if options.budget and not session.remaining:
             message = f"{log}: measured nothing new: the log has spent the budget"
             warnings.warn(message, MeasurementWarning, stacklevel=2)
-        measuring.spend(session, target, session.result)
+        session.spend(target, session.result)
+
+    # 3. Return the fastest.
     try:
         return session.result()
     except KeyboardInterrupt:

@@ -39,6 +39,11 @@ _MOST_RETRIES = 2  # of a schedule that the log shows to have failed
 _FAILURES_IN_A_ROW = 5
 
 
+class _Failures(NamedTuple):
+    in_a_row: int = 0
+    cause: Exception | None = None
+
+
 class Measurer(abc.ABC):
     """The measurements of one graph on one target. A subclass chooses what to measure next."""
 
@@ -95,6 +100,49 @@ class Measurer(abc.ABC):
         if self._log:
             self._log.append(Record(measurement, schedule.source))
         self._release_if_idle()
+
+    def spend(self, target: Target, so_far: Callable[[], Any]) -> None:
+        """Measures all that is asked for. An error that stops it has `so_far()` as its result."""
+        with log_lock.held(self._log_path):
+            try:
+                failures = self._measure(target)
+            except KeyboardInterrupt:
+                raise Interrupted(result=so_far()) from None
+            except InputError as broken_log:
+                broken_log.result = so_far()
+                raise
+        if failures.in_a_row >= (_FAILURES_IN_A_ROW if self._ledger.measured else 1):
+            error = TargetError(
+                f"the target failed {failures.in_a_row} times in a row; last: {failures.cause}"
+            )
+            error.result = so_far()
+            raise error from failures.cause
+
+    def _measure(self, target: Target) -> _Failures:
+        """Spends the budget, and returns the run of failures with which that ended."""
+        failures, numbers = _Failures(), itertools.count(1)
+        has_work = bool(self._job.graph.total_runtime)
+        with tqdm(
+            total=self.remaining, desc="measuring", disable=None, delay=1, leave=False
+        ) as bar:
+            while batch := self.ask():
+                for candidate, number in zip(batch, numbers, strict=False):
+                    try:
+                        # A copy, so that a target which edits its argument corrupts nothing.
+                        answer = target(Schedule(**candidate.to_dict()))
+                        value = check_number("the makespan", to_number(answer), positive=has_work)
+                        failures = _Failures()
+                    except Exception as error:  # a target may fail in any way
+                        value, failures = None, _Failures(failures.in_a_row + 1, error)
+                        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+                        message = f"measurement {number} failed and was skipped: {cause}"
+                        warnings.warn(message, MeasurementWarning, stacklevel=4)
+                    self.tell(candidate, value)
+                    logging.debug("measurement %d: %s", number, value)
+                    bar.update()
+                    if failures.in_a_row >= _FAILURES_IN_A_ROW:
+                        return failures
+        return failures
 
     @abc.abstractmethod
     def _choose(self, count: int | None) -> list[Entry]:
@@ -173,58 +221,8 @@ class Shortlist(Measurer):
         return [entry for entry in self._wanted if entry.is_untried][:count]
 
 
-class _Failures(NamedTuple):
-    in_a_row: int = 0
-    cause: Exception | None = None
-
-
 def prepared(target: Any, graph: Graph, name: str | None = None) -> Target:
     """Checks a target, and tells it of the graph if it passes that on to a program."""
     if not callable(target):
         raise InputError(f"a target must be a function of a Schedule, not {brief(target)}")
     return command.named(target, graph, name)  # type: ignore[no-any-return]
-
-
-def spend(measurer: Measurer, target: Target, so_far: Callable[[], Any]) -> None:
-    """Measures all that is asked for. An error that stops it carries `so_far()` as its result."""
-    with log_lock.held(measurer._log_path):
-        try:
-            failures = _measure(measurer, target)
-        except KeyboardInterrupt:
-            raise Interrupted(result=so_far()) from None
-        except InputError as broken_log:
-            broken_log.result = so_far()
-            raise
-    if failures.in_a_row >= (_FAILURES_IN_A_ROW if measurer._ledger.measured else 1):
-        error = TargetError(
-            f"the target failed {failures.in_a_row} times in a row; last: {failures.cause}"
-        )
-        error.result = so_far()
-        raise error from failures.cause
-
-
-def _measure(measurer: Measurer, target: Target) -> _Failures:
-    """Spends the budget, and returns the run of failures with which that ended."""
-    failures, numbers = _Failures(), itertools.count(1)
-    has_work = bool(measurer._job.graph.total_runtime)
-    with tqdm(
-        total=measurer.remaining, desc="measuring", disable=None, delay=1, leave=False
-    ) as bar:
-        while batch := measurer.ask():
-            for candidate, number in zip(batch, numbers, strict=False):
-                try:
-                    # A copy, so that a target which edits its argument corrupts nothing.
-                    answer = target(Schedule(**candidate.to_dict()))
-                    value = check_number("the makespan", to_number(answer), positive=has_work)
-                    failures = _Failures()
-                except Exception as error:  # a target may fail in any way
-                    value, failures = None, _Failures(failures.in_a_row + 1, error)
-                    cause = f"{type(error).__name__}: {error}".splitlines()[0]
-                    message = f"measurement {number} failed and was skipped: {cause}"
-                    warnings.warn(message, MeasurementWarning, stacklevel=4)
-                measurer.tell(candidate, value)
-                logging.debug("measurement %d: %s", number, value)
-                bar.update()
-                if failures.in_a_row >= _FAILURES_IN_A_ROW:
-                    return failures
-    return failures

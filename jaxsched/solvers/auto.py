@@ -47,10 +47,13 @@ def sample(job: Job, variants: Costs, request: Request) -> Pool:
     try:
         # Hosts must agree on which stages run, and their clocks do not.
         shared = limit if jax.process_count() == 1 else TimeLimit(None)
+        # 1. List scheduling, HEFT and a cautious schedule. Ctrl-C keeps what each has yielded.
         for pool in _heuristics(job, request, shared):
             starts.append(pool)
+        # 2. The policy's samples.
         for pool in _samples(job, trees.concatenate(starts), request, shared):
             starts.append(pool)
+        # 3. Local search from the best of those, and then for fewer hand-offs or less memory.
         for pool in _improvements(job, trees.concatenate(starts), request, limit):
             improved = [pool]
     except KeyboardInterrupt:

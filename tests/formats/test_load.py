@@ -235,6 +235,6 @@ def test_names_in_any_script_are_kept(load, name, encoding):
     assert load(f"id,runtime,predecessors\n{name},1,\n\x1a".encode(encoding)).ids == (name,)
 
 
-def test_a_damaged_byte_does_not_turn_utf_8_into_a_code_page(load):
-    with pytest.raises(InputError, match="not valid text"):
+def test_what_is_no_unicode_is_not_read_silently(load):
+    with pytest.warns(jaxsched.ReadingWarning, match="Windows-1252"):
         load("id,runtime\né,1\n".encode() + b"\xff,2\n")

@@ -62,7 +62,8 @@ class Log:
         self._lines_read, self._has_header = 0, False
         self._last_target, self._is_verified = target, False  # under the last header
         content = self._content(0)
-        lines = _decode(path, content)
+        with located(path):
+            lines = content.decode() if _is_plain(content) else text.decode(content)
         self._unread, self._bytes_read = self._parse(lines), len(content)
         if not self._has_header:
             self._write(json.dumps(self._header))
@@ -205,10 +206,3 @@ class Log:
 def _is_plain(content: bytes) -> bool:
     """Whether it is ASCII, as written. UTF-16 has NUL bytes too, but between all its letters."""
     return content.isascii() and (_HEADER_KEY in content or b"\0" not in content.rstrip(b"\0"))
-
-
-def _decode(path: PathLike, content: bytes) -> str:
-    if _is_plain(content):
-        return content.decode().replace("\r\n", "\n").replace("\r", "\n")
-    with located(path):
-        return text.decode(content.replace(b"\0", b"\n") if _HEADER_KEY in content else content)

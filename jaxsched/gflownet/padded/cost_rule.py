@@ -150,14 +150,16 @@ def sent_along(
     return Inputs(arrival, None if costs.overhead is None else hand_offs)
 
 
-def mean_link(problem: Problem) -> Link:
-    """Returns the average over pairs of distinct devices. Overhead counts as latency here."""
-    costs = problem.costs
-    pairs = jnp.maximum(costs.num_devices * (costs.num_devices - 1), 1)
-    latency = jnp.sum(costs.latency) / pairs
+def mean_link(costs: Costs) -> Link:
+    """Returns the average over pairs of distinct devices, with the overhead as part of the latency.
+
+    Costs that are on the host stay there.
+    """
+    pairs = costs.num_devices * (costs.num_devices - 1) + (costs.num_devices == 1)
+    latency = costs.latency.sum() / pairs
     if costs.overhead is not None:
         latency += costs.overhead * (costs.num_devices > 1)
-    return Link(latency, jnp.sum(costs.time_per_size) / pairs)
+    return Link(latency, costs.time_per_size.sum() / pairs)
 
 
 def total_speed(problem: Problem) -> Float[Array, ""]:

@@ -66,7 +66,7 @@ def loads(problem: Problem) -> tuple[Float[Array, "ops"], Float[Array, "ops"]]:
 
 def _look(problem: Problem, paths: Float[Array, "ops 2"]) -> Levels:
     """Only the paths need a loop over the ops. The rest follows from them for all ops at once."""
-    graph, link = problem.graph, cost_rule.mean_link(problem)
+    graph, link = problem.graph, cost_rule.mean_link(problem.costs)
     is_join = graph.predecessors.degree > 1
 
     def visit(row: _Edges, beyond: Neighbours) -> _Edges:
@@ -98,7 +98,7 @@ class _Edges(NamedTuple):
 def _paths(problem: Problem, last_first: bool) -> Float[Array, "ops 2"]:
     """Returns the longest path from each op, without and with transfers."""
     graph, layout, ops = problem.graph, problem.graph.layout, problem.shape[0]
-    link, count = cost_rule.mean_link(problem), layout.turns(graph.num_ops, ops)
+    link, count = cost_rule.mean_link(problem.costs), layout.turns(graph.num_ops, ops)
     counts_transfers = np.array([0, 1], np.float32)
 
     def visit_op(turn: Int[Array, ""], table: Float[Array, "ops 2"]) -> Float[Array, "ops 2"]:

@@ -98,7 +98,7 @@ def _measured(
     pool = pool._replace(source=np.array([candidate.source for candidate in candidates]))
     shortlist = measuring.Shortlist(job, None, target)
     entries = shortlist.add(trees.rows(pool, rows))
-    measuring.spend(shortlist, target, so_far=lambda: None)
+    shortlist.spend(target, so_far=lambda: None)
     times = {row: entry.mean for row, entry in zip(rows, entries, strict=True) if entry.values}
     fastest = min(times, key=times.__getitem__)
     own = {"measured": times[rows[0]]} if rows[0] in times else {}

@@ -18,7 +18,7 @@ from jaxsched.problem import hardware as hardwares
 from jaxsched.problem.graph import Graph
 from jaxsched.problem.hardware import PROXY, Hardware
 from jaxsched.runtime import settings, trees
-from jaxsched.search import defaults, measuring
+from jaxsched.search import defaults
 from jaxsched.search.analysis import grid, statistics
 from jaxsched.search.analysis.statistics import Statistics
 from jaxsched.search.analysis.sweep_result import Sweep
@@ -118,7 +118,7 @@ def sweep(
         logging.info("measuring %s", name)
         trial.enter([one.leaders for one in own])
         try:
-            measuring.spend(trial.shortlist, trial.target, so_far)
+            trial.shortlist.spend(trial.target, so_far)
         except TargetError as error:
             error.args = (f"{name}: {error}",)
             raise

@@ -5,13 +5,14 @@ cost near linear. It runs `evaluator.rule` in the interpreter.
 """
 
 import dataclasses
+import types
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsched.gflownet.padded import padding
+from jaxsched.gflownet.padded import cost_rule, padding
 from jaxsched.gflownet.padded.memory import Fit
 from jaxsched.gflownet.padded.tensors import Costs, Plan
 from jaxsched.problem import topology
@@ -45,7 +46,7 @@ class Draft:
         self.num_ops, self.num_devices = job.graph.num_ops, len(job.machine.speeds)
         self.order: list[int] = []
         self.at, self._padded_ops = [_Finished() for _ in range(self.num_ops)], len(costs.runtime)
-        self._arrays = building.under(job, costs)
+        self._costs, self._arrays = costs, building.under(job, costs)
         self._tables = tables.as_lists(self._arrays)
         self.runtimes = np.array(costs.runtime[: self.num_ops], float)
         self.durations = self._arrays.duration
@@ -64,10 +65,7 @@ class Draft:
 
     def bottom_levels(self, runtimes: Float[np.ndarray, "ops"]) -> Float[np.ndarray, "ops"]:
         """Returns the longest path from each op, at the mean cost of a transfer."""
-        pairs = max(self.num_devices * (self.num_devices - 1), 1)
-        wires, overhead = self._arrays.wires, self._arrays.overhead
-        latency = wires["latency"].sum() / pairs + overhead * (self.num_devices > 1)
-        delays = latency + self._sizes * (wires["time_per_size"].sum() / pairs)
+        delays = cost_rule.mean_link(self._costs).time(self._sizes.astype(float))
         return topology.bottom_levels(self._arcs, runtimes, np.arange(self.num_ops), delays)
 
     def devices_for(self, op: int) -> Sequence[int]:
@@ -115,16 +113,11 @@ class Draft:
         steps = np.arange(self._padded_ops, dtype=np.int32)
         steps[: self.num_ops], device = order, np.zeros_like(steps)
         device[: self.num_ops] = [self.at[op].device for op in order]
-        overflow = self._overflow(steps[: self.num_ops], device[: self.num_ops])
+        queues: Any = [types.SimpleNamespace() for _ in range(self.num_devices)]
+        timing: Any = steps[: self.num_ops].tolist(), self.at, queues
+        overflow = rule.overflow(self._tables, timing) if self.is_limited else 0
         makespan = rule.penalised(max(op.finish for op in self.at), overflow)
         return Plan(steps, device), np.float32(makespan)  # type: ignore[arg-type]
-
-    def _overflow(self, order: Int[np.ndarray, "ops"], device: Int[np.ndarray, "ops"]) -> float:
-        if self._memory is None:
-            return 0.0
-        taken, room = np.take(self.amount, order), self._arrays.spaces["room"]
-        peaks = [np.cumsum(taken[device == number]).max(initial=0) for number in range(len(room))]
-        return float(np.max((peaks - room) / self._arrays.spaces["capacity"]))
 
 
 def for_each_variant(

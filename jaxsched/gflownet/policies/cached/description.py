@@ -82,7 +82,7 @@ def describe(
         speedup_per_time = (work + TINY) / bound**2
     log_sharpness = jnp.log(speedup_per_time) - jnp.log(temperature)
     log_sharpness = jnp.clip(log_sharpness, *_LOG_SHARPNESS_RANGE)
-    latency, time_per_size = cost_rule.mean_link(problem)
+    latency, time_per_size = cost_rule.mean_link(problem.costs)
     conditions = Conditions(
         sharpness=jnp.minimum(log_sharpness, math.log(max_sharpness)) / 4,
         devices=jnp.log(problem.costs.num_devices) / 2,
