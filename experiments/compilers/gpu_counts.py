@@ -33,6 +33,7 @@ from jaxsched.utils.errors import require
 
 _BYTES = 60 * 10**9  # that JAX may use
 _DEFAULT_TRAINING = "default training"
+_TRAINING_SHAPES = (64, 4), (256, 16)
 # By work and ops: the most launches in its dearest step, and in a call.
 _BUDGETS = {
     ("sampling", 50): (28, 2_550),
@@ -74,11 +75,11 @@ def h100() -> Mesh:
 
 
 def _default_training() -> Iterator[Subject]:
-    """Yields each shape that the default run meets."""
+    """Yields the commonest shape of the default run, and its largest."""
     config, first_steps = TrainConfig(), dict[tuple[int, int], int]()
-    for step in range(config.steps // 4):
-        first_steps.setdefault(batches.make_batch(config, None, step, "dense").stacked.shape, step)
-    for shape, step in sorted(first_steps.items()):
+    for step in batches.first_of_each_stratum(config, None, range(config.steps)):
+        first_steps[batches.make_batch(config, None, step, "dense").stacked.shape] = step
+    for shape, step in (one for one in sorted(first_steps.items()) if one[0] in _TRAINING_SHAPES):
         yield Subject(
             _DEFAULT_TRAINING, *shape, 1, functools.partial(workloads.training, config, step=step)
         )

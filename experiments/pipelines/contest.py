@@ -68,6 +68,8 @@ def race(workload: TorchWorkload, field: dict[str, PipelinePlan], rounds: int) -
             "recomputed": len(one.recomputed),
             "predicted": one.makespan,
             "peak": max(peaks),
+            "peaks": peaks,
+            "stated peaks": one.peak_memory,
             "memory over stated": max(np.divide(peaks, one.peak_memory)),
         }
     for label, seconds in pairing.interleave(timers, rounds, np.random.default_rng(0)).items():

@@ -64,14 +64,16 @@ def _plan(case: dict[str, Any], seed: int, recompute: bool) -> dict[str, Any]:
     )
     seconds = time.perf_counter() - began
     usual = {"even 1F1B": plans.usual(plan).makespan / tuned}
-    hand_made = (one for one in (plan, *plan.alternatives) if one.source != "search")
+    hand_made = [one for one in (plan, *plan.alternatives) if one.source != "search"]
     return {
         "model": case["file"].removesuffix(".csv"),
         "devices": devices,
         "microbatches": microbatches,
         **({"every block": float(case["all_blocks"]) / tuned} if recompute else usual),
-        "hand-made": next(hand_made).makespan / tuned,
+        "hand-made": hand_made[0].makespan / tuned,
         "plan": plan.makespan / tuned,
+        "plan, queued": plan.queued_makespan / tuned,
+        "hand-made, queued": min(one.queued_makespan for one in hand_made) / tuned,
         "lower bound": plans.lower_bound(plan) / tuned,
         "seconds": seconds,
     }

@@ -30,14 +30,16 @@ def test_the_launcher_times_every_job_and_saves_what_it_has_when_time_runs_out(t
     assert {row["layout"] for row in draws} == {"sparse", "dense", "indexed"}
     assert all(row["schedules a second"] > 0 and float(row["replay error"]) < 1e-5 for row in draws)
     jobs = {row["work"]: row for row in rows}
-    assert all(0 <= jobs[name]["host's share, %"] < 100 for name in ("sweep", "training", "auto"))
+    assert all(
+        0 <= jobs[name]["host's share, %"] < 100 for name in ("wide sweep", "training", "auto")
+    )
     race = jobs["paper's network"]
     assert race["ours over the best"] == pytest.approx(race["ours"] / race["pytorch"])
 
     assert list(accelerator._on_cpu(runs.Run("smoke", (0,), tmp_path / "smoke"))) == rows
-    next(tmp_path.rglob("*_sweep.json")).unlink()
+    next(tmp_path.rglob("*_wide_sweep.json")).unlink()
     changed = [row for row in launch("--seconds=1e-9") if row not in rows]
-    assert [(row["work"], row["skipped"]) for row in changed] == [("sweep", "out of time")]
+    assert [(row["work"], row["skipped"]) for row in changed] == [("wide sweep", "out of time")]
 
 
 def test_the_idle_share_worked_by_hand():

@@ -14,6 +14,7 @@ import pytest
 
 import jaxsched
 from experiments import against_release
+from experiments.features import inputs
 from experiments.harness import awkward_targets, reference, runs, timing
 from experiments.peers import annealer, tabu
 from jaxsched import Graph, Hardware, Schedule
@@ -237,8 +238,7 @@ def test_limits_on_live_tensors(run):
     curve = launch(run, "memory.limits")[0]["curve"]
     auto, *others = (row for row in curve if row["limit"])
     assert all(row["peak"] <= row["limit"] for row in (auto, *others))
-    # A repair anneals too, so on a small graph either may win by a little.
-    assert auto["makespan"] <= 1.02 * min(row["makespan"] for row in others)
+    assert auto["makespan"] <= min(row["makespan"] for row in others)
 
 
 @pytest.mark.slow
@@ -345,7 +345,11 @@ def test_a_slower_checkout_is_seen_to_be_slower(run, tmp_path):
 @pytest.mark.slow
 def test_active_search_and_the_chosen_temperature(run):
     results, _ = launch(dataclasses.replace(run, methods=["networks"]), "learning.active_search")
-    assert results["gaps"][0]["gap, %"] < 5  # HEFT stands in for the best known
+    gaps = {row["method"]: row["mean gap, %"] for row in results["gaps"]}
+    assert (
+        gaps["auto"] <= gaps["plain samples"] < min(gaps["plain samples, untrained"], 0)
+    )  # to HEFT
+    assert len(gaps) == 6
     _, table = launch(run, "paper.chosen_temperature")
     assert len(table) == 3 and all(0.5 < row["over the default's"] < 2 for row in table.values())
 
@@ -354,3 +358,25 @@ def test_a_launchers_help_lists_its_own_flags():
     command = [sys.executable, "-m", "experiments.learning.active_search", "--help"]
     shown = subprocess.run(command, capture_output=True, text=True, check=False).stdout
     assert all(flag in shown for flag in ("--preset", "--checkpoint")) and "--jax_" not in shown
+
+
+@pytest.mark.slow
+def test_robustness_with_active_search(run):
+    results, _ = launch(run, "learning.robustness")
+    # The same steps add samples to the policy's own, so on the proxy they cannot lose.
+    assert results["active search"][0] <= results["policy"][0]
+    assert np.shape(results["auto"]) == (5, 1)
+
+
+@pytest.mark.slow
+def test_features_are_timed_in_both_ways(run):
+    results, _ = launch(
+        dataclasses.replace(run, methods=["reading CSV"]), "features.timings", "features"
+    )
+    assert all(one["Python, s"] < one["command, s"] for one in results["reading CSV"])
+
+
+@pytest.mark.parametrize("kind", inputs.WRITERS)
+def test_each_generated_file_holds_its_ops(kind, tmp_path):
+    inputs.WRITERS[kind](30, tmp_path / "graph")
+    assert jaxsched.load_graph(tmp_path / "graph").num_ops == 30 + 2 * (kind == "STG")

@@ -163,9 +163,11 @@ class Layout(Arithmetic, abc.ABC):
     def narrow(self, needed: Bool[Array, "ops"], function: Callable[[Index], Tree]) -> Tree:
         """Returns `function(ops)`, for some distinct ops that include the `needed` ones."""
 
-    def shortest(self, needed: Int[Array, ""], most: int, function: Callable[[int], Tree]) -> Tree:
-        """Returns `function(length)`, for a length that is `most` or at least `needed`."""
-        return function(most)
+    def shortest(
+        self, needed: Int[Array, ""], lengths: Sequence[int], function: Callable[[int], Tree]
+    ) -> Tree:
+        """Returns `function(length)`, for the last of `lengths` or one of at least `needed`."""
+        return function(lengths[-1])
 
     def plain(self) -> "Layout":
         """Returns a layout of the same edges that suits a gradient, and is quicker to compile."""

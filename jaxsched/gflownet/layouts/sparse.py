@@ -210,15 +210,19 @@ class Sparse(Fenced, PlainSparse):
         found = tiles(_gather(table, index))
         return [found[..., column // TILE, column % TILE] for column in range(table.shape[1])]
 
-    def shortest(self, needed: Int[Array, ""], most: int, function: Callable[[int], Tree]) -> Tree:
-        return _shortest(needed, _lengths(most), function)
+    def shortest(
+        self, needed: Int[Array, ""], lengths: Sequence[int], function: Callable[[int], Tree]
+    ) -> Tree:
+        return _shortest(needed, lengths, function)
 
 
 def _lengths(most: int) -> list[int]:
     return sorted({math.ceil(share * most) for share in _SHARES})
 
 
-def _shortest(needed: Int[Array, ""], lengths: list[int], function: Callable[[int], Tree]) -> Tree:
+def _shortest(
+    needed: Int[Array, ""], lengths: Sequence[int], function: Callable[[int], Tree]
+) -> Tree:
     """Calls `function` with the first of `lengths` that serves the whole batch."""
     branches = [functools.partial(function, length) for length in lengths]
     return lax.switch(jnp.sum(_batch_max(needed) > np.array(lengths[:-1], np.int32)), branches)

@@ -28,7 +28,7 @@ from jaxsched.runtime import buckets, trees
 # many branches, and 256 would take a TPU a quarter longer for no gain.
 OPS, STRIDE, MOST_BEHIND = 192, 32, 48
 AT_ONCE = 16  # rounds that are uploaded together, so that a device does not wait in each
-_EDGES_AT_ONCE = 256
+_EDGES_AT_ONCE, _DENSE_EDGES_AT_ONCE = 256, 4096  # each list of them costs a call
 _KEPT = 8  # stretches, for the calls that follow
 
 
@@ -94,7 +94,9 @@ class Bands:
         self._arcs, self._sizes = arcs[by_target], padding.sizes(graph)[by_target]
         self._offsets = np.searchsorted(self._position[self._arcs[:, 1]], np.arange(len(order) + 1))
         counts = self._offsets[self._firsts[:-1] + OPS] - self._offsets[self._firsts[:-1]]
-        self._first_list = np.append(0, np.cumsum(-(-counts.clip(1) // _EDGES_AT_ONCE))).tolist()
+        is_dense = counts.mean() > _DENSE_EDGES_AT_ONCE / 2
+        self._at_once = _DENSE_EDGES_AT_ONCE if is_dense else _EDGES_AT_ONCE
+        self._first_list = np.append(0, np.cumsum(-(-counts.clip(1) // self._at_once))).tolist()
         self.layout = choice.for_size(OPS, OPS * OPS, choice.degree(graph))
         self._lock, self._kept = threading.Lock(), functools.lru_cache(_KEPT)(self._stretch)
 
@@ -138,12 +140,12 @@ class Bands:
     def _in_edges(self, number: int) -> list[InEdges]:
         """Returns all edges into that round's band, in one or more lists of a fixed length."""
         arcs, sizes = self._into(number)
-        spare = 0, buckets.round_up(max(len(arcs), 1), _EDGES_AT_ONCE) - len(arcs)
+        spare = 0, buckets.round_up(max(len(arcs), 1), self._at_once) - len(arcs)
         target = np.pad(np.searchsorted(self.ops(number), arcs[:, 1]), spare, constant_values=OPS)
         source = self._address(np.pad(arcs[:, 0], spare), number)
         edges = InEdges(source, *_int32(target), np.pad(sizes, spare))  # type: ignore[call-arg]
-        firsts = range(0, len(target), _EDGES_AT_ONCE)
-        return [trees.rows(edges, slice(first, first + _EDGES_AT_ONCE)) for first in firsts]
+        firsts = range(0, len(target), self._at_once)
+        return [trees.rows(edges, slice(first, first + self._at_once)) for first in firsts]
 
     def ops(self, number: int) -> Int[np.ndarray, "ops"]:
         """Returns those of that round's band."""

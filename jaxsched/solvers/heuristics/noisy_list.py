@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsched.gflownet import environment
 from jaxsched.gflownet.environment import State
+from jaxsched.gflownet.layouts import bitset
 from jaxsched.gflownet.padded import levels
 from jaxsched.gflownet.padded.cost_rule import NEVER
 from jaxsched.gflownet.padded.tensors import Costs, PaddedGraph, Plan, Problem
@@ -41,6 +42,7 @@ _TIE = 1 + 1e-6  # times this close are ties that float32 has blurred
 # Each sample has its own scale of noise, in mean runtimes, since no one scale suits all graphs.
 _LEAST_NOISE, _MOST_NOISE = 0.05, 2.0
 _LEAST_UNIFORM = 1e-9  # keeps its logarithm finite
+_FEW_READY = 32  # as in most steps of most graphs, which then cost the same at any size
 _LANES_PER_ROW = 16  # at the least, since each row has costs and levels of its own
 
 
@@ -79,20 +81,41 @@ def _schedule(problem: Problem, noise: Preferences) -> tuple[Plan, Float[Array, 
 
 def _list_schedule(problem: Problem, batch: Preferences) -> tuple[Plan, Float[Array, "samples"]]:
     """Of the ops that can start soonest, give or take its patience, runs the most urgent."""
+    layout, ops = problem.graph.layout, problem.shape[0]
     devices = jnp.arange(problem.shape[1], dtype=jnp.int32)
 
     def choose(state: State, preferences: Preferences) -> Action:
-        ready = environment.offered_ops(problem, state)
-        soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
-        is_soon = soonest <= jnp.min(soonest) * _TIE + preferences.patience
-        op = _argmax(jnp.where(is_soon, preferences.priority, -NEVER))
+        count = bitset.count(layout, environment.offered(state))
+        most_urgent = functools.partial(_most_urgent, problem, state, preferences, count)
+        op = layout.shortest(count, [_FEW_READY] * (ops > 2 * _FEW_READY) + [ops], most_urgent)
         finish = environment.placements(problem, state, op).finish
-        first_choice = problem.graph.layout.take(preferences.first_choice, op)
+        first_choice = layout.take(preferences.first_choice, op)
         turn = (devices - first_choice) % problem.costs.num_devices
         return Action(op, _argmax(-jnp.where(finish <= jnp.min(finish) * _TIE, turn, len(devices))))
 
     built = construct(problem, choose, by_schedule=batch)
     return Plan(built.op, built.device), built.makespan
+
+
+def _most_urgent(
+    problem: Problem, state: State, preferences: Preferences, count: Int[Array, ""], length: int
+) -> Int[Array, ""]:
+    """Chooses among `count` ready ops. It looks at all ops, or at a list of that `length`."""
+    layout, priority = problem.graph.layout, preferences.priority
+    ops = places = jnp.arange(length, dtype=jnp.int32)
+    if length < problem.shape[0]:
+        ready = places < count
+        ops = layout.fence(ready * bitset.select(layout, environment.offered(state), places))
+        (problem, state), priority = (
+            environment.focus(problem, state, ops),
+            layout.take(priority, ops),
+        )
+    else:
+        ready = environment.offered_ops(problem, state)
+    soonest = jnp.where(ready, environment.placements(problem, state).start.min(axis=1), NEVER)
+    is_soon = soonest <= jnp.min(soonest) * _TIE + preferences.patience
+    chosen = _argmax(jnp.where(is_soon, priority, -NEVER))
+    return chosen if ops is places else layout.take(ops, chosen)
 
 
 def batches(

@@ -149,7 +149,8 @@ class CachedPolicy(nnx.Module):
         state, uniforms = environment.fenced(problem, state), layout.fence(uniforms)
         num_ready = bitset.count(layout, environment.offered(state))
         choose_op = functools.partial(self._choose_op, problem, context, state, uniforms)
-        chosen = layout.shortest(num_ready, num_slots(problem), choose_op)
+        lengths = [num_slots(problem) // part for part in (4, 2, 1)]
+        chosen = layout.shortest(num_ready, lengths, choose_op)
 
         op = chosen.op
         devices, logits = self._read_devices(
