@@ -41,7 +41,7 @@ class TimedRow(NamedTuple):
 
 def rows(run: runs.Run) -> list[TimedRow]:
     """Returns them, the most telling first."""
-    watched = {
+    watched: dict[str, Callable[..., Any]] = {
         "schedule": _schedule,
         "deep sweep": functools.partial(_sweep, graphs=1, samples=_many_samples(run) // 8),
         "wide sweep": functools.partial(_sweep, graphs=20, samples=256),

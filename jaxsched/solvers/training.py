@@ -175,7 +175,7 @@ def _examples_of(own_reward: OwnReward, config: TrainConfig, graphs: Sequence[Gr
     first = batches.make_batch(dataclasses.replace(config, graphs_per_step=1), graphs, step=0)
     problem, temperature = trees.rows((first.stacked, first.temperatures), 0)
     order = np.tile(np.arange(problem.shape[0], dtype=np.int32), (2, 1))
-    plans: Any = order, order * np.int32([[0], [1]]) % problem.costs.num_devices
+    plans: Any = order, order * np.array([[0], [1]], np.int32) % problem.costs.num_devices
 
     @jax.jit
     def values(problem: Problem, plans: Plan) -> Float[Array, "2"]:

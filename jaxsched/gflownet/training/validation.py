@@ -22,6 +22,7 @@ from jaxsched.problem.hardware import Machine
 from jaxsched.runtime import trees
 from jaxsched.utils.errors import located
 
+CRITERION = "validation_best_speedup"  # unless the reward is the user's own
 _FEWEST_PROBLEMS = 16  # a few graphs each get several machines
 _SAMPLES = 32
 _DEVICES = 4  # unless the run fixes their number
@@ -38,7 +39,7 @@ class Validation:
         self, config: TrainConfig, graphs: Sequence[Graph], own_reward: OwnReward | None = None
     ) -> None:
         self._own_reward = own_reward
-        self.criterion = "validation_log_reward" if own_reward else "validation_best_speedup"
+        self.criterion = "validation_log_reward" if own_reward else CRITERION
         with located("validation"):
             devices = batches.fixed_devices(config, graphs) or _DEVICES
         rng, turns = np.random.default_rng(0), -(-_FEWEST_PROBLEMS // len(graphs))

@@ -84,7 +84,7 @@ class PlannedSchedule(Engine):
         inputs = (args[0] if len(args) == 1 else args or None) if self._needs_inputs else None
         batch = Microbatch(inputs, target if self._is_last else None, kwargs)
         batch = tensors.map_tensors(lambda one: one.to(self._device), batch)
-        options = {"return_outputs": return_outputs, "loss_kwargs": loss_kwargs}
+        options: dict[str, Any] = {"return_outputs": return_outputs, "loss_kwargs": loss_kwargs}
         with self._replicas.working_on(self._layers, self.is_training):
             passes = self._prepare(batch, loss_kwargs or {})
             with self.tied.summing(self.is_training):

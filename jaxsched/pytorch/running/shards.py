@@ -2,9 +2,10 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
+from torch.distributed import ProcessGroup
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Partial
@@ -33,14 +34,14 @@ class Shards(Replicas):
         if len(types) > 1:
             raise InputError(f"shard=True needs weights of one type, not {sorted(map(str, types))}")
         scalars = {weight for weight in holder.parameters() if not weight.ndim}
-        mesh = DeviceMesh.from_group(self._group, device_type)
+        mesh = DeviceMesh.from_group(cast(ProcessGroup, self._group), device_type)
         self._sharded = fully_shard(holder, mesh=mesh, ignored_params=scalars)
 
     @contextlib.contextmanager
     def working_on(self, layers: nn.Module, is_training: bool) -> Iterator[None]:
         shards = list(layers.parameters())
         self._sharded.unshard()
-        shard_of = dict(zip(layers.parameters(), shards, strict=True))
+        shard_of: dict[Tensor, Tensor] = dict(zip(layers.parameters(), shards, strict=True))
         try:
             yield
             used = self._used(list(shard_of)) if is_training else []

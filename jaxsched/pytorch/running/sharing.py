@@ -22,7 +22,7 @@ class TiedWeights:
         _check_visible(plan, chain, self._rank)
         holders = _stages_by_tensor(plan, chain, PipelineLayer.parameters).items()
         ranks = {weight: sorted({plan.devices[s] for s in stages}) for weight, stages in holders}
-        names = {weight: name for name, weight in own.named_parameters()}
+        names: dict[Tensor, str] = {weight: name for name, weight in own.named_parameters()}
         self._by_name = {names[w]: some for w, some in ranks.items() if some[1:] and w in names}
 
     @property

@@ -36,7 +36,8 @@ class WholeLearner:
 
     def advance(self, state: State, step: Step) -> tuple[State, Plan, Float[np.ndarray, "kept"]]:
         adaptation, best = self._call(state, step).run()
-        return (state[0], adaptation), *jax.device_get(best)
+        plans, makespans = jax.device_get(best)
+        return (state[0], adaptation), plans, makespans
 
     def _call(self, state: State, step: Step) -> kernels.Call:
         return _advance.bind(*self._inputs, *state, step, **self._static, mesh=self._mesh).tuned()

@@ -65,7 +65,8 @@ class Draft:
 
     def bottom_levels(self, runtimes: Float[np.ndarray, "ops"]) -> Float[np.ndarray, "ops"]:
         """Returns the longest path from each op, at the mean cost of a transfer."""
-        delays = cost_rule.mean_link(self._costs).time(self._sizes.astype(float))
+        link: Any = cost_rule.mean_link(self._costs)  # in NumPy, as the costs are
+        delays = link.time(self._sizes.astype(float))
         return topology.bottom_levels(self._arcs, runtimes, np.arange(self.num_ops), delays)
 
     def devices_for(self, op: int) -> Sequence[int]:
