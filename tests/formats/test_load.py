@@ -106,7 +106,6 @@ def test_a_column_shows_its_own_decimal_mark(load, cells, expected):
         ("id,runtime,deps\na,1,\nb,1,z", "line 3: unknown op 'z'"),
         ("id,runtime,deps\na,1,5,b", "line 2: the row has more cells"),
         ("id,runtime,deps\na,1,\nb,2,a\nTotal,3,", "line 4.*sum of the rows"),
-        (b"id,runtime,deps\n\xc3\xa9\xe9,1,", "position 18.*--encoding"),
         ("id,runtime,deps\na,soon,", "line 2.*not a number"),
         ('id,runtime,deps\na,"1,234",', "line 2.*thousands"),
         ("id;runtime;deps\na;1.5;\nb;2,5;", "mixes decimal"),
@@ -236,5 +235,8 @@ def test_names_in_any_script_are_kept(load, name, encoding):
 
 
 def test_what_is_no_unicode_is_not_read_silently(load):
+    damaged = "id,runtime,deps\né,1,\n".encode() + b"\xff,2,\n"
     with pytest.warns(jaxsched.ReadingWarning, match="Windows-1252"):
-        load("id,runtime\né,1\n".encode() + b"\xff,2\n")
+        load(damaged)
+    with pytest.raises(InputError, match=r"position 22.*--encoding"):
+        load(damaged, encoding="utf-8")

@@ -87,14 +87,14 @@ def test_schedule_returns_corrected_samples(diamond):
 def test_in_bands_it_learns_too(monkeypatch):
     monkeypatch.setattr(chains, "WHOLE_OPS", 256)
     graph, hardware = random_graph("layered", 300, np.random.default_rng(0)), Hardware(latency=1)
-    means, advance = [], in_bands.BandedLearner.advance
+    means, advance = [], in_bands.BandedStepper.advance
 
     def noted(learner, state, step):
         found = advance(learner, state, step)
         means.extend([found[2].mean()] * int(step.chain % 2 == 0))
         return found
 
-    monkeypatch.setattr(in_bands.BandedLearner, "advance", noted)
+    monkeypatch.setattr(in_bands.BandedStepper, "advance", noted)
     options = {"sampler": "gflownet", "samples": 32, "hardware": hardware, "active_search": 30}
     oracles.check_result(schedule(graph, 4, **options), graph, hardware)
     assert max(means[-5:]) < min(means[:3])

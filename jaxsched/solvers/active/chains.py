@@ -13,9 +13,9 @@ from tqdm.auto import tqdm
 from jaxsched.problem.topology import MOST_RELATED_OPS
 from jaxsched.runtime import host, settings, sharding, trees
 from jaxsched.solvers import blocks, drawing, pools
-from jaxsched.solvers.active.in_bands import BandedLearner
-from jaxsched.solvers.active.interface import KEPT, Learner, Step
-from jaxsched.solvers.active.whole import WholeLearner
+from jaxsched.solvers.active.in_bands import BandedStepper
+from jaxsched.solvers.active.interface import KEPT, Step, Stepper
+from jaxsched.solvers.active.whole import WholeStepper
 from jaxsched.solvers.interface import Job, Pool, Request
 from jaxsched.solvers.tuning import SAMPLING
 
@@ -34,10 +34,10 @@ class ActiveSearch:
         own = (job.all_devices if job.graph.num_ops > WHOLE_OPS else job.mesh).local_devices
         alone = dataclasses.replace(job, all_devices=sharding.mesh_of(own[:1]))
         is_cpu = sharding.is_cpu(alone.all_devices)
-        self._learner: Learner = (
-            BandedLearner(alone, SAMPLING.active_batch)
+        self._stepper: Stepper = (
+            BandedStepper(alone, SAMPLING.active_batch)
             if job.graph.num_ops > WHOLE_OPS
-            else WholeLearner(
+            else WholeStepper(
                 alone, SAMPLING.active_batch if is_cpu else SAMPLING.accelerator_active_batch
             )
         )
@@ -54,7 +54,7 @@ class ActiveSearch:
 
     def compile(self) -> None:
         """Compiles the kernels, so that no time limit has to pay for that."""
-        self._learner.compile(self._step(0, 0, 0.0))
+        self._stepper.compile(self._step(0, 0, 0.0))
 
     def run(self, deadline: float) -> None:
         """Ends with the job's steps, at `deadline` on `time.monotonic`, or at the lower bound."""
@@ -78,10 +78,10 @@ class ActiveSearch:
 
     @settings.isolated()
     def _run_chain(self, chain: int, deadline: float) -> None:
-        job, state = self._job, self._learner.start(self._step(chain, 0, 0.0))
+        job, state = self._job, self._stepper.start(self._step(chain, 0, 0.0))
         for number, progress in enumerate(self._turns(deadline)):
             step, self._progress[chain] = self._step(chain, number, progress), progress
-            state, plans, makespan = self._learner.advance(state, step)
+            state, plans, makespan = self._stepper.advance(state, step)
             blocks.check_sound(makespan)
             found = [
                 *self._found[chain],

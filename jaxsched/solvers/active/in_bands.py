@@ -21,8 +21,8 @@ from jaxsched.solvers.interface import Job
 _SHORTEST = 1e-9  # a graph may take no time at all
 
 
-class BandedLearner:
-    """Implements `Learner`, for a job on one device. A chain's state is an `Adaptation`."""
+class BandedStepper:
+    """Implements `Stepper`, for a job on one device. A chain's state is an `Adaptation`."""
 
     def __init__(self, job: Job, samples: int) -> None:
         self._job, self._samples, bands = job, samples, banded.cut(job)

@@ -21,7 +21,7 @@ class Step(NamedTuple):
     temperature: Float[Array, ""]  # of the policy
 
 
-class Learner(Protocol):
+class Stepper(Protocol):
     """Takes the steps on one graph. It keeps no chain's state, so that chains can share it."""
 
     def compile(self, step: Step) -> None:

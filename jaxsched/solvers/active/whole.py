@@ -20,8 +20,8 @@ from jaxsched.solvers.interface import Job
 State = tuple[list[Array], list[Array]]  # the policy's context, and what has been learned
 
 
-class WholeLearner:
-    """Implements `Learner`, for a job on one device."""
+class WholeStepper:
+    """Implements `Stepper`, for a job on one device."""
 
     def __init__(self, job: Job, samples: int) -> None:
         self._mesh, problem = job.all_devices, drawing.problem_for(job.policy, job, is_whole=True)

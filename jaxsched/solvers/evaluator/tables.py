@@ -65,4 +65,5 @@ def as_lists(tables: Tables) -> Tables:
         edges=list(map(Edge._make, tables.edges.tolist())),
         duration=tables.duration.tolist(),
         wires=[list(map(Wire._make, row)) for row in tables.wires.tolist()],
+        spaces=list(map(Allowance._make, tables.spaces.tolist())),
     )

@@ -45,7 +45,7 @@ class Goal(NamedTuple):
     ceiling: float = np.inf  # a makespan that no trial may pass
 
 
-class Step(NamedTuple):
+class WindowStep(NamedTuple):
     """A step of a window."""
 
     op: np.uint32
@@ -80,7 +80,7 @@ class Border(NamedTuple):
 class Window(NamedTuple):
     """Some consecutive steps of a schedule. Between moves, `trial` equals `kept`."""
 
-    kept: Records  # of `Step`
+    kept: Records  # of `WindowStep`
     trial: Records
     exits: Records  # of `Exit`, by slot and device
     borders: Records  # of `Border`, by device
@@ -89,7 +89,7 @@ class Window(NamedTuple):
 def empty(tables: Tables) -> Window:
     """Returns room for a window."""
     ops, devices = tables.duration.shape
-    kept = host.records(Step, min(ops, STEPS))
+    kept = host.records(WindowStep, min(ops, STEPS))
     exits = host.records(Exit, (len(kept), devices))
     return Window(kept, kept.copy(), exits, host.records(Border, devices))
 

@@ -92,7 +92,7 @@ def test_training_starts_from_a_checkpoint_on_the_users_graphs(graph, tmp_path):
 
 
 def test_a_run_from_the_released_one_layer_paper_network_resumes(tmp_path, monkeypatch):
-    def stand_still(config, graphs, learner, done, improve):  # which needs no compilation
+    def stand_still(config, graphs, learner, done, *_):  # which needs no compilation
         return [(learner, {"speedup": 1.0, "loss": 1.0})] * (config.steps - done)
 
     model = jaxsched.ModelConfig("stepwise", layers=1, width=32, head_size=4, features="relative")
@@ -171,7 +171,7 @@ def test_validation_tells_the_shipped_weights_from_untrained_ones(graph):
 
 
 def test_a_run_that_diverges_is_an_error_and_one_that_ended_can_be_extended(tmp_path, monkeypatch):
-    def diverge_at_four(config, graphs, learner, done, improve):  # which needs no compilation
+    def diverge_at_four(config, graphs, learner, done, *_):  # which needs no compilation
         losses = [1.0, 1.0, 1.0, float("nan")][done : config.steps]
         return [(learner, {"speedup": 1.0, "loss": loss}) for loss in losses]
 

@@ -117,9 +117,10 @@ def test_a_profiled_table_gets_headroom_by_default():
 @pytest.mark.parametrize(
     ("makespan", "peak", "wins"), [(100.4, 60, True), (100.6, 60, False), (100.1, 75, False)]
 )
-def test_clearly_less_memory_wins_among_plans_as_fast(makespan, peak, wins):
+def test_clearly_less_memory_wins_among_plans_as_fast(monkeypatch, makespan, peak, wins):
     fastest = dataclasses.replace(plan(idle([1, 1])), makespan=100, peak_memory=[80, 70])
     lean = dataclasses.replace(fastest, makespan=makespan, peak_memory=[peak, 9], order=[])
+    monkeypatch.setattr(plans.PipelinePlan, "queued_makespan", property(lambda one: one.makespan))
     assert api._best([fastest, lean]).makespan == (makespan if wins else 100)
 
 
