@@ -80,9 +80,9 @@ def test_scaling(run):
 @pytest.mark.slow
 def test_robustness_map(run):
     ((shares,),) = launch(run, "paper.robustness_map")[0].values()
-    assert all(0 < share <= 1 for method in shares.values() for share in method)
-    assert shares["list"][-1] < shares["list"][0] > 0.9
-    assert shares["hedged"][-1] > shares["list"][-1]
+    for blind in ("list", "random_list", "metropolis", "paper"):  # which never keep ops together
+        assert shares[blind][0] > 0.9 and shares[blind][-1] < 0.5
+    assert min(shares["hedged"]) > 0.9
 
 
 @pytest.mark.slow
@@ -111,12 +111,13 @@ def test_quality(run):
 
 @pytest.mark.slow
 def test_wrong_model(run):
-    results, table = launch(run, "wrong_model")
+    # Six measurements may miss a sender's cost, and one seed then varies by more than the gain.
+    results, table = launch(dataclasses.replace(run, seeds=(0, 1, 2)), "wrong_model")
     for name, found in results.items():
-        share = found["best_known"][0] / found["curves"]["adaptive, 100"][0][0][-1]
+        last = {method: np.array(curves)[0, :, -1] for method, curves in found["curves"].items()}
+        assert last["adaptive, 100"].mean() < 0.95 * last["gflownet, top 100"].mean()
+        share = np.mean(found["best_known"][0] / last["adaptive, 100"])
         assert table[name]["adaptive, 100"] == pytest.approx(share, abs=1e-3)
-    # Six measurements of one graph rank two methods only where they lie far apart.
-    assert table["real graphs"]["gflownet, top 100"] < table["real graphs"]["adaptive, 100"]
 
 
 @pytest.mark.slow
@@ -207,7 +208,8 @@ def test_fidelity(run):
     np.testing.assert_allclose(
         [r["mean"] for r in results["trained"]], results["reference"][0], rtol=0.1
     )
-    assert all(abs(row["error"]) < 1.5 for row in results["counted"])
+    # From 64 samples and 10 rounds, an error has a deviation of 0.2 between seeds.
+    assert all(abs(row["error"]) < 0.6 for row in results["counted"])
 
 
 @pytest.mark.slow
