@@ -65,6 +65,7 @@ def test_a_small_device_changes_no_result(graph, monkeypatch):
     monkeypatch.setattr(Call, "run", watched)
     roomy, memory = search(), max(footprints)
     footprints.clear()
-    monkeypatch.setattr(batching, "device_memory", lambda _: int(0.8 * memory))
+    share = int(0.8 * memory)  # for each of the calls that are under way at once
+    monkeypatch.setattr(batching, "device_memory", lambda mesh: share * batching.threads(mesh))
     assert search() == roomy
     assert max(footprints) <= batching.USABLE_SHARE * 0.8 * memory

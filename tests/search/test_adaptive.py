@@ -37,13 +37,13 @@ def test_list_scheduling_is_raced_even_where_it_looks_slow(graph):
 
 @pytest.mark.slow
 def test_the_estimate_holds_the_truth_and_survives_a_file(graph, tmp_path):
-    result = schedule(graph, target=noisy(graph, UNEVEN), budget=40, top_k=1)
-    before, after = (
-        oracles.makespan(graph, s.devices, UNEVEN) for s in (schedule(graph).best, result.best)
-    )
-    (_, low, high), gain = result.estimate.makespan, result.estimate.gain
-    assert low < after < high
-    assert 0 < gain.low < 1 - after / before < gain.high
+    before, held = oracles.makespan(graph, schedule(graph).best.devices, UNEVEN), []
+    for seed in range(3):
+        result = schedule(graph, target=noisy(graph, UNEVEN, seed), budget=40, top_k=1)
+        after = oracles.makespan(graph, result.best.devices, UNEVEN)
+        (_, low, high), gain = result.estimate.makespan, result.estimate.gain
+        held.append(low < after < high and 0 < gain.low < 1 - after / before < gain.high)
+    assert sum(held) >= 2  # a 95% interval may miss
     own = [m.measured for m in result.measurements if m.devices == result.best.devices]
     assert result.best.measured == pytest.approx(np.mean(own))
     assert f"{gain.value:.1%}" in summary.lines(result)["gain"]

@@ -101,7 +101,9 @@ def test_corrections_find_log_z_and_the_mean_speedup_of_an_exact_count(diamond, 
             assert value == (before[name] and pytest.approx(before[name], rel=0.01))
         # Equal samples count once, and a cold reward may lie on a handful of schedules.
         likely = rewards.sum() ** 2 / (rewards**2).sum()
-        assert row["kl"] > 0 and min(10, likely / 2) < row["effective_samples"] <= 256
+        assert min(10, likely / 2) < row["effective_samples"] <= 256
+        if row["zeta_spread"] is not None:  # were zeta normal, KL would be half its variance
+            assert row["kl"] == pytest.approx(row["zeta_spread"] ** 2 / 2, rel=0.7, abs=0.05)
     *_, effective, policy = jaxsched.plot_sweep(swept).axes
     for axes, name in ((effective, "effective_samples"), (policy, "kl")):
         assert list(axes.lines[0].get_ydata()) == [row[name] for row in swept.rows[:2]]
