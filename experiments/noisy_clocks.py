@@ -37,7 +37,7 @@ def _search(run: runs.Run, case: Case, clock: str, seed: int) -> dict[str, float
     """Shares are of the best known makespan over the true one."""
     stream = zlib.crc32(f"{case.name} {case.hardware}".encode())
     factors = clocks.CLOCKS[clock](np.random.default_rng([seed, stream]))
-    budget, samples = run.choose(smoke=(10, 32), cpu=(100, 1000))
+    budget, samples = run.choose(smoke=(30, 32), cpu=(100, 1000))
     problem = case.graph, case.num_devices
     result = jaxsched.schedule(
         *problem,
