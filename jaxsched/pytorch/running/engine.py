@@ -55,12 +55,11 @@ class Stage(PipelineStage):
         ]
         work = backward.Backward([y for y, _ in pairs], [dy for _, dy in pairs], inputs)
         if full_backward:
-            halves = backward.Halves(backward.whole(work), lambda: None)
+            gradients = backward.whole(work)
         else:
             halves = backward.split(work)
-        if not full_backward:
-            self.dw_runner[bwd_chunk_id] = halves.finish
-        self.bwd_cache[bwd_chunk_id] = tuple(map(_to_send, inputs, halves.gradients))
+            gradients, self.dw_runner[bwd_chunk_id] = halves.gradients, halves.finish
+        self.bwd_cache[bwd_chunk_id] = tuple(map(_to_send, inputs, gradients))
 
     def backward_weight_one_chunk(self, bwd_chunk_id: int, last_backward: bool = False) -> None:
         """Runs `W`."""

@@ -150,8 +150,9 @@ class Rank:
                 square += torch.linalg.vector_norm(own, dtype=wide) ** 2
         dist.all_reduce(square, group=self._group)
         norm = self._replicas.sum(square).sqrt()
+        factor = (max_norm / (norm + _TINY_NORM)).clamp(max=1)
         for gradient in gradients.values():
-            shards.local(gradient).mul_((max_norm / (norm + _TINY_NORM)).clamp(max=1))
+            shards.local(gradient).mul_(factor)
         return norm.float()
 
     def save(self, folder: PathLike, optimiser: torch.optim.Optimizer | None = None) -> None:

@@ -114,10 +114,11 @@ def _zeta_spread(job: Job, drawn: Samples, temperature: float) -> dict[str, Any]
     work = float(job.problem.runtime.sum())
     log_reward = np.divide(work, makespan, out=np.ones(count), where=makespan > 0) / temperature
     spread = np.std(ratio + drawn.notes.get("policy_log_reward", log_reward).ravel()[:count])
-    distinct = drawn.notes.get("policy_distinct", _count_distinct(drawn.fingerprint))
-    placements = len(job.machine.speeds) ** min(job.graph.num_ops, count)
-    if spread < _NEAR_EXACT and distinct < min(count, placements) / 2:
-        return {"zeta_spread": None}
+    if spread < _NEAR_EXACT:  # only then is it worth sorting all the samples again
+        distinct = drawn.notes.get("policy_distinct", _count_distinct(drawn.fingerprint))
+        placements = len(job.machine.speeds) ** min(job.graph.num_ops, count)
+        if distinct < min(count, placements) / 2:
+            return {"zeta_spread": None}
     return {"zeta_spread": float(f"{spread:.3g}")}  # float32's last digits depend on the batch
 
 
