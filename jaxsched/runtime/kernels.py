@@ -24,6 +24,7 @@ from jaxsched.utils.files import write_atomically
 
 _folder: Path | None = None
 _compiling: set[object] = set()
+_TURNS_AHEAD = 4  # of a CPU. Each wait idles a core, and with none its progress would be unknown.
 
 
 def keep_in(folder: Path | None) -> None:
@@ -57,6 +58,16 @@ class Call(NamedTuple):
         """Asks the compiler for what suits a long loop of small steps on the call's device."""
         return self._replace(options=_options(sharding.platform(self.static["mesh"]), is_small))
 
+    def on_one_core(self) -> "Call":
+        """Keeps a CPU from splitting each array among its cores, which other calls are using."""
+        if not sharding.is_cpu(self.static["mesh"]):
+            return self
+        serial = {
+            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+            "xla_cpu_multi_thread_eigen": False,
+        }
+        return self._replace(options=self.options + _not_in_flags(serial))
+
 
 class Executor(NamedTuple):
     """How a loop's script acts, so that it can also be traced without being run."""
@@ -76,15 +87,19 @@ class Loop(NamedTuple):
     def run(self, after_share: Callable[[float], None] = lambda _: None) -> Any:
         """Returns the outcome. `after_share` hears of the progress, and may raise to end it."""
 
+        latest = None
+
         def launch(call: Call) -> Any:
-            outputs = call.run()
-            if not jax.tree.leaves(outputs)[0].committed:  # or the next kernel would compile twice
-                outputs = jax.device_put(outputs, sharding.by_rows(self.mesh))
-            # A CPU gains nothing when the host runs ahead, and its progress is then unknown.
-            return jax.block_until_ready(outputs) if sharding.is_cpu(self.mesh) else outputs
+            nonlocal latest
+            latest = call.run()
+            if not jax.tree.leaves(latest)[0].committed:  # or the next kernel would compile twice
+                latest = jax.device_put(latest, sharding.by_rows(self.mesh))
+            return latest
 
         def turns() -> Iterator[int]:
             for turn in range(self.turns):
+                if turn % _TURNS_AHEAD == 1 and sharding.is_cpu(self.mesh):
+                    jax.block_until_ready(latest)
                 after_share(turn / self.turns)
                 yield turn
 
@@ -111,9 +126,9 @@ def compile_together(works: Sequence[Call | Loop]) -> None:
     pool, compiling = concurrent.futures.ThreadPoolExecutor(), []
 
     def submit(call: Call) -> Any:
-        is_new, lowered = not call.kernel.is_ready(call), call.kernel.lower(call)
-        compiling.extend([pool.submit(_compile, lowered)] if is_new else [])
-        return lowered.out_info
+        if not call.kernel.is_ready(call):
+            compiling.append(pool.submit(_compile, call.kernel.lower(call)))
+        return call.kernel.outputs(call)
 
     try:
         for work in works:
@@ -138,9 +153,8 @@ def bytes_needed(work: Call | Loop) -> int:
     sizes = []
 
     def measure(call: Call) -> Any:
-        outline = call.kernel.outline(call)
-        sizes.append(outline.num_bytes)
-        return outline.outputs
+        sizes.append(call.kernel.footprint(call))
+        return call.kernel.outputs(call)
 
     dry_run(work, measure)
     return max(sizes)
@@ -168,13 +182,6 @@ class _Signature(NamedTuple):
         return cls(structure, types, tuple(call.static.items()), call.options)
 
 
-class _Analysis(NamedTuple):
-    """What the compiler says of a program."""
-
-    num_bytes: int
-    outputs: Any  # their shapes
-
-
 class Kernel:
     """Jits a function whose keyword arguments are static and are told apart by their `repr`.
 
@@ -188,7 +195,8 @@ class Kernel:
         self._function, self._donated = function, int(donates_first)
         self.jitted = self._jit(())
         self._programs: dict[tuple[_Signature, bool], Any] = {}
-        self._outlines: dict[_Signature, _Analysis] = {}
+        self._outputs: dict[_Signature, Any] = {}
+        self._footprints: dict[_Signature, int] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
@@ -212,13 +220,19 @@ class Kernel:
         with self._prepared(call) as (program, arguments, static):
             return program.lower(*arguments, **static)
 
-    def outline(self, call: Call) -> _Analysis:
+    def outputs(self, call: Call) -> Any:
+        """Returns the shapes of a call's outputs."""
+        signature = _Signature.of(call)
+        if signature not in self._outputs:
+            self._outputs[signature] = self.lower(call).out_info
+        return self._outputs[signature]
+
+    def footprint(self, call: Call) -> int:
         """Compiles a call. The answer is kept: on a GPU, asking takes longer than a draw."""
         signature = _Signature.of(call)
-        if signature not in self._outlines:
-            lowered = self.lower(call)
-            self._outlines[signature] = _Analysis(footprint(_compile(lowered)), lowered.out_info)
-        return self._outlines[signature]
+        if signature not in self._footprints:
+            self._footprints[signature] = footprint(_compile(self.lower(call)))
+        return self._footprints[signature]
 
     @contextlib.contextmanager
     def _prepared(self, call: Call) -> Iterator[tuple[Any, tuple, dict]]:
@@ -306,6 +320,10 @@ def _options(platform: str, is_small: bool) -> tuple[tuple[str, Any], ...]:
         options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
         if jax.__version_info__ < (0, 11):  # an option that XLA lacks is an error
             options["xla_cpu_use_fusion_emitters"] = False
+    return _not_in_flags(options)
+
+
+def _not_in_flags(options: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
     return tuple(one for one in options.items() if one[0] not in os.environ.get("XLA_FLAGS", ""))
 
 

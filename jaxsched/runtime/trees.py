@@ -1,4 +1,4 @@
-"""Pytrees on the host whose arrays share a leading axis."""
+"""Takes pytrees apart and joins them, on the host."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,3 +20,8 @@ def stack(trees: Sequence[Any]) -> Any:
 def concatenate(trees: Sequence[Any]) -> Any:
     """Joins trees along their leading axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def like(tree: Any, leaves: Sequence[Any]) -> Any:
+    """Returns `leaves` in the structure of `tree`. A stored kernel can return no class of ours."""
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)

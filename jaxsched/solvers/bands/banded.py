@@ -8,7 +8,7 @@ import numpy as np
 from jaxsched.gflownet.policies.interface import Biases
 from jaxsched.gflownet.policies.policy import Policy
 from jaxsched.runtime import batching, trees
-from jaxsched.runtime.kernels import Executor, Loop
+from jaxsched.runtime.kernels import Call, Executor, Loop
 from jaxsched.solvers.bands import history, rounds
 from jaxsched.solvers.bands.cutting import AT_ONCE, Bands, Pick
 from jaxsched.solvers.blocks import SampleBlock
@@ -45,7 +45,10 @@ class Rollouts:
     def _run(
         self, rows: SampleBlock, biases: Biases | None, executor: Executor
     ) -> tuple[Any, list]:
-        (launch, upload, turns), bands = executor, self._bands
+        def launch(call: Call) -> Any:
+            return executor.launch(call.on_one_core())
+
+        upload, bands = executor.upload, self._bands
         kind = {"resampled": self._resampled, "mesh": self._mesh}
         static = {"layout": bands.layout, "mesh": self._mesh}
         policy, rows, places = upload(
@@ -54,7 +57,7 @@ class Rollouts:
         call = history.start.bind(self._whole.memory, rows.costs, block=self._block, **kind)
         past, devices, nothing = launch(call)
         constants, sensitivities = upload(self._constants), []
-        for number in turns:
+        for number in executor.turns:
             if number % AT_ONCE == 0:
                 stretch, edges = upload(bands.stretch(number))
             band, received = Pick(stretch, places[number % AT_ONCE]), nothing
