@@ -103,10 +103,13 @@ def _divergences(run: runs.Run) -> list[dict[str, float]]:
         rows = jaxsched.sweep(
             graphs, _TEMPERATURES, active_search=count, corrections=rounds, **options
         ).rows
-        for name in ("kl", "effective_samples"):
+        for name in ("kl", "log_z", "effective_samples"):
             columns[f"{name} {label}"] = np.reshape(
                 [row[name] for row in rows], (len(graphs), -1)
             ).mean(0)
+    # Both have the same Z, of which the run with more effective samples has the better estimate.
+    shortfall = columns.pop("log_z with") - columns.pop("log_z without")
+    columns["kl without, by the same log Z"] = columns["kl without"] + shortfall
     return [
         dict(zip(columns, map(float, row), strict=True))
         for row in zip(*columns.values(), strict=True)

@@ -15,7 +15,7 @@ class SamplingTuning(NamedTuple):
     # So one of the temperatures for bands leaves the choices to the policy's rule.
     banded_sharpness_per_op: tuple[float, ...] = 20, 1e4, 6, 60
     # Active search starts warm, since it must explore. Its chains take these in turn.
-    active_sharpness_per_op: tuple[float, ...] = 0.3, 1.0
+    active_sharpness_per_op: tuple[float, ...] = 1.0, 3.0
     active_batch: int = 32  # on a CPU, more steps gain more than larger ones
     accelerator_active_batch: int = 1024
     plain_share: float = 0.15  # of its time limit, for samples of the policy as it is

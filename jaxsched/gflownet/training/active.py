@@ -1,21 +1,22 @@
 """Active search: the paper's loss on the problem at hand (Bello et al., 2016).
 
-It trains only a few numbers for each op, which are added to the policy's own (Hottung, Kwon and
-Tierney, 2022). `search_step` is after one good schedule, and `fit` after samples of R/Z.
+It leaves the encoder as it is, and trains a few numbers for each op (Hottung, Kwon and Tierney,
+2022). `search_step` is after one good schedule, and `fit` after samples of R/Z.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from flax import nnx
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxsched.gflownet import losses, reward, rollout
 from jaxsched.gflownet.environment import State
+from jaxsched.gflownet.padded import cost_rule
 from jaxsched.gflownet.padded.tensors import Problem
 from jaxsched.gflownet.policies import own
 from jaxsched.gflownet.policies.cached.records import Context
@@ -24,7 +25,9 @@ from jaxsched.gflownet.reward import OwnReward
 from jaxsched.gflownet.sampling import categorical
 from jaxsched.gflownet.sampling.construction import Trajectory
 
-_ADAM = optax.scale_by_adam()
+# Gradients are scaled to a mean square of 1, which a search adds to each op's own. Plain Adam would
+# move an op that seldom matters as far as any, and so at random.
+_SEARCH_ADAM, _FIT_ADAM = optax.scale_by_adam(b1=0.5, eps_root=1.0), optax.scale_by_adam()
 # Rates are shares of the scale of the policy's learned terms, by the share of the steps taken.
 _SEARCH_RATE = optax.cosine_decay_schedule(0.3, decay_steps=1, alpha=0.1)
 _FIT_RATE = optax.cosine_decay_schedule(0.03, decay_steps=1, alpha=0.02)
@@ -32,7 +35,8 @@ _FIT_RATE = optax.cosine_decay_schedule(0.03, decay_steps=1, alpha=0.02)
 _SEARCH_WARMTH = optax.exponential_decay(0.04, transition_steps=1, decay_rate=0.25)
 _LEAST_SPREAD = 1e-6
 _FIT_SAMPLES = 128
-# The encoder's outputs that a fit may change, beside the biases.
+# What a fit may change, beside the biases: the encoder's outputs, and the heads that read them.
+_HEADS = "progress_head", "device_progress", "device_head", "removal_head"
 _TABLES = (
     *("op_rows", "progress_bias", "shared_kernel", "shared_bias"),
     *("device_rows", "device_bias", "removal_weights", "removal_bias"),
@@ -49,13 +53,22 @@ class Adaptation(NamedTuple):
     def start(cls, like: Any) -> "Adaptation":
         """Returns zeros in the shapes of `like`."""
         zeros = optax.tree.zeros_like(like)
-        return cls(zeros, _ADAM.init(zeros))
+        return cls(zeros, _FIT_ADAM.init(zeros))
 
-    def descend(self, loss: Callable[[Any], Float[Array, ""]], rate: Any) -> "Adaptation":
-        """Takes a step of Adam on a loss of the offsets."""
-        gradients = jax.tree.map(jnp.nan_to_num, jax.grad(loss)(self.offsets))
-        direction, optimiser = _ADAM.update(gradients, self.optimiser)
+    def descend(
+        self, adam: optax.GradientTransformation, gradients: Any, rate: Any
+    ) -> "Adaptation":
+        """Takes a step, in which what is not a number counts as 0."""
+        direction, optimiser = adam.update(jax.tree.map(jnp.nan_to_num, gradients), self.optimiser)
         return Adaptation(optax.tree.add_scale(self.offsets, -rate, direction), optimiser)
+
+
+class _Offsets(NamedTuple):
+    """What a fit adds to a policy."""
+
+    biases: Biases
+    tables: dict[str, Any]
+    heads: dict[str, Any]
 
 
 def no_biases(problem: Problem) -> Biases:
@@ -89,17 +102,17 @@ def search_step(
     def log_forward(biases: Biases) -> Float[Array, "samples"]:
         if not isinstance(policy.context, Context):
             return jnp.sum(biased(policy, biases).score(drawn).log_forward, axis=1)
-        steps = recorded_log_forward(drawn, optax.tree.sub(biases, before.offsets))
+        steps = recorded_log_forward(problem, drawn, optax.tree.sub(biases, before.offsets))
         return jnp.sum(steps, axis=1, where=problem.op_mask)
 
     scale = policy.context.scale if isinstance(policy.context, Context) else 1.0
-    speedup = reward.speedup(problem, drawn.makespan)
-    return learn(before, speedup, log_forward, scale, progress, temperature), drawn
+    return learn(before, problem, drawn.makespan, log_forward, scale, progress, temperature), drawn
 
 
 def learn(
     before: Adaptation,
-    speedup: Float[Array, "samples"],
+    problem: Problem,
+    makespan: Float[Array, "samples"],
     log_forward: Callable[[Biases], Float[Array, "samples"]],
     scale: Float[Array, ""] | float,
     progress: Float[Array, ""],
@@ -110,21 +123,31 @@ def learn(
     The backward policy counts as constant, since it matters little which of the equally good
     schedules a search ends on.
     """
+    speedup = reward.speedup(problem, makespan)
     if temperature is None:
         temperature = _SEARCH_WARMTH(progress) * jnp.maximum(jnp.std(speedup), _LEAST_SPREAD)
-    log_reward = (speedup - speedup.mean()) / temperature
-    return before.descend(
-        lambda biases: losses.variance_loss(log_reward - log_forward(biases)),
-        _SEARCH_RATE(progress) * scale,
+    log_reward = reward.log_reward(problem, makespan, temperature, offset=speedup.mean())
+    gradients = jax.grad(lambda biases: losses.variance_loss(log_reward - log_forward(biases)))
+    scaled = jax.tree.map(
+        lambda leaf: leaf / jnp.sqrt(jnp.mean(leaf**2)), gradients(before.offsets)
     )
+    return before.descend(_SEARCH_ADAM, scaled, _SEARCH_RATE(progress) * scale)
 
 
-def recorded_log_forward(drawn: Trajectory, change: Biases) -> Float[Array, "*samples steps"]:
-    """Scores the default policy's steps after a `change` of its biases, from the logits alone."""
-    seen = drawn.seen
+def recorded_log_forward(
+    problem: Problem, drawn: Trajectory, change: Biases
+) -> Float[Array, "*samples steps"]:
+    """Scores the default policy's steps after a `change` of its biases, from the logits alone.
+
+    An op is scored against those that could have taken its device. Its order with the others mostly
+    interleaves the same lists, and would only add noise.
+    """
+    seen, rivals = drawn.seen, drawn.seen.ops.offered
+    if problem.graph.device_runtimes is not None:
+        rivals &= cost_rule.allowed(problem)[seen.ops.slots.op, drawn.device[..., None]]
     of_ops = seen.ops.logits + change.op[seen.ops.slots.op]
     of_devices = seen.device_logits + change.device[drawn.op]
-    log_op, _ = categorical.score(of_ops, seen.ops.offered, seen.ops.slot)
+    log_op, _ = categorical.score(of_ops, rivals, seen.ops.slot)
     log_device, _ = categorical.score(of_devices, seen.allowed, drawn.device)
     return log_op + log_device
 
@@ -138,15 +161,20 @@ def fit(
 ) -> BoundNetwork:
     """Returns the policy after that many steps towards R/Z."""
     problem = policy.problem
-    names = _TABLES if isinstance(policy.context, Context) else ()
-    tables = {name: getattr(policy.context, name) for name in names}
+    is_cached = isinstance(policy.context, Context)
+    tables = {name: getattr(policy.context, name) for name in _TABLES if is_cached}
+    heads = {name: getattr(policy.network, name) for name in _HEADS if is_cached}
 
-    def adapted(offsets: tuple[Biases, dict[str, Any]]) -> BoundNetwork:
-        changed = optax.tree.add(tables, offsets[1])
-        context = policy.context._replace(**changed) if tables else policy.context
-        return biased(policy._replace(context=context), offsets[0])
+    def adapted(offsets: _Offsets) -> BoundNetwork:
+        if not is_cached:
+            return biased(policy, offsets.biases)
+        network = nnx.clone(policy.network)
+        for name, head in optax.tree.add(heads, offsets.heads).items():
+            setattr(network, name, head)
+        context = policy.context._replace(**optax.tree.add(tables, offsets.tables))
+        return biased(BoundNetwork(network, context, problem), offsets.biases)
 
-    def loss(drawn: Trajectory, offsets: Any) -> Float[Array, ""]:
+    def loss(drawn: Trajectory, offsets: _Offsets) -> Float[Array, ""]:
         scores = adapted(offsets).score(drawn, on_policy=True)
         offset = jnp.mean(reward.speedup(problem, drawn.makespan))
         log_reward = reward.of_trajectories(problem, drawn, temperature, own_reward, offset)
@@ -158,7 +186,8 @@ def fit(
     def advance(step: Int[Array, ""], before: Adaptation) -> Adaptation:
         keys = rollout.sample_keys(key, step, jnp.arange(_FIT_SAMPLES))
         drawn = rollout.unroll(problem, adapted(before.offsets).act, keys)
-        return before.descend(functools.partial(loss, drawn), _FIT_RATE(step / steps))
+        gradients = jax.grad(loss, argnums=1)(drawn, before.offsets)
+        return before.descend(_FIT_ADAM, gradients, _FIT_RATE(step / steps))
 
-    start = Adaptation.start((no_biases(problem), tables))
+    start = Adaptation.start(_Offsets(no_biases(problem), tables, heads))
     return adapted(lax.fori_loop(0, steps, advance, start).offsets)

@@ -63,7 +63,7 @@ def run(
             leaves, metrics = call(
                 config, learner, _batch(config, step, own), mesh, own_reward
             ).run()
-            learner = jax.tree.unflatten(jax.tree.structure(learner), leaves)
+            learner = trees.like(learner, leaves)
             under_way.append((learner, metrics))
             if len(under_way) > _STEPS_AHEAD:
                 yield finished()

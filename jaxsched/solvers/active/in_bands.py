@@ -8,17 +8,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from jaxsched.gflownet.padded.tensors import Plan
+from jaxsched.gflownet.padded.tensors import Plan, Problem
 from jaxsched.gflownet.policies.interface import Biases
 from jaxsched.runtime import kernels, trees
 from jaxsched.runtime.kernels import Kernel, Loop
-from jaxsched.solvers.active.interface import Step, like
+from jaxsched.solvers.active.interface import Step
 from jaxsched.solvers.bands import banded
 from jaxsched.solvers.bands.rounds import Sensitivity
 from jaxsched.solvers.blocks import SampleBlock
 from jaxsched.solvers.interface import Job
-
-_SHORTEST = 1e-9  # a graph may take no time at all
 
 
 class BandedStepper:
@@ -39,11 +37,10 @@ class BandedStepper:
     def advance(self, state: Any, step: Step) -> tuple[Any, Plan, Float[np.ndarray, "kept"]]:
         job, outputs = self._job, self._rollouts(state, step).run()
         drawn, rounds = trees.rows(jax.device_get(outputs), 0)
-        speedup = job.problem.runtime.sum() / np.maximum(drawn.makespan, _SHORTEST)
-        batch = self._ops, trees.stack(rounds), speedup
+        batch = job.problem, self._ops, trees.stack(rounds), drawn.makespan
         static = {"finds_temperature": job.temperature is None, "mesh": job.all_devices}
         leaves = jax.device_get(_learn(state, *batch, step, **static))
-        return like(state, leaves), drawn.plans, drawn.makespan
+        return trees.like(state, leaves), drawn.plans, drawn.makespan
 
     def _rollouts(self, state: Any, step: Step) -> Loop:
         job, first = self._job, np.int32(step.number * self._samples)
@@ -55,9 +52,10 @@ class BandedStepper:
 @Kernel
 def _learn(
     before: Any,
+    problem: Problem,
     ops: Int[Array, "rounds band"],
     rounds: Sensitivity,
-    speedup: Float[Array, "samples"],
+    makespan: Float[Array, "samples"],
     step: Step,
     *,
     finds_temperature: bool,
@@ -74,5 +72,5 @@ def _learn(
 
     temperature = None if finds_temperature else step.temperature
     scale = rounds.scale.mean()
-    after = active.learn(before, speedup, log_forward, scale, step.progress, temperature)
+    after = active.learn(before, problem, makespan, log_forward, scale, step.progress, temperature)
     return jax.tree.leaves(after)

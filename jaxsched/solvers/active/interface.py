@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -32,8 +31,3 @@ class Stepper(Protocol):
 
     def advance(self, state: Any, step: Step) -> tuple[Any, Plan, Float[np.ndarray, "kept"]]:
         """Returns the next state, and the step's best samples with their makespans."""
-
-
-def like(tree: Any, leaves: list[Array]) -> Any:
-    """A stored kernel can return only containers that JAX knows, so states are lists of leaves."""
-    return jax.tree.unflatten(jax.tree.structure(tree), leaves)

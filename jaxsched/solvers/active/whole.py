@@ -11,10 +11,10 @@ from jaxsched.gflownet import rollout
 from jaxsched.gflownet.padded.tensors import Plan, Problem
 from jaxsched.gflownet.policies.interface import BoundNetwork
 from jaxsched.gflownet.policies.policy import Policy
-from jaxsched.runtime import kernels, sharding
+from jaxsched.runtime import kernels, sharding, trees
 from jaxsched.runtime.kernels import Kernel
 from jaxsched.solvers import drawing
-from jaxsched.solvers.active.interface import KEPT, Step, like
+from jaxsched.solvers.active.interface import KEPT, Step
 from jaxsched.solvers.interface import Job
 
 State = tuple[list[Array], list[Array]]  # the policy's context, and what has been learned
@@ -73,8 +73,8 @@ def _advance(
 
     bound: BoundNetwork = policy.bind(problem, step.temperature)
     if _is_cached(policy):  # whose encoder then is dead code
-        bound = bound._replace(context=like(bound.context, context))
-    before = like(active.Adaptation.start(active.no_biases(problem)), adaptation)
+        bound = bound._replace(context=trees.like(bound.context, context))
+    before = trees.like(active.Adaptation.start(active.no_biases(problem)), adaptation)
     key = jax.random.fold_in(jax.random.key(step.seed), step.chain)
     keys = rollout.sample_keys(key, step.number, jnp.arange(samples))
     temperature = None if finds_temperature else step.temperature

@@ -79,7 +79,7 @@ def advance(
             parents = jnp.where(shared.band.is_last, jnp.arange(len(parents)), parents)
             devices = jax.tree.map(lambda leaf: leaf[..., parents], devices)
         makespan = jax.vmap(environment.makespan, (None, 0))(problem, states)
-        sensitivity = shared.biases and _sensitivity(shared.band, context, taken)
+        sensitivity = shared.biases and _sensitivity(problem, shared.band, context, taken)
         return Round(assigned, steps, parents), devices, makespan, sensitivity
 
     return sharding.map_local_rows(
@@ -106,12 +106,12 @@ def _roll_out(problem: Problem, shared: Shared, row: Entering) -> tuple[State, T
     return *construction.extend(problem, choose, states, steps, by_step=by_step), context
 
 
-def _sensitivity(band: Band, context: Context, taken: Trajectory) -> Sensitivity:
+def _sensitivity(problem: Problem, band: Band, context: Context, taken: Trajectory) -> Sensitivity:
     from jaxsched.gflownet.training import active  # Optax is needed only to trace
 
     def log_forward(change: Biases, one: Trajectory) -> Float[Array, ""]:
         is_real = band.num_scheduled + jnp.arange(STRIDE) < band.graph.num_ops
-        return jnp.sum(active.recorded_log_forward(one, change), where=is_real)
+        return jnp.sum(active.recorded_log_forward(problem, one, change), where=is_real)
 
     no_change = jax.tree.map(jnp.zeros_like, context.biases)
     values, gradients = jax.vmap(jax.value_and_grad(log_forward), (None, 0))(no_change, taken)
