@@ -3,6 +3,7 @@
 import contextlib
 import json
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from absl import flags
@@ -30,6 +31,11 @@ _AMOUNTS = {
     "size": "The data that a stage sends to the next.",
 }
 _PLAN_OUTPUTS = "plan", "torchtitan", "megatron", "torch_comms_csv"
+# By flag: what refuses a plan that the trainer cannot run.
+_TRAINERS: dict[str, Callable[[PipelinePlan], object]] = {
+    "torchtitan": lambda plan: plan.torchtitan(""),
+    "megatron": PipelinePlan.megatron,
+}
 _FOR_LAYERS = (
     *_PLAN_OUTPUTS,
     *("max_stages_per_device", "recompute", "headroom", "encoding"),
@@ -134,8 +140,8 @@ def _plan(values: flags.FlagValues, path: str) -> None:
 
 
 def _report(values: flags.FlagValues, plan: PipelinePlan, heading: dict[str, str]) -> None:
-    if values.megatron or values.torchtitan:
-        plan = _for_megatron(plan) if values.megatron else _for_torchtitan(plan)
+    if trainers := [name for name in _TRAINERS if values[name].value]:
+        plan = _for_trainers(plan, trainers)
 
     def write_settings() -> None:
         settings = json.dumps(plan.torchtitan(values.torch_csv), indent=1)
@@ -152,30 +158,23 @@ def _report(values: flags.FlagValues, plan: PipelinePlan, heading: dict[str, str
         summary.show(heading | summary.plan_lines(plan), written)
 
 
-def _for_torchtitan(plan: PipelinePlan) -> PipelinePlan:
-    """Returns the fastest that it can express, with transfers where PyTorch then posts them."""
+def _for_trainers(plan: PipelinePlan, trainers: list[str]) -> PipelinePlan:
+    """Returns the fastest of a plan and its alternatives that they all run, or else the plan."""
     usable = []
-    for candidate in sorted([plan, *plan.alternatives], key=lambda one: one.makespan):
-        with contextlib.suppress(InputError):
-            candidate.torchtitan("")
-            usable.append(candidate)
-    best = plans.fastest(usable or [plan], lambda one: plans.posted(one, by_pytorch=True).makespan)
-    if best is not plan:
-        message = f"all outputs hold the best plan for torchtitan, which takes {best.makespan:.6g}"
-        warnings.warn(f"{message} and not {plan.makespan:.6g}", JaxschedWarning, stacklevel=1)
-    return best
-
-
-def _for_megatron(plan: PipelinePlan) -> PipelinePlan:
-    """Returns the fastest of a plan and its alternatives that has a layout, or else the plan."""
     for candidate in (plan, *plan.alternatives):
         with contextlib.suppress(InputError):
-            candidate.megatron()
-            if candidate is not plan:
-                instead = (
-                    f"all outputs hold {candidate.source}, which takes {candidate.makespan:.6g}"
-                )
-                message = f"Megatron cannot run the best plan, of {plan.makespan:.6g}; {instead}"
-                warnings.warn(message, JaxschedWarning, stacklevel=1)
-            return candidate
-    return plan
+            for name in trainers:
+                _TRAINERS[name](candidate)
+            usable.append(candidate)
+    best = usable[0] if usable else plan
+    if usable and "torchtitan" in trainers:  # under which PyTorch places the transfers
+        usable.sort(key=lambda one: one.makespan)
+        best = plans.fastest(usable, lambda one: plans.posted(one, by_pytorch=True).makespan)
+    if best is not plan:
+        warnings.warn(
+            f"all outputs hold {best.source}, the best plan for {' and '.join(trainers)}, which "
+            f"takes {best.makespan:.6g} and not {plan.makespan:.6g}",
+            JaxschedWarning,
+            stacklevel=1,
+        )
+    return best

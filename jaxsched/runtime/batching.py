@@ -75,7 +75,7 @@ def run(batcher: Batcher, scale: int, mesh: Mesh) -> list[Any]:
 
 
 def stream(batcher: Batcher, scale: int, mesh: Mesh, deadline: float = math.inf) -> Iterator[Any]:
-    """Yields the same in order, without the calls that would end after `deadline`.
+    """Yields what is collected from each call in order, but for those that would pass `deadline`.
 
     That is a time of `time.monotonic`. Nothing tells how long a first `Call` takes, so it runs.
     """

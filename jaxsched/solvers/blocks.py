@@ -127,7 +127,7 @@ def batches(
 
 
 def check_sound(makespans: Float[np.ndarray, "..."]) -> None:
-    """Refuses samples of which a rollout has marked any."""
+    """Refuses makespans of NaN, which a rollout gives where its logits were no distribution."""
     if np.isnan(makespans).any():
         raise InputError(
             "the policy's forward logits are no distribution: in some state one is NaN or +inf, or "
@@ -136,7 +136,7 @@ def check_sound(makespans: Float[np.ndarray, "..."]) -> None:
 
 
 def as_pools(job: Job, work: Batches, variants: Int[np.ndarray, "series"]) -> Batches:
-    """Returns the same calls, of which only the finalists are collected, each for its variant."""
+    """Returns `work`, changed to collect only the finalists, each for its variant."""
 
     def collect(rows: Rows, drawn: Any) -> Pool:
         pool = work.collect(rows, drawn).finalists

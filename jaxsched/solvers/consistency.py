@@ -27,7 +27,7 @@ SCORED_SAMPLES = 64  # they give a spread to about a tenth of itself
 
 
 def refined(work: Draws, refinement: Refinement) -> Draws:
-    """Returns the same draws with their zetas, after any active search and corrections."""
+    """Returns `work` as draws that note their zetas, after any active search and corrections."""
     if not any(refinement):
         return work._replace(method=with_zeta)
     methods = (with_fit, with_fit_and_corrections) if refinement.steps else (None, with_corrections)

@@ -81,6 +81,8 @@ def test_recomputation_is_written_and_megatron_gets_a_plan_that_it_runs(capsys):
     assert Path("layout.txt").read_text() == "Et|t|t|tL\n"
     assert jaxsched.load_plan("p.json").megatron() == "Et|t|t|tL"
     assert "all outputs hold Interleaved1F1B" in capsys.readouterr().err
+    assert run([*command, "--megatron=layout.txt", "--torchtitan=t.json", "--torch_csv=s.csv"]) == 0
+    assert "the best plan for torchtitan and megatron" in capsys.readouterr().err
 
 
 def test_evaluate_warns_of_an_order_that_pytorch_cannot_run(capsys):

@@ -237,6 +237,6 @@ def test_names_in_any_script_are_kept(load, name, encoding):
 def test_what_is_no_unicode_is_not_read_silently(load):
     damaged = "id,runtime,deps\né,1,\n".encode() + b"\xff,2,\n"
     with pytest.warns(jaxsched.ReadingWarning, match="Windows-1252"):
-        load(damaged)
+        assert load("id,runtime,deps\ncafé,1,\n".encode("cp1252")).ids == ("café",)
     with pytest.raises(InputError, match=r"position 22.*--encoding"):
-        load(damaged, encoding="utf-8")
+        load(damaged)

@@ -8,8 +8,12 @@ import numpy as np
 import pytest
 
 import jaxsched
-from jaxsched import Hardware, InputError
+from jaxsched import Hardware, InputError, functional
 from jaxsched.gflownet.datasets.families import random_graph
+from jaxsched.gflownet.policies.cached.observation import Slots
+from jaxsched.gflownet.policies.cached.records import Seen, SeenOps
+from jaxsched.gflownet.sampling.construction import Trajectory
+from jaxsched.gflownet.training import active
 from jaxsched.problem.hardware import expand
 from jaxsched.runtime import host, sharding
 from jaxsched.solvers import auto
@@ -117,3 +121,18 @@ def test_auto_learns_only_on_an_accelerator_that_would_wait(graph, is_cpu, limit
 def test_corrections_need_a_temperature(diamond):
     with pytest.raises(InputError, match="the temperature"):
         schedule(diamond, sampler="gflownet", corrections=1)
+
+
+def test_an_op_is_scored_against_the_rivals_for_its_device():
+    graph = jaxsched.Graph({"a": {0: 1}, "b": {0: 1}, "c": {1: 1}})
+    problem = functional.pad(graph, 2)
+    a, b, c = map(functional.op_ids(graph).index, "abc")
+    nothing = active.no_biases(problem)
+    slots = Slots(np.array([[a, b, c]]), None)
+    ops = SeenOps(slots, np.ones((1, 3), bool), None, np.array([0]), np.log([[1.0, 3.0, 5.0]]))
+    seen = Seen(ops, None, np.array([[True, False]]), None, device_logits=np.zeros((1, 2)))
+    first_step = Trajectory(np.array([a]), np.array([0]), None, None, seen)
+    doubled = nothing._replace(op=nothing.op.at[a].set(math.log(2)).at[c].set(9))
+    for biases, chance in ((nothing, 1 / 4), (doubled, 2 / 5)):
+        found = active.recorded_log_forward(problem, first_step, biases)
+        assert np.exp(found) == pytest.approx([chance])

@@ -26,6 +26,7 @@ FORMAT_VERSION = 2  # 1 knew neither the target nor the shapes
 
 # A crash can leave NUL bytes, or part of an entry with the next one right behind it.
 _BREAK = re.compile(r'\0+|(?=\{"devices":)')
+_LINE_END = re.compile(r"\r\n?|\n")
 _STRING = re.compile(r'"(?:[^"\\]|\\.)*+"')
 _HEADER_KEY = b'"format_version"'
 
@@ -119,7 +120,7 @@ class Log:
         files.append(self._path, "\n" * is_torn + line + "\n")
 
     def _parse(self, content: str) -> list[Record]:
-        records, lines = [], content.split("\n")
+        records, lines = [], _LINE_END.split(content)
         for number, line in enumerate(lines, self._lines_read + 1):
             with located(self._path), located(f"line {number}"):
                 for piece in filter(None, map(str.strip, _BREAK.split(line))):

@@ -45,7 +45,9 @@ def test_a_cut_at_any_byte_loses_only_its_own_entry(diamond, path, filler):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
 def test_a_log_that_an_editor_saved_carries_on(diamond, path, encoding, line_end):
-    path.write_bytes(path.read_text().replace("\n", line_end).encode(encoding))
+    lines = path.read_text().splitlines()
+    lines.append(lines[0])  # as a second process may have written
+    path.write_bytes("".join(line + line_end for line in lines).encode(encoding))
     Log(path, diamond, MACHINE).append(record(3.0))
     assert Log(path, diamond, MACHINE).news() == [record(1.0), record(2.0), record(3.0)]
 
