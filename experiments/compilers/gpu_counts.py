@@ -38,14 +38,14 @@ _TRAINING_SHAPES = (64, 4), (256, 16)
 _BUDGETS = {
     ("sampling", 50): (28, 2_550),
     ("simulation", 50): (4, 280),
-    ("sweep", 50): (32, 2_850),
+    ("sweep", 50): (39, 3_300),
     ("noisy list", 50): (16, 1_450),
     ("sampling, constrained", 50): (46, 3_700),
     ("sampling", 256): (30, 10_400),
     ("sampling", 1024): (30, 87_000),
     ("resampling", 1024): (30, 87_000),
-    (_DEFAULT_TRAINING, 64): (71, 6_400),
-    (_DEFAULT_TRAINING, 256): (73, 24_500),
+    (_DEFAULT_TRAINING, 64): (71, 5_750),
+    (_DEFAULT_TRAINING, 256): (77, 23_000),
 }
 
 

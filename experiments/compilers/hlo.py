@@ -101,6 +101,8 @@ def parse(text: str) -> Instruction:
         inside = tuple(inner for name in callees for inner in body(name))
         if opcode in _UPDATE_OPERAND:
             shape = shapes[_NAME.findall(rest)[_UPDATE_OPERAND[opcode]]]
+        if "__cublas" in rest:  # it also returns its scratch space
+            shape = shape.partition("s8[")[0]
         updates = [inner.written for inner in inside if inner.opcode in _UPDATE_OPERAND]
         return Instruction(
             opcode,

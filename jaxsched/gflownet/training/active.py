@@ -25,8 +25,8 @@ from jaxsched.gflownet.reward import OwnReward
 from jaxsched.gflownet.sampling import categorical
 from jaxsched.gflownet.sampling.construction import Trajectory
 
-# Gradients are scaled to a mean square of 1, which a search adds to each op's own. Plain Adam would
-# move an op that seldom matters as far as any, and so at random.
+# A search scales its gradient to a mean square of 1, and adds that to each op's second moment.
+# Plain Adam would move an op that seldom matters as far as any, and so at random.
 _SEARCH_ADAM, _FIT_ADAM = optax.scale_by_adam(b1=0.5, eps_root=1.0), optax.scale_by_adam()
 # Rates are shares of the scale of the policy's learned terms, by the share of the steps taken.
 _SEARCH_RATE = optax.cosine_decay_schedule(0.3, decay_steps=1, alpha=0.1)

@@ -66,6 +66,7 @@ def test_an_update_in_place_writes_only_its_own_bytes():
 ENTRY %main (a: s32[]) -> s32[] {
   %table = f32[100]{0} parameter(0)
   %pair = (bf16[2,5]{1,0}, pred[7]{0}, s32[]) custom-call(%table)
+  %product = (f32[2]{0}, s8[999]{0}) custom-call(%table), custom_call_target="__cublas$gemm"
   ROOT %new = f32[100]{0} fusion(%table, %pair), kind=kLoop, calls=%update
 }"""
-    assert hlo.parse(text).bytes_per_turn == 20 + 7 + 4 + 12
+    assert hlo.parse(text).bytes_per_turn == 20 + 7 + 4 + 8 + 12
