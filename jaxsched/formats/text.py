@@ -151,9 +151,9 @@ def _detected_encoding(content: bytes) -> str | None:
 
     options: Any = {"max_bytes": len(content) + 1, "include_encodings": _ENCODINGS}
     found = chardet.detect(content.rstrip(b"\x1a"), compat_names=False, **options)["encoding"]
-    if found == "cp1252" and not content.decode(errors="ignore").isascii():
-        return "utf-8"  # with a damaged byte, which is refused and not turned to nonsense
     if found == "cp1252":
+        if not content.decode(errors="ignore").isascii():
+            return "utf-8"  # with a damaged byte, which is refused and not turned to nonsense
         warnings.warn(
             "the file is not UTF-8 and was read as Windows-1252; "
             "if names look wrong, give --encoding",

@@ -12,6 +12,7 @@ from jaxsched.gflownet.network import StepwisePolicy
 from jaxsched.gflownet.policies.cached.network import CachedPolicy
 from jaxsched.gflownet.policies.config import ModelConfig
 from jaxsched.gflownet.policies.interface import Params
+from jaxsched.runtime import trees
 
 Builder = Callable[..., nnx.Module]
 NETWORKS: dict[str, Builder] = {"cached": CachedPolicy, "stepwise": StepwisePolicy}
@@ -26,9 +27,7 @@ def initialise(builder: Builder, config: ModelConfig, key: PRNGKeyArray) -> Para
 def bind(builder: Builder, config: ModelConfig, params: Params) -> Any:
     """Returns a module with the given parameters."""
     definition, shapes = _skeleton(builder, config)
-    return nnx.merge(
-        definition, jax.tree.unflatten(jax.tree.structure(shapes), jax.tree.leaves(params))
-    )
+    return nnx.merge(definition, trees.like(shapes, jax.tree.leaves(params)))
 
 
 def param_shapes(config: ModelConfig) -> Params:
